@@ -1,0 +1,1 @@
+"""A site: its files, its policy and ledger, and its side of the wire."""

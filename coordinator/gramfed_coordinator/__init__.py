@@ -1,0 +1,1 @@
+"""The coordinator: invitations, the stored log and the gRPC service."""

@@ -1,0 +1,28 @@
+"""What a study asks of a site's table, and what kinds of column a table can hold."""
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+class Kind(enum.Enum):
+    NUMBER = "numbers"
+    DAYS = "days"  # dates, as days since 1970-01-01
+    SECONDS = "seconds"  # dates with times, as seconds since 1970-01-01 00:00 UTC
+    TEXT = "text"
+    EMPTY = "empty"
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns to read, under the plan's spelling. A row that lacks any of them is dropped."""
+
+    numbers: tuple[str, ...] = ()
+    # Categories, each with its declared levels. None of them is among `numbers`.
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # Columns that name a unit or a cluster. One may also be among `numbers` or `levels`.
+    labels: tuple[str, ...] = ()
+    # The plan's markers of a missing value, beside the usual ones.
+    missing: tuple[str, ...] = ()
+    # Those of `numbers` that must hold dates, each with its unit: DAYS or SECONDS.
+    dates: Mapping[str, Kind] = field(default_factory=dict)
