@@ -1,0 +1,75 @@
+"""The site's flags."""
+
+import codecs
+from dataclasses import dataclass, replace
+
+from gramfed_core.errors import DataError
+from gramfed_core.names import quoted
+
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
+MARKS = {"point": ".", "comma": ","}
+_THOUSANDS = {**MARKS, "space": " ", "apostrophe": "'"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read the files. `None` leaves a choice to detection; anything else overrides it."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    sheet: str | None = None
+    date_order: str | None = None
+    missing: tuple[str, ...] = ()
+    rename: tuple[tuple[str, str], ...] = ()
+    ignore: tuple[str, ...] = ()
+
+
+def checked(options: ReadOptions) -> ReadOptions:
+    """The options with words such as `tab` replaced by their characters."""
+    separator = _character(options.separator, {**SEPARATORS, "\\t": "\t"})
+    decimal = _character(options.decimal, MARKS)
+    thousands = _character(options.thousands, _THOUSANDS)
+    order = options.date_order and options.date_order.lower()
+    if separator is not None and (not _is_sign(separator) or not separator.isascii()):
+        raise _refusal("--separator", separator, "comma, semicolon, tab, pipe or one ASCII sign")
+    if decimal not in (None, ".", ","):
+        raise _refusal("--decimal", str(decimal), "point or comma")
+    if thousands is not None and thousands != "none" and not _is_sign(thousands):
+        raise _refusal("--thousands", thousands, "point, comma, space, apostrophe, none or one sign")
+    if decimal is not None and decimal == thousands:
+        raise DataError("--decimal and --thousands name the same character. Change one of them.")
+    if order not in (None, "dmy", "mdy"):
+        raise _refusal("--date-order", str(order), "dmy or mdy")
+    if options.header_line is not None and options.header_line < 1:
+        raise _refusal("--header-line", str(options.header_line), "a line number, counted from 1")
+    return replace(
+        options,
+        separator=separator,
+        decimal=decimal or {".": ",", ",": "."}.get(thousands or ""),
+        thousands=thousands,
+        encoding=None if options.encoding is None else _codec(options.encoding),
+        date_order=order,
+    )
+
+
+def _character(given: str | None, words: dict[str, str]) -> str | None:
+    return None if given is None else words.get(given.lower(), given.lower())
+
+
+def _is_sign(text: str) -> bool:
+    return len(text) == 1 and not text.isalnum() and text not in '"\r\n+-'
+
+
+def _codec(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise _refusal("--encoding", name, "a name such as utf-8, utf-16 or windows-1252") from None
+    return codecs.lookup(name).name
+
+
+def _refusal(flag: str, given: str, wanted: str) -> DataError:
+    return DataError(f"{flag} cannot be {quoted(given)}. Give {wanted}.")
