@@ -75,7 +75,7 @@ class Groups:
             raise ValueError(f"infinity names no group. {missing_advice(text)}")
         if _ROUNDED.fullmatch(text) or (isinstance(cell, float) and abs(cell) >= 2**53):
             raise ValueError(
-                f"{quoted(text)} is an identifier that may have lost its last digits. Export the column as text."
+                f"the identifier {quoted(text)} may have lost its last digits. Export the column as text."
             )
         return 0
 

@@ -25,7 +25,7 @@ def as_text(cell: object) -> str:
     if isinstance(cell, bool | np.bool_):
         return "true" if cell else "false"
     if isinstance(cell, float | np.floating):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < EXACT else str(cell)
+        return str(int(cell)) if cell.is_integer() and abs(float(cell)) < EXACT else str(cell)
     if isinstance(cell, date):
         return calendar.spelled(cell)
     return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)

@@ -51,6 +51,8 @@ class Converter:
             tuple(dict.fromkeys(positions.values())),
             frozenset(positions.values()) - as_written,
             tuple(m for m in markers.spellings if all(v.find(m) is None for v in self._levels.values())),
+            frozenset(positions[name] for name in schema.levels),
+            is_final=True,
         )
 
     def rows(self, block: Block, account: Account) -> Rows | None:

@@ -44,7 +44,8 @@ class DateReader:
                 f"{quoted(str(cells[row]))} has a time of day, but the dates above have none. "
                 'Give the column\'s unit in the plan, "days" or "seconds", under [dates].',
             )
-        return np.divide(instants.to_numpy(), DAY if self.unit is Kind.DAYS else SECOND, dtype=np.float64)
+        ticks: Floats = instants.to_numpy().astype(np.float64)
+        return ticks / (DAY if self.unit is Kind.DAYS else SECOND)
 
     def _unit_of(self, cells: pl.Series, instants: pl.Series) -> Kind:
         if (instants % DAY != 0).any():
@@ -65,10 +66,7 @@ class DateReader:
                 yield cells
 
     def _instants(self, cells: pl.Series) -> pl.Series:
-        if cells.dtype == pl.String:
-            instants = translated(cells, self._instant)
-        else:
-            instants = cells.dt.epoch("us")
+        instants = translated(cells, self._instant) if cells.dtype == pl.String else cells.dt.epoch("us")
         if self._missing:
             return instants.set(instants.is_in(self._missing).fill_null(False), None)
         return instants

@@ -33,7 +33,7 @@ class Decoder:
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self._path = path
         self._name = name
-        self._codec = encoding
+        self._flag = self._codec = encoding
         self._is_guess = False
         self._decoder: codecs.IncrementalDecoder | None = None
         self.is_compressed = False
@@ -106,7 +106,7 @@ class Decoder:
         return self._decoder.decode(raw, final=not raw).encode()
 
     def _misfit(self, raw: bytes, error: UnicodeError, index: int, size: int) -> DataError:
-        earlier = zip(range(index), Decoder(self._path, self._name, self._codec).pieces(size), strict=False)
+        earlier = zip(range(index), Decoder(self._path, self._name, self._flag).pieces(size), strict=False)
         line = 1 + sum(piece.count(b"\n") for _, piece in earlier)
         line += raw[: getattr(error, "start", 0)].count(b"\n")
         return DataError(

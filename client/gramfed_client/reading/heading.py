@@ -69,7 +69,9 @@ def _guess(records: Sequence[Record]) -> Record:
         names = [cell for cell in cells if cell]
         # R and pandas give their row numbers no name.
         filled = len(names) + (bool(names) and not cells[0] and all(cells[1 : extent(cells)]))
-        if any(map(looks_numeric, names)) and 2 * most > width - margin and not _is_note(fullest):
+        numbers = sum(map(looks_numeric, names))
+        has_candidate = 2 * most > width - margin or (most > 1 and 2 * numbers > len(names))
+        if numbers and has_candidate and not _is_note(fullest):
             break
         if filled >= width - margin and not (_is_note(record) and _has_names(records[index + 1 :], width)):
             return record

@@ -53,7 +53,7 @@ def unclosed(name: str, line: int) -> DataError:
 
 def detect(pieces: Iterator[bytes], name: str, options: ReadOptions) -> Layout:
     text = _head(pieces, name, options.header_line or 0)
-    if "\0" in text[:2_000]:
+    if 100 * text.count("\0", 0, 2_000) > max(100, len(text[:2_000])):
         raise DataError(
             f"{name} is not a text table or any other format that gramfed reads. Export it as CSV, or "
             "pass --encoding if it is text."

@@ -12,6 +12,7 @@ import polars as pl
 
 from gramfed_client.reading.notation import AFTER, AMBIGUOUS, BEFORE, CURRENCY, MINUS, OTHER, TRUTH, Notation
 from gramfed_client.reading.source import CellError
+from gramfed_client.reading.totals import SUMMARIES
 from gramfed_core.names import printable, quoted
 from gramfed_core.rows import Floats
 
@@ -43,7 +44,7 @@ class NumberReader:
         self.percent: bool | None = None
 
     def saw_plain(self, row: int) -> None:
-        """Takes note that the source has itself parsed a number, in this row."""
+        """Takes note of a number in this row that needed no interpretation."""
         self._mark = self._mark or self._notation.usual
         if self.percent:
             raise CellError(row, "this value lacks the percent sign of those above. Write them all alike.")
@@ -51,11 +52,10 @@ class NumberReader:
 
     def read(self, text: pl.Series) -> Floats:
         """The values of trimmed cells, with NaN for each null."""
-        values = text.cast(pl.Float64, strict=False)
-        is_plain = values.null_count() == text.null_count() and not self.percent
-        if is_plain and (self._mark == "." or not text.str.contains(".", literal=True).any()):
-            self.percent = False
-            return values.to_numpy()
+        if (values := self._plain(text)) is not None:
+            self.saw_plain(0)
+            return values
+        is_new = self.percent is None
         self._check_signs(text)
         numbers = _bare(text)
         if self._sample:
@@ -64,12 +64,22 @@ class NumberReader:
         self._learn(numbers)
         self._settle(text, numbers)
         mark = self._mark or "."
-        is_infinite = values.is_infinite().fill_null(False)
+        is_infinite = numbers.str.contains("(?i)^[+-]?inf(inity)?$")
         if (row := first(~numbers.str.contains(self._notation.grammar[mark]) & ~is_infinite)) is not None:
-            raise CellError(row, self._complaint(text[row], mark))
+            raise CellError(row, self._complaint(text[row], mark, is_first=is_new and row == 0))
         if groupers := self._notation.grouper_pattern(mark):
             numbers = numbers.str.replace_all(groupers, "")
         return numbers.str.replace(",", ".", literal=True).cast(pl.Float64).to_numpy()
+
+    def _plain(self, text: pl.Series) -> Floats | None:
+        """The short way, for cells that have no sign, no grouping and no mark but the expected one."""
+        mark = self._mark or self._notation.usual
+        if self.percent or (mark != "." and text.str.contains(".", literal=True).any()):
+            return None
+        values = (text.str.replace(",", ".", literal=True) if mark == "," else text).cast(
+            pl.Float64, strict=False
+        )
+        return values.to_numpy() if values.null_count() == text.null_count() else None
 
     def _learn(self, numbers: pl.Series) -> None:
         """Draws on the cells that are a number under only one of the two marks."""
@@ -120,14 +130,20 @@ class NumberReader:
                 f"Write them all in one unit. {missing_advice(text[row])}",
             )
 
-    def _complaint(self, text: str, mark: str) -> str:
+    def _complaint(self, text: str, mark: str, is_first: bool) -> str:
         if self._notation.marks(text) == [OTHER[mark]]:
             return (
                 f"{quoted(text)} is not a number with a decimal {_WORDS[mark]}, as which this column is "
                 f"read. Correct it, or pass --decimal {_WORDS[OTHER[mark]]} if the whole file is written so."
             )
-        if re.match(r"\s*[(\[].*[)\]]$", text) and not re.search("[0-9]", text):
-            return f"{quoted(text)} is not a number. If this row gives units, delete it."
+        if SUMMARIES.fullmatch(text):
+            return f"{quoted(text)} is not a number. If this is a summary row, delete it."
+        if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", text):
+            return f"{quoted(text)} is not a number. If it is negative, write it with a leading minus sign."
+        if is_first and not re.search("[0-9]", text):
+            return (
+                f"{quoted(text)} is not a number. If this row gives units, delete it. {missing_advice(text)}"
+            )
         return f"{quoted(text)} is not a number. {missing_advice(text)}"
 
 

@@ -29,6 +29,10 @@ class Request:
     numeric: frozenset[int] = frozenset()
     # Spellings that mean "missing" in every one of the columns.
     nulls: tuple[str, ...] = ()
+    # Those whose every value must be a declared level, so that Total there is one or is refused anyway.
+    categories: frozenset[int] = frozenset()
+    # Whether this is the pass whose rows are used, and not a look at what some columns hold.
+    is_final: bool = False
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,8 @@ class Source(ABC):
 
     @cached_property
     def notation(self) -> Notation:
-        return Notation(self.options, usual=self.options.decimal or ".")
+        """Where numbers have a type, those kept as text are often foreign ones, so no mark is assumed."""
+        return Notation(self.options, usual=self.options.decimal)
 
     def column(self, position: int) -> Iterator[pl.Series]:
         """A further pass over one column, for a question that its first rows leave open."""

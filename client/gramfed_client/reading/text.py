@@ -67,7 +67,8 @@ class TextSource(Source):
                 if cells.height:
                     yield Block(cells, places(self.name, "line", parser.lines), decoder.done)
         self._decoder = decoder
-        self._check_end([record for chunk in last for record in self._last_records(chunk)])
+        end = [record for chunk in last for record in self._last_records(chunk)]
+        totals.check_labels(self, request, "line", self.layout.sample, end)
 
     def _last_records(self, chunk: Chunk) -> Sequence[Record]:
         if not chunk.text:
@@ -77,10 +78,6 @@ class TextSource(Source):
         for _ in range(count):
             start = chunk.text.rfind(b"\n", 0, start)
         return list(Splitter(chunk.text[start + 1 :].decode(), self.layout.separator, chunk.lines[-count]))
-
-    def _check_end(self, records: list[Record]) -> None:
-        early = {record.line: record for record in self.layout.sample}
-        totals.check_labels(self, "line", sorted((early | {r.line: r for r in records}).values()))
 
 
 class _Parser:

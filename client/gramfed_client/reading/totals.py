@@ -2,44 +2,60 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from gramfed_client.reading.records import Record
-from gramfed_client.reading.source import Source
+from gramfed_client.reading.source import Request, Source
 from gramfed_core.errors import DataError
 from gramfed_core.names import fold, quoted
 from gramfed_core.rows import Floats
 
-# How many rows at the end of a file may be summaries.
+# How many rows at the end of a file may be summaries of any kind.
 TAIL_ROWS = 6
+# How far into those rows a label may stand.
+_LABEL_COLUMNS = 20
 
-_SUMMARY = re.compile(
-    r"(grand |sub-? ?|overall |column )?(totals?|sums?|means?|averages?|avg|median|std\.? ?dev\.?"
-    r"|(gesamt)?summe|(ins)?gesamt(ergebnis)?|mittelwert|totaal|totale|totalt|totaux|total général|somme"
-    r"|moyenne|suma|summa|promedio|razem|итого|合计|合計)( of all.*| ?\(.*\))? ?:?"
+_TOTAL = (
+    "total|totals|totaal|totale|totalt|totaux|summe|gesamt|insgesamt|gesamtergebnis|razem|итого|合计|合計"
 )
+_OTHER = "sums?|means?|averages?|avg|median|std\\.? ?dev\\.?|mittelwert|somme|moyenne|suma|summa|promedio"
+_LABEL = r"\s*(grand |sub-? ?|overall |column |gesamt|zwischen)?({})( général| of all.*| ?\(.*\))? ?:?\s*"
+_TOTALS = re.compile(_LABEL.format(_TOTAL), re.IGNORECASE)
+SUMMARIES = re.compile(_LABEL.format(f"{_TOTAL}|{_OTHER}"), re.IGNORECASE)
 
 
-def check_labels(source: Source, unit: str, records: Sequence[Record]) -> None:
-    """Refuses a last row that begins with a word such as Total, unless its column uses the word as data.
-
-    `records` are the first and the last rows of the source, in order.
-    """
+def check_labels(
+    source: Source, request: Request, unit: str, first: Sequence[Record], last: Sequence[Record]
+) -> None:
+    """Refuses a row labelled with a word such as Total, among the first and the last rows of a source."""
+    if not request.is_final:
+        return
+    records = sorted({record.line: record for record in (*first, *last)}.values())
     ignored = set(map(fold, source.options.ignore))
-    for line, cells in records[-TAIL_ROWS:]:
-        for position, (name, cell) in enumerate(zip(source.header, cells, strict=False)):
-            word = fold(cell)
-            if not word:
+    cleared: set[tuple[int, str]] = set()
+    for index, (line, cells) in enumerate(records):
+        start = next((i for i, cell in enumerate(cells) if cell.strip()), 0)
+        in_tail = index >= len(records) - TAIL_ROWS
+        for position in range(start, min(len(source.header), start + (_LABEL_COLUMNS if in_tail else 1))):
+            cell = cells[position] if position < len(cells) else ""
+            if not (SUMMARIES if in_tail and position == start else _TOTALS).fullmatch(cell):
                 continue
-            if _SUMMARY.fullmatch(word) and fold(name) not in ignored:
-                others = [fold(r.fields[position]) for r in records if r.line != line]
-                # A level recurs often. Subtotals recur too, but each after a run of rows.
-                if others.count(word) <= (len(others) // 4 if word.startswith("sub") else 0):
-                    remedy = f" If it is a row of data, pass --ignore {quoted(name)}." if name.strip() else ""
-                    place = f"{source.name}, {unit} {line}"
-                    raise DataError(f"{place}: {quoted(cell)} begins a summary row. Delete the row.{remedy}")
-            break
+            name = source.header[position]
+            if position in request.categories or fold(name) in ignored or (position, cell) in cleared:
+                continue
+            if not _is_data(fold(cell), position, records):
+                remedy = f" If it is a row of data, pass --ignore {quoted(name)}." if name.strip() else ""
+                place = f"{source.name}, {unit} {line}"
+                raise DataError(f"{place}: {quoted(cell)} marks a summary row. Delete the row.{remedy}")
+            cleared.add((position, cell))
+
+
+def _is_data(word: str, position: int, records: Sequence[Record]) -> bool:
+    """Whether a column uses the word as a value: often, or twice running. Subtotals follow runs of rows."""
+    hits = [position < len(cells) and fold(cells[position]) == word for _, cells in records]
+    return sum(hits) - 1 > (len(hits) - 1) // 4 or any(map(all, pairwise(hits[:-TAIL_ROWS])))
 
 
 class RunningSums:
@@ -65,5 +81,5 @@ class RunningSums:
             is_sum = np.isclose(self._sums - last, last, rtol=1e-6, atol=0)
         # Zeros and ones equal their sum by chance. A total also stands out.
         stands_out = np.abs(last) > np.maximum(3, np.abs(np.nan_to_num(recent[:-1])).max(axis=0, initial=0))
-        if is_sum.all() and stands_out.sum() >= (1 if self._rows > 20 else 2):
+        if (is_sum & stands_out).sum() >= max(1 if self._rows > 20 else 2, np.isfinite(last).sum() / 2):
             raise DataError(f"{place}: this row holds the sums of the rows above. Delete the row.")
