@@ -1,11 +1,17 @@
-"""Reading one step ahead of the consumer."""
+"""Reading ahead of the consumer."""
 
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+from gramfed_core.errors import DataError
+
 T = TypeVar("T")
+U = TypeVar("U")
+
+_WORKERS = 2
 
 
 @contextmanager
@@ -27,3 +33,21 @@ def ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
     finally:
         if isinstance(items, Generator):
             items.close()
+
+
+def in_parallel(work: Callable[[T], U], items: Iterator[T]) -> Iterator[U]:
+    """`map`, with a few items under way at once. A fault in `items` waits for the results before it."""
+    pending: deque[Future[U]] = deque()
+    with ThreadPoolExecutor(_WORKERS, thread_name_prefix="gramfed-read") as pool:
+        while True:
+            try:
+                item = next(items, None)
+            except DataError:
+                yield from (future.result() for future in pending)
+                raise
+            if item is None:
+                break
+            pending.append(pool.submit(work, item))
+            if len(pending) > _WORKERS:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)

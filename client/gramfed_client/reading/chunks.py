@@ -5,7 +5,7 @@ chunks that are regular: one row to a line, none blank, every quote in its place
 other chunk is split by `records`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,9 @@ from gramfed_core import limits
 from gramfed_core.errors import DataError
 
 _NEWLINE, _QUOTE = b'\n"'
+_STRIP = 512 * limits.KIB
+
+Positions = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,17 @@ class Chunk:
     text: bytes = b""
     # Any other has its records.
     records: Sequence[Record] = ()
+
+    def last(self, count: int, separator: str) -> Sequence[Record]:
+        """The last rows as records."""
+        if not self.text:
+            return self.records[-count:]
+        lines = self.lines[-count:]
+        start = len(self.text) - 1
+        for _ in lines:
+            start = self.text.rfind(b"\n", 0, start)
+        splitter = Splitter(self.text[start + 1 :].decode(), separator, 0)
+        return [Record(line, record.fields) for line, record in zip(lines, splitter, strict=True)]
 
 
 def chunks(pieces: Iterator[bytes], layout: Layout, name: str, count_each_row: bool) -> Iterator[Chunk]:
@@ -45,36 +59,33 @@ def chunks(pieces: Iterator[bytes], layout: Layout, name: str, count_each_row: b
             continue
         text = b"".join((b"\n", rest, memoryview(piece)[:cut]))
         rest = piece[cut:]
-        trimmed = text.rstrip(b"\n") + b"\n" if text.endswith(b"\n\n") else text
-        if len(trimmed) == 1:
-            line += len(text) - 1
-        elif rows := _regular_rows(trimmed, layout, count_each_row):
-            yield Chunk(range(line, line + rows), trimmed)
-            line += rows + len(text) - len(trimmed)
+        ends = _positions(text, _NEWLINE)
+        chunk, kept_ends = _without_empty_lines(text, ends, line)
+        if not chunk.lines or _is_regular(chunk.text, kept_ends, layout, count_each_row):
+            line += len(ends) - 1
         else:
             decoded = text[1:].decode()
             splitter = Splitter(decoded, layout.separator, line)
-            if (chunk := careful(splitter, layout, name)).records:
-                yield chunk
+            chunk = careful(splitter, layout, name)
             line, rest = splitter.line, decoded[splitter.offset :].encode() + rest
+        if chunk.lines:
+            yield chunk
     if rest:
         raise unclosed(name, line)
 
 
-def careful(splitter: Splitter, layout: Layout, name: str) -> Chunk:
-    records = []
-    for record in splitter:
-        if record.is_blank:
-            continue
-        if not layout.fits(record.fields):
-            raise _ragged(record, layout, name)
-        if splitter.line > record.line + 1 and _swallows_rows(record, layout.separator):
+def careful(records: Iterable[Record], layout: Layout, name: str) -> Chunk:
+    """The records that are not blank, if each is a sound row."""
+    rows = [record for record in records if not record.is_blank]
+    for row in rows:
+        if not layout.fits(row.fields):
+            raise _ragged(row, layout, name)
+        if _swallows_rows(row, layout.separator):
             raise DataError(
-                f'{name}, line {record.line}: a quote (") opens here and encloses what look like further '
-                f"rows, to line {splitter.line - 1}. Remove the stray quotes."
+                f'{name}, line {row.line}: a quote (") opens here and encloses what look like further rows. '
+                "Remove the stray quotes."
             )
-        records.append(record)
-    return Chunk([record.line for record in records], records=records)
+    return Chunk([row.line for row in rows], records=rows)
 
 
 def _ragged(record: Record, layout: Layout, name: str) -> DataError:
@@ -93,34 +104,52 @@ def _ragged(record: Record, layout: Layout, name: str) -> DataError:
 
 def _swallows_rows(record: Record, separator: str) -> bool:
     """Whether each line of the record, read without quotes, is a row with its numbers in the same places."""
-    rows = [line.split(separator) for line in separator.join(record.fields).split("\n") if line]
+    text = separator.join(record.fields)
+    rows = [line.split(separator) for line in text.split("\n") if line] if "\n" in text else []
     if len(rows) < 2 or any(len(row) != len(record.fields) for row in rows):
         return False
     return any(all(map(looks_numeric, column)) for column in zip(*rows, strict=True))
 
 
-def _regular_rows(text: bytes, layout: Layout, count_each_row: bool) -> int:
-    """The number of rows in the text, or 0 if it is not regular."""
+def _matches(text: bytes, byte: int) -> Iterator[NDArray[np.bool_]]:
+    """Where the text has this byte, in strips that fit the processor's cache."""
     data = np.frombuffer(text, np.uint8)
+    return (data[start : start + _STRIP] == byte for start in range(0, len(data), _STRIP))
+
+
+def _positions(text: bytes, byte: int) -> Positions:
+    return np.concatenate([np.flatnonzero(hits) + i * _STRIP for i, hits in enumerate(_matches(text, byte))])
+
+
+def _without_empty_lines(text: bytes, ends: Positions, line: int) -> tuple[Chunk, Positions]:
+    """The text as a chunk of one row to a line, and where its lines end."""
+    is_empty = np.diff(ends) == 1
+    if not is_empty.any():
+        return Chunk(range(line, line + len(is_empty)), text), ends
+    text = np.delete(np.frombuffer(text, np.uint8), ends[1:][is_empty]).tobytes()
+    return Chunk((line + np.flatnonzero(~is_empty)).tolist(), text), _positions(text, _NEWLINE)
+
+
+def _is_regular(text: bytes, ends: Positions, layout: Layout, count_each_row: bool) -> bool:
     separator = ord(layout.separator)
-    ends = np.flatnonzero(data == _NEWLINE)
     rows, each = len(ends) - 1, layout.width - 1
     if np.diff(ends).min() <= layout.width:
-        return 0
+        return False
     if _QUOTE not in text and not count_each_row:
-        return rows if np.count_nonzero(data == separator) == rows * each else 0
-    separators = np.flatnonzero(data == separator)
+        return bool(sum(map(np.count_nonzero, _matches(text, separator))) == rows * each)
+    separators = _positions(text, separator)
     counts = np.diff(np.searchsorted(separators, ends))
     if _QUOTE in text:
-        quotes = np.flatnonzero(data == _QUOTE)
-        if (np.searchsorted(quotes, ends) % 2).any() or not _enclose_fields(data, quotes, separator):
-            return 0
+        quotes = _positions(text, _QUOTE)
+        if (np.searchsorted(quotes, ends) % 2).any() or not _enclose_fields(text, quotes, separator):
+            return False
         enclosed = np.diff(np.searchsorted(separators, quotes))[::2]
         counts -= np.bincount(np.searchsorted(ends, quotes[::2]) - 1, enclosed, rows).astype(np.intp)
-    return rows if (counts == each).all() else 0
+    return bool((counts == each).all())
 
 
-def _enclose_fields(data: NDArray[np.uint8], quotes: NDArray[np.intp], separator: int) -> bool:
+def _enclose_fields(text: bytes, quotes: Positions, separator: int) -> bool:
     """Whether each pair of quotes spans a field, or adjoins another pair as a doubled quote does."""
+    data = np.frombuffer(text, np.uint8)
     outside = np.concatenate((data[quotes[::2] - 1], data[quotes[1::2] + 1]))
     return bool(((outside == separator) | (outside == _NEWLINE) | (outside == _QUOTE)).all())

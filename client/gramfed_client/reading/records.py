@@ -40,7 +40,7 @@ class Splitter:
             if '"' not in line:
                 record, after = Record(self.line, line.split(self._separator)), end + 1
                 self.line += 1
-            elif found := self._quoted():
+            elif found := self._quoted(end):
                 record, after = Record(self.line, found[0]), found[1]
                 self.line += text.count("\n", self.offset, after)
             else:
@@ -48,13 +48,22 @@ class Splitter:
             self.offset = after
             yield record
 
-    def _quoted(self) -> tuple[list[str], int] | None:
-        fields = []
-        for match in self._field.finditer(self._text, self.offset):
+    def _quoted(self, end: int) -> tuple[list[str], int] | None:
+        """The fields of a record whose first line ends at `end`, and where the next record begins."""
+        text, separator, start = self._text, self._separator, self.offset
+        fields: list[str] = []
+        while (quote := text.find('"', start, end)) >= 0:
+            if (before := text.rfind(separator, start, quote)) >= 0:
+                fields += text[start:before].split(separator)
+                start = before + 1
+            match = self._field.match(text, start)
+            if match is None or (match[1] is not None and match[2] is None):
+                return None
             inside, closing, plain, ending = match.groups()
-            if inside is not None and closing is None:
-                break
             fields.append(plain if inside is None else inside.replace('""', '"'))
+            start = match.end()
             if (closing or ending) == "\n":
-                return fields, match.end()
-        return None
+                return fields, start
+            if start > end:
+                end = text.index("\n", start)
+        return fields + text[start:end].split(separator), end + 1

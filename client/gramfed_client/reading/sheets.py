@@ -84,7 +84,7 @@ def _is_prose(rows: Iterator[list[object]]) -> bool:
 
 
 def _chosen(book: Workbook | OldWorkbook, wanted: str | None, name: str) -> str:
-    sheets = book.sheets
+    sheets: dict[str, bool] = book.sheets
     if not sheets:
         raise DataError(f"{name} has no sheet that holds anything. Export it again.")
     if wanted is None:

@@ -3,19 +3,19 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 
 import polars as pl
 
 from gramfed_client.reading import totals
-from gramfed_client.reading.ahead import ahead
+from gramfed_client.reading.ahead import in_parallel
 from gramfed_client.reading.chunks import Chunk, careful, chunks
 from gramfed_client.reading.decoding import Decoder
 from gramfed_client.reading.layout import Layout, detect
 from gramfed_client.reading.markers import USUAL
 from gramfed_client.reading.notation import Notation, all_plain, detected
 from gramfed_client.reading.options import MARKS, SEPARATORS, ReadOptions
-from gramfed_client.reading.records import Record, Splitter
 from gramfed_client.reading.source import Block, Request, Source, places, sample_rows
 from gramfed_core import limits
 from gramfed_core.names import quoted
@@ -23,6 +23,8 @@ from gramfed_core.names import quoted
 CHUNK_BYTES = 4 * limits.MIB
 _HEAD_PIECE = 64 * limits.KIB
 _CONTEXT_ROWS = 200
+_CHUNK_ROWS = 50_000
+_CHUNK_CELLS = 600_000
 
 
 class TextSource(Source):
@@ -56,28 +58,26 @@ class TextSource(Source):
     def notation(self) -> Notation:
         return detected(self.options, self.sample, self.layout.separator)
 
+    def _chunk_bytes(self) -> int:
+        """Short cells and rows take far more memory than their text, so they come in smaller chunks."""
+        rows = self.layout.sample[:20]
+        row_bytes = sum(len("".join(row.fields)) + len(row.fields) for row in rows) // max(1, len(rows))
+        fitting = row_bytes * min(_CHUNK_ROWS, _CHUNK_CELLS // self.layout.width)
+        return min(CHUNK_BYTES, max(_HEAD_PIECE, fitting))
+
     def blocks(self, request: Request) -> Iterator[Block]:
         decoder = Decoder(self._path, self.name, self.options.encoding)
         parser = _Parser(self, request)
         last: list[Chunk] = []
-        with ahead(chunks(decoder.pieces(CHUNK_BYTES), self.layout, self.name, parser.projects)) as cut:
-            for chunk in cut:
-                cells = parser.parse(chunk)
-                last = [*last[-1:], chunk] if len(chunk.lines) < _CONTEXT_ROWS else [chunk]
-                if cells.height:
-                    yield Block(cells, places(self.name, "line", parser.lines), decoder.done)
+        cut = chunks(decoder.pieces(self._chunk_bytes()), self.layout, self.name, parser.projects)
+        for chunk, cells in in_parallel(parser.parse, cut):
+            last = [*last[-1:], chunk] if len(chunk.lines) < _CONTEXT_ROWS else [chunk]
+            if chunk.lines:
+                yield Block(cells, places(self.name, "line", chunk.lines), decoder.done)
         self._decoder = decoder
-        end = [record for chunk in last for record in self._last_records(chunk)]
+        count = min(_CONTEXT_ROWS, sample_rows(len(self.header)))
+        end = [record for chunk in last for record in chunk.last(count, self.layout.separator)]
         totals.check_labels(self, request, "line", self.layout.sample, end)
-
-    def _last_records(self, chunk: Chunk) -> Sequence[Record]:
-        if not chunk.text:
-            return chunk.records[-_CONTEXT_ROWS:]
-        count = min(len(chunk.lines), _CONTEXT_ROWS, max(totals.TAIL_ROWS, sample_rows(len(self.header))))
-        start = len(chunk.text) - 1
-        for _ in range(count):
-            start = chunk.text.rfind(b"\n", 0, start)
-        return list(Splitter(chunk.text[start + 1 :].decode(), self.layout.separator, chunk.lines[-count]))
 
 
 class _Parser:
@@ -97,8 +97,6 @@ class _Parser:
         plain = {position for position in request.numeric if self._is_plain(source.sample[position])}
         self._texts: dict[str, pl.DataType] = {str(i): pl.String() for i in range(self._layout.width)}
         self._floats = self._texts | {str(position): pl.Float64() for position in plain} if plain else None
-        # The lines of the rows that `parse` last gave.
-        self.lines: Sequence[int] = ()
 
     def _is_plain(self, cells: Sequence[str]) -> bool:
         if all_plain(cells, self._mark or "."):
@@ -107,23 +105,23 @@ class _Parser:
         self._has_markers |= marked
         return marked
 
-    def parse(self, chunk: Chunk) -> pl.DataFrame:
+    def parse(self, chunk: Chunk) -> tuple[Chunk, pl.DataFrame]:
+        """The chunk, less any blank rows that only now show, and its cells."""
         if chunk.text:
-            self.lines = chunk.lines
             if (cells := self._by_polars(chunk)) is not None:
-                return cells
-            splitter = Splitter(chunk.text[1:].decode(), self._layout.separator, chunk.lines[0])
-            chunk = careful(splitter, self._layout, self._source.name)
-        self.lines = chunk.lines
-        columns = {str(i): [record.fields[i] for record in chunk.records] for i in self._request.columns}
-        return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+                return chunk, cells
+            records = chunk.last(len(chunk.lines), self._layout.separator)
+            chunk = careful(records, self._layout, self._source.name)
+        rows = [record.fields for record in chunk.records]
+        columns = {str(i): list(map(itemgetter(i), rows)) for i in self._request.columns}
+        return chunk, pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
     def _by_polars(self, chunk: Chunk) -> pl.DataFrame | None:
         # Polars reads a point as a decimal mark even when it is told to expect a comma.
         if self._floats and (self._mark == "." or b"." not in chunk.text):
             for with_markers in (True,) if self._has_markers else (False, True):
                 if (cells := self._attempt(chunk, self._floats, with_markers)) is not None:
-                    self._has_markers = with_markers
+                    self._has_markers |= with_markers
                     return cells
         return self._attempt(chunk, self._texts, with_markers=False)
 
