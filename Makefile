@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --plugin=protoc-gen-mypy=$(BIN)/protoc-gen-mypy
+
+.PHONY: demo test lint stubs check-stubs check-install bench faults
+
+demo: $(VENV)/.installed
+	$(BIN)/gramfed demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+stubs: $(VENV)/.dev
+	$(PROTOC) --python_out=proto --grpc_python_out=proto --mypy_out=quiet:proto proto/gramfed_proto/gramfed.proto
+
+check-stubs: $(VENV)/.dev
+	set -e; fresh=$$(mktemp -d); trap 'rm -r "$$fresh"' EXIT; \
+	$(PROTOC) --python_out=$$fresh --grpc_python_out=$$fresh --mypy_out=quiet:$$fresh proto/gramfed_proto/gramfed.proto; \
+	for stub in $$fresh/gramfed_proto/*; do diff -u proto/gramfed_proto/$${stub##*/} $$stub; done
+
+check-install: $(VENV)/.dev
+	bash .ci/check-install $(abspath $(BIN))/python
+
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/speed.py
+
+faults: $(VENV)/.dev
+	$(BIN)/python benchmarks/faults.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,69 @@
+"""Which columns a study uses, given what each site says of its own: their names and kinds, never a value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from gramfed_core.errors import StudyError
+from gramfed_core.names import fold, listed, quoted
+from gramfed_core.plan import Plan
+from gramfed_core.schema import Kind
+
+Offer = Mapping[str, Kind]
+
+_DATES = "dates, which count only where the plan names the column,"
+_LACKS = {None: "absent", Kind.EMPTY: "empty", Kind.TEXT: "not numeric", Kind.DAYS: _DATES, Kind.SECONDS: _DATES}
+
+
+@dataclass(frozen=True)
+class Agreement:
+    plan: Plan  # with its columns named
+    left_out: dict[str, str]  # each column that some site has and the study does not use, and why
+    dates: dict[str, str]  # the unit of each column of dates
+
+    def warnings(self) -> list[str]:
+        by_reason: dict[str, list[str]] = {}
+        for column, reason in self.left_out.items():
+            by_reason.setdefault(reason, []).append(column)
+        return [f"Columns left out ({reason}): {listed(names, 40)}." for reason, names in by_reason.items()]
+
+
+def agree(plan: Plan, offers: Mapping[str, Offer]) -> Agreement:
+    """The order and spelling of the columns are those of the first site."""
+    spelling: dict[str, str] = {}
+    kinds: dict[str, dict[str, Kind]] = {}
+    for site, offer in offers.items():
+        for name, kind in offer.items():
+            kinds.setdefault(spelling.setdefault(fold(name), name), {})[site] = kind
+    if not plan.is_open:
+        return Agreement(plan, {}, _units(kinds))
+
+    left_out = {}
+    for name, by_site in kinds.items():
+        lacking: dict[str, list[str]] = {}
+        for site in offers:
+            if by_site.get(site) is not Kind.NUMBER:
+                lacking.setdefault(_LACKS[by_site.get(site)], []).append(site)
+        if lacking:
+            places = {why: "every site" if len(at) == len(offers) else listed(at) for why, at in lacking.items()}
+            left_out[name] = "; ".join(f"{why} at {where}" for why, where in places.items())
+    agreement = Agreement(replace(plan, columns=tuple(name for name in kinds if name not in left_out)), left_out, {})
+    if not agreement.plan.columns:
+        raise StudyError(
+            " ".join(["The sites have no numeric column in common.", *agreement.warnings()])
+            + " A site can map its own names with --rename."
+        )
+    return agreement
+
+
+def _units(kinds: Mapping[str, Mapping[str, Kind]]) -> dict[str, str]:
+    units = {}
+    for name, by_site in kinds.items():
+        first_with = {kind: site for site, kind in reversed(list(by_site.items()))}
+        if len(first_with) > 1:
+            raise StudyError(
+                f"The sites disagree on column {quoted(name)}: "
+                + ", ".join(f"{kind.value} at {site}" for kind, site in first_with.items())
+                + ". Every site must hold dates there or none, and [dates] in the plan settles days or seconds."
+            )
+        units |= {name: kind.value for kind in first_with if kind is not Kind.NUMBER}
+    return units

@@ -1,0 +1,57 @@
+"""What follows from a covariance matrix alone: principal components, partial correlations, intervals."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gramfed_core.moments.moments import correlation_of
+from gramfed_core.rows import Floats
+
+_Z_975 = 1.959963984540054
+
+
+@dataclass(frozen=True, eq=False)
+class PCA:
+    sdev: Floats
+    loadings: Floats  # a row for each column and a column for each component, as R's `rotation`
+    share: Floats  # of the total variance
+
+
+def pca(covariance: Floats) -> PCA:
+    """Each component's largest loading is positive; of several that tie, the first."""
+    values, vectors = np.linalg.eigh(covariance)
+    sdev, loadings = np.sqrt(np.maximum(values[::-1], 0)), vectors[:, ::-1]
+    if sdev[-1] < 1e-2 * sdev[0]:
+        # Small eigenvalues drown in the rounding of large ones. The singular values of a square root keep
+        # twice the digits, as prcomp does by working on the rows.
+        sd = np.sqrt(np.diag(covariance))
+        order = np.argsort(-sd, kind="stable")
+        values, vectors = np.linalg.eigh(np.nan_to_num(correlation_of(covariance)))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) * sd[:, None]
+        left, sdev, _ = np.linalg.svd(root[order])
+        loadings = left[np.argsort(order)]
+    sizes = abs(loadings)
+    leading = np.argmax(sizes >= sizes.max(axis=0) * (1 - 1e-9), axis=0)
+    loadings = loadings * np.sign(loadings[leading, np.arange(len(sdev))]) + 0.0
+    total = np.trace(covariance)
+    return PCA(sdev, loadings, sdev**2 / total if total else np.full(len(sdev), np.nan))
+
+
+def partial_correlation(correlation: Floats) -> Floats:
+    """Constant columns are left aside, and have NaN."""
+    partial = np.full(correlation.shape, np.nan)
+    varying = np.ix_(*[np.flatnonzero(np.diag(correlation) == 1)] * 2)
+    values, vectors = np.linalg.eigh(correlation[varying])
+    if len(values) and values[0] > 1e-12 * values[-1]:
+        root = vectors / np.sqrt(values)
+        partial[varying] = 2 * np.eye(len(values)) - correlation_of(root @ root.T)
+    return partial
+
+
+def correlation_intervals(correlation: Floats, n: int) -> Floats:
+    """95% intervals by Fisher's z, as R's cor.test."""
+    reach = _Z_975 / math.sqrt(n - 3) if n > 3 else math.nan
+    with np.errstate(divide="ignore"):
+        z = np.arctanh(correlation)
+    return np.stack([np.tanh(z - reach), np.tanh(z + reach)], axis=-1)

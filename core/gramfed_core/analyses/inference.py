@@ -1,0 +1,125 @@
+"""From coefficients and their covariance to a table: statistics, p-values, intervals, and what to beware of."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gramfed_core.analyses.layout import INTERCEPT, Design
+from gramfed_core.analyses.model import Model
+from gramfed_core.errors import ModelError
+from gramfed_core.moments.solve import Fit
+from gramfed_core.names import listed
+from gramfed_core.rows import Floats
+
+_FEW_CLUSTERS = 20
+_FAST_DIGITS = 15  # of an entry of the scaled matrix, typically
+_WARN_DIGITS = 10
+_REFUSE_DIGITS = 4
+_REMEDY = 'Set precision = "exact"'
+
+
+def rank_warnings(fit: Fit, names: tuple[str, ...]) -> list[str]:
+    """Name what was dropped, and refuse a fit that rounded sums cannot carry. `names` are the regressors'."""
+    warnings = []
+    dropped = [name for i, name in enumerate(names) if i not in fit.kept]
+    if dropped:
+        doubt = "" if fit.exact else f" The sums were rounded, so nearly collinear looks the same. {_REMEDY} to tell."
+        warnings.append(f"Dropped as constant or collinear with earlier terms: {listed(dropped)}.{doubt}")
+    if fit.borderline:
+        warnings.append(
+            f"Nearly collinear with earlier terms: {listed(names[i] for i in fit.borderline)}. "
+            "It is estimated here; R's lm would drop it at its default tolerance."
+        )
+    if not len(fit.coef):
+        raise ModelError(f"No term can be estimated: {listed(names)} never varies.")
+    digits = _FAST_DIGITS - math.log10(max(fit.inflation, 1))
+    if not fit.exact and digits < _WARN_DIGITS:
+        problem = (
+            f"The terms are so nearly collinear that fast sums leave about {max(digits, 0):.0f} digits right. "
+            f"{_REMEDY}, or centre the columns before taking powers."
+        )
+        if digits < _REFUSE_DIGITS:
+            raise ModelError(problem)
+        warnings.append(problem)
+    return warnings
+
+
+def residual_warnings(fit: Fit) -> list[str]:
+    if not fit.exact and float(fit.rss) < float(fit.tss) * 10.0 ** (_WARN_DIGITS - _FAST_DIGITS):
+        digits = _FAST_DIGITS + math.log10(max(float(fit.rss / fit.tss), 10.0**-_FAST_DIGITS))
+        return [f"The fit is so close that fast sums leave about {digits:.0f} digits of sigma and the errors. {_REMEDY}."]
+    if float(fit.rss) <= float(fit.tss) * 1e-28:
+        return ["The fit is perfect, so the errors, intervals and p-values say nothing."]
+    return []
+
+
+def wald(coef: Floats, vcov: Floats) -> float | None:
+    """The F statistic that all these coefficients are 0; None if their covariance is singular."""
+    se = np.sqrt(np.diag(vcov))
+    if not len(se) or not se.all():
+        return None
+    values, vectors = np.linalg.eigh(vcov / np.outer(se, se))
+    return float(np.sum((vectors.T @ (coef / se)) ** 2 / values) / len(se)) if values[0] > 1e-12 else None
+
+
+def tabulate(
+    design: Design,
+    estimated: list[int],
+    coef: Floats,
+    vcov: Floats,
+    *,
+    df: int | None,
+    clusters: int | None,
+    warnings: list[str],
+    f: float | None = None,
+    **figures: Any,
+) -> Model:
+    """`estimated` gives the place of each coefficient among the terms, which begin with any intercept."""
+    from scipy import special
+
+    plan = design.plan
+    constant = design.intercept and plan.effects != "fixed"
+    terms = (INTERCEPT,) * constant + design.terms
+    all_coef, all_vcov = np.full(len(terms), np.nan), np.full((len(terms),) * 2, np.nan)
+    all_coef[estimated], all_vcov[np.ix_(estimated, estimated)] = coef, vcov
+    se = np.sqrt(np.maximum(np.diag(all_vcov), 0))
+    with np.errstate(all="ignore"):
+        statistic = all_coef / se
+        p = 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
+        reach = se * (special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
+        ci = np.column_stack([all_coef - reach, all_coef + reach])
+        if plan.family != "gaussian":
+            figures |= {"ratio": np.exp(all_coef), "ratio_ci": np.exp(ci)}
+    if clusters is not None and clusters < _FEW_CLUSTERS:
+        warnings = [*warnings, f"With only {clusters} clusters, clustered errors tend to be too small."]
+    df_model = len(estimated) - constant
+    return Model(
+        name=plan.name,
+        formula=plan.formula,
+        family=plan.family,
+        errors=plan.errors,
+        terms=terms,
+        coef=all_coef,
+        se=se,
+        statistic=statistic,
+        p=p,
+        ci=ci,
+        vcov=all_vcov,
+        df=df,
+        df_model=df_model,
+        dropped=tuple(term for i, term in enumerate(terms) if i not in estimated),
+        warnings=tuple(warnings),
+        weights=plan.weights or None,
+        cluster=plan.cluster or None,
+        clusters=clusters,
+        effects=plan.effects or None,
+        unit=plan.unit or None,
+        f=f,
+        f_p=None if f is None else float(special.fdtrc(df_model, df, f)),
+        **figures,
+    )
+
+
+def places_of(fit: Fit) -> list[int]:
+    return [0, *(i + 1 for i in fit.kept)] if fit.intercept else list(fit.kept)

@@ -1,0 +1,53 @@
+"""Typed results to JSON values and back. An undefined number is NaN in Python and null in JSON."""
+
+import dataclasses
+import math
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+_T = TypeVar("_T")
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """A dataclass's fields, less those marked as not for JSON."""
+    return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.metadata.get("json", True)}
+
+
+def to_json(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return to_json(fields_of(value))
+    if isinstance(value, Mapping):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return np.where(np.isfinite(value), value, np.array(None)).tolist()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def from_json(kind: type[_T], value: Any, **given: Any) -> _T:
+    """Keys that this release does not know are passed over, so that results may gain keys."""
+    hints = typing.get_type_hints(kind)
+    known = {name: _convert(hints[name], item) for name, item in value.items() if name in hints}
+    return kind(**(known | given))
+
+
+def _convert(hint: Any, value: Any) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _convert(arguments[0], value)
+    if origin is np.ndarray:
+        return np.array(value, dtype=np.float64)
+    if origin is tuple:
+        return tuple(_convert(arguments[0], item) for item in value)
+    if origin is dict:
+        return {key: _convert(arguments[1], item) for key, item in value.items()}
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return from_json(hint, value)
+    return math.nan if hint is float and value is None else value

@@ -1,0 +1,86 @@
+"""An invitation: readable TOML that gives one site the address, the certificate, its token and the whole plan."""
+
+import base64
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gramfed_core import limits
+from gramfed_core.address import Address
+from gramfed_core.errors import PlanError
+from gramfed_core.protocol import keys
+from gramfed_core.protocol.messages import FORMAT as WIRE_FORMAT
+from gramfed_core.protocol.messages import Charter, pass_hash
+from gramfed_core.settings import Settings, load_toml, toml_text
+from gramfed_core.storage import check_version, read_limited
+from gramfed_proto import gramfed_pb2 as pb
+
+FORMAT = 1
+_KEYS = ("format", "site", "address", "plan", "study_id", "token", "signing_key", "file_key", "certificate")
+_PEM = re.compile(r"-----BEGIN CERTIFICATE-----\n([A-Za-z0-9+/=\n]{100,8000})\n-----END CERTIFICATE-----\n")
+
+
+@dataclass(frozen=True)
+class Invitation:
+    charter: Charter
+    site: str
+    address: Address
+    certificate: str
+    token: str = field(repr=False)
+
+    def text(self) -> str:
+        return (
+            "# An invitation to a gramfed study. Keep it secret: its token admits one site.\n"
+            "# To run `gramfed client` with it is to approve the plan below, and no other.\n"
+            f"format = {FORMAT}\n"
+            f"site = {toml_text(self.site)}\n"
+            f'address = "{self.address}"\n\n'
+            f"plan = '''\n{self.charter.plan_text}'''\n\n"
+            f'study_id = "{self.charter.study_id}"\n'
+            f'token = "{self.token}"\n'
+            f'signing_key = "{self.charter.signing_key.hex()}"\n'
+            f'file_key = "{self.charter.file_key.hex()}"\n'
+            f"certificate = '''\n{self.certificate}'''\n"
+        )
+
+    def make_pass(self, identity: bytes, reply_key: bytes = b"") -> pb.Pass:
+        caller = pb.Pass(
+            format=WIRE_FORMAT,
+            study_id=self.charter.study_id,
+            site=self.site,
+            token=self.token,
+            identity=keys.signing_public(identity),
+            reply_key=reply_key,
+        )
+        caller.signature = keys.sign(identity, pass_hash(caller))
+        return caller
+
+
+def read_invitation(path: Path) -> Invitation:
+    return parse_invitation(read_limited(path, 2 * limits.PLAN_BYTES), str(path))
+
+
+def parse_invitation(content: bytes, source: str) -> Invitation:
+    values = load_toml(content, source)
+    check_version(source, values.get("format"), FORMAT)
+    table = Settings(values, source, _KEYS)
+
+    def matching(key: str, pattern: str | re.Pattern[str]) -> str:
+        value = values.get(key)
+        if not isinstance(value, str) or not re.fullmatch(pattern, value):
+            raise table.error(key, "is missing or damaged. Ask the coordinator for the invitation again.")
+        return value
+
+    signing_key, file_key = (bytes.fromhex(matching(key, "[0-9a-f]{64}")) for key in ("signing_key", "file_key"))
+    charter = Charter(matching("study_id", "[0-9a-f]{32}"), matching("plan", "(?s).+"), signing_key, file_key)
+    if not (keys.is_signing_key(signing_key) and keys.is_exchange_key(file_key)):
+        raise PlanError(f"{source} holds a weak key. Ask the coordinator for the invitation again.")
+    if table.text("site") not in charter.plan.sites:
+        raise table.error("site", "is not one of the plan's sites.")
+    certificate = matching("certificate", _PEM)
+    try:
+        base64.b64decode("".join(certificate.splitlines()[1:-1]), validate=True)
+    except ValueError:
+        raise table.error("certificate", "is damaged. Ask the coordinator for the invitation again.") from None
+    address = Address.parse(table.text("address", most=300))
+    return Invitation(charter, table.text("site"), address, certificate, matching("token", r"[\w-]{1,200}"))

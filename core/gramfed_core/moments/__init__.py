@@ -1,0 +1,1 @@
+"""The one statistic: n, Xᵀ1 and XᵀX, from floats to wide integers and back. See docs/arithmetic.md."""

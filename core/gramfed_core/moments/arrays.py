@@ -1,0 +1,77 @@
+"""Arrays and data frames as the library takes them: a matrix of numbers, never copied whole if it is one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gramfed_core.errors import DataError
+from gramfed_core.names import quoted
+from gramfed_core.rows import Floats
+
+Matrix = NDArray[Any]
+
+
+def as_numbers(values: object, what: str = "The data") -> Matrix:
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise DataError(f"{what} has masked values. Drop the incomplete rows first.")
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(value, str | bytes) for value in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise DataError(f"{what} must be numbers, with none missing and as many in each row.") from None
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"{what} must be numbers. Convert or drop text, dates and complex values first.")
+    return array
+
+
+def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str, ...] | None]:
+    """The rows of an array, a dict of columns or a pandas, Polars or Arrow frame, and its column names."""
+    keys = list(data) if isinstance(data, dict) else getattr(data, "column_names", getattr(data, "columns", None))
+    if keys is None:
+        array = as_numbers(data)
+        if array.ndim > 2 or (array.ndim == 0 and not flat_is_row):
+            raise DataError(f"The data must be a table of rows and columns, not of {array.ndim} dimensions.")
+        if array.ndim == 2:
+            return array, None
+        if flat_is_row and hasattr(data, "keys"):  # a row of a pandas frame
+            return array.reshape(1, -1), _names(list(data.keys()))
+        return array.reshape((1, -1) if flat_is_row else (-1, 1)), None
+    keys = list(keys)
+    if len(set(keys)) != len(keys) or not keys:
+        raise DataError("The table needs at least one column, and no two with the same name.")
+    if hasattr(data, "iloc") and all(isinstance(t, np.dtype) and t.kind in "iuf" for t in data.dtypes):
+        return data.to_numpy(), _names(keys)
+    columns = [as_numbers(data[key], f"Column {quoted(str(key))}").reshape(-1) for key in keys]
+    if len({len(column) for column in columns}) > 1:
+        raise DataError("The columns differ in length.")
+    return np.array(columns, dtype=np.float64).T, _names(keys)
+
+
+def _names(keys: Sequence[object]) -> tuple[str, ...] | None:
+    """None for the 0, 1, 2… of a frame that was given no names."""
+    return None if list(keys) == list(range(len(keys))) else tuple(map(str, keys))
+
+
+def as_weights(weights: object, rows: int) -> Floats:
+    array = np.asarray(as_numbers(weights, "The weights"), dtype=np.float64).reshape(-1)
+    if len(array) != rows:
+        raise DataError(f"There are {len(array)} weights for {rows} rows.")
+    if not ((array >= 0) & (array < 1e60)).all():
+        raise DataError("Each weight must be a number from 0 to 1e60.")
+    return array
+
+
+def unusable(rows: Matrix, names: Sequence[str]) -> DataError:
+    """Why the sums of these rows are not finite, or not in range."""
+    from gramfed_core.moments.moments import too_large
+
+    for name, column in zip(names, rows.T, strict=True):
+        bad = np.flatnonzero(~np.isfinite(column))
+        if len(bad):
+            return DataError(
+                f"Column {quoted(name)} holds {column[bad[0]]} at row index {bad[0]}. Drop such rows first."
+            )
+    return too_large(names[int(np.argmax([np.abs(column).max() for column in rows.T]))])

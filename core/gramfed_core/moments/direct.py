@@ -1,0 +1,48 @@
+"""Covariances of rows that the caller holds."""
+
+import numpy as np
+
+from gramfed_core.errors import DataError
+from gramfed_core.moments.accumulator import is_small, kernel_named
+from gramfed_core.moments.arrays import as_table, unusable
+from gramfed_core.moments.fast import FastSums
+from gramfed_core.moments.moments import Moments, default_names
+from gramfed_core.rows import Floats
+
+
+def cov(X: object, *, precision: str = "fast", kernel: str = "syrk") -> Floats:
+    """The sample covariance of an array or data frame whose rows are observations.
+
+    "fast" is right to 14 digits relative to the two standard deviations; "exact" is correctly rounded.
+    """
+    gram = kernel_named(precision, kernel)
+    rows, names = as_table(X)
+    n, width = rows.shape
+    if n < 2:
+        raise DataError(f"A covariance needs two rows or more, not {n}.")
+    if precision == "exact" or (precision == "auto" and is_small(n, width)):
+        return Moments.of(X, precision="exact").covariance()
+    sums = FastSums(width, gram)
+    sums.add(rows)
+    total = sums.total()
+    if not np.isfinite(np.diag(total)).all():
+        raise unusable(rows, names or default_names(width))
+    # The pivot is near the mean, so this subtraction cancels nothing and needs no wide integers.
+    offset = total[0, 1:] / np.sqrt(n)
+    covariance: Floats = np.outer(offset, offset)
+    np.subtract(total[1:, 1:], covariance, out=covariance)
+    covariance /= n - 1
+    return covariance
+
+
+def bariance(x: object) -> float:
+    """Σᵢ≠ⱼ(xᵢ−xⱼ)² / (2n(n−1)), in O(n). It equals the sample variance, (n·Σx² − (Σx)²) / (n(n−1))."""
+    rows, _ = as_table(x)
+    if rows.shape[1] != 1:
+        raise DataError(f"bariance takes one column, not {rows.shape[1]}. For several, use cov.")
+    return float(cov(rows, precision="auto")[0, 0])
+
+
+def score_covariance(scores: object) -> Floats:
+    """The centred covariance of the scores G, one row each: (n·GᵀG − s·sᵀ) / (n(n−1)) with s = Gᵀ1."""
+    return cov(scores, precision="auto")

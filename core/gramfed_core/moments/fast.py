@@ -1,0 +1,204 @@
+"""Sums in float64, in one pass, that lose no digits to cancellation.
+
+The state is the matrix [1 D]ᵀW[1 D] for D = X − c. Its rounding is small beside the variances as long as
+the pivot c is within about one standard deviation of the mean of all rows so far. That is checked after
+each stretch of rows; when it fails, the pivot moves and the stretch is done again. Each move needs the
+count or the spread to have grown by a fixed factor, so moves are few even on sorted data.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from gramfed_core.moments.arrays import Matrix
+from gramfed_core.rows import Floats
+
+Kernel = Callable[[Floats], Floats]
+
+_TILE_CELLS = 32_768  # a quarter of a mebibyte, so that the shifted tile stays in the cache
+_TILE_ROWS = 2_048  # the fewest that keep BLAS efficient on a wide table
+_FOLD = 64  # rows laid side by side, so that loops over a narrow tile are long and sums are short
+_STRETCH_TILES = 32  # added plainly; stretches are added with compensation
+_SAMPLE_ROWS = 256
+_PARALLEL_CELLS = 1 << 20  # for each thread
+_DRIFT = 1.5  # the largest (mean − pivot)² / variance
+
+
+def syrk(block: Floats) -> Floats:
+    """NumPy hands a product with the same array's transpose to the BLAS routine of that name."""
+    return block.T @ block
+
+
+def _on_grid(mean: Floats, variance: Floats) -> Floats:
+    """The mean, rounded to a power of two no finer than the spread: finer would show in a total's low bits."""
+    grid = np.ldexp(1.0, np.frexp(np.sqrt(variance))[1])
+    pivot = np.where(variance > 0, np.rint(mean / grid) * grid, mean)
+    return np.where(mean * mean <= variance, 0.0, pivot)
+
+
+def _mean_and_variance(rows: Matrix, weights: Floats | None) -> tuple[Floats, Floats]:
+    """In two passes from the first row, so that a constant column comes out exact."""
+    first = rows[0].astype(np.float64)
+    offsets = rows - first
+    shares = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
+    mean = shares @ offsets
+    offsets -= mean
+    return first + mean, shares @ np.square(offsets, out=offsets)
+
+
+class FastSums:
+    def __init__(self, width: int, kernel: Kernel = syrk) -> None:
+        self.pivot: Floats = np.zeros(width)
+        self._kernel = kernel
+        self._total: Floats | None = None
+        self._lost: Floats | None = None  # what the additions into `_total` rounded away
+        self._tile_rows = max(_TILE_CELLS // max(width, 1) // _FOLD * _FOLD, _TILE_ROWS)
+
+    def total(self) -> Floats:
+        """[1 D]ᵀW[1 D]. It is not finite if the rows were not."""
+        if self._total is None:
+            return np.zeros((len(self.pivot) + 1,) * 2)
+        return self._total if self._lost is None else self._total + self._lost
+
+    def add(self, rows: Matrix, weights: Floats | None = None) -> None:
+        """Add rows of any numeric type and layout. Weights must be positive."""
+        threads = min(_cores(), rows.size // _PARALLEL_CELLS, len(rows) // _TILE_ROWS)
+        if threads < 2:
+            self._add_in_turn(rows, weights)
+            return
+
+        def share(k: int) -> FastSums:
+            part = slice(k * len(rows) // threads, (k + 1) * len(rows) // threads)
+            sums = FastSums(len(self.pivot), self._kernel)
+            sums._add_in_turn(rows[part], None if weights is None else weights[part])
+            return sums
+
+        with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+            for sums in list(pool.map(share, range(threads))):
+                self.merge(sums)
+
+    @np.errstate(all="ignore")
+    def merge(self, other: "FastSums") -> None:
+        if other._total is None:
+            return
+        if self._total is None:
+            self.pivot = other.pivot
+        pivot = self.pivot
+        if not np.array_equal(pivot, other.pivot) and self._drifted(other.about(pivot)):
+            pivot = self._pivot_with(*other.summary())
+        self._move(pivot)
+        self._accumulate(other.about(pivot))
+
+    def summary(self) -> tuple[float, Floats, Floats]:
+        """Σw, the means, and the variances with divisor Σw."""
+        total = self.total()
+        offset = total[0, 1:] / total[0, 0]
+        return total[0, 0], self.pivot + offset, np.maximum(np.diag(total)[1:] / total[0, 0] - offset**2, 0)
+
+    def about(self, pivot: Floats) -> Floats:
+        """The total as it would be about another pivot."""
+        total = self.total()
+        step = np.append(0.0, self.pivot - pivot)
+        if not step.any():
+            return total
+        cross = np.outer(step, total[0] + total[0, 0] * step / 2)
+        return total + (cross + cross.T)
+
+    @np.errstate(all="ignore")
+    def _add_in_turn(self, rows: Matrix, weights: Floats | None) -> None:
+        stretch_rows = self._tile_rows * _STRETCH_TILES
+        for start in range(0, len(rows), stretch_rows):
+            part = rows[start : start + stretch_rows]
+            w = None if weights is None else weights[start : start + stretch_rows]
+            if self._total is None:
+                sample = slice(None, None, max(len(part) // _SAMPLE_ROWS, 1))
+                self.pivot = _on_grid(*_mean_and_variance(part[sample], None if w is None else w[sample]))
+            products = self._products(part, w)
+            if not self._drifted(products):
+                self._accumulate(products)
+            elif len(part) > self._tile_rows:
+                for tile in range(0, len(part), self._tile_rows):
+                    within = slice(tile, tile + self._tile_rows)
+                    self._add_in_turn(part[within], None if w is None else w[within])
+            else:
+                self._move(self._pivot_with(products[0, 0], *_mean_and_variance(part, w)))
+                self._accumulate(self._products(part, w))
+
+    def _drifted(self, products: Floats) -> bool:
+        """Whether, with these products added, some column's mean would lie too far from its pivot."""
+        sums, squares = products[0], np.diag(products)
+        if self._total is not None:
+            sums, squares = sums + self._total[0], squares + np.diag(self._total)
+        offset = sums[1:] * (sums[1:] / sums[0])
+        return bool((offset > _DRIFT * (squares[1:] - offset)).any())
+
+    def _pivot_with(self, weight: float, mean: Floats, variance: Floats) -> Floats:
+        """The pivot for the rows so far together with others."""
+        if self._total is None:
+            return _on_grid(mean, variance)
+        own_weight, own_mean, own_variance = self.summary()
+        own, new, gap = own_weight / (own_weight + weight), weight / (own_weight + weight), mean - own_mean
+        pooled = np.where(own > new, own_mean + new * gap, mean - own * gap)
+        return _on_grid(pooled, own * own_variance + new * variance + own * new * gap**2)
+
+    def _move(self, pivot: Floats) -> None:
+        if self._total is not None and not np.array_equal(pivot, self.pivot):
+            self._total, self._lost = self.about(pivot), None
+        self.pivot = pivot
+
+    def _accumulate(self, products: Floats) -> None:
+        if self._total is None:
+            self._total = products
+            return
+        total = self._total + products
+        taken = total - self._total
+        lost = (self._total - (total - taken)) + (products - taken)  # Knuth's two-sum
+        self._total, self._lost = total, lost if self._lost is None else self._lost + lost
+
+    def _products(self, rows: Matrix, weights: Floats | None) -> Floats:
+        width, size = len(self.pivot), min(self._tile_rows, len(rows))
+        by_row = abs(rows.strides[0]) >= abs(rows.strides[1])
+        ready = rows.dtype == np.float64 and rows.itemsize in rows.strides and min(rows.strides) > 0
+        as_is = ready and weights is None and not self.pivot.any()
+        buffer = np.empty((0 if as_is else size, width), order="C" if by_row else "F")
+        ones, folded_pivot = np.ones(size), np.tile(self.pivot, _FOLD)
+        products = np.zeros((width + 1, width + 1))
+        gram, sums = products[1:, 1:], products[0, 1:]
+        for start in range(0, len(rows), size):
+            tile = rows[start : start + size]
+            count = len(tile)
+            folded = (count // _FOLD, _FOLD * width)
+            if not as_is:
+                source, tile = tile, buffer[:count]
+                if count % _FOLD == 0 and source.flags.c_contiguous and tile.flags.c_contiguous:
+                    np.subtract(source.reshape(folded), folded_pivot, out=tile.reshape(folded))
+                else:
+                    np.subtract(source, self.pivot, out=tile)
+            if weights is not None:
+                root = np.sqrt(weights[start : start + size])
+                tile *= root[:, None]
+                sums += root @ tile
+            elif count % _FOLD == 0 and tile.flags.c_contiguous:
+                sums += ones[:_FOLD] @ (ones[: count // _FOLD] @ tile.reshape(folded)).reshape(_FOLD, width)
+            else:
+                sums += ones[:count] @ tile
+            gram += self._kernel(tile)
+        products[0, 0] = len(rows) if weights is None else weights.sum()
+        products[1:, 0] = sums
+        return products
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def blas() -> Any:
+    """The handle by which BLAS is held to one thread while gramfed's own threads use the cores."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,205 @@
+"""`Moments`: n, Xᵀ1 and XᵀX as wide integers, which add and subtract without rounding."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gramfed_core.errors import DataError
+from gramfed_core.moments import fixed
+from gramfed_core.moments.fixed import ONE, Fixed
+from gramfed_core.names import fold, listed, quoted
+from gramfed_core.rows import Floats
+
+if TYPE_CHECKING:
+    from gramfed_core.analyses.model import Model
+
+# A centred sum of squares below 2⁻²³⁰ is the format's own rounding of a constant column. No real spread is
+# lost with it: data whose sum of squares is below 2⁻²⁰⁴ is refused.
+_ROUNDING = 1 << (fixed.FRACTION_BITS - 230)
+
+
+def default_names(width: int) -> tuple[str, ...]:
+    return tuple(f"x{i + 1}" for i in range(width))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments:
+    """The count, sums and cross-products of some rows. Make one with `Moments.of` or `Moments.load`."""
+
+    columns: tuple[str, ...]
+    n: int
+    # The upper triangle of [1 X]ᵀW[1 X], row by row: Σw, then Xᵀw, then XᵀWX.
+    _cells: Fixed
+    # Whether the sums are those of the float64 data with no rounding at all.
+    exact: bool
+
+    @classmethod
+    def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Moments:
+        """The moments of an array or data frame whose rows are observations."""
+        from gramfed_core.moments.accumulator import Accumulator
+        from gramfed_core.moments.arrays import as_table
+
+        rows, names = as_table(X)
+        return Accumulator(names, precision=precision).update(rows, weights).moments()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Moments:
+        from gramfed_core.moments import codec
+
+        return codec.load(path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from gramfed_core.moments import codec
+
+        codec.save(self, path)
+
+    def __repr__(self) -> str:
+        return f"<Moments of {self.n:,} rows: {listed(self.columns)}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Moments):
+            return NotImplemented
+        return (self.columns, self.n) == (other.columns, other.n) and bool((self._cells == other._cells).all())
+
+    def __add__(self, other: Moments) -> Moments:
+        if not isinstance(other, Moments):
+            return NotImplemented
+        cells = self._cells + self._aligned(other)
+        return Moments(self.columns, self.n + other.n, cells, self.exact and other.exact)
+
+    def __radd__(self, other: int) -> Moments:
+        return self if other == 0 else NotImplemented  # so that sum() works
+
+    def __sub__(self, other: Moments) -> Moments:
+        if not isinstance(other, Moments):
+            return NotImplemented
+        cells = self._cells - self._aligned(other)
+        rest = Moments(self.columns, self.n - other.n, cells, self.exact and other.exact)
+        if not is_possible(rest):
+            raise DataError(
+                "No rows have these moments: what was subtracted is not part of what was added. "
+                'Subtract the same Moments that were added, or make both with precision="exact".'
+            )
+        return rest
+
+    def _aligned(self, other: Moments) -> Fixed:
+        if other.columns == self.columns:
+            return other._cells
+        places = {fold(name): i for i, name in enumerate(other.columns)}
+        if len(places) != len(other.columns) or sorted(places) != sorted(map(fold, self.columns)):
+            raise DataError(f"The columns differ: {listed(self.columns)} against {listed(other.columns)}.")
+        return select(other, [places[fold(name)] for name in self.columns])._cells
+
+    @property
+    def weight(self) -> float:
+        """Σw, which is n without weights."""
+        return float(self._cells[0] / ONE)
+
+    def mean(self) -> Floats:
+        if self._cells[0] <= 0:
+            raise DataError("There are no rows to take a mean of.")
+        return np.array(self._cells[1 : len(self.columns) + 1] / self._cells[0], dtype=np.float64)
+
+    def covariance(self) -> Floats:
+        """(n·XᵀX − s·sᵀ) / (n(n−1)), rounded once. Weights count as multiplicities: Σw stands for n."""
+        if self._cells[0] <= ONE:
+            raise DataError(f"A covariance needs two rows or more (or weights above 1 in all), not {self.weight:g}.")
+        return self._scatter.copy()
+
+    def correlation(self) -> Floats:
+        """Pearson's correlations; NaN where a column is constant."""
+        return correlation_of(self._scatter)
+
+    def partial_correlation(self) -> Floats:
+        """The correlation of each pair given all other columns; NaN throughout if the columns are collinear."""
+        from gramfed_core.analyses.describe import partial_correlation
+
+        return partial_correlation(self.correlation())
+
+    def ols(self, formula: str) -> Model:
+        """Least squares on these columns, with classical errors; weighted if the moments are."""
+        from gramfed_core.analyses.linear import from_moments
+
+        return from_moments(self, formula, {})
+
+    @functools.cached_property
+    def _scatter(self) -> Floats:
+        """The covariance; where the weights are too small for one, a positive multiple of the scatter."""
+        width, w = len(self.columns), self._cells[0]
+        i, j = fixed.triangle(width)
+        s = self._cells[1 : width + 1]
+        upper = (w * self._cells[width + 1 :] - s[i] * s[j]) / (w * (w - ONE) if w > ONE else ONE * ONE)
+        scatter: Floats = fixed.symmetric(upper.astype(np.float64), width)
+        constant = _spreads(self) == 0
+        scatter[constant, :] = scatter[:, constant] = 0.0
+        return scatter
+
+
+def correlation_of(covariance: Floats) -> Floats:
+    sd = np.sqrt(np.diag(covariance))
+    sd[sd == 0] = np.nan
+    correlation: Floats = np.clip(covariance / np.outer(sd, sd), -1.0, 1.0)
+    np.fill_diagonal(correlation, sd / sd)
+    return correlation
+
+
+def _diagonal(moments: Moments) -> Fixed:
+    places = np.arange(1, len(moments.columns) + 1)
+    return moments._cells[fixed.position(places, places, len(places) + 1)]
+
+
+def _spreads(moments: Moments) -> Fixed:
+    """Σw times each centred sum of squares."""
+    w, s = moments._cells[0], moments._cells[1 : len(moments.columns) + 1]
+    spreads: Fixed = w * _diagonal(moments) - s * s
+    # Σw is rounded too when a weight is tiny, and the squares multiply that rounding.
+    spreads[abs(spreads) <= (w * _ROUNDING + (0 if w % ONE == 0 else abs(_diagonal(moments)) << 20))] = 0
+    return spreads
+
+
+def is_possible(moments: Moments) -> bool:
+    """Whether some rows could have this count, this weight and these variances."""
+    if moments.n == 0:
+        return bool((abs(moments._cells) <= _ROUNDING).all())
+    return bool(moments.n > 0 and moments._cells[0] >= 0 and (_spreads(moments) >= 0).all())
+
+
+def check_range(moments: Moments, sites: int = 1) -> None:
+    """Refuse moments so large that a total over `sites` like them could overflow the format."""
+    # No entry of a Gram matrix exceeds the largest on its diagonal.
+    sizes = [moments._cells[0], *_diagonal(moments)]
+    for name, size in zip(("the weights", *moments.columns), sizes, strict=True):
+        if size >= fixed.LIMIT // (2 * sites):
+            raise too_large(name)
+
+
+def too_large(name: str) -> DataError:
+    return DataError(f"{quoted(name)} is out of range: its values are too large (up to 1e30 is safe). Rescale it.")
+
+
+def select(moments: Moments, places: Sequence[int]) -> Moments:
+    """The moments of some of the columns, in the order given."""
+    if list(places) == list(range(len(moments.columns))):
+        return moments
+    source = np.array([0, *(place + 1 for place in places)])
+    i, j = fixed.triangle(len(source))
+    cells = moments._cells[fixed.position(source[i], source[j], len(moments.columns) + 1)]
+    return replace(moments, columns=tuple(moments.columns[place] for place in places), _cells=cells)
+
+
+def gram_about(moments: Moments, centre: Floats) -> Fixed:
+    """The square matrix [1 X−c]ᵀW[1 X−c], in fixed point."""
+    return fixed.symmetric(fixed.shift(moments._cells, -centre), len(moments.columns) + 1)
+
+
+def norms(moments: Moments) -> tuple[Floats, Floats]:
+    """Each column's length: as it is, and less its mean."""
+    plain = (_diagonal(moments) / ONE).astype(np.float64)
+    centred = (_spreads(moments) / (max(moments._cells[0], 1) * ONE)).astype(np.float64)
+    return np.sqrt(np.maximum(plain, 0)), np.sqrt(centred)

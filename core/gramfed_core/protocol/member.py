@@ -1,0 +1,120 @@
+"""All that a site ever says. Whatever leaves a site is made in this file.
+
+The caller must store each message before sending it, and must never make a second one for the same `slot`:
+two vectors under one mask give away their difference, and two survivor lists give away both kinds of share.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from gramfed_core.errors import ProtocolError
+from gramfed_core.protocol import keys, masks, shamir
+from gramfed_core.protocol.keys import KEY_BYTES
+from gramfed_core.protocol.messages import Charter, Message, make_entry
+from gramfed_core.protocol.state import State, Step
+from gramfed_core.schema import Kind
+from gramfed_proto import gramfed_pb2 as pb
+
+_NONCE_BYTES = 12
+
+
+def slot(state: State) -> str:
+    """The name of the one message that a site may make in the open step."""
+    return f"submit {state.round}" if state.step is Step.SUBMIT else state.step.value
+
+
+def fresh_secrets(random: Callable[[int], bytes] = os.urandom) -> bytes:
+    """For one join: the channel key, the dropout key and the seed of the self mask."""
+    return random(3 * KEY_BYTES)
+
+
+@dataclass(frozen=True, repr=False)
+class Member:
+    charter: Charter
+    site: str
+    identity: bytes
+    secrets: bytes
+
+    @property
+    def _channel_key(self) -> bytes:
+        return self.secrets[:KEY_BYTES]
+
+    @property
+    def _dropout_key(self) -> bytes:
+        return self.secrets[KEY_BYTES : 2 * KEY_BYTES]
+
+    @property
+    def _seed(self) -> bytes:
+        return self.secrets[2 * KEY_BYTES :]
+
+    def _say(self, context: bytes, payload: bytes = b"", **body: Any) -> Message:
+        return Message(make_entry(self.charter, self.site, self.identity, context, **body), payload)
+
+    def join(self, attempt: int, columns: Mapping[str, Kind]) -> Message:
+        join = pb.Join(
+            identity=keys.signing_public(self.identity),
+            attempt=attempt,
+            channel_key=keys.exchange_public(self._channel_key),
+            dropout_key=keys.exchange_public(self._dropout_key) if self.charter.plan.dropouts else b"",
+            columns=[pb.Column(name=name, kind=kind.value) for name, kind in columns.items()],
+        )
+        return self._say(self.charter.digest, join=join)
+
+    def withdraw(self) -> Message:
+        return self._say(b"", withdraw=pb.Empty())
+
+    def speak(self, state: State, vector: Callable[[], bytes]) -> Message:
+        """This site's message for the open step, after joining. `vector` gives its plain moments."""
+        if self.site not in state.awaited or state.step is Step.JOIN:
+            raise ProtocolError("It is not this site's turn.")
+        if state.step is Step.SUBMIT:
+            return self._submit(state, vector())
+        if state.step is Step.CONFIRM:
+            return self._say(state.context, confirm=pb.Confirm(survivors=state.cohort))
+        return self._shares(state) if state.step is Step.SHARES else self._reveal(state)
+
+    def _submit(self, state: State, vector: bytes) -> Message:
+        if state.allows_dropouts:
+            peers = {site: state.joins[site].dropout_key for site in state.cohort}
+            cover = masks.pair_masks(self.site, self._dropout_key, peers, state.roster, state.context)
+            cover.append(masks.self_mask(self.site, self._seed, state.context))
+        else:
+            peers = {site: state.joins[site].channel_key for site in state.cohort}
+            cover = masks.pair_masks(self.site, self._channel_key, peers, state.roster, state.context)
+        masked = masks.Sum(len(vector))
+        masked.add(vector)
+        masked.add_masks(cover)
+        payload = masked.to_bytes()
+        submit = pb.Submit(size=len(payload), sha256=hashlib.sha256(payload).digest())
+        return self._say(state.context, payload, submit=submit)
+
+    def _box(self, state: State, dealer: str, holder: str) -> AESGCM:
+        peer = state.joins[holder if dealer == self.site else dealer]
+        purpose = keys.digest("shares", state.fingerprint, dealer, holder)
+        return AESGCM(keys.pair_key(self._channel_key, peer.channel_key, purpose))
+
+    def _shares(self, state: State) -> Message:
+        of_key, of_seed = (shamir.split(s, len(state.roster), state.threshold) for s in (self._dropout_key, self._seed))
+        sealed = []
+        for holder, key_share, seed_share in zip(state.roster, of_key, of_seed, strict=True):
+            nonce = os.urandom(_NONCE_BYTES)
+            sealed.append(nonce + self._box(state, self.site, holder).encrypt(nonce, key_share + seed_share, None))
+        return self._say(state.context, shares=pb.Shares(sealed=sealed, seed_hash=keys.digest("seed", self._seed)))
+
+    def _reveal(self, state: State) -> Message:
+        """The step is open only once the threshold of sites, this one too, have signed the same survivors."""
+        shares = []
+        for dealer, dealt in state.dealt.items():
+            sealed = dealt.sealed[state.roster.index(self.site)]
+            try:
+                both = self._box(state, dealer, self.site).decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None)
+            except InvalidTag:
+                both = b""
+            shares.append(both[shamir.SHARE_BYTES :] if dealer in state.cohort else both[: shamir.SHARE_BYTES])
+        return self._say(state.context, reveal=pb.Reveal(shares=shares))

@@ -1,0 +1,134 @@
+"""Signed entries, the charter that all of them refer to, and how they are cut into pieces for a stream."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from google.protobuf.message import DecodeError
+
+from gramfed_core import limits
+from gramfed_core.errors import ProtocolError
+from gramfed_core.plan import Plan, parse_plan
+from gramfed_core.protocol import keys
+from gramfed_proto import gramfed_pb2 as pb
+
+FORMAT = 1
+COORDINATOR = ""  # as a sender
+PASS_HEADER = "gramfed-pass-bin"
+SERVER_NAME = "gramfed-coordinator"  # in every study's certificate, whatever its address
+CAUGHT_UP = pb.Piece(caught_up=pb.Empty())
+
+
+@dataclass(frozen=True)
+class Charter:
+    """What a site approves by using an invitation."""
+
+    study_id: str
+    plan_text: str
+    signing_key: bytes
+    file_key: bytes
+
+    @classmethod
+    def of(cls, first: pb.Entry) -> "Charter":
+        body = read_statement(first).charter
+        return cls(body.study_id, body.plan, body.signing_key, body.file_key)
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return parse_plan(self.plan_text, "The study's plan")
+
+    @functools.cached_property
+    def digest(self) -> bytes:
+        return keys.digest("charter", self.study_id, self.plan_text, self.signing_key, self.file_key)
+
+    def body(self) -> pb.Charter:
+        return pb.Charter(
+            study_id=self.study_id, plan=self.plan_text, signing_key=self.signing_key, file_key=self.file_key
+        )
+
+
+@dataclass(frozen=True)
+class Message:
+    entry: pb.Entry
+    payload: bytes = b""
+
+
+def signed_hash(entry: pb.Entry) -> bytes:
+    return keys.digest("statement", entry.statement)
+
+
+def entry_hash(entry: pb.Entry) -> bytes:
+    return keys.digest("entry", entry.statement, entry.signature)
+
+
+def make_entry(charter: Charter, sender: str, secret: bytes, context: bytes, **body: Any) -> pb.Entry:
+    statement = pb.Statement(format=FORMAT, study=charter.digest, sender=sender, context=context, **body)
+    entry = pb.Entry(statement=statement.SerializeToString())
+    entry.signature = keys.sign(secret, signed_hash(entry))
+    return entry
+
+
+def check_format(what: str, found: int) -> None:
+    if found != FORMAT:
+        newer = " It is from a newer gramfed: upgrade this one." if found > FORMAT else ""
+        raise ProtocolError(f"{what} has format {found}, and this gramfed reads format {FORMAT}.{newer}")
+
+
+def read_statement(entry: pb.Entry) -> pb.Statement:
+    """Parsed, and not yet checked against any state."""
+    if len(entry.statement) > limits.STATEMENT_BYTES:
+        raise ProtocolError(f"A message is larger than {limits.STATEMENT_BYTES:,} bytes.")
+    try:
+        statement = pb.Statement.FromString(entry.statement)
+    except DecodeError:
+        raise ProtocolError("A message is damaged: it cannot be parsed.") from None
+    check_format("A message", statement.format)
+    return statement
+
+
+def pass_hash(caller: pb.Pass) -> bytes:
+    fields = (caller.format, caller.study_id, caller.site, caller.token, caller.identity, caller.reply_key)
+    return keys.digest("pass", *fields)
+
+
+class PayloadCheck:
+    """Holds a payload, piece by piece, to the size and hash that its entry states."""
+
+    def __init__(self, statement: pb.Statement) -> None:
+        self.left = statement.submit.size
+        self._expected = statement.submit.sha256
+        self._hasher = hashlib.sha256()
+
+    def take(self, piece: pb.Piece | None) -> bytes:
+        chunk = b"" if piece is None else piece.payload
+        if len(chunk) != min(self.left, limits.CHUNK_BYTES):
+            raise ProtocolError("A submission does not have the size that its sender signed.")
+        self._hasher.update(chunk)
+        self.left -= len(chunk)
+        if not self.left and self._hasher.digest() != self._expected:
+            raise ProtocolError("A submission was altered: it does not have the hash that its sender signed.")
+        return chunk
+
+    def chunks(self, pieces: Iterator[pb.Piece]) -> Iterator[bytes]:
+        while self.left:
+            yield self.take(next(pieces, None))
+
+
+def pieces_of(message: Message) -> Iterator[pb.Piece]:
+    yield pb.Piece(entry=message.entry)
+    for start in range(0, len(message.payload), limits.CHUNK_BYTES):
+        yield pb.Piece(payload=message.payload[start : start + limits.CHUNK_BYTES])
+
+
+def messages_in(stream: Iterable[pb.Piece], screen: Callable[[pb.Entry], pb.Statement]) -> Iterator[Message | None]:
+    """Whole messages with checked payloads, and None for "caught up". `screen` sees each entry first."""
+    pieces = iter(stream)
+    for piece in pieces:
+        if piece.HasField("caught_up"):
+            yield None
+        elif piece.HasField("entry"):
+            yield Message(piece.entry, b"".join(PayloadCheck(screen(piece.entry)).chunks(pieces)))
+        else:
+            raise ProtocolError("The stream holds data that belongs to no message.")

@@ -1,0 +1,61 @@
+"""A stream of pieces as a file that only its recipient can read, for sites with no network.
+
+The file is a line with its format, then a fresh key sealed to the recipient by HPKE (X25519, HKDF-SHA256,
+AES-256-GCM), then each piece under that key with its position as the nonce. The last piece is `caught_up`,
+so a file that was cut short, reordered or altered does not open.
+"""
+
+import itertools
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from google.protobuf.message import DecodeError
+
+from gramfed_core import limits
+from gramfed_core.errors import StorageError
+from gramfed_core.protocol import keys
+from gramfed_core.protocol.messages import CAUGHT_UP
+from gramfed_core.storage import check_version
+from gramfed_proto import gramfed_pb2 as pb
+
+FORMAT = 1
+_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
+_SEALED_KEY_BYTES = 32 + keys.KEY_BYTES + 16
+_FRAME_BYTES = limits.CHUNK_BYTES + 64
+
+
+def seal(pieces: Iterable[pb.Piece], recipient: bytes, study_id: str) -> Iterator[bytes]:
+    key = os.urandom(keys.KEY_BYTES)
+    yield f"gramfed parcel {FORMAT}\n".encode()
+    yield _SUITE.encrypt(key, X25519PublicKey.from_public_bytes(recipient), info=keys.digest("parcel", study_id))
+    cipher = AESGCM(key)
+    for position, piece in enumerate(itertools.chain(pieces, [CAUGHT_UP])):
+        frame = cipher.encrypt(position.to_bytes(12), piece.SerializeToString(), None)
+        yield len(frame).to_bytes(4) + frame
+
+
+def unseal(file: BinaryIO, path: Path, secret: bytes, study_id: str) -> Iterator[pb.Piece]:
+    """The pieces, the final `caught_up` included."""
+    head = re.fullmatch(rb"gramfed parcel ([0-9]{1,9})\n", file.readline(32))
+    check_version(str(path), head and int(head[1]), FORMAT)
+    try:
+        private = X25519PrivateKey.from_private_bytes(secret)
+        cipher = AESGCM(_SUITE.decrypt(file.read(_SEALED_KEY_BYTES), private, info=keys.digest("parcel", study_id)))
+    except (InvalidTag, ValueError):
+        raise StorageError(f"{path} is for another recipient or another study, or is damaged.") from None
+    for position in itertools.count():
+        frame = file.read(min(int.from_bytes(file.read(4)), _FRAME_BYTES))
+        try:
+            piece = pb.Piece.FromString(cipher.decrypt(position.to_bytes(12), frame, None))
+        except (InvalidTag, DecodeError):
+            raise StorageError(f"{path} was damaged or cut short on its way. Have it sent again.") from None
+        yield piece
+        if piece.HasField("caught_up"):
+            return
