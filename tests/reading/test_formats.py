@@ -219,6 +219,12 @@ def test_types_in_memory(site, values, expected):
     assert site.read({"x": values}, missing=("-999.9",)).column == expected
 
 
+def test_a_date_beyond_the_year_9999(site):
+    data = {"x": [1, 2], "end": np.array(["12000-01-01", "2000-01-01"], dtype="M8[D]")}
+    assert site.kinds(data) == {"x": Kind.NUMBER, "end": Kind.DAYS}
+    assert "outside the years" in site.refusal(data, Schema(labels=("end",)))
+
+
 def test_an_array_has_numbered_columns_and_is_left_alone(site):
     array = np.array([[1.0, 2.0], [3.0, 9.0]], order="F")
     assert site.read(array, "x2 x1", missing=("9",)).numbers == [[2, 1]]

@@ -95,6 +95,7 @@ def test_forms_combined_and_cut_into_chunks(site, small_chunks, form):
     [
         ("x\n1\n\n2.5\n", {}, [1, 2.5]),
         ("x\n1,5\n2\n2,25\n", {}, [1.5, 2, 2.25]),
+        ("x\n1,234.5\n2,345.5\n", {}, [1234.5, 2345.5]),
         ("x;y\n1,5;2,5\n3,5;4,5\n", {}, [1.5, 3.5]),
         ("x;weight, kg\n1,5;2\n3,5;4\n", {}, [1.5, 3.5]),
         ("x,codes\n1,a;b;c\n2,d;e;f\n", {}, [1, 2]),
@@ -143,7 +144,9 @@ def test_layouts(site, data, flags, expected):
         ("id,x\nTotal,3\n" + "a,1\n" * 9, 'line 2: "Total" marks'),
         ("id,x\n" + "a,1\nb,2\nc,3\nTotal,6\n" * 2, 'line 5: "Total" marks'),
         ("id,y,x\n1,a,1\n2,b,1\n3,TOTAL,2\n", 'line 4: "TOTAL" marks'),
-        ("1,2.5\n3,4\n", "line 1: the table begins with numbers"),
+        ("1,2.5\n3,4\n", "line 1: the table begins with values"),
+        ("Smith,Ann,f,63\nJones,Bo,m,41\n", "line 1: the table begins with values"),
+        ("Smith,1980-01-31\nJones,1975-02-01\n", "line 1: the table begins with values"),
         ("\n\n", "holds no table"),
         ("", "is empty"),
         (b"\x00\x01\x02\x00\x00\x03\n", "not a text table"),

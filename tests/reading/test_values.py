@@ -125,6 +125,7 @@ DAY, MIDNIGHT = 19_753, 19_753 * 86_400
         ("2024-01-31|2024-01-31T00:01:02.5", {}, Kind.SECONDS, [MIDNIGHT, MIDNIGHT + 62.5]),
         ("2024-01-31T01:00+01:00|2024-01-30 22:00:01-0200", {}, Kind.SECONDS, [MIDNIGHT, MIDNIGHT + 1]),
         ("1/31/2024 12:01 AM|1/31/2024 1:00 pm", {}, Kind.SECONDS, [MIDNIGHT + 60, MIDNIGHT + 46_800]),
+        ("2024-01-31 00:00:05.25||2024-01-31T00:00:06Z", {}, Kind.SECONDS, [MIDNIGHT + 5.25, MIDNIGHT + 6]),
         ("31JAN2024:00:00:05|2024-01-31T00:00:06Z", {}, Kind.SECONDS, [MIDNIGHT + 5, MIDNIGHT + 6]),
     ],
 )
@@ -140,6 +141,7 @@ def test_dates(site, cells, flags, kind, expected):
         ("01/02/2024|03/04/2024", "--date-order"),
         ("31/01/2024|01/31/2024", 'line 3, column "x": "01/31/2024" contradicts'),
         ("2024-02-30", "not in the calendar"),
+        ("2023-02-29 10:00:00", "not in the calendar"),
         ("31/01/24", "century"),
         ("2024-01-30|2024-01-31|45000", '"45000" is not a date'),
     ],

@@ -58,6 +58,8 @@ def translated(cells: pl.Series, meaning: Callable[[Any], int | None]) -> pl.Ser
     meanings: list[int | None] = []
     try:
         for value in python_values(distinct):
+            if value is None:
+                raise ValueError("the date is outside the years 1 to 9999. Correct it.")
             meanings.append(meaning(value))
     except ValueError as error:
         raise CellError(rows[len(meanings)], str(error)) from None

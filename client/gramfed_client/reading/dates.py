@@ -19,6 +19,8 @@ from gramfed_core.names import quoted
 from gramfed_core.rows import Floats
 from gramfed_core.schema import Kind
 
+_ISO = r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](\.[0-9]{1,6})?Z?$"
+
 
 class DateReader:
     def __init__(self, source: Source, position: int, markers: Markers, unit: Kind | None) -> None:
@@ -66,6 +68,7 @@ class DateReader:
                 yield cells
 
     def _instants(self, cells: pl.Series) -> pl.Series:
+        cells = _typed_if_iso(cells)
         instants = translated(cells, self._instant) if cells.dtype == pl.String else cells.dt.epoch("us")
         if self._missing:
             return instants.set(instants.is_in(self._missing).fill_null(False), None)
@@ -100,6 +103,15 @@ class DateReader:
             f"{quoted(doubtful)} may be day first or month first, and no date in the column settles it. "
             "Pass --date-order dmy or --date-order mdy."
         )
+
+
+def _typed_if_iso(cells: pl.Series) -> pl.Series:
+    """The short way for the commonest timestamps, of which nearly each is new."""
+    if cells.dtype != pl.String or not cells.str.contains(_ISO).all():
+        return cells
+    uniform = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
+    typed = uniform.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False)
+    return typed if typed.null_count() == cells.null_count() else cells
 
 
 def holds_dates(cells: pl.Series) -> bool:

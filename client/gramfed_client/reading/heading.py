@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from gramfed_client.reading import calendar
 from gramfed_client.reading.markers import USUAL
 from gramfed_client.reading.records import Record
 from gramfed_client.reading.source import check_width
@@ -13,7 +14,6 @@ from gramfed_core.errors import DataError
 SEARCHED_ROWS = 100
 
 _NUMBER = re.compile(r"\s*[+−-]?[0-9.,]*[0-9][.,]?(?:[eE][+-]?[0-9]+)?\s*")
-_FRACTION = re.compile(r"\s*[+−-]?[0-9]*[.,][0-9]+\s*")
 
 
 def looks_numeric(cell: str) -> bool:
@@ -48,14 +48,20 @@ def find_header(records: Sequence[Record], given: int | None, name: str, unit: s
     names = [field.strip() for field in header.fields if field.strip()]
     if given is None and _are_values(names):
         raise DataError(
-            f"{name}, {unit} {header.line}: the table begins with numbers, not with column names. Add a "
+            f"{name}, {unit} {header.line}: the table begins with values, not with column names. Add a "
             f"header. If these are the names, pass --header-line {header.line}."
         )
     return header
 
 
 def _are_values(names: list[str]) -> bool:
-    return any(map(_FRACTION.fullmatch, names)) or all(looks_numeric(n) or n in USUAL for n in names)
+    """Whether the row may be a patient's. Column names go to other parties, so any doubt is enough."""
+    numbers = [name for name in names if looks_numeric(name)]
+    years = [int(name) for name in numbers if re.fullmatch("(19|20)[0-9]{2}", name)]
+    are_years = len(years) == len(numbers) > 1 and years == list(range(years[0], years[0] + len(years)))
+    if numbers and (not are_years or len(numbers) == len(names)):
+        return True
+    return any(name[0].isdigit() and calendar.split(name) for name in names) or set(names) <= set(USUAL)
 
 
 def _guess(records: Sequence[Record]) -> Record:

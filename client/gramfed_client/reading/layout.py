@@ -16,6 +16,7 @@ _HEAD_BYTES = 256 * limits.KIB
 _HEAD_LINES = 30
 _TRIAL_CHARACTERS = 32 * limits.KIB
 _DECLARATION = re.compile(r'"?sep=([^\w\n])"?[,;\t|]*\n', re.IGNORECASE)
+_LONE_CELL = re.compile(r"[^,]*|\s*[+−-]?([0-9. ]+,[0-9]+|[0-9]{1,3}(,[0-9]{3})+(\.[0-9]+)?)\s*")
 
 
 @dataclass(frozen=True)
@@ -132,4 +133,4 @@ def _separator(text: str) -> str:
 def _is_one_column_with_commas(text: str) -> bool:
     """Whether a lone name stands above numbers such as 1,5."""
     top, *rows = text.lstrip().split("\n", SEARCHED_ROWS)[:SEARCHED_ROWS]
-    return "," not in top and all(re.fullmatch(r"[^,]*|\s*[+−-]?[0-9. ]+,[0-9]+\s*", row) for row in rows)
+    return "," not in top and all(_LONE_CELL.fullmatch(row) for row in rows)

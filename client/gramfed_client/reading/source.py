@@ -103,6 +103,9 @@ class Source(ABC):
 def python_values(series: pl.Series) -> list[object]:
     if isinstance(series.dtype, pl.Datetime) and series.dtype.time_zone:
         series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    if series.dtype in (pl.Date, pl.Datetime):
+        # Python has no year beyond these. `read` takes such a date from the format as it stands.
+        series = series.set(~series.dt.year().is_between(1, 9999).fill_null(False), None)
     return series.to_list()
 
 

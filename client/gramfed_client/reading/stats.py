@@ -21,6 +21,7 @@ from gramfed_client.reading.source import (
     library,
     parsing,
     places,
+    python_values,
 )
 from gramfed_core.errors import DataError
 
@@ -93,7 +94,7 @@ class StatsSource(Source):
     def first_rows(self, most: int) -> list[list[object]]:
         values = self._read(row_limit=most)[0]
         with parsing(self.name, self.form):
-            return [self._column(name, values[name]).to_list() for name in self.header]
+            return [python_values(self._column(name, values[name])) for name in self.header]
 
     def _read(self, **choices: object) -> Any:
         read = getattr(library("pyreadstat", self.name), self._package.reader)
