@@ -4,8 +4,10 @@ import contextlib
 import os
 import secrets
 import sqlite3
+import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any, Self
 
 from gramfed_core.errors import StorageError
 
@@ -88,14 +90,15 @@ def held(folder: Path, holder: str) -> Iterator[None]:
 
 
 class Database:
-    """A SQLite file whose every commit is on the disk before it returns."""
+    """A SQLite file whose every commit is on the disk before it returns. Threads may share it."""
 
     def __init__(self, path: Path, tables: Iterable[str], version: int) -> None:
         self.path = path
+        self._lock = threading.RLock()  # so that no thread reads what another has not committed
         with explained(path):
             _create_secret(path)
             self._db = sqlite3.connect(path, timeout=60, isolation_level=None, check_same_thread=False)
-            for pragma in ("synchronous=EXTRA", "fullfsync=ON", "secure_delete=FAST"):
+            for pragma in ("synchronous=EXTRA", "fullfsync=ON", "secure_delete=ON"):
                 self._db.execute(f"PRAGMA {pragma}")
         if not self.query("SELECT 1 FROM sqlite_master"):
             with self.transaction():
@@ -104,20 +107,28 @@ class Database:
                 self.query(f"PRAGMA user_version={version}")
         check_version(str(path), self.query("PRAGMA user_version")[0][0], version)
 
-    def query(self, sql: str, *values: object) -> list[sqlite3.Row]:
-        with explained(self.path):
+    def query(self, sql: str, *values: object) -> list[Any]:
+        with self._lock, explained(self.path):
             return self._db.execute(sql, values).fetchall()
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """All or nothing, and alone among the processes that write to the file."""
-        self.query("BEGIN IMMEDIATE")
-        try:
-            yield
-            self.query("COMMIT")
-        finally:
-            if self._db.in_transaction:
-                self.query("ROLLBACK")
+        with self._lock:
+            self.query("BEGIN IMMEDIATE")
+            try:
+                yield
+                self.query("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self.query("ROLLBACK")
 
     def close(self) -> None:
-        self._db.close()
+        with self._lock:
+            self._db.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -64,6 +64,7 @@ class State:
         self.threshold = 0
         self.cohort: tuple[str, ...] = ()  # the sites whose rows count
         self.round = 0
+        self.submitted: tuple[str, ...] = ()  # in the last round that closed
         self.size = 0
         self.first_context = b""  # to which round 1's masks are bound
         self.dealt: dict[str, pb.Shares] = {}
@@ -241,6 +242,8 @@ class State:
             self.threshold = len(speakers) - min(self.plan.dropouts, most_dropouts(len(speakers)))
         elif step is Step.SHARES:
             self.dealt = {site: said[site].shares for site in speakers}
+        elif step is Step.SUBMIT:
+            self.submitted = speakers
         elif step is Step.REVEAL:
             self.reveals = {site: said[site].reveal for site in speakers}
         following = {Step.JOIN: Step.SHARES, Step.SUBMIT: Step.CONFIRM, Step.CONFIRM: Step.REVEAL}

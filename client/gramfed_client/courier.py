@@ -1,0 +1,41 @@
+"""Taking part by files: NAME.request goes to the coordinator, and NAME.reply comes back."""
+
+import itertools
+import os
+from collections.abc import Generator
+from pathlib import Path
+
+from gramfed_core.invitation import Invitation
+from gramfed_core.protocol import keys, parcel
+from gramfed_core.protocol.messages import CAUGHT_UP, Message, pieces_of
+from gramfed_core.storage import explained, make_folder, write_atomically
+from gramfed_proto import gramfed_pb2 as pb
+
+
+class Courier:
+    def __init__(self, folder: Path, invitation: Invitation, identity: bytes, reply_secret: bytes) -> None:
+        self._charter, self._secret = invitation.charter, reply_secret
+        self._caller = invitation.make_pass(identity, keys.exchange_public(reply_secret))
+        self._request, self._reply = (folder / f"{invitation.site}.{kind}" for kind in ("request", "reply"))
+        self._has_posted = False
+        make_folder(folder)
+
+    def follow(self, start: int) -> Generator[pb.Piece, None, None]:
+        """A reply holds the log from its beginning, and a run reads it once."""
+        if not os.path.exists(self._reply):
+            yield CAUGHT_UP
+            return
+        with explained(self._reply), self._reply.open("rb") as file:
+            yield from parcel.unseal(file, self._reply, self._secret, self._charter.study_id)
+
+    def post(self, message: Message) -> None:
+        pieces = itertools.chain([pb.Piece(caller=self._caller)], pieces_of(message))
+        write_atomically(self._request, parcel.seal(pieces, self._charter.file_key, self._charter.study_id))
+        self._has_posted = True
+
+    def leave(self) -> None:
+        """The coordinator counts a site as told once it has written the last reply."""
+
+    def next_step(self) -> str:
+        first = f"Send {self._request} to the coordinator" if self._has_posted else "Ask the coordinator for a newer reply"
+        return f"{first}, save its reply as {self._reply}, and run the same command again."

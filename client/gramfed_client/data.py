@@ -1,0 +1,88 @@
+"""A site's table as the analyses see it: something to fold collectors over, the same every time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+from gramfed_client.reading import Account, Column, Table
+from gramfed_core.analyses.collectors import Collector, Digest, feed
+from gramfed_core.analyses.layout import Layout
+from gramfed_core.errors import DataError
+from gramfed_core.names import listed, quoted
+from gramfed_core.rows import Rows
+from gramfed_core.schema import Schema
+
+_KEPT_CELLS = 2_000_000
+
+
+class Store(Protocol):
+    """Where the rows lie: on this machine, or in a cluster."""
+
+    def columns(self, missing: tuple[str, ...]) -> list[Column]: ...
+
+    def scan(self, layout: Layout, collectors: Sequence[Collector]) -> tuple[Sequence[Collector], Account]:
+        """One pass: the collectors, closed, and how the reading went."""
+
+
+class LocalStore:
+    """Files or frames on this machine. A small table is parsed once and kept for later passes."""
+
+    def __init__(self, table: Table, progress: Callable[[float], None] | None = None) -> None:
+        self._table, self._progress = table, progress
+        self._kept: tuple[Schema, list[Rows], Account] | None = None
+
+    def columns(self, missing: tuple[str, ...]) -> list[Column]:
+        return self._table.columns(missing)
+
+    def scan(self, layout: Layout, collectors: Sequence[Collector]) -> tuple[Sequence[Collector], Account]:
+        if self._kept is not None and self._kept[0] == layout.schema:
+            return feed(layout, self._kept[1], collectors), self._kept[2]
+        account = Account(progress=self._progress)
+        return feed(layout, self._read(layout.schema, account), collectors), account
+
+    def _read(self, schema: Schema, account: Account) -> Iterator[Rows]:
+        blocks, cells = [], 0
+        for rows in self._table.read(schema, account):
+            cells += len(rows.numbers) * (len(schema.numbers) + len(schema.levels) + len(schema.labels))
+            blocks.append(rows)
+            if cells > _KEPT_CELLS:
+                blocks.clear()
+            yield rows
+        self._kept = (schema, blocks, account) if cells <= _KEPT_CELLS else None
+
+
+class SiteData:
+    """If `watched`, each pass must see the values of the first: totals over nearly the same rows subtract."""
+
+    def __init__(self, store: Store, layout: Layout, *, watched: bool) -> None:
+        self._store, self._layout, self._watched = store, layout, watched
+        self.account = Account()
+        self.digest = b""
+
+    def fold(self, collectors: Sequence[Collector]) -> Sequence[Collector]:
+        done, self.account = self._store.scan(self._layout, [*collectors, *[Digest()] * self._watched])
+        if not self.account.rows_used:
+            raise DataError(f"{self.name}: no row is complete. {self.losses() or 'It has a header and no rows.'}")
+        if self._watched and isinstance(last := done[-1], Digest):
+            if self.digest not in (b"", last.value):
+                raise DataError("The data changed during the study. Put it back, and run the same command again.")
+            self.digest = last.value
+        return done[: len(collectors)]
+
+    @property
+    def name(self) -> str:
+        return listed((form.partition(": ")[0] for form in self.account.forms), 3)
+
+    def losses(self) -> str:
+        """Which columns cost rows, the worst first; empty if none did."""
+        account = self.account
+        worst = sorted((item for item in account.missing.items() if item[1]), key=lambda item: -item[1])
+        if not worst:
+            return ""
+        counts = (
+            f"{quoted(name)} in " + ("all (the column is empty)" if count == account.rows_read else f"{count:,}")
+            for name, count in worst
+        )
+        return (
+            f"Of {account.rows_read:,} rows, values are missing for {listed(counts)}. Leave the worst out, with "
+            "`columns` in the plan or, if the plan names no columns, with --ignore COLUMN."
+        )

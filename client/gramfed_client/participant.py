@@ -1,0 +1,208 @@
+"""`Participant`: decides what this site says next, and stores it before anyone can see it.
+
+Every check that stands between the data and the outside is made here or in `Holding.check`.
+"""
+
+import hashlib
+from collections.abc import Callable
+
+from gramfed_client.holding import Holding
+from gramfed_client.home import Home, Joined, Record
+from gramfed_client.policy import rules
+from gramfed_client.policy.repeats import check_repeats
+from gramfed_client.policy.rules import Policy
+from gramfed_core.errors import DataError, OutOfTurnError, PolicyError, ProtocolError, StudyError
+from gramfed_core.invitation import Invitation
+from gramfed_core.names import listed
+from gramfed_core.protocol import member
+from gramfed_core.protocol.member import Member
+from gramfed_core.protocol.messages import Message, entry_hash, read_statement
+from gramfed_core.protocol.state import State, Step
+from gramfed_core.study import Study
+
+_WITHDRAW = "withdraw"
+_CHANGED = (
+    "The data has changed since this site joined, and joining has closed. To go on, put back the data that it "
+    "joined with and use the same flags. To use the new data, leave with --withdraw and ask for a new study."
+)
+_OTHER_LOG = "The coordinator now shows another {} than the one this site acted on. Stop, and tell the other sites."
+
+
+def identities(state: State) -> dict[str, str]:
+    return {site: state.joins[site].identity.hex() for site in state.cohort}
+
+
+def check_before_joining(holding: Holding, policy: Policy, home: Home | None, study_id: str) -> None:
+    """So that, as far as can be known, no refusal comes after others depend on this site."""
+    holding.check()
+    plan = holding.layout.plan
+    if home is not None:
+        earlier = home.ledger.footprints(study_id)
+        check_repeats(policy, holding.footprint(dict.fromkeys(plan.sites, "")), earlier, None)
+
+
+class Participant:
+    def __init__(
+        self,
+        invitation: Invitation,
+        home: Home,
+        policy: Policy,
+        holding: Holding | None,
+        approve: Callable[[str, bool], bool],
+        note: Callable[[str], None],
+    ) -> None:
+        """No `holding` means that the site withdraws. `approve` is shown the fingerprint and whether it was
+        checked before; it returns whether a person has checked it, or raises to stop."""
+        self._charter, self._site = invitation.charter, invitation.site
+        self._home, self._policy, self._approve, self._note = home, policy, approve, note
+        self._holding = self._used = holding
+        self.record = Record(home, invitation)
+        self.refusal: PolicyError | DataError | None = None
+        self._joined: Joined | None = None
+        if holding is not None:
+            pinned = self.record.progress().attempt
+            if any(join.attempt == pinned and join.data != holding.digest for join in self.record.joins()):
+                ended = "The study has ended, and the data has changed since. New data needs a new study."
+                raise DataError(ended if self.record.progress().ended else _CHANGED)
+            if not (self.record.has_said("submit 1") or self.record.progress().ended):
+                check_before_joining(holding, policy, home, self._charter.study_id)
+
+    def _member(self, secrets: bytes) -> Member:
+        return Member(self._charter, self._site, self._home.identity, secrets)
+
+    def _enter(self, event: str, state: State, message: Message | None = None) -> None:
+        """Add to the ledger, within the transaction that stores the message."""
+        used = self._used
+        self._home.ledger.append(
+            event=event,
+            study=state.plan.name,
+            study_id=self._charter.study_id,
+            site=self._site,
+            plan_sha256=hashlib.sha256(self._charter.plan_text.encode()).hexdigest(),
+            fingerprint=state.fingerprint or None,
+            sites=identities(state) or dict.fromkeys(state.plan.sites, ""),
+            columns=used and list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.columns])),
+            rows=used and used.data.account.rows_used,
+            round=state.round,
+            message=message and entry_hash(message.entry).hex(),
+            **({"plan": self._charter.plan_text} if event == "join" else {}),
+        )
+
+    def next_message(self, study: Study) -> Message | None:
+        """What the log, read to its end, asks of this site."""
+        state = study.state
+        if state.step in (Step.CHARTER, Step.JOIN):
+            return self._join(state)
+        if state.step is Step.ENDED or self._site in state.withdrawn:
+            return None
+        if self._holding is not None and not self.record.has_said(_WITHDRAW):
+            joined = self.check_roster(study)
+            if self._site not in state.awaited:
+                return None
+            try:
+                message = self.record.said(member.slot(state)) or self._speak(study, joined, self._holding)
+            except PolicyError as refusal:
+                self.refusal = refusal
+            else:
+                try:
+                    state.check(message.entry)
+                except OutOfTurnError:
+                    raise ProtocolError(_OTHER_LOG.format("log")) from None
+                return message
+        return self.record.said(_WITHDRAW) or self._withdraw(state)
+
+    def _join(self, state: State) -> Message | None:
+        if self._holding is None:
+            raise StudyError(
+                f"Joining is still open, so there is nothing to withdraw from. If {self._site} has joined, the "
+                f"coordinator can strike that out with `gramfed reinvite {self._site}`."
+            )
+        joins, pinned = self.record.joins(), self.record.progress().attempt
+        current = next((join for join in reversed(joins) if pinned in (None, join.attempt)), None)
+        shown = state.joins.get(self._site)
+        if current is not None and current.data == self._holding.digest:
+            if shown == read_statement(current.entry).join:
+                return None
+            is_stale = state.holds(current.entry) or (shown is not None and shown.attempt >= current.attempt)
+            if pinned is not None and is_stale:
+                raise ProtocolError(_OTHER_LOG.format("roster"))
+            if not is_stale:
+                return Message(current.entry)
+        elif current is not None:
+            self._note("The data has changed since the last run, so this site joins afresh.")
+        attempt = 1 + max([shown.attempt if shown else 0, *(join.attempt for join in joins)])
+        secrets = member.fresh_secrets()
+        message = self._member(secrets).join(attempt, self._holding.offer)
+        if state.step is Step.JOIN:
+            state.check(message.entry)
+        with self._home.db.transaction():
+            self.record.add_join(Joined(attempt, secrets, self._holding.digest, message.entry))
+            self._enter("join", state, message)
+        return message
+
+    def check_roster(self, study: Study) -> Joined:
+        """Once a run: that the roster holds this site's own join, for this data, under an approved fingerprint."""
+        if self._joined is not None:
+            return self._joined
+        state, progress = study.state, self.record.progress()
+        if progress.fingerprint not in (None, state.fingerprint):
+            raise ProtocolError(_OTHER_LOG.format("roster"))
+        own = [join for join in self.record.joins() if read_statement(join.entry).join == state.joins[self._site]]
+        if not own:
+            raise ProtocolError(
+                f"The roster holds a join for {self._site} that this site did not make, so a key was swapped. "
+                "No sums were sent. Stop, and tell the other sites."
+            )
+        if self._holding is not None and own[0].data != self._holding.digest:
+            raise DataError(_CHANGED)
+        for site in self._home.ledger.changed_keys(self._charter.study_id, identities(state)):
+            self._note(f"Warning: {site} has a new key since an earlier study. Compare the fingerprint with them.")
+        for warning in study.agreement.warnings() if study.agreement else ():
+            self._note(warning)
+        if self._approve(state.fingerprint, progress.checked == state.fingerprint):
+            self.record.note(checked=state.fingerprint)
+        elif self._policy.require_fingerprint and progress.fingerprint is None:
+            raise PolicyError(
+                "This site's policy requires a checked fingerprint (require_fingerprint = true), so no sums were "
+                f"sent. Compare it with {listed(s for s in state.roster if s != self._site)} by another route, "
+                "then run again with --fingerprint or --confirm."
+            )
+        self._joined = own[0]
+        return own[0]
+
+    def _speak(self, study: Study, joined: Joined, holding: Holding) -> Message:
+        state, run = study.state, study.run
+        if run is None:
+            raise ProtocolError("The study has no columns to sum.")
+        is_first = not self.record.has_said("submit 1")
+        used = self._used = holding.under(run.layout.plan) if self._used is holding else self._used or holding
+        if is_first:
+            rules.check_sites(self._policy, state.threshold)
+            if used is not holding:
+                used.check()
+        message = self._member(joined.secrets).speak(state, lambda: used.vector(state.round, run.views, len(state.cohort)))
+        with self._home.db.transaction():
+            if is_first:
+                footprint = used.footprint(identities(state))
+                earlier = self._home.ledger.footprints(self._charter.study_id)
+                check_repeats(self._policy, footprint, earlier, len(state.cohort) - state.threshold)
+                if state.step is Step.SUBMIT:
+                    self._home.ledger.keep(self._charter.study_id, footprint)
+            self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
+            self.record.add_message(member.slot(state), message)
+            self._enter(state.step.value, state, message)
+        return message
+
+    def _withdraw(self, state: State) -> Message:
+        message = self._member(b"").withdraw()
+        with self._home.db.transaction():
+            self.record.add_message(_WITHDRAW, message)
+            self._enter(_WITHDRAW, state, message)
+        return message
+
+    def end(self, study: Study, failure: str | None) -> None:
+        with self._home.db.transaction():
+            self.record.end(*(([], []) if failure else (study.entries, study.totals)), failure)
+            # Only a finished sum shows who was in it. For any other, the sites that it was sent to stand.
+            if failure is None:
+                self._enter("result", study.state)

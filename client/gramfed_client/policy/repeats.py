@@ -1,0 +1,108 @@
+"""The rule on repeated studies: two totals that differ by a few rows, or by a site or two, subtract to them.
+
+To compare rows across studies without keeping them, the site keeps a sketch of each column: how many of its
+values fall in each of 1,024 buckets under a secret hash. The sketch never leaves the site's home.
+"""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gramfed_client.policy.rules import Policy, refusal
+from gramfed_core.analyses.collectors import Collector, Frame
+from gramfed_core.names import fold, level_key, listed, quoted
+from gramfed_core.rows import Floats, Integers
+from gramfed_core.schema import Schema
+
+BUCKETS = 1 << 10
+
+
+class Sketch(Collector):
+    def __init__(self, schema: Schema, secret: bytes) -> None:
+        self._schema = schema
+        self._multiplier = np.uint64(int.from_bytes(secret[:8]) | 1)
+        self.counts = {fold(name): np.zeros(BUCKETS, np.int64) for name in (*schema.numbers, *schema.levels)}
+
+    def _buckets(self, values: Floats) -> Integers:
+        bits = (values + 0.0).view(np.uint64)  # a copy, in which −0 is 0
+        for _ in range(2):
+            bits ^= bits >> np.uint64(32)
+            bits *= self._multiplier
+        return (bits >> np.uint64(54)).view(np.int64)
+
+    def add(self, frame: Frame) -> None:
+        columns = list(frame.rows.numbers.T)
+        for name, labels in self._schema.levels.items():
+            # A level that is a number counts as that number, as it would in a study with no levels.
+            keys = [zlib.crc32(key.encode()) if isinstance(key, str) else float(key) for key in map(level_key, labels)]
+            columns.append(np.array(keys, dtype=np.float64)[frame.rows.codes[name]])
+        for counts, column in zip(self.counts.values(), columns, strict=True):
+            counts += np.bincount(self._buckets(column), minlength=BUCKETS)
+
+    def merge(self, other: Self) -> None:
+        for name, counts in self.counts.items():
+            counts += other.counts[name]
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a study's total is over, as far as this site knows."""
+
+    study: str
+    sites: Mapping[str, str]  # each site's identity; empty where it is not known yet
+    sketch: Mapping[str, Integers]
+    deal: str  # a hash of the bootstrap groups, if there are any
+
+
+def _changed_rows(policy: Policy, now: Footprint, then: Footprint, shared: list[str]) -> dict[str, int]:
+    """The columns that suggest a change in only a few rows, with the count.
+
+    Two unrelated batches can by chance have almost the same counts in a column of few values. So such a
+    column counts only if no other differs by much.
+    """
+    gaps = {name: now.sketch[name] - then.sketch[name] for name in shared}
+    changed = {name: int(max(gap[gap > 0].sum(), -gap[gap < 0].sum())) for name, gap in gaps.items()}
+    all_close = max(changed.values()) < policy.min_rows
+    return {
+        name: count
+        for name, count in changed.items()
+        if 0 < count < policy.min_rows and (all_close or np.count_nonzero(now.sketch[name]) >= 3 * policy.min_rows)
+    }
+
+
+def _others(sites: Mapping[str, str], besides: Mapping[str, str]) -> list[str]:
+    """A site is the same if its name or its identity is."""
+    names, identities = set(map(fold, besides)), set(besides.values()) - {""}
+    return [name for name, identity in sites.items() if fold(name) not in names and identity not in identities]
+
+
+def check_repeats(policy: Policy, now: Footprint, earlier: Iterable[Footprint], dropouts: int | None) -> None:
+    """`dropouts` is how many of the sites may yet vanish; None while the sites are not known."""
+    for then in () if policy.allow_repeat else earlier:
+        shared = [name for name in now.sketch if name in then.sketch]
+        if not shared:
+            continue
+        few = _changed_rows(policy, now, then, shared)
+        same_rows = all(np.array_equal(now.sketch[name], then.sketch[name]) for name in shared)
+        added, gone = _others(now.sites, then.sites), _others(then.sites, now.sites)
+        apart = len(added) + len(gone)
+        if few:
+            problem = f"differs from it in only about {max(few.values())} of this site's rows (in {listed(few)})"
+        elif same_rows and now.deal and then.deal and now.deal != then.deal:
+            problem = "deals the same rows into other bootstrap groups"
+        elif same_rows and dropouts is not None and 0 < apart <= 2:
+            problem = f"differs from it only by {listed(added + gone)}"
+        elif same_rows and dropouts and apart - min(dropouts, len(added)) <= 2:
+            problem = "would differ from it by only one or two sites if some dropped out"
+        else:
+            continue
+        raise refusal(
+            "allow_repeat = false",
+            f"this study shares columns with {then.study} ({listed(map(quoted, shared), 5)}) and {problem}.",
+            "Use the same sites and rows as before, or a wholly new batch; `gramfed ledger` shows what was sent.",
+            "allow_repeat = true",
+            "anyone with both results subtracts them and sees those rows or sites",
+        )

@@ -1,0 +1,134 @@
+"""One run of a site: follow the log, say what is due, and try again through every cut."""
+
+import contextlib
+import random
+import time
+from collections.abc import Iterator
+from typing import Protocol
+
+from gramfed_client.link import InterruptedLinkError, Link
+from gramfed_client.participant import Participant
+from gramfed_core.analyses.result import Result
+from gramfed_core.errors import GramfedError, OutOfTurnError, StudyError, WaitingError
+from gramfed_core.invitation import Invitation
+from gramfed_core.names import listed
+from gramfed_core.protocol.messages import entry_hash, messages_in, read_statement
+from gramfed_core.protocol.state import State, Step
+from gramfed_core.study import Study
+
+_LEAVING_SECONDS = 20
+
+
+class Observer(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def sent(self, kind: str, round_number: int) -> None: ...
+
+    def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None: ...
+
+
+def _pauses() -> Iterator[float]:
+    """Growing slowly, so that a site started just before its coordinator connects at once."""
+    pause = 0.05
+    while True:
+        yield pause * random.uniform(0.8, 1.2)
+        pause = min(pause * 1.25, 30.0)
+
+
+class Visit:
+    def __init__(self, invitation: Invitation, participant: Participant, link: Link, observer: Observer) -> None:
+        self._site, self._participant, self._link, self._observer = invitation.site, participant, link, observer
+        self._study = Study(invitation.charter)
+        self._pauses, self._cause = _pauses(), ""
+
+    def outcome(self, *, wait: bool) -> Result:
+        """The result, stored in the home; or why there is none, or none yet."""
+        record = self._participant.record
+        progress = record.progress()
+        if progress.ended:
+            if progress.failure:
+                raise StudyError(progress.failure)
+            result = Study.restored(*record.outcome()).result()
+            self._observer.note(f"The study ended earlier. Fingerprint: {result.fingerprint}")
+            return result
+        while not self._is_over():
+            try:
+                self._follow(wait)
+            except InterruptedLinkError as error:
+                if not wait:
+                    raise WaitingError(f"No connection: {error}. {self._link.next_step()}") from None
+                if str(error) != self._cause:
+                    self._cause = str(error)
+                    self._observer.note(f"No connection: {error}. Trying again until it works; Ctrl-C is safe.")
+                time.sleep(next(self._pauses))
+        return self._conclude()
+
+    def _is_over(self) -> bool:
+        state = self._study.state
+        return state.step is Step.ENDED or self._study.failure is not None or self._site in state.excluded_at
+
+    def _follow(self, wait: bool) -> None:
+        study, posted = self._study, set()
+        state = study.state
+        with contextlib.closing(self._link.follow(state.length)) as pieces:
+            for message in messages_in(pieces, state.check):
+                if message is not None:
+                    study.feed(message)
+                    if self._is_over():
+                        return
+                    continue
+                self._pauses, self._cause = _pauses(), ""
+                due = self._participant.next_message(study)
+                if due is None:
+                    if state.awaited and not wait:
+                        break
+                    self._observer.waiting(state.step.value, state.round, state.awaited)
+                elif entry_hash(due.entry) not in posted:
+                    # If the step closed meanwhile, the log will say so.
+                    with contextlib.suppress(OutOfTurnError):
+                        self._link.post(due)
+                        self._observer.sent(read_statement(due.entry).WhichOneof("body") or "", state.round)
+                    posted.add(entry_hash(due.entry))
+        if self._participant.refusal is not None:
+            self._observer.note(str(self._participant.refusal))
+        raise WaitingError(f"{_awaiting(state, self._site)} {self._link.next_step()}")
+
+    def _conclude(self) -> Result:
+        study, participant = self._study, self._participant
+        state = study.state
+        try:
+            if self._site in state.excluded_at:
+                late = "it was declared gone" if self._site in state.roster else "joining closed without it"
+                raise StudyError(f"{self._site} is not in this study: {late}. Its rows are not in the result.")
+            result = study.result()
+        except GramfedError as error:
+            reason = participant.refusal or error
+            participant.end(study, str(reason))
+            raise reason from None
+        if participant.refusal is not None:
+            self._observer.note(str(participant.refusal))
+        participant.end(study, None)
+        return result
+
+    def leave(self, *, wait: bool) -> None:
+        """Tell the coordinator that it need not stay for this site. It may have gone already."""
+        record = self._participant.record
+        progress = record.progress()
+        if not progress.ended or progress.has_left:
+            return
+        deadline = time.monotonic() + (_LEAVING_SECONDS if wait and self._study.state.length else 0)
+        for pause in _pauses():
+            try:
+                self._link.leave()
+            except GramfedError as error:
+                if not isinstance(error, InterruptedLinkError) or time.monotonic() + pause > deadline:
+                    return
+                time.sleep(pause)
+            else:
+                record.note(has_left=True)
+                return
+
+
+def _awaiting(state: State, site: str) -> str:
+    others = [other for other in state.awaited if other != site]
+    return f"Waiting for {listed(others) if others and state.length else 'the coordinator'}."

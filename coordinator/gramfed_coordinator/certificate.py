@@ -1,0 +1,30 @@
+"""The study's own TLS certificate. Each invitation pins it as the only root, so no authority is involved."""
+
+import datetime
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from gramfed_core.protocol.messages import SERVER_NAME
+
+
+def make_certificate() -> tuple[str, str]:
+    """The certificate and its private key, as PEM."""
+    key = ec.generate_private_key(ec.SECP256R1())  # gRPC's handshake fails with an Ed25519 certificate
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, SERVER_NAME)])
+    now = datetime.datetime.now(datetime.UTC)
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(name)
+        .issuer_name(name)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - datetime.timedelta(days=1))  # a site's clock may be behind
+        .not_valid_after(now + datetime.timedelta(days=3_650))
+        .add_extension(x509.SubjectAlternativeName([x509.DNSName(SERVER_NAME)]), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    pem = serialization.Encoding.PEM
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return certificate.public_bytes(pem).decode(), private.decode()

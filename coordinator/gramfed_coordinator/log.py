@@ -1,0 +1,81 @@
+"""The stored log, log.sqlite. It holds nothing but what members may read, and every byte of it is checked."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from gramfed_core.errors import ProtocolError, StorageError
+from gramfed_core.protocol import keys
+from gramfed_core.protocol.messages import Message, entry_hash, messages_in, read_statement
+from gramfed_core.storage import Database
+from gramfed_proto import gramfed_pb2 as pb
+
+FORMAT = 1
+NAME = "log.sqlite"
+_TABLES = (
+    # `chain` hashes the row and the chain before it, which also covers the order and the times.
+    "entries (position INTEGER PRIMARY KEY, time INTEGER, statement BLOB, signature BLOB, chain BLOB)",
+    "chunks (position INTEGER, part INTEGER, data BLOB, PRIMARY KEY (position, part))",
+)
+
+
+@dataclass(frozen=True)
+class Stored:
+    entry: pb.Entry
+    time: float
+
+
+class Log:
+    def __init__(self, folder: Path) -> None:
+        self.db = Database(folder / NAME, _TABLES, FORMAT)
+
+    def __len__(self) -> int:
+        return int(self.db.query("SELECT coalesce(max(position) + 1, 0) FROM entries")[0][0])
+
+    def _chain_before(self, position: int) -> bytes:
+        rows = self.db.query("SELECT chain FROM entries WHERE position = ?", position - 1)
+        return rows[0][0] if rows else b""
+
+    def append(self, position: int, entry: pb.Entry, chunks: Iterable[bytes]) -> None:
+        """Within a transaction of `db`."""
+        now = time.time_ns() // 1_000_000
+        chain = keys.digest("chain", self._chain_before(position), now, entry_hash(entry))
+        self.db.query("INSERT INTO entries VALUES (?, ?, ?, ?, ?)", position, now, entry.statement, entry.signature, chain)
+        for part, chunk in enumerate(chunks):
+            self.db.query("INSERT INTO chunks VALUES (?, ?, ?)", position, part, chunk)
+
+    def damaged(self, position: int, how: object) -> StorageError:
+        return StorageError(f"{self.db.path} was changed or damaged at entry {position}: {how}")
+
+    def read(self, position: int) -> Stored:
+        rows = self.db.query("SELECT time, statement, signature, chain FROM entries WHERE position = ?", position)
+        if rows and [type(value) for value in rows[0]] == [int, bytes, bytes, bytes]:
+            when, statement, signature, chain = rows[0]
+            entry = pb.Entry(statement=statement, signature=signature)
+            if chain == keys.digest("chain", self._chain_before(position), when, entry_hash(entry)):
+                return Stored(entry, when / 1_000)
+        raise self.damaged(position, "it is missing, or does not match its hash.")
+
+    def pieces(self, position: int) -> Iterator[pb.Piece]:
+        """The entry, then its payload a chunk at a time."""
+        yield pb.Piece(entry=self.read(position).entry)
+        for (part,) in self.db.query("SELECT part FROM chunks WHERE position = ? ORDER BY part", position):
+            rows = self.db.query("SELECT data FROM chunks WHERE position = ? AND part = ?", position, part)
+            if not rows or not isinstance(rows[0][0], bytes):
+                raise self.damaged(position, "part of its submission is missing.")
+            yield pb.Piece(payload=rows[0][0])
+
+    def message(self, position: int) -> Message:
+        try:
+            [message] = filter(None, messages_in(self.pieces(position), read_statement))
+        except ProtocolError as error:
+            raise self.damaged(position, error) from None
+        return message
+
+    def check_file(self) -> None:
+        """What reading the entries one by one would not notice."""
+        stray = self.db.query("SELECT 1 FROM chunks WHERE position NOT IN (SELECT position FROM entries)")
+        stray += self.db.query("SELECT 1 FROM entries WHERE position < 0")
+        if stray or self.db.query("PRAGMA integrity_check")[0][0] != "ok":
+            raise StorageError(f"{self.db.path} was changed or damaged: its structure does not check.")

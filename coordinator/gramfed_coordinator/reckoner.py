@@ -1,0 +1,40 @@
+"""Reading the stored log to its meaning, one submission in memory at a time."""
+
+import os
+from pathlib import Path
+
+from gramfed_coordinator import log as stored
+from gramfed_coordinator.desk import Desk
+from gramfed_coordinator.log import Log
+from gramfed_core.errors import ProtocolError, StorageError
+from gramfed_core.protocol.messages import Charter
+from gramfed_core.protocol.state import Step
+from gramfed_core.study import Study
+
+
+def _catch_up(study: Study, log: Log) -> None:
+    for position in range(study.state.length, len(log)):
+        try:
+            study.feed(log.message(position))
+        except ProtocolError as error:
+            raise log.damaged(position, error) from None
+
+
+def reckon(study: Study, desk: Desk) -> None:
+    """Add up what has come in and, if a round is complete, call the next or end the study."""
+    _catch_up(study, desk.log)
+    while study.state.step is Step.CALL:
+        desk.call(study.state.context, study.next_call(study.state.round + 1))
+        _catch_up(study, desk.log)
+
+
+def replay(folder: Path) -> Study:
+    """The study from its log alone, with every signature and hash checked. It needs no secret."""
+    if not os.path.isfile(folder / stored.NAME):
+        raise StorageError(f"There is no {stored.NAME} in {folder}. Name the coordinator's folder with --dir.")
+    log = Log(folder)
+    with log.db:
+        log.check_file()
+        study = Study(Charter.of(log.read(0).entry))
+        _catch_up(study, log)
+    return study

@@ -1,0 +1,127 @@
+"""Running a coordinator: the port, and the loop that moves the study on until every site has its outcome."""
+
+import asyncio
+import contextlib
+import socket
+from pathlib import Path
+from typing import Protocol
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+from gramfed_coordinator.desk import Desk
+from gramfed_coordinator.exchange import write_replies
+from gramfed_coordinator.reckoner import reckon
+from gramfed_coordinator.service import Gate, Service
+from gramfed_coordinator.status import Status, status_of
+from gramfed_core import limits
+from gramfed_core.address import Address
+from gramfed_core.errors import NetworkError
+from gramfed_core.protocol.state import Step
+from gramfed_core.storage import write_atomically
+from gramfed_core.study import Study
+from gramfed_proto import gramfed_pb2_grpc
+
+DEFAULT = Address("127.0.0.1", 7443)
+_POLL_SECONDS = 0.25  # for the clock, and for what `close`, `reinvite` and `exchange` append
+
+_OPTIONS = (
+    ("grpc.so_reuseport", 0),  # or two coordinators on one port would silently split the connections
+    ("grpc.max_receive_message_length", limits.CHUNK_BYTES + limits.KIB),
+    ("grpc.max_concurrent_streams", 16),
+    ("grpc.server_handshake_timeout_ms", 20_000),
+    ("grpc.max_connection_idle_ms", 120_000),
+    ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    # A fixed window bounds what gRPC buffers for each upload that waits its turn.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", limits.CHUNK_BYTES),
+)
+
+
+class Observer(Protocol):
+    def listening(self, listen: Address, dialled: Address, invitations: list[Path]) -> None: ...
+
+    def changed(self, status: Status) -> None: ...
+
+    def ended(self, study: Study, replies: list[Path]) -> None: ...
+
+
+def choose_addresses(
+    listen: Address | None, dialled: Address | None, before: tuple[Address, Address] | None
+) -> tuple[Address, Address | None]:
+    """Where to listen, and what sites dial if that is known yet. Beyond loopback only when a flag says so."""
+    if dialled is not None and dialled.is_wildcard:
+        raise NetworkError(f"Sites cannot dial {dialled}. Give that to --listen, and this machine's name to --address.")
+    if before is not None:
+        if dialled in (None, before[1]) and listen is None:
+            return before
+        # A name that was given stays; an address that only mirrored the listening one follows it.
+        dialled = dialled or (before[1] if before[0] != before[1] else None)
+    if listen is None and dialled is not None:
+        listen = dialled if dialled.is_loopback else Address("::", dialled.port)
+    return listen or DEFAULT, dialled
+
+
+def _bind(server: grpc.aio.Server, desk: Desk, listen: Address) -> Address:
+    secrets = desk.registry.secrets
+    credentials = grpc.ssl_server_credentials([(secrets.tls_key.encode(), secrets.certificate.encode())])
+    # gRPC counts a name as bound if any of its addresses is free, which would let two coordinators share it.
+    host = "127.0.0.1" if listen.host.lower() == "localhost" else listen.host
+    try:
+        return Address(listen.host, server.add_secure_port(str(Address(host, listen.port)), credentials))
+    except RuntimeError:
+        raise NetworkError(
+            f"Cannot listen on {listen}: the port is in use, or the address is not this machine's. "
+            "Stop the other program, or choose another port with --listen."
+        ) from None
+
+
+async def _conduct(desk: Desk, service: Service, observer: Observer) -> Study:
+    study, shown, length, reported = Study(desk.charter), None, 0, False
+    while True:
+        news = service.news
+        await asyncio.to_thread(desk.tick)
+        if len(desk.log) != length:
+            service.announce()
+            news, length = service.news, len(desk.log)
+        status = await asyncio.to_thread(status_of, desk)
+        if status != shown and (reported or status.step != Step.ENDED.value):
+            observer.changed(shown := status)
+        if service.fault is not None:
+            raise service.fault
+        if study.state.length < length:
+            await asyncio.to_thread(reckon, study, desk)
+        elif study.state.step is Step.ENDED and not reported:
+            replies = await asyncio.to_thread(write_replies, desk)
+            await asyncio.to_thread(observer.ended, study, replies)
+            reported = True
+        elif reported and not status.awaited:
+            return study
+        else:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(news.wait(), _POLL_SECONDS)
+
+
+async def serve(desk: Desk, listen: Address | None, dialled: Address | None, observer: Observer) -> Study:
+    registry = desk.registry
+    listen, dialled = choose_addresses(listen, dialled, registry.addresses())
+    service, checks = Service(desk), health.aio.HealthServicer()
+    server = grpc.aio.server(interceptors=[Gate(desk)], options=_OPTIONS)
+    gramfed_pb2_grpc.add_CoordinatorServicer_to_server(service, server)  # type: ignore[no-untyped-call]
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    listen = _bind(server, desk, listen)
+    dialled = dialled or Address(socket.getfqdn() if listen.is_wildcard else listen.host, 0)
+    dialled = Address(dialled.host, dialled.port or listen.port)
+    desk.tick()
+    await server.start()
+    try:
+        await checks.set("gramfed.v1.Coordinator", health_pb2.HealthCheckResponse.SERVING)
+        registry.set_addresses(listen, dialled)
+        write_atomically(registry.folder / "certificate.pem", registry.secrets.certificate.encode())
+        observer.listening(listen, dialled, registry.write_invitations())
+        return await _conduct(desk, service, observer)
+    finally:
+        service.closing = True
+        service.announce()
+        await server.stop(grace=2)

@@ -1,0 +1,184 @@
+"""The gRPC service. It reads nothing from a caller before it has admitted the caller's pass."""
+
+import asyncio
+import contextlib
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from gramfed_coordinator.desk import Desk
+from gramfed_coordinator.exchange import spool, spooled
+from gramfed_coordinator.registry import NotInvitedError
+from gramfed_core import limits
+from gramfed_core.errors import GramfedError, OutOfTurnError, ProtocolError, StorageError
+from gramfed_core.protocol.messages import CAUGHT_UP, PASS_HEADER, PayloadCheck
+from gramfed_core.storage import explained
+from gramfed_proto import gramfed_pb2 as pb
+
+Context = grpc.aio.ServicerContext[Any, Any]
+Code = grpc.StatusCode
+
+
+def _pass_in(metadata: Any) -> pb.Pass:
+    try:
+        return pb.Pass.FromString(next(value for key, value in metadata or () if key == PASS_HEADER))
+    except (StopIteration, DecodeError):
+        raise NotInvitedError("The call carries no pass.") from None
+
+
+def _refusal(error: GramfedError) -> tuple[Code, str]:
+    if isinstance(error, NotInvitedError):
+        return Code.UNAUTHENTICATED, str(error)
+    if isinstance(error, ProtocolError):
+        return Code.FAILED_PRECONDITION if isinstance(error, OutOfTurnError) else Code.INVALID_ARGUMENT, str(error)
+    return Code.UNAVAILABLE, "The coordinator cannot use its disk."
+
+
+class Gate(grpc.aio.ServerInterceptor):
+    """Turns away strangers and floods on a call's metadata alone. Health checks need no pass."""
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self._busy_until: dict[str, float] = defaultdict(float)
+
+    def _is_flooding(self, site: str) -> bool:
+        now = time.monotonic()
+        if self._busy_until[site] > now + 1:
+            return True
+        self._busy_until[site] = max(self._busy_until[site], now) + 1 / limits.CALLS_PER_SECOND
+        return False
+
+    async def intercept_service(
+        self, continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]], details: grpc.HandlerCallDetails
+    ) -> Any:
+        if details.method.startswith("/grpc.health.v1.Health/"):
+            return await continuation(details)
+        try:
+            caller = _pass_in(details.invocation_metadata)
+            self._desk.registry.admit(caller)
+            if not self._is_flooding(caller.site):
+                return await continuation(details)
+            code, reason = Code.RESOURCE_EXHAUSTED, "Too many calls from this site."
+        except GramfedError as error:
+            code, reason = _refusal(error)
+
+        async def refuse(_: object, context: Context) -> None:
+            await context.abort(code, reason)
+
+        return grpc.stream_stream_rpc_method_handler(refuse)
+
+
+class Service:
+    def __init__(self, desk: Desk) -> None:
+        self._desk = desk
+        self._streams: dict[tuple[str, str], list[asyncio.Task[Any]]] = defaultdict(list)
+        # Set, and replaced, whenever the log may have grown.
+        self.news = asyncio.Event()
+        self.closing = False
+        self.fault: StorageError | None = None
+
+    def announce(self) -> None:
+        self.news.set()
+        self.news = asyncio.Event()
+
+    @contextlib.asynccontextmanager
+    async def _serving(self, method: str, context: Context) -> AsyncIterator[pb.Pass]:
+        """A site's newest calls displace its oldest, so a dead connection never locks the site out."""
+        caller, task = _pass_in(context.invocation_metadata()), asyncio.current_task()
+        streams = self._streams[caller.site, method]
+        streams.extend(filter(None, [task]))
+        while len(streams) > limits.STREAMS_PER_SITE:
+            streams.pop(0).cancel()
+        try:
+            yield caller
+        except TimeoutError:
+            await context.abort(Code.DEADLINE_EXCEEDED, "The stream stalled.")
+        except asyncio.CancelledError:
+            if task in streams:
+                raise
+            await context.abort(Code.ABORTED, "A newer call from this site took this one's place.")
+        except GramfedError as error:
+            if isinstance(error, StorageError):
+                self.fault = error
+                self.announce()
+            await context.abort(*_refusal(error))
+        finally:
+            if task in streams:
+                streams.remove(task)
+
+    async def Post(self, _: object, context: Context) -> pb.Empty:
+        async def read() -> pb.Piece | None:
+            async with asyncio.timeout(limits.STALL_SECONDS):
+                piece = await context.read()
+            return piece if isinstance(piece, pb.Piece) else None
+
+        async with self._serving("post", context) as caller:
+            first = await read()
+            if first is None or not first.HasField("entry"):
+                raise ProtocolError("A post must begin with an entry.")
+            statement = await asyncio.to_thread(self._desk.screen, caller, first.entry)
+            if statement is None:
+                return pb.Empty()
+            check = PayloadCheck(statement)
+            with explained(self._desk.registry.folder):
+                payload = spool(self._desk)
+            try:
+                while check.left:
+                    chunk = check.take(await read())
+                    with explained(self._desk.registry.folder):
+                        payload.write(chunk)
+                        payload.flush()
+                if await read() is not None:
+                    raise ProtocolError("A post goes on past the end of its message.")
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    payload.close()
+                raise
+
+            def store() -> None:  # it owns the spool from here, and finishes even if the caller is cut off
+                with explained(self._desk.registry.folder), payload:
+                    self._desk.post(caller, first.entry, spooled(payload))
+
+            await asyncio.to_thread(store)
+            self.announce()
+        return pb.Empty()
+
+    async def Follow(self, request: pb.Position, context: Context) -> None:
+        async def write(piece: pb.Piece) -> None:
+            async with asyncio.timeout(limits.STALL_SECONDS):
+                await context.write(piece)
+
+        def readable(caller: pb.Pass) -> int:
+            with self._desk.state():
+                self._desk.registry.admit(caller)  # a replaced invitation reads no further
+                return self._desk.readable(caller.site)
+
+        async with self._serving("follow", context) as caller:
+            position, told = request.entries, False
+            while True:
+                news, closing = self.news, self.closing
+                length = await asyncio.to_thread(readable, caller)
+                if position > length:
+                    await context.abort(Code.OUT_OF_RANGE, "The log is shorter than that.")
+                if position < length:
+                    for pieces in map(self._desk.log.pieces, range(position, length)):
+                        while piece := await asyncio.to_thread(next, pieces, None):
+                            await write(piece)
+                    position, told = length, False
+                    continue
+                if not told:
+                    await write(CAUGHT_UP)
+                    told = True
+                if closing:
+                    return
+                await news.wait()
+
+    async def Leave(self, _: pb.Empty, context: Context) -> pb.Empty:
+        async with self._serving("leave", context) as caller:
+            await asyncio.to_thread(self._desk.leave, caller)
+            self.announce()
+        return pb.Empty()
