@@ -1,1 +1,68 @@
-"""gramfed."""
+"""Pooled covariance and regression across sites that may not share their rows. docs/python.md is the reference.
+
+These names are the whole public face. Each is loaded on first use, so that a command starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gramfed.batches import analyze
+    from gramfed.folder import load
+    from gramfed.locally import local
+    from gramfed.site import contribute
+    from gramfed_core.analyses.bootstrap import bootstrap
+    from gramfed_core.analyses.model import Model
+    from gramfed_core.analyses.panel import within_covariance
+    from gramfed_core.analyses.result import Result
+    from gramfed_core.errors import GramfedError, WaitingError
+    from gramfed_core.moments.accumulator import Accumulator
+    from gramfed_core.moments.direct import bariance, cov, score_covariance
+    from gramfed_core.moments.moments import Moments
+
+__all__ = [
+    "Accumulator",
+    "GramfedError",
+    "Model",
+    "Moments",
+    "Result",
+    "WaitingError",
+    "analyze",
+    "bariance",
+    "bootstrap",
+    "contribute",
+    "cov",
+    "load",
+    "local",
+    "score_covariance",
+    "within_covariance",
+]
+
+_MODULES = {
+    "Accumulator": "gramfed_core.moments.accumulator",
+    "GramfedError": "gramfed_core.errors",
+    "Model": "gramfed_core.analyses.model",
+    "Moments": "gramfed_core.moments.moments",
+    "Result": "gramfed_core.analyses.result",
+    "WaitingError": "gramfed_core.errors",
+    "analyze": "gramfed.batches",
+    "bariance": "gramfed_core.moments.direct",
+    "bootstrap": "gramfed_core.analyses.bootstrap",
+    "contribute": "gramfed.site",
+    "cov": "gramfed_core.moments.direct",
+    "load": "gramfed.folder",
+    "local": "gramfed.locally",
+    "score_covariance": "gramfed_core.moments.direct",
+    "within_covariance": "gramfed_core.analyses.panel",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'gramfed' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(importlib.import_module(_MODULES[name]), name))
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

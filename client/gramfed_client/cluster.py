@@ -7,43 +7,17 @@ from typing import Any
 from gramfed_client.reading import Account, Column, ReadOptions, Table
 from gramfed_core.analyses.collectors import Collector, feed
 from gramfed_core.analyses.layout import Layout
-from gramfed_core.errors import DataError, NetworkError, PlanError
+from gramfed_core.errors import NetworkError, PlanError
+from gramfed_core.moments.partitions import import_dask, in_tree
 from gramfed_core.names import printable, quoted
 from gramfed_core.schema import Kind
 
 Scanned = tuple[Sequence[Collector], Account]
 
 
-def is_dask(data: object) -> bool:
-    return hasattr(data, "__dask_graph__")
-
-
-def _dask() -> Any:
-    try:
-        import dask
-    except ImportError:
-        raise DataError('A cluster needs Dask. Install it with: pip install "dask[array,dataframe,distributed]"') from None
-    return dask
-
-
-def partitions(data: Any) -> list[Any]:
-    """Of a Dask data frame, series or array, as delayed blocks of whole rows."""
-    if hasattr(data, "rechunk"):
-        return list((data.rechunk({1: -1}) if data.ndim > 1 else data).to_delayed().ravel())
-    return list((data.to_frame() if data.ndim == 1 else data).to_delayed())
-
-
-def in_tree(parts: list[Any], combine: Any) -> Any:
-    """Combine delayed parts two at a time, in a fixed order, and fetch only the outcome."""
-    delayed = _dask().delayed(combine)
-    while len(parts) > 1:
-        parts = [delayed(*parts[i : i + 2]) if i + 1 < len(parts) else parts[i] for i in range(0, len(parts), 2)]
-    return parts[0].compute()
-
-
 def connect(address: str) -> Any:
     """A client of that scheduler, which Dask then uses until it is closed."""
-    _dask()
+    import_dask()
     from distributed import Client
 
     try:
@@ -88,7 +62,7 @@ class ClusterStore:
         self._sources, self._options = sources, options
 
     def columns(self, missing: tuple[str, ...]) -> list[Column]:
-        parts = [_dask().delayed(_columns)(source, self._options, missing) for source in self._sources]
+        parts = [import_dask().delayed(_columns)(source, self._options, missing) for source in self._sources]
         return [Column(name, kind) for name, kind in in_tree(parts, _merge_columns).items()]
 
     def scan(self, layout: Layout, collectors: Sequence[Collector]) -> Scanned:
@@ -98,7 +72,7 @@ class ClusterStore:
                 f"On a Dask cluster, {'the bootstrap' if layout.plan.bootstrap else whole[0]} cannot be split over "
                 "partitions, since the groups cross them. Run the client on the files without a scheduler."
             )
-        delayed = _dask().delayed
+        delayed = import_dask().delayed
         job = delayed((self._options, layout, collectors), traverse=False)
         scanned: Scanned = in_tree([delayed(_scan)(source, job) for source in self._sources], _merge)
         return scanned

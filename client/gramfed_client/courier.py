@@ -37,5 +37,7 @@ class Courier:
         """The coordinator counts a site as told once it has written the last reply."""
 
     def next_step(self) -> str:
-        first = f"Send {self._request} to the coordinator" if self._has_posted else "Ask the coordinator for a newer reply"
+        first = (
+            f"Send {self._request} to the coordinator" if self._has_posted else "Ask the coordinator for a newer reply"
+        )
         return f"{first}, save its reply as {self._reply}, and run the same command again."

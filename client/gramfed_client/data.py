@@ -72,17 +72,25 @@ class SiteData:
     def name(self) -> str:
         return listed((form.partition(": ")[0] for form in self.account.forms), 3)
 
-    def losses(self) -> str:
-        """Which columns cost rows, the worst first; empty if none did."""
+    def _missing(self) -> str:
+        """Which columns cost rows, the worst first."""
         account = self.account
         worst = sorted((item for item in account.missing.items() if item[1]), key=lambda item: -item[1])
-        if not worst:
-            return ""
-        counts = (
+        return listed(
             f"{quoted(name)} in " + ("all (the column is empty)" if count == account.rows_read else f"{count:,}")
             for name, count in worst
         )
-        return (
-            f"Of {account.rows_read:,} rows, values are missing for {listed(counts)}. Leave the worst out, with "
-            "`columns` in the plan or, if the plan names no columns, with --ignore COLUMN."
+
+    def summary(self) -> str:
+        used, read = self.account.rows_used, self.account.rows_read
+        if used == read:
+            return f"{self.name}: {used:,} rows used, none dropped."
+        dropped = f"{read - used:,} dropped as incomplete (missing: {self._missing()})"
+        return f"{self.name}: {used:,} of {read:,} rows used, {dropped}."
+
+    def losses(self) -> str:
+        """The cause and the way out, if rows were dropped."""
+        return self._missing() and (
+            f"Of {self.account.rows_read:,} rows, values are missing for {self._missing()}. Leave the worst out, "
+            "with `columns` in the plan or, if the plan names no columns, with --ignore COLUMN."
         )

@@ -31,7 +31,9 @@ class Holding:
             offer = {name: kind for name, kind in offer_of(store, plan).items() if policy.allows(name)}
             plan = replace(plan, columns=tuple(name for name, kind in offer.items() if kind is Kind.NUMBER))
             if plan.is_open:
-                raise PolicyError("This site's policy refuses the study (columns): it lists no numeric column of the data.")
+                raise PolicyError(
+                    "This site's policy refuses the study (columns): it lists no numeric column of the data."
+                )
         self.layout = Layout(plan)
         schema = self.layout.schema
         self.columns = tuple(dict.fromkeys((*schema.numbers, *schema.levels, *schema.labels)))
@@ -39,9 +41,9 @@ class Holding:
         self.first_round.check_size(len(plan.sites))
 
         self.data = SiteData(store, self.layout, watched=True)
-        self._rows = SiteRows(self.layout, self.data)
-        watchers = [Sketch(schema, sketch_key), *census.censuses(self._rows, policy)]
-        self._first, (sketch, *taken) = self._rows.share(self.first_round.views, *watchers)
+        self.rows = SiteRows(self.layout, self.data)
+        watchers = [Sketch(schema, sketch_key), *census.censuses(self.rows, policy)]
+        self._first, (sketch, *taken) = self.rows.share(self.first_round.views, *watchers)
         self._sketch, self.censuses = cast("Sketch", sketch), cast("list[census.Census]", taken)
         for moments in self._first.moments:
             check_range(moments, len(plan.sites))
@@ -52,7 +54,7 @@ class Holding:
     def check(self) -> None:
         """The rules that need only the plan and the rows."""
         rules.check_plan(self._policy, self.layout.plan, self.columns)
-        census.check_rows(self._rows, self._policy, self.censuses, self.data.losses())
+        census.check_rows(self.rows, self._policy, self.censuses, self.data.losses())
         rules.check_effective_rows(self._policy, self._first.effective_rows)
 
     def under(self, agreed: Plan) -> "Holding":
@@ -62,12 +64,12 @@ class Holding:
         return Holding(self._store, agreed, self._policy, self._sketch_key)
 
     def footprint(self, sites: Mapping[str, str]) -> Footprint:
-        deal = self._rows.deal()
+        deal = self.rows.deal()
         dealt = hashlib.sha256(deal.groups.tobytes()).hexdigest() if deal else ""
         return Footprint(self.layout.plan.name, sites, self._sketch.counts, dealt)
 
     def vector(self, round_number: int, views: Sequence[View], sites: int) -> bytes:
         """The plain moments of a round, for masking."""
-        share = self._first if round_number == 1 else self._rows.share(views)[0]
+        share = self._first if round_number == 1 else self.rows.share(views)[0]
         rules.check_effective_rows(self._policy, share.effective_rows)
         return codec.encode(share.moments, sites)

@@ -84,7 +84,9 @@ class Record:
                     "Use the first invitation, or ask the coordinator for a new study."
                 )
             if site != invitation.site:
-                raise StorageError(f"{home.folder} is already {site}'s home in this study. Give each site its own --home.")
+                raise StorageError(
+                    f"{home.folder} is already {site}'s home in this study. Give each site its own --home."
+                )
 
     def progress(self) -> Progress:
         rows = self._db.query(f"SELECT {', '.join(vars(Progress()))} FROM studies WHERE id = ?", self._id)

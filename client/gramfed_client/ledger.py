@@ -79,7 +79,9 @@ class Ledger:
             entry = last[study_id]
             counts = np.frombuffer(zlib.decompress(packed), dtype="<i8").reshape(-1, BUCKETS)
             sketch = dict(zip(json.loads(columns), counts, strict=True))
-            footprints.append(Footprint(f"{quoted(entry['study'])} of {entry['time'][:10]}", entry["sites"], sketch, deal))
+            footprints.append(
+                Footprint(f"{quoted(entry['study'])} of {entry['time'][:10]}", entry["sites"], sketch, deal)
+            )
         return footprints
 
     def changed_keys(self, study_id: str, sites: Mapping[str, str]) -> list[str]:

@@ -180,7 +180,9 @@ class Participant:
             rules.check_sites(self._policy, state.threshold)
             if used is not holding:
                 used.check()
-        message = self._member(joined.secrets).speak(state, lambda: used.vector(state.round, run.views, len(state.cohort)))
+        message = self._member(joined.secrets).speak(
+            state, lambda: used.vector(state.round, run.views, len(state.cohort))
+        )
         with self._home.db.transaction():
             if is_first:
                 footprint = used.footprint(identities(state))

@@ -42,7 +42,11 @@ def choose_proxy(address: Address, flag: str | None, environment: Mapping[str, s
         return environment.get(name) or environment.get(name.upper(), "")
 
     proxy = flag or next(filter(None, map(variable, _PROXY_VARIABLES)), None)
-    if proxy is None or proxy == "none" or (not flag and proxy_bypass_environment(str(address), {"no": variable("no_proxy")})):
+    if (
+        proxy is None
+        or proxy == "none"
+        or (not flag and proxy_bypass_environment(str(address), {"no": variable("no_proxy")}))
+    ):
         return None
     try:
         url = urllib.parse.urlsplit(proxy if "://" in proxy else f"http://{proxy}")

@@ -71,7 +71,9 @@ class Desk:
     def screen(self, caller: pb.Pass, entry: pb.Entry) -> pb.Statement | None:
         """Whether the entry could be appended now, before any payload is read. None if the log has it."""
         statement = read_statement(entry)
-        if statement.sender != caller.site or (statement.HasField("join") and statement.join.identity != caller.identity):
+        if statement.sender != caller.site or (
+            statement.HasField("join") and statement.join.identity != caller.identity
+        ):
             raise ProtocolError("A site may post only its own messages.")
         with self.state() as state:
             return None if state.holds(entry) else state.check(entry)

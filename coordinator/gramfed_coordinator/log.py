@@ -41,7 +41,9 @@ class Log:
         """Within a transaction of `db`."""
         now = time.time_ns() // 1_000_000
         chain = keys.digest("chain", self._chain_before(position), now, entry_hash(entry))
-        self.db.query("INSERT INTO entries VALUES (?, ?, ?, ?, ?)", position, now, entry.statement, entry.signature, chain)
+        self.db.query(
+            "INSERT INTO entries VALUES (?, ?, ?, ?, ?)", position, now, entry.statement, entry.signature, chain
+        )
         for part, chunk in enumerate(chunks):
             self.db.query("INSERT INTO chunks VALUES (?, ?, ?)", position, part, chunk)
 

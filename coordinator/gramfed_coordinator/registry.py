@@ -45,11 +45,12 @@ def _hashed(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-def has_study(folder: Path) -> bool:
+def has_study(folder: Path, *, started: bool = False) -> bool:
+    """A study has started once it has had a port. Until then nobody is invited, and it may be replaced."""
     if not os.path.isfile(folder / NAME):
         return False
     with Database(folder / NAME, _TABLES, FORMAT) as db:
-        return bool(db.query("SELECT 1 FROM study"))
+        return bool(db.query("SELECT 1 FROM study WHERE listen IS NOT NULL OR NOT ?", started))
 
 
 def create_study(folder: Path, plan: Plan) -> None:
@@ -57,6 +58,8 @@ def create_study(folder: Path, plan: Plan) -> None:
 
     study = (secrets.token_hex(16), plan_text(plan), os.urandom(32), os.urandom(32), *make_certificate())
     with Database(folder / NAME, _TABLES, FORMAT) as db, db.transaction():
+        db.query("DELETE FROM study")
+        db.query("DELETE FROM sites")
         db.query("INSERT INTO study VALUES (?, ?, ?, ?, ?, ?, NULL, NULL)", *study)
         for site in plan.sites:
             token = secrets.token_urlsafe(32)
@@ -123,7 +126,9 @@ class Registry:
                 "This invitation has been used with another identity. Use the --home of the first run."
             )
         if identity is None or (reply_key or b"") != caller.reply_key:
-            if not keys.is_signing_key(caller.identity) or (caller.reply_key and not keys.is_exchange_key(caller.reply_key)):
+            if not keys.is_signing_key(caller.identity) or (
+                caller.reply_key and not keys.is_exchange_key(caller.reply_key)
+            ):
                 raise NotInvitedError("The site's pass has a weak key.")
             if not self.db.query(
                 "UPDATE sites SET identity = ?1, reply_key = ?2 "

@@ -113,11 +113,11 @@ async def serve(desk: Desk, listen: Address | None, dialled: Address | None, obs
     listen = _bind(server, desk, listen)
     dialled = dialled or Address(socket.getfqdn() if listen.is_wildcard else listen.host, 0)
     dialled = Address(dialled.host, dialled.port or listen.port)
+    registry.set_addresses(listen, dialled)
     desk.tick()
     await server.start()
     try:
         await checks.set("gramfed.v1.Coordinator", health_pb2.HealthCheckResponse.SERVING)
-        registry.set_addresses(listen, dialled)
         write_atomically(registry.folder / "certificate.pem", registry.secrets.certificate.encode())
         observer.listening(listen, dialled, registry.write_invitations())
         return await _conduct(desk, service, observer)

@@ -65,5 +65,6 @@ def _units(kinds: Mapping[str, Mapping[str, Kind]]) -> dict[str, str]:
                 + ", ".join(f"{kind.value} at {site}" for kind, site in first_with.items())
                 + ". Every site must hold dates there or none, and [dates] in the plan settles days or seconds."
             )
-        units |= {name: kind.value for kind in first_with if kind is not Kind.NUMBER}
+        if Kind.NUMBER not in first_with:
+            units[name] = next(iter(first_with)).value
     return units

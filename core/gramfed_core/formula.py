@@ -1,13 +1,13 @@
 """Model formulas: a closed grammar, parsed here and never evaluated as Python.
 
-    formula  := variable "~" sum
-    sum      := ["-"] part (("+" | "-") part)*
-    part     := "0" | "1" | product
-    product  := crossing ("*" crossing)*
-    crossing := atom (":" atom)*
-    atom     := variable | "(" product ("+" product)* ")"
-    variable := name ["^" whole] | ("log" | "sqrt") "(" name ")" | "I(" name "^" whole ")"
-    name     := a word, or any text between backticks
+formula  := variable "~" sum
+sum      := ["-"] part (("+" | "-") part)*
+part     := "0" | "1" | product
+product  := crossing ("*" crossing)*
+crossing := atom (":" atom)*
+atom     := variable | "(" product ("+" product)* ")"
+variable := name ["^" whole] | ("log" | "sqrt") "(" name ")" | "I(" name "^" whole ")"
+name     := a word, or any text between backticks
 """
 
 import itertools

@@ -41,10 +41,10 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:
     """A sentence, with a leading space, that offers the nearest known name; empty if none is near."""
     import difflib
 
     by_fold = {fold(candidate): candidate for candidate in known}
-    near = difflib.get_close_matches(fold(name)[:200], by_fold, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(fold(name)[:200], by_fold, n=1, cutoff=cutoff)
     return f" Did you mean {quoted(by_fold[near[0]])}?" if near else ""

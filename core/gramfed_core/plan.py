@@ -142,7 +142,8 @@ def _sites(top: Settings) -> tuple[str, ...]:
     for name in names:
         if not is_site_name(name):
             raise top.error(
-                "sites", f'has {quoted(name)}. A site\'s name is up to 64 letters and digits, with "-", "_" or "." inside.'
+                "sites",
+                f'has {quoted(name)}. A site\'s name is up to 64 letters and digits, with "-", "_" or "." inside.',
             )
     _distinct(top, "sites", names, map(fold, names))
     if len(names) < 2:

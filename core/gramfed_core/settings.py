@@ -80,8 +80,7 @@ class Settings:
         if not isinstance(values, list | tuple) or len(values) > most:
             raise self.error(key, f'must be a list such as ["a", "b"], of {most:,} entries at most.')
         spelled = (
-            str(v).lower() if isinstance(v, int) or (isinstance(v, float) and math.isfinite(v)) else v
-            for v in values
+            str(v).lower() if isinstance(v, int) or (isinstance(v, float) and math.isfinite(v)) else v for v in values
         )
         return tuple(self.checked(key, value) for value in spelled if not (blanks and value == ""))
 

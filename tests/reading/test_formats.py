@@ -141,9 +141,7 @@ def test_sheets_are_not_guessed(site):
 
 
 def test_a_cover_sheet_is_passed_over(site):
-    assert site.read(workbook(site, cover=[["Heart study"], ["Do not edit."]], data=[["x"], [2]])).column == [
-        2
-    ]
+    assert site.read(workbook(site, cover=[["Heart study"], ["Do not edit."]], data=[["x"], [2]])).column == [2]
 
 
 def test_text_in_a_sheet_may_be_ambiguous(site):

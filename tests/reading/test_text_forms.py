@@ -54,9 +54,7 @@ def written(form):
             text = '"' + text.replace('"', '""') + '"'
         return pad + text + pad
 
-    extra = {"separators inside": ',;|\t "x"', "lines inside": '\n"x"\n\ny', "stray": ' 5" nail'}.get(
-        quotes, ""
-    )
+    extra = {"separators inside": ',;|\t "x"', "lines inside": '\n"x"\n\ny', "stray": ' 5" nail'}.get(quotes, "")
     table = [NAMES] + [[number(a), b + extra, form.get("currency", "") + number(c), d] for a, b, c, d in ROWS]
     if form.get("index"):
         table = [[str(i or ""), *row] for i, row in enumerate(table)]

@@ -60,10 +60,7 @@ def test_numbers(site, cells, flags, expected, separator):
         ("1|-Infinity", "infinite"),
         ("1 |1e999", "infinite"),
         ("$1|€1", "currency"),
-        *(
-            (f"1|{cell}", "is not a number")
-            for cell in ("1 2", "1,2,3", "1_000", "0x10", "5 kg", "(5)", "--1", "$")
-        ),
+        *((f"1|{cell}", "is not a number") for cell in ("1 2", "1,2,3", "1_000", "0x10", "5 kg", "(5)", "--1", "$")),
     ],
 )
 def test_bad_numbers(site, cells, words):

@@ -48,7 +48,7 @@ class Census(Collector):
         values = frame.values[mine]
         if not len(values):
             return
-        self.low, self.high = np.minimum(self.low, values.min(axis=0)), np.maximum(self.high, values.max(axis=0))
+        self.low, self.high = (np.minimum(self.low, values.min(axis=0)), np.maximum(self.high, values.max(axis=0)))
         for place in list(self._lopsided):
             self._count(place, values[:64, place])
             self._count(place, values[64:, place])
@@ -89,6 +89,13 @@ class Census(Collector):
         self._zero_weights.update(other._zero_weights)
         for part, more in zip(self._parts, other._parts, strict=True):
             part.merge(more)
+
+    def level_counts(self, name: str) -> Counter[int]:
+        crossing = next(crossing for crossing in self._cells if name in crossing)
+        counts: Counter[int] = Counter()
+        for cell, size in self._cells[crossing].items():
+            counts[cell[crossing.index(name)]] += size
+        return counts
 
     def refuse(self, rule: str, problem: str, remedy: str, line: str, risk: str = _SHOWN) -> PolicyError:
         if self._deal is not None:

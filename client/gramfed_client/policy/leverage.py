@@ -60,10 +60,13 @@ class Triangle(Collector):
         self._r = np.zeros((0, len(table.gram)))
 
     def add(self, frame: Frame) -> None:
-        self._r = np.linalg.qr(np.vstack([self._r, self._table.rows(frame)]), mode="r")
+        self._stack(self._table.rows(frame))
 
     def merge(self, other: Self) -> None:
-        self._r = np.linalg.qr(np.vstack([self._r, other._r]), mode="r")
+        self._stack(other._r)
+
+    def _stack(self, rows: Floats) -> None:
+        self._r = np.asarray(np.linalg.qr(np.vstack([self._r, rows]), mode="r"))
 
     def whitener(self) -> Floats:
         _, lengths, directions = np.linalg.svd(self._r, full_matrices=False)

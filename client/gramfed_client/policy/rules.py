@@ -35,7 +35,9 @@ def read_policy(path: Path) -> Policy:
     analyses = tuple(map(str.lower, table.texts("analyses", len(ANALYSES))))
     for name in analyses:
         if name not in ANALYSES:
-            raise table.error("analyses", f"has {quoted(name)}; the kinds are {listed(ANALYSES)}.{suggestion(name, ANALYSES)}")
+            raise table.error(
+                "analyses", f"has {quoted(name)}; the kinds are {listed(ANALYSES)}.{suggestion(name, ANALYSES)}"
+            )
     return Policy(
         min_sites=table.whole("min_sites", Policy.min_sites, 1, limits.SITES),
         min_rows=table.whole("min_rows", Policy.min_rows, 1, 10**12),

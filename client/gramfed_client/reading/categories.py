@@ -47,9 +47,7 @@ class Levels:
         if self._markers.match(text) or (label and self._markers.match(label)):
             return None
         shown = quoted(text) + (f" ({quoted(label)})" if label else "")
-        raise ValueError(
-            f"{shown} is not among the plan's levels ({listed(self._declared)}). {missing_advice(text)}"
-        )
+        raise ValueError(f"{shown} is not among the plan's levels ({listed(self._declared)}). {missing_advice(text)}")
 
 
 class Groups:
@@ -74,9 +72,7 @@ class Groups:
         if text.lower().lstrip("+-") in ("inf", "infinity"):
             raise ValueError(f"infinity names no group. {missing_advice(text)}")
         if _ROUNDED.fullmatch(text) or (isinstance(cell, float) and abs(cell) >= 2**53):
-            raise ValueError(
-                f"the identifier {quoted(text)} may have lost its last digits. Export the column as text."
-            )
+            raise ValueError(f"the identifier {quoted(text)} may have lost its last digits. Export the column as text.")
         return 0
 
     def number(self, cell: object) -> int:

@@ -33,9 +33,7 @@ def as_text(cell: object) -> str:
 
 def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
     """Cells of any types as one column: floats if that is all they are, else text with this decimal mark."""
-    if all(
-        cell is None or type(cell) is float or (type(cell) is int and abs(cell) < EXACT) for cell in cells
-    ):
+    if all(cell is None or type(cell) is float or (type(cell) is int and abs(cell) < EXACT) for cell in cells):
         return pl.Series(cells, dtype=pl.Float64, strict=False)
     return pl.Series([_unmistakable(cell, mark or ".") for cell in cells], dtype=pl.String)
 

@@ -110,9 +110,7 @@ class Converter:
             for j, key in enumerate(self._keys):
                 with self._blaming(block.where, self._names[j]):
                     is_parsed = isinstance(types[key], pl.Float64)
-                    numbers[:, j] = (
-                        cells[key].to_numpy() if is_parsed else self._quantities[j].read(cells[key])
-                    )
+                    numbers[:, j] = cells[key].to_numpy() if is_parsed else self._quantities[j].read(cells[key])
         if len(self._markers.numbers):
             is_parsed_column = np.isin(np.arange(len(self._keys)), parsed)
             numbers[np.isin(numbers, self._markers.numbers) & is_parsed_column] = np.nan

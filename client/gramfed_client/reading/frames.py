@@ -89,9 +89,7 @@ def _from_pandas(column: Any, mark: str | None) -> pl.Series:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return _from_numpy(column.to_numpy(), mark)
     gaps = column.isna().tolist()
-    return _from_objects(
-        [None if gap else cell for cell, gap in zip(column.tolist(), gaps, strict=True)], mark
-    )
+    return _from_objects([None if gap else cell for cell, gap in zip(column.tolist(), gaps, strict=True)], mark)
 
 
 def _from_numpy(array: Any, mark: str | None) -> pl.Series:
@@ -110,6 +108,4 @@ def _from_numpy(array: Any, mark: str | None) -> pl.Series:
 
 
 def _from_objects(cells: Sequence[Any], mark: str | None) -> pl.Series:
-    return as_series(
-        [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells], mark
-    )
+    return as_series([cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells], mark)

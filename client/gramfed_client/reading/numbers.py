@@ -76,9 +76,7 @@ class NumberReader:
         mark = self._mark or self._notation.usual
         if self.percent or (mark != "." and text.str.contains(".", literal=True).any()):
             return None
-        values = (text.str.replace(",", ".", literal=True) if mark == "," else text).cast(
-            pl.Float64, strict=False
-        )
+        values = (text.str.replace(",", ".", literal=True) if mark == "," else text).cast(pl.Float64, strict=False)
         return values.to_numpy() if values.null_count() == text.null_count() else None
 
     def _learn(self, numbers: pl.Series) -> None:
@@ -141,9 +139,7 @@ class NumberReader:
         if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", text):
             return f"{quoted(text)} is not a number. If it is negative, write it with a leading minus sign."
         if is_first and not re.search("[0-9]", text):
-            return (
-                f"{quoted(text)} is not a number. If this row gives units, delete it. {missing_advice(text)}"
-            )
+            return f"{quoted(text)} is not a number. If this row gives units, delete it. {missing_advice(text)}"
         return f"{quoted(text)} is not a number. {missing_advice(text)}"
 
 

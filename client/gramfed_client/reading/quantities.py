@@ -85,6 +85,4 @@ class Quantity:
         if not len(markers):
             return values
         with np.errstate(over="ignore"):
-            return np.where(
-                np.isin(values, markers.astype(np.float32) if single else markers), np.nan, values
-            )
+            return np.where(np.isin(values, markers.astype(np.float32) if single else markers), np.nan, values)

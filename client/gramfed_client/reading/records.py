@@ -26,9 +26,7 @@ class Splitter:
         self._separator = separator
         pad = "" if separator == " " else " *+"
         end = re.escape(separator)
-        self._field = re.compile(
-            rf'{pad}"((?:[^"]++|"")*+)(?:"{pad}([{end}\n])|\Z)|([^{end}\n]*+)([{end}\n])'
-        )
+        self._field = re.compile(rf'{pad}"((?:[^"]++|"")*+)(?:"{pad}([{end}\n])|\Z)|([^{end}\n]*+)([{end}\n])')
         # Where the next record begins. It stays before a quote that the text does not close.
         self.offset = 0
         self.line = line

@@ -47,8 +47,7 @@ class SheetSource(Source):
         while batch := list(islice(rows, block_rows(len(self.header)))):
             last.extend(batch)
             columns = {
-                str(i): as_series([cells[i] for _, cells in batch], self.options.decimal)
-                for i in request.columns
+                str(i): as_series([cells[i] for _, cells in batch], self.options.decimal) for i in request.columns
             }
             yield Block(pl.DataFrame(columns), places(self.name, "row", [number for number, _ in batch]), 0.0)
         totals.check_labels(self, request, "row", self._early, [_record(row) for row in last])
@@ -76,9 +75,7 @@ def _record(row: Row) -> Record:
 
 def _is_prose(rows: Iterator[list[object]]) -> bool:
     """Whether a sheet has only a few lines of text, as a cover page does."""
-    lines = [
-        [text for cell in cells if (text := as_text(cell).strip())] for cells in islice(rows, SEARCHED_ROWS)
-    ]
+    lines = [[text for cell in cells if (text := as_text(cell).strip())] for cells in islice(rows, SEARCHED_ROWS)]
     is_short = len(lines) < SEARCHED_ROWS
     return is_short and all(len(line) < 2 and not any(map(looks_numeric, line)) for line in lines)
 

@@ -81,9 +81,7 @@ class StatsSource(Source):
         for start in count(0, step):
             values = self._read(usecols=list(names.values()), row_offset=start, row_limit=step)[0]
             with parsing(self.name, self.form):
-                cells = pl.DataFrame(
-                    {key: self._column(name, values.pop(name)) for key, name in names.items()}
-                )
+                cells = pl.DataFrame({key: self._column(name, values.pop(name)) for key, name in names.items()})
             stop = start + cells.height
             if cells.height:
                 done = stop / self._height if self._height else 0.0

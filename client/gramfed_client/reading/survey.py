@@ -117,9 +117,7 @@ def _described(column: Column, rows: int, values: list[float | str]) -> ColumnPr
     # Of spellings that are one level, the first stands for all.
     distinct = {value_key(value) if isinstance(value, str) else value: value for value in reversed(values)}
     ranks = [(1, 0.0, value) if isinstance(value, str) else (0, value, "") for value in values]
-    ordered = sorted(
-        distinct.values(), key=lambda v: (1, 0.0, v.casefold()) if isinstance(v, str) else (0, v)
-    )
+    ordered = sorted(distinct.values(), key=lambda v: (1, 0.0, v.casefold()) if isinstance(v, str) else (0, v))
     return ColumnProfile(
         column.name,
         column.kind,

@@ -76,6 +76,13 @@ class Table:
         if account.progress:
             account.progress(1.0)
 
+    def apart(self) -> list["Table"]:
+        """A table for each source. A flag need only fit one of them."""
+        tables = [Table([given], self.options) for given in self._given]
+        for table, names in zip(tables, self._files, strict=True):
+            vars(table)["_files"] = [names]
+        return tables
+
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_files"}
 

@@ -125,9 +125,7 @@ class _Parser:
                     return cells
         return self._attempt(chunk, self._texts, with_markers=False)
 
-    def _attempt(
-        self, chunk: Chunk, schema: dict[str, pl.DataType], with_markers: bool
-    ) -> pl.DataFrame | None:
+    def _attempt(self, chunk: Chunk, schema: dict[str, pl.DataType], with_markers: bool) -> pl.DataFrame | None:
         with suppress(pl.exceptions.PolarsError):
             cells = pl.read_csv(
                 chunk.text,

@@ -17,18 +17,14 @@ TAIL_ROWS = 6
 # How far into those rows a label may stand.
 _LABEL_COLUMNS = 20
 
-_TOTAL = (
-    "total|totals|totaal|totale|totalt|totaux|summe|gesamt|insgesamt|gesamtergebnis|razem|итого|合计|合計"
-)
+_TOTAL = "total|totals|totaal|totale|totalt|totaux|summe|gesamt|insgesamt|gesamtergebnis|razem|итого|合计|合計"
 _OTHER = "sums?|means?|averages?|avg|median|std\\.? ?dev\\.?|mittelwert|somme|moyenne|suma|summa|promedio"
 _LABEL = r"\s*(grand |sub-? ?|overall |column |gesamt|zwischen)?({})( général| of all.*| ?\(.*\))? ?:?\s*"
 _TOTALS = re.compile(_LABEL.format(_TOTAL), re.IGNORECASE)
 SUMMARIES = re.compile(_LABEL.format(f"{_TOTAL}|{_OTHER}"), re.IGNORECASE)
 
 
-def check_labels(
-    source: Source, request: Request, unit: str, first: Sequence[Record], last: Sequence[Record]
-) -> None:
+def check_labels(source: Source, request: Request, unit: str, first: Sequence[Record], last: Sequence[Record]) -> None:
     """Refuses a row labelled with a word such as Total, among the first and the last rows of a source."""
     if not request.is_final:
         return

@@ -52,9 +52,7 @@ class Workbook:
         with parsing(name, "an Excel workbook"), zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
         if not any(re.fullmatch(r"xl/workbook\w*\.xml", part.filename) for part in parts):
-            raise DataError(
-                f"{name} is an archive or a workbook other than .xlsx. Unpack it or save it as .xlsx."
-            )
+            raise DataError(f"{name} is an archive or a workbook other than .xlsx. Unpack it or save it as .xlsx.")
         most = max(limits.UNPACKED_FREELY, limits.UNPACKED_RATIO * path.stat().st_size)
         if sum(part.file_size for part in parts) > min(most, limits.WORKBOOK_BYTES):
             raise DataError(

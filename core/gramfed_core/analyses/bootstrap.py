@@ -106,7 +106,7 @@ def of_groups(layout: Layout, plan: BootstrapPlan) -> Analysis[Bootstrap]:
     totals = yield [View(source, parts=plan.groups) for source in (base, *own)]
     groups_of = dict(zip((base, *own), totals, strict=True))
     chances = np.full(plan.groups, 1 / plan.groups)
-    counts = np.random.default_rng(plan.seed).multinomial(plan.groups - 1, chances, plan.replicates)
+    counts = np.random.default_rng(plan.seed).multinomial(plan.groups - 1, chances, plan.replicates).astype(float)
 
     def replicates(groups: Sequence[Moments]) -> Replicates:
         return lambda centre: np.tensordot(

@@ -48,7 +48,9 @@ def rank_warnings(fit: Fit, names: tuple[str, ...]) -> list[str]:
 def residual_warnings(fit: Fit) -> list[str]:
     if not fit.exact and float(fit.rss) < float(fit.tss) * 10.0 ** (_WARN_DIGITS - _FAST_DIGITS):
         digits = _FAST_DIGITS + math.log10(max(float(fit.rss / fit.tss), 10.0**-_FAST_DIGITS))
-        return [f"The fit is so close that fast sums leave about {digits:.0f} digits of sigma and the errors. {_REMEDY}."]
+        return [
+            f"The fit is so close that fast sums leave about {digits:.0f} digits of sigma and the errors. {_REMEDY}."
+        ]
     if float(fit.rss) <= float(fit.tss) * 1e-28:
         return ["The fit is perfect, so the errors, intervals and p-values say nothing."]
     return []

@@ -160,6 +160,15 @@ class Layout:
             dates={self.spelled(name): kind for name, kind in plan.dates.items()},
         )
 
+    def doubts(self) -> list[str]:
+        """A misspelt name under [levels] would quietly leave a category's codes to count as numbers."""
+        unused = [name for name in self.plan.levels if self.spelled(name) not in self.schema.levels]
+        return [
+            f"[levels] names {quoted(name)}, which the plan does not use.{hint}"
+            for name in unused
+            if self.designs and (hint := suggestion(name, self.schema.numbers, cutoff=0.7))
+        ]
+
     def values(self, rows: Rows) -> Floats:
         """The feature matrix of a block."""
         if self.names == self.schema.numbers:

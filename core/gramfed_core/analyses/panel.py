@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -115,7 +116,7 @@ def random_effects(layout: Layout, design: Design) -> Analysis[Model]:
     fit = solve(quasi, False)
     # R² is about the fit on the transformed constant alone.
     empty = solve(select(quasi, [0, source.width - 1]), False).rss if design.intercept else fit.tss
-    figures = {
+    figures: dict[str, Any] = {
         "units": between.n,
         "sigma_unit": math.sqrt(variance),
         "sigma_within": math.sqrt(noise),

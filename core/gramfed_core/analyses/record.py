@@ -1,34 +1,26 @@
-"""Typed results to JSON values and back. An undefined number is NaN in Python and null in JSON."""
+"""Typed results to JSON and back. An undefined number is NaN in Python and null in JSON."""
 
 import dataclasses
 import math
 import types
 import typing
-from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import orjson
 
 _T = TypeVar("_T")
 
 
-def fields_of(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, less those marked as not for JSON."""
-    return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.metadata.get("json", True)}
-
-
-def to_json(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        return to_json(fields_of(value))
-    if isinstance(value, Mapping):
-        return {key: to_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
+def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value, np.array(None)).tolist()
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value
+        return np.ascontiguousarray(value)
+    return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.metadata.get("json", True)}
+
+
+def to_json(value: Any) -> bytes:
+    """Each float in the fewest digits that give it back."""
+    return orjson.dumps(value, _plain, orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS)
 
 
 def from_json(kind: type[_T], value: Any, **given: Any) -> _T:

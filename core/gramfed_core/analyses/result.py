@@ -54,7 +54,8 @@ class Result:
     moments: Moments = field(metadata={"json": False})
 
     def heading(self) -> str:
-        return f"{self.study}: n = {self.n:,} from {len(self.sites)} site{'s' * (len(self.sites) != 1)} ({listed(self.sites)})"
+        sites = f"{len(self.sites)} site{'s' * (len(self.sites) != 1)} ({listed(self.sites)})"
+        return f"{self.study}: n = {self.n:,} from {sites}"
 
     def column_table(self, most: int) -> Table:
         rows = zip(self.columns[:most], self.mean, self.sd, strict=False)

@@ -65,7 +65,9 @@ class Run:
 
     def check_size(self, sites: int) -> None:
         """Before the first round: refuse a plan whose log could outgrow the limits."""
-        later = [(most_rounds(d.plan) - 1, codec.cell_count(len(d.places) + 2) * CELL_BYTES) for d in self.layout.designs]
+        later = [
+            (most_rounds(d.plan) - 1, codec.cell_count(len(d.places) + 2) * CELL_BYTES) for d in self.layout.designs
+        ]
         largest = max(self.size, sum(size for rounds, size in later if rounds))
         total = sites * (self.size + sum(rounds * size for rounds, size in later))
         if largest > limits.SUBMISSION_BYTES or total > limits.STUDY_BYTES:
@@ -116,6 +118,7 @@ class Run:
             *(f"Model {quoted(name)} has no estimate. {reason}" for name, reason in failed.items()),
             *(f"Model {quoted(name)}: {warning}" for name, model in models.items() for warning in model.warnings),
             *(resampled.warnings if resampled else ()),
+            *layout.doubts(),
             *plan.assumptions(),
         ]
         return described(

@@ -42,9 +42,7 @@ def kernel_named(precision: str, kernel: str) -> Kernel:
 class Accumulator:
     """Streaming moments, at O(p²) a row and in memory that does not grow with the rows."""
 
-    def __init__(
-        self, columns: Sequence[str] | None = None, *, precision: str = "auto", kernel: str = "syrk"
-    ) -> None:
+    def __init__(self, columns: Sequence[str] | None = None, *, precision: str = "auto", kernel: str = "syrk") -> None:
         self._kernel = kernel_named(precision, kernel)
         self._precision = precision
         self._columns = None if columns is None else tuple(columns)

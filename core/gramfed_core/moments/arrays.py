@@ -29,6 +29,8 @@ def as_numbers(values: object, what: str = "The data") -> Matrix:
 
 def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str, ...] | None]:
     """The rows of an array, a dict of columns or a pandas, Polars or Arrow frame, and its column names."""
+    if hasattr(data, "__dask_graph__"):
+        raise DataError("This needs the rows on one machine, so it takes no Dask data. cov and Moments.of do.")
     keys = list(data) if isinstance(data, dict) else getattr(data, "column_names", getattr(data, "columns", None))
     if keys is None:
         array = as_numbers(data)

@@ -7,6 +7,7 @@ from gramfed_core.moments.accumulator import is_small, kernel_named
 from gramfed_core.moments.arrays import as_table, unusable
 from gramfed_core.moments.fast import FastSums
 from gramfed_core.moments.moments import Moments, default_names
+from gramfed_core.moments.partitions import dask_moments, is_dask
 from gramfed_core.rows import Floats
 
 
@@ -16,6 +17,8 @@ def cov(X: object, *, precision: str = "fast", kernel: str = "syrk") -> Floats:
     "fast" is right to 14 digits relative to the two standard deviations; "exact" is correctly rounded.
     """
     gram = kernel_named(precision, kernel)
+    if is_dask(X):
+        return dask_moments(X, None, precision, kernel).covariance()
     rows, names = as_table(X)
     n, width = rows.shape
     if n < 2:

@@ -83,4 +83,4 @@ def exact_cells(rows: Matrix, largest: Floats, weights: Floats | None) -> Fixed:
     for level, total in totals.items():
         cells += total[i, j].astype(object) << (_BITS * (deepest - level))
     exponent = tops[i] + tops[j] + weight_top + fixed.FRACTION_BITS - _BITS * (deepest + 2)
-    return (cells << np.maximum(exponent, 0).astype(object)) >> np.maximum(-exponent, 0).astype(object)
+    return np.asarray((cells << np.maximum(exponent, 0).astype(object)) >> np.maximum(-exponent, 0).astype(object))

@@ -106,7 +106,7 @@ class FastSums:
         if not step.any():
             return total
         cross = np.outer(step, total[0] + total[0, 0] * step / 2)
-        return total + (cross + cross.T)
+        return np.asarray(total + (cross + cross.T))
 
     @np.errstate(all="ignore")
     def _add_in_turn(self, rows: Matrix, weights: Floats | None) -> None:

@@ -45,7 +45,7 @@ def triangle(side: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def position(rows: NDArray[np.intp], columns: NDArray[np.intp], side: int) -> NDArray[np.intp]:
     """Where entries of a symmetric matrix stand in its upper triangle."""
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-    return low * (2 * side - low - 1) // 2 + high
+    return np.asarray(low * (2 * side - low - 1) // 2 + high)
 
 
 def symmetric(upper: NDArray[Any], side: int) -> NDArray[Any]:

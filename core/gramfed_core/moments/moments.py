@@ -44,7 +44,10 @@ class Moments:
         """The moments of an array or data frame whose rows are observations."""
         from gramfed_core.moments.accumulator import Accumulator
         from gramfed_core.moments.arrays import as_table
+        from gramfed_core.moments.partitions import dask_moments, is_dask
 
+        if is_dask(X):
+            return dask_moments(X, weights, precision)
         rows, names = as_table(X)
         return Accumulator(names, precision=precision).update(rows, weights).moments()
 

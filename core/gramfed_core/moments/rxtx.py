@@ -80,4 +80,4 @@ def rxtx(block: Floats) -> Floats:
         gram[across[i], across[j]] = _signed_sum(products, picks)
     upper = np.triu(gram[:width, :width])
     scales[lengths == 0] = 0.0  # a column of zeros stays exactly that
-    return (upper + np.triu(upper, 1).T) * np.outer(scales, scales)
+    return np.asarray((upper + np.triu(upper, 1).T) * np.outer(scales, scales))

@@ -7,6 +7,7 @@ in 80-digit decimals, or for a large and well-conditioned model in float64 refin
 
 import decimal
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -27,7 +28,7 @@ _DATA_NOISE = 1e-13
 _SUM_NOISE = 1e-7
 _R_TOLERANCE = 1e-7
 
-_decimals = np.frompyfunc(Decimal, 1, 1)
+_decimals: Callable[[NDArray[Any]], Any] = np.frompyfunc(Decimal, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +59,11 @@ def _sweep(
     matrix: NDArray[Any], data_lengths: Floats, sum_lengths: Floats
 ) -> tuple[NDArray[Any], list[int], list[float]]:
     """Sweep each column but the last unless it is noise. Returns the kept ones and what was left of each."""
-    matrix, kept, lengths = matrix.copy(), [], []
+    matrix, lengths = matrix.copy(), []
+    kept: list[int] = []
     for j in range(len(matrix) - 1):
         pivot = matrix[j, j]
-        parts, sizes = [*kept, j], np.append(abs(matrix[kept, j]).astype(np.float64), 1.0)
+        parts, sizes = [*kept, j], np.append(abs(matrix[:, j][kept]).astype(np.float64), 1.0)
         noise = max(
             _DATA_NOISE * math.fsum(sizes * data_lengths[parts]), _SUM_NOISE * math.fsum(sizes * sum_lengths[parts])
         )
@@ -76,9 +78,7 @@ def _sweep(
     return matrix, kept, lengths
 
 
-def solve(
-    moments: Moments, intercept: bool, *, centre: Floats | None = None, source: Moments | None = None
-) -> Fit:
+def solve(moments: Moments, intercept: bool, *, centre: Floats | None = None, source: Moments | None = None) -> Fit:
     """Regress the last column on the others. `source` holds the columns before any demeaning."""
     with decimal.localcontext(_CONTEXT):
         width, first = len(moments.columns), int(intercept)

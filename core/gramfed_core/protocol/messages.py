@@ -63,7 +63,7 @@ def entry_hash(entry: pb.Entry) -> bytes:
     return keys.digest("entry", entry.statement, entry.signature)
 
 
-def make_entry(charter: Charter, sender: str, secret: bytes, context: bytes, **body: Any) -> pb.Entry:
+def make_entry(charter: Charter, sender: str, secret: bytes, context: bytes, /, **body: Any) -> pb.Entry:
     statement = pb.Statement(format=FORMAT, study=charter.digest, sender=sender, context=context, **body)
     entry = pb.Entry(statement=statement.SerializeToString())
     entry.signature = keys.sign(secret, signed_hash(entry))

@@ -172,7 +172,9 @@ class State:
                 rules = {"it lists other survivors": tuple(statement.confirm.survivors) == self.cohort}
             case "reveal":
                 sizes = [len(share) for share in statement.reveal.shares]
-                rules = {"its shares have the wrong size": len(sizes) == len(self.dealt) and set(sizes) <= {0, SHARE_BYTES}}
+                rules = {
+                    "its shares have the wrong size": len(sizes) == len(self.dealt) and set(sizes) <= {0, SHARE_BYTES}
+                }
             case _:
                 rules = {}
         return next((problem for problem, holds in rules.items() if not holds), "")

@@ -1,0 +1,3 @@
+from gramfed.cli import main
+
+main()

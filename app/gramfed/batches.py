@@ -1,0 +1,78 @@
+"""Finished studies added up, such as monthly batches, with no site online."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from gramfed.folder import load
+from gramfed_core.analyses.linear import from_moments
+from gramfed_core.analyses.result import Result, described
+from gramfed_core.errors import DataError
+from gramfed_core.moments.moments import Moments, select
+from gramfed_core.names import fold, level_key, listed, quoted
+
+_T = TypeVar("_T")
+
+
+def _folded(table: Mapping[str, _T]) -> dict[str, _T]:
+    return {fold(name): value for name, value in table.items()}
+
+
+def _ids(result: Result) -> tuple[str, ...]:
+    """Of the studies in a result. One of `gramfed local` has no id, so a hash of its numbers stands in."""
+    numbers = result.mean.tobytes() + result.covariance.tobytes()
+    return result.batches or (result.study_id or "local-" + hashlib.sha256(numbers).hexdigest()[:26],)
+
+
+def _check_pair(names: str, first: Result, second: Result) -> None:
+    if set(_ids(first)) & set(_ids(second)):
+        raise DataError(f"{names} hold the same study, whose rows would count twice. Give it once.")
+    if set(map(fold, first.columns)) != set(map(fold, second.columns)):
+        raise DataError(f"The columns of {names} differ: {listed(first.columns)} against {listed(second.columns)}.")
+    if first.n == second.n and _only(first, first.columns) == _only(second, first.columns):
+        raise DataError(f"{names} hold the same rows, which would count twice. Give one of them.")
+    for name, labels in first.levels.items():
+        if list(map(level_key, _folded(second.levels).get(fold(name), labels))) != list(map(level_key, labels)):
+            raise DataError(f"{names} differ in the levels of {quoted(name)}, or in their order.")
+    for name in first.columns:
+        if _folded(first.dates).get(fold(name)) != _folded(second.dates).get(fold(name)):
+            raise DataError(f"{names} differ in the unit of {quoted(name)}: days, seconds or plain numbers.")
+
+
+def _only(result: Result, names: Sequence[str]) -> Moments:
+    places = {fold(name): i for i, name in enumerate(result.moments.columns)}
+    return replace(select(result.moments, [places[fold(name)] for name in names]), columns=tuple(names))
+
+
+def analyze(folders: Sequence[str | os.PathLike[str]] | str | os.PathLike[str], formula: str | None = None) -> Result:
+    """Add up finished studies and, given a formula, fit that linear model on their columns as "main"."""
+    folders = [folders] if isinstance(folders, str | os.PathLike) else list(folders)
+    if not folders:
+        raise DataError("There is no study to add up. Name a folder.")
+    results = [load(folder) for folder in folders]
+    for later, second in enumerate(results):
+        for earlier, first in enumerate(results[:later]):
+            _check_pair(f"{folders[earlier]} and {folders[later]}", first, second)
+    first = results[0]
+    common = set.intersection(*(set(map(fold, result.moments.columns)) for result in results))
+    terms = [name for name in first.moments.columns if fold(name) in common]
+    total = sum((_only(result, terms) for result in results[1:]), _only(first, terms))
+    models = {"main": from_moments(total, formula, first.levels)} if formula else {}
+    warnings = [
+        f"Sites left out of {folder}: {listed(result.sites_left_out)}."
+        for folder, result in zip(folders, results, strict=True)
+        if result.sites_left_out
+    ]
+    return described(
+        select(total, range(len(first.columns))),
+        warnings + [f'Model "main": {warning}' for model in models.values() for warning in model.warnings],
+        study=" + ".join(dict.fromkeys(result.study for result in results)),
+        sites=tuple(dict.fromkeys(site for result in results for site in result.sites)),
+        models=models,
+        levels=first.levels,
+        dates=first.dates,
+        batches=tuple(name for result in results for name in _ids(result)),
+        moments=total,
+    )

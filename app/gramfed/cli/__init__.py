@@ -1,0 +1,56 @@
+"""The command line. docs/commands.md is the reference. Each command imports what it needs when it runs."""
+
+import io
+import sys
+
+import click
+
+from gramfed.cli import analysis, coordinator, site
+from gramfed_core.errors import GramfedError, WaitingError
+
+WAITING, INTERRUPTED = 75, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="gramfed")
+def gramfed() -> None:
+    """One analysis over data that may not be pooled. Each site sends masked sums; only their total can be read.
+
+    \b
+    Example:
+      gramfed demo                      # a whole study, on synthetic data
+      gramfed coordinator               # on one machine: writes the invitations
+      gramfed client --data local.csv   # at each site, beside its invitation
+    """
+
+
+for module in (coordinator, site, analysis):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            gramfed.add_command(command)
+
+
+def _run() -> tuple[int, str]:
+    try:
+        return gramfed.main(prog_name="gramfed", standalone_mode=False) or 0, ""
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code, ""
+    except (click.Abort, KeyboardInterrupt):
+        return INTERRUPTED, "Stopped. Nothing is lost: run the same command again to continue."
+    except WaitingError as error:
+        return WAITING, str(error)
+    except (GramfedError, OSError) as error:
+        return 1, f"Error: {error}"
+    except MemoryError:
+        return 1, "Error: this machine is out of memory. Free some, and run the same command again."
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    status, message = _run()
+    if message:
+        print(message, file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,118 @@
+"""Commands that need no network."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gramfed.cli import options
+from gramfed.cli.options import PATH
+
+_out = click.option("--out", type=PATH, metavar="DIR", help="Also write the result's files here.")
+
+
+@click.command()
+@click.option("--data", "files", type=PATH, metavar="FILE", multiple=True, required=True, help="One site's file.")
+@click.option("--plan", "plan_path", type=PATH, metavar="FILE", help="Default: the numeric columns that all have.")
+@_out
+@options.as_json
+@options.scheduler
+@options.reading
+def local(
+    files: tuple[Path, ...],
+    plan_path: Path | None,
+    out: Path | None,
+    as_json: bool,
+    scheduler: str | None,
+    **reading: Any,
+) -> None:
+    """Run a study on this machine, each file a site.
+
+    The numbers are those of a real study, with no network and no policy.
+
+    \b
+    Example:
+      gramfed local --data north.csv --data south.csv --plan study.toml
+    """
+    from gramfed.cli import terminal
+    from gramfed.folder import save
+    from gramfed.locally import run_plan, stores_of
+    from gramfed.sources import read_options, scheduled
+    from gramfed_core.plan import Plan, read_plan
+
+    plan = read_plan(plan_path) if plan_path else Plan()
+    with terminal.narrated() as narrator, scheduled(scheduler):
+        stores = stores_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
+        result = run_plan(stores, plan, (lambda _: None) if as_json else narrator.note)
+    if out:
+        save(result, out)
+    terminal.show_result(result, as_json=as_json, saved_in=out)
+    if not (out or as_json):
+        click.echo("Add --out DIR for the report, the CSV files and result.json.", err=True)
+    terminal.check_models(result)
+
+
+@click.command()
+@click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
+@click.option("--formula", help="A linear model on the studies' columns.")
+@_out
+@options.as_json
+def analyze(folders: tuple[Path, ...], formula: str | None, out: Path | None, as_json: bool) -> None:
+    """Add up finished studies and fit a model.
+
+    Each study is a batch of rows that no other holds. No site need be online.
+
+    \b
+    Example:
+      gramfed analyze january february --formula "sbp ~ age + bmi"
+    """
+    from gramfed import batches
+    from gramfed.cli import terminal
+    from gramfed.folder import save
+
+    if out and out.resolve() in [folder.resolve() for folder in folders]:
+        raise click.UsageError("--out must not be one of the studies, whose result it would replace.")
+    result = batches.analyze(folders, formula)
+    if out:
+        save(result, out)
+    terminal.show_result(result, as_json=as_json, saved_in=out)
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@options.reading
+def plan(file: Path, **reading: Any) -> None:
+    """Draft a plan from a sample file.
+
+    \b
+    Example:
+      gramfed plan sample.csv > study.toml
+    """
+    from gramfed.draft import draft
+    from gramfed.sources import read_options
+    from gramfed_client.reading import Table
+
+    click.echo(draft(file.stem, Table([file], read_options(reading)).profile()).encode(), nl=False)
+    click.echo("Save this as study.toml, name the sites in it, and run: gramfed coordinator", err=True)
+
+
+@click.command()
+@click.option("--dir", "folder", type=PATH, metavar="DIR", help="A new folder to work in. Default: a temporary one.")
+def demo(folder: Path | None) -> None:
+    """Run a whole study on synthetic data.
+
+    A coordinator and three clients run as real processes, over TLS on this machine.
+
+    \b
+    Example:
+      gramfed demo
+    """
+    from gramfed.cli import terminal
+    from gramfed.demo import run_demo
+    from gramfed.folder import load
+
+    with terminal.narrated() as narrator:
+        study = run_demo(folder, narrator)
+        narrator.note("")
+    terminal.show_result(load(study), saved_in=study)
+    click.echo("For a study of your own, start with: gramfed plan sample.csv > study.toml", err=True)

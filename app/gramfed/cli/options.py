@@ -1,0 +1,57 @@
+"""Flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)  # gramfed explains a missing file itself
+
+
+def _pairs(context: click.Context, _: click.Parameter, values: tuple[str, ...]) -> list[tuple[str, str]]:
+    pairs = [(local, name) for local, _, name in (value.rpartition("=") for value in values)]
+    if not all(local.strip() and name.strip() for local, name in pairs):
+        raise click.BadParameter("write LOCAL=PLAN, such as Alter=age.", context)
+    return pairs
+
+
+_READING = (
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--missing", metavar="TEXT", multiple=True, help="A further marker of a missing value."),
+    click.option(
+        "--rename", metavar="LOCAL=PLAN", multiple=True, callback=_pairs, help="The plan's name for a column."
+    ),
+    click.option("--ignore", metavar="COLUMN", multiple=True, help="Read the data as if it lacked this column."),
+    click.option("--separator", metavar="SIGN", help="comma, semicolon, tab, pipe or one sign."),
+    click.option("--decimal", metavar="MARK", help="point or comma."),
+    click.option("--thousands", metavar="MARK", help="point, comma, space, apostrophe or none."),
+    click.option("--encoding", metavar="NAME", help="Such as utf-8 or windows-1252."),
+    click.option("--header-line", metavar="N", type=int, help="The line of the column names."),
+    click.option("--date-order", metavar="ORDER", help="dmy or mdy."),
+)
+
+
+def reading(command: _F) -> _F:
+    """The flags that override how files are read. The command takes them as `**reading`."""
+    for option in reversed(_READING):
+        command = option(command)
+    return command
+
+
+def address(context: click.Context, _: click.Parameter, value: str | None) -> str | None:
+    from gramfed_core.address import Address
+
+    try:
+        return value and str(Address.parse(value))
+    except ValueError as error:
+        raise click.BadParameter(str(error), context) from None
+
+
+study_folder = click.option(
+    "--dir", "folder", type=PATH, metavar="DIR", default="study", show_default=True, help="The study's folder."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Have this Dask cluster's workers read the files.")

@@ -1,0 +1,173 @@
+"""A site's commands."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gramfed.cli import options
+from gramfed.cli.options import PATH
+from gramfed_core.errors import PlanError, StorageError, StudyError
+
+if TYPE_CHECKING:
+    from gramfed_client.data import Store
+    from gramfed_core.invitation import Invitation
+
+_home = click.option(
+    "--home", type=PATH, metavar="DIR", help="The site's keys and ledger. Default: in the user's data folder."
+)
+
+
+def _invitation(path: Path | None) -> "Invitation | None":
+    from gramfed_core.invitation import read_invitation
+    from gramfed_core.names import listed
+
+    found = [path] if path else sorted(Path().glob("[!.]*.invite"))
+    if len(found) > 1:
+        raise PlanError(f"This folder holds several invitations: {listed(map(str, found))}. Name one with --invite.")
+    return read_invitation(found[0]) if found else None
+
+
+def _ask(fingerprint: str) -> None:
+    click.echo(
+        f"Ask each site for its fingerprint, by phone or mail. Is it {fingerprint} at all? [y/N] ", nl=False, err=True
+    )
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise StudyError(
+            "The fingerprint was not confirmed, so no sums were sent. Run the same command again when it is."
+        )
+
+
+def _dry_run(
+    invitation: "Invitation | None", home: Path | None, policy_path: Path | None, store: Callable[[], "Store"]
+) -> None:
+    from gramfed.cli import terminal
+    from gramfed.rehearsal import rehearsal
+    from gramfed.site import policy_of
+    from gramfed_client.holding import Holding
+    from gramfed_client.home import Home, homes, is_home
+    from gramfed_client.participant import check_before_joining
+    from gramfed_core.plan import Plan
+
+    if invitation is None:
+        click.echo("There is no invitation here, so this shows a study whose plan names no columns.", err=True)
+    plan = invitation.charter.plan if invitation else Plan()
+    folder = home or (homes() / invitation.site if invitation else None)
+    policy, known = policy_of(policy_path, folder), Home(folder) if folder and is_home(folder) else None
+    holding = Holding(store(), plan, policy, known.key_for("sketch") if known else bytes(32))
+    name = f"the site's name ({invitation.site})" if invitation else "the site's name"
+    terminal.show(rehearsal(holding, plan, policy, name))
+    check_before_joining(holding, policy, known, invitation.charter.study_id if invitation else "")
+    click.echo("The policy allows this study. Nothing has been sent.")
+    if invitation:
+        click.echo(f"To take part, run this without --dry-run. It will dial {invitation.address}.", err=True)
+
+
+@click.command()
+@click.option(
+    "--data", "files", type=PATH, metavar="FILE", multiple=True, help="The site's table; repeat for more files."
+)
+@click.option("--invite", type=PATH, metavar="FILE", help="Default: the one *.invite in this folder.")
+@_home
+@click.option("--out", type=PATH, metavar="DIR", default="results", show_default=True, help="Where the result goes.")
+@click.option("--policy", type=PATH, metavar="FILE", help="The site's rules. Default: policy.toml in its home, if any.")
+@click.option("--dry-run", is_flag=True, help="Show what would leave the site, and contact nobody.")
+@click.option("--fingerprint", metavar="TEXT", help="Send sums only if the study has this fingerprint.")
+@click.option("--confirm", is_flag=True, help="Show the fingerprint, and ask before sending sums.")
+@click.option("--no-wait", is_flag=True, help="Do what can be done now; exit with 75 if others must act.")
+@click.option("--address", metavar="HOST:PORT", callback=options.address, help="Dial this, not the invitation's.")
+@click.option("--proxy", metavar="URL", help="An HTTP proxy, or none. Default: https_proxy and its like.")
+@click.option("--offline", type=PATH, metavar="DIR", help="Use no network: exchange files through this folder.")
+@click.option("--withdraw", is_flag=True, help="Take no further part in the study.")
+@options.scheduler
+@options.reading
+def client(
+    files: tuple[Path, ...],
+    invite: Path | None,
+    home: Path | None,
+    out: Path,
+    policy: Path | None,
+    dry_run: bool,
+    fingerprint: str | None,
+    confirm: bool,
+    no_wait: bool,
+    address: str | None,
+    proxy: str | None,
+    offline: Path | None,
+    withdraw: bool,
+    scheduler: str | None,
+    **reading: Any,
+) -> None:
+    """Take part in a study, as a site.
+
+    Run again, it continues where it stopped.
+
+    \b
+    Example:
+      gramfed client --data local.csv --dry-run
+      gramfed client --data local.csv
+    """
+    if not files and not withdraw:
+        raise click.UsageError("Missing option '--data'.")
+    if (fingerprint is not None and confirm) or (withdraw and dry_run):
+        pair = "--withdraw or --dry-run" if withdraw and dry_run else "--fingerprint or --confirm"
+        raise click.UsageError(f"Give {pair}, not both.")
+    from gramfed.cli import terminal
+    from gramfed.site import Errand, take_part
+    from gramfed.sources import read_options, scheduled, store_of
+
+    invitation = _invitation(invite)
+    with terminal.narrated() as narrator, scheduled(scheduler):
+
+        def store() -> "Store":
+            return store_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
+
+        def ask(found: str) -> None:
+            narrator.pause()
+            _ask(found)
+
+        if dry_run:
+            _dry_run(invitation, home, policy, store)
+            return
+        if invitation is None:
+            raise PlanError(
+                "There is no *.invite in this folder. Put the coordinator's invitation here, or use --invite."
+            )
+        errand = Errand(
+            invitation, home, out, policy, address, proxy, offline, not no_wait, fingerprint, ask if confirm else None
+        )
+        result = take_part(errand, None if withdraw else store, narrator)
+    terminal.show_result(result, saved_in=out)
+    terminal.check_models(result)
+
+
+@click.command()
+@_home
+@options.as_json
+def ledger(home: Path | None, as_json: bool) -> None:
+    """Show what this site has sent.
+
+    Without --home, it shows every home in the user's data folder.
+
+    \b
+    Example:
+      gramfed ledger --json > sent.json
+    """
+    import json
+
+    from gramfed.cli import terminal
+    from gramfed.history import history
+    from gramfed_client.home import Home, homes, is_home
+
+    if home and not is_home(home):
+        raise StorageError(f"{home} is not a site's home: no client has run with it.")
+    folders = [home] if home else sorted(filter(is_home, homes().glob("*")))
+    ledgers = {folder: Home(folder).ledger.entries() for folder in folders}
+    if as_json:
+        click.echo(json.dumps([entry for entries in ledgers.values() for entry in entries], indent=2))
+    elif ledgers:
+        terminal.show(block for folder, entries in ledgers.items() for block in history(folder, entries))
+    else:
+        click.echo(f"Nothing has been sent from a home in {homes()}. Name another with --home.")

@@ -1,0 +1,55 @@
+"""A result on disk. docs/results.md describes the files."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import orjson
+
+from gramfed import sheets
+from gramfed.report.page import page
+from gramfed_core.analyses.record import from_json, to_json
+from gramfed_core.analyses.result import FORMAT, Result
+from gramfed_core.errors import DataError, StorageError
+from gramfed_core.moments import codec
+from gramfed_core.storage import check_version, explained, make_folder, write_atomically
+
+RESULT, MOMENTS, REPORT = "result.json", "moments.bin", "report.html"
+
+
+def result_json(result: Result) -> bytes:
+    return to_json(result) + b"\n"
+
+
+def save(result: Result, folder: Path) -> list[str]:
+    """Returns the files' names. result.json comes last, so whoever sees it can read the others."""
+    files = sheets.sheets(result)
+    files |= {MOMENTS: codec.dumps(result.moments), REPORT: page(result).encode(), RESULT: result_json(result)}
+    make_folder(folder)
+    for name in set(sheets.NAMES) - set(files):  # or an earlier result's would pass for this one's
+        with explained(folder / name):
+            (folder / name).unlink(missing_ok=True)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return list(files)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """A finished study, from the coordinator's folder or from a site's results."""
+    path = Path(folder) if Path(folder).name == RESULT else Path(folder) / RESULT
+    if not os.path.isfile(path):
+        raise StorageError(f"There is no {RESULT} in {path.parent}. Name the folder of a finished study.")
+    with explained(path):
+        content = path.read_bytes()
+    try:
+        values = orjson.loads(content)
+        check_version(str(path), values.get("format"), FORMAT)
+        moments = codec.load(path.with_name(MOMENTS))
+        result = from_json(Result, values, moments=moments)
+        width = len(result.columns)
+        belongs = (moments.n, moments.columns[:width]) == (result.n, result.columns)
+        if belongs and np.array_equal(moments.mean()[:width], result.mean):
+            return result
+    except (ValueError, TypeError, AttributeError, DataError):
+        raise StorageError(f"{path} is damaged, or is not a result of gramfed.") from None
+    raise StorageError(f"{path} and {MOMENTS} beside it do not agree: one was changed or is another study's.")

@@ -1,0 +1,116 @@
+"""The coordinator's process: creating or resuming a study, and telling its operator what to do next."""
+
+import asyncio
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gramfed.audit import publish
+from gramfed.narration import Narrator
+from gramfed.network import prepare_grpc
+from gramfed_coordinator.desk import Desk
+from gramfed_coordinator.registry import create_study, has_study
+from gramfed_coordinator.status import Status
+from gramfed_core import limits
+from gramfed_core.address import Address
+from gramfed_core.analyses.layout import Layout
+from gramfed_core.analyses.result import Result
+from gramfed_core.analyses.run import Run
+from gramfed_core.errors import GramfedError, PlanError
+from gramfed_core.names import listed, quoted
+from gramfed_core.plan import Plan, parse_plan, plan_from
+from gramfed_core.plan_text import plan_text
+from gramfed_core.settings import load_toml
+from gramfed_core.storage import held, make_folder, read_limited
+from gramfed_core.study import Study
+
+DEFAULT_PLAN = Path("study.toml")
+
+
+def _plan(path: Path | None, sites: Sequence[str], fallback: Sequence[str] = ()) -> Plan:
+    table = {} if path is None else load_toml(read_limited(path, limits.PLAN_BYTES), str(path))
+    plan = plan_from(table, str(path or "--sites"), sites or (() if "sites" in table else fallback))
+    parse_plan(plan_text(plan), "The plan, written out in full,")
+    if not plan.is_open:
+        Run(Layout(plan)).check_size(len(plan.sites))
+    return plan
+
+
+def _check_same(running: Plan, folder: Path, path: Path | None, sites: Sequence[str]) -> None:
+    asked = _plan(path, sites, running.sites) if path else replace(running, sites=tuple(sites or running.sites))
+    if asked != running:
+        raise PlanError(
+            f"{folder} holds the study {quoted(running.name)}, with another plan or other sites, and the sites "
+            "approved that one. To resume it, leave out --plan and --sites. For a new study, name a new --dir."
+        )
+
+
+class _Operator:
+    """Tells the person who runs the coordinator how the study goes."""
+
+    def __init__(self, desk: Desk, narrator: Narrator, show: Callable[[Result], None]) -> None:
+        self._desk, self._narrator, self._show = desk, narrator, show
+        self._fingerprint: str | None = None
+        self.outcome: Result | GramfedError | None = None
+
+    def listening(self, listen: Address, dialled: Address, invitations: list[Path]) -> None:
+        plan, note = self._desk.charter.plan, self._narrator.note
+        reach = "this machine only; --address lets others in" if listen.is_loopback else f"sites dial {dialled}"
+        note(f"Study {quoted(plan.name)} is listening on {listen} ({reach}).")
+        if len(plan.sites) - plan.dropouts < 3:
+            note("Warning: of two sites each learns the other's sums, so each must set min_sites = 2 in its policy.")
+        if invitations:
+            note(f"Send each site its own invitation, by a safe route: {listed(map(str, invitations), 5)}")
+            note("There, in the invitation's folder, run: gramfed client --data local.csv")
+
+    def changed(self, status: Status) -> None:
+        if status.fingerprint != self._fingerprint:
+            self._fingerprint = status.fingerprint
+            self._narrator.note(
+                f"Joining has closed with {listed(status.joined, 200)}.\nFingerprint: {status.fingerprint}"
+            )
+        self._narrator.waiting(status.step, status.round, status.awaited)
+
+    def ended(self, study: Study, replies: list[Path]) -> None:
+        folder = self._desk.registry.folder
+        try:
+            self.outcome = study.result()
+        except GramfedError as error:
+            self.outcome = error
+            self._narrator.note(f"The study has no result. {error}")
+        else:
+            publish(self.outcome, folder)
+            self._show(self.outcome)
+        if replies:
+            self._narrator.note(f"Send the last replies to their sites: {listed(map(str, replies))}")
+
+
+def host(
+    folder: Path,
+    plan_path: Path | None,
+    sites: Sequence[str],
+    listen: Address | None,
+    dialled: Address | None,
+    narrator: Narrator,
+    show: Callable[[Result], None],
+) -> Result:
+    """Run until every site has the outcome. `show` gets the result as soon as there is one."""
+    is_new = not has_study(folder, started=True)
+    if is_new and plan_path is None and os.path.lexists(DEFAULT_PLAN):
+        plan_path = DEFAULT_PLAN
+    plan = _plan(plan_path, sites) if is_new else None
+    make_folder(folder)
+    with held(folder, "coordinator"):
+        if plan is not None and not has_study(folder, started=True):
+            create_study(folder, plan)
+        with Desk(folder) as desk:
+            if not is_new:
+                _check_same(desk.charter.plan, folder, plan_path, sites)
+                narrator.note(f"Resuming the study in {folder}, under the plan that it began with.")
+            prepare_grpc()
+            from gramfed_coordinator.server import serve
+
+            operator = _Operator(desk, narrator, show)
+            study = asyncio.run(serve(desk, listen, dialled, operator))
+    return operator.outcome if isinstance(operator.outcome, Result) else study.result()

@@ -1,0 +1,55 @@
+"""Progress in words, on standard error: plain lines here, a live display in `cli.terminal`."""
+
+import sys
+
+from gramfed_core.names import listed
+
+_SENT = {
+    "join": "Joined: sent this site's public keys and column names.",
+    "shares": "Sent the encrypted shares that let the study go on if a site drops out.",
+    "submit": "Round {}: sent the masked sums.",
+    "confirm": "Signed the list of the sites that remain.",
+    "reveal": "Sent the shares that unmask the total.",
+    "withdraw": "Withdrew from the study. The coordinator is given no reason.",
+}
+_AWAITED = {
+    "join": "to join",
+    "shares": "to send shares",
+    "submit": "to submit round {}",
+    "confirm": "to confirm who remains",
+    "reveal": "to unmask the total",
+    "ended": "to fetch the outcome",
+}
+
+
+def awaiting(step: str, round_number: int, sites: tuple[str, ...]) -> str:
+    if not sites:
+        return "Adding up."
+    return f"Waiting for {listed(sites, 50)} {_AWAITED[step].format(round_number)}."
+
+
+class Narrator:
+    def __init__(self) -> None:
+        self._status = ""
+
+    def note(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def status(self, text: str) -> None:
+        """What holds until the next status."""
+        if text != self._status:
+            self._status = text
+            self.note(text)
+
+    def progress(self, share: float) -> None:
+        """Of a pass over the data. Plain lines leave it out."""
+
+    def pause(self) -> None:
+        """Make room for a question or a result."""
+
+    def sent(self, kind: str, round_number: int) -> None:
+        self.note(_SENT[kind].format(round_number))
+
+    def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None:
+        if sites:
+            self.status(awaiting(step, round_number, sites))

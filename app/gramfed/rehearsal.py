@@ -1,0 +1,108 @@
+"""The dry run: how a site's data is read, and all that would leave the site."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from gramfed.tables import Block
+from gramfed_client.holding import Holding
+from gramfed_client.policy.rules import Policy
+from gramfed_core.analyses.collectors import Collector, Frame
+from gramfed_core.analyses.display import number
+from gramfed_core.analyses.run import most_rounds
+from gramfed_core.names import listed, printable, quoted
+from gramfed_core.plan import SITE, ModelPlan, Plan
+from gramfed_core.rows import Floats
+from gramfed_core.schema import Kind
+
+
+class _Ranges(Collector):
+    """Of the numeric columns as they were read, before any log or power."""
+
+    def __init__(self, width: int) -> None:
+        self.low, self.high = np.full(width, np.inf), np.full(width, -np.inf)
+
+    def add(self, frame: Frame) -> None:
+        self._widen(frame.rows.numbers.min(axis=0), frame.rows.numbers.max(axis=0))
+
+    def merge(self, other: Self) -> None:
+        self._widen(other.low, other.high)
+
+    def _widen(self, low: Floats, high: Floats) -> None:
+        self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
+
+
+def _columns(holding: Holding) -> Block:
+    layout, account = holding.layout, holding.data.account
+    [found] = holding.rows.collect(_Ranges(len(layout.schema.numbers)))
+    ranges = dict(zip(layout.schema.numbers, zip(found.low, found.high, strict=True), strict=True))
+    table = [["column", "read as", "missing", "least", "greatest"]]
+    for name in holding.columns:
+        kind = account.kinds.get(name)
+        if kind is not None:
+            low, high = ranges[name]
+            unit = "numbers" if kind is Kind.NUMBER else f"{kind.value} since 1970"
+            table.append([name, unit, f"{account.missing[name]:,}", number(low, 10), number(high, 10)])
+        else:
+            role = "a category" if name in layout.schema.levels else "labels of groups"
+            table.append([name, role, f"{account.missing[name]:,}", "", ""])
+    return table
+
+
+def _model_sums(model: ModelPlan) -> str:
+    sums = []
+    if model.weights:
+        sums.append(f"its columns weighted by {quoted(model.weights)}")
+    if model.effects:
+        sums.append(f"its columns less their means by {_group(model.unit)}, and the number of such units")
+    if model.effects == "random":
+        sums.append("those means, and the columns less a share of them")
+    if model.family != "gaussian":
+        sums.append("its columns under each step's weights, and the deviance")
+    if model.errors != "classical":
+        sums.append("its scores" + (f", added up by {_group(model.cluster)}" if model.cluster else ""))
+    return "; ".join(sums)
+
+
+def _group(name: str) -> str:
+    return "site" if name == SITE else quoted(name)
+
+
+def _leaving(holding: Holding, plan: Plan, site: str) -> Iterator[str]:
+    layout = holding.layout
+    yield f"- Readable by the coordinator and all sites: {site}, its public keys, and these columns' names and kinds:"
+    yield "    " + listed((f"{name} ({kind.value})" for name, kind in holding.offer.items()), len(holding.offer))
+    yield "- Masked, so that only the total over the sites can be read: n, and the sums and cross-products of"
+    yield "    " + listed(layout.names, len(layout.names))
+    if plan.is_open:
+        yield "    (those of them that all sites have, over the rows that are complete in those)"
+    for model in plan.models:
+        if sums := _model_sums(model):
+            yield f"- Masked likewise, for model {quoted(model.name)}: {sums}."
+    if plan.bootstrap:
+        yield f"- Masked likewise: the first round's sums for each of {plan.bootstrap.groups} random groups of rows."
+    if plan.dropouts:
+        yield "- Encrypted shares of this site's masking keys, and its signature on the list of sites that remain."
+    rounds = max(map(most_rounds, plan.models), default=1)
+    later = f", in the first of up to {rounds} rounds" if rounds > 1 else ", in one round"
+    yield f"The masked sums take {holding.first_round.size:,} bytes{later}."
+    yield "No row, cell, range, label of a unit or cluster, file name or error message leaves."
+
+
+def rehearsal(holding: Holding, plan: Plan, policy: Policy, site: str) -> list[Block]:
+    rules = (f"{key} = {value}".lower() for key, value in vars(policy).items() if value is not None)
+    return [
+        "\n".join([f"Study {quoted(plan.name)}, with sites {listed(plan.sites, 200)}.", *plan.assumptions()]),
+        "\n".join([*map(printable, holding.data.account.forms), holding.data.summary()]),
+        _columns(holding),
+        *(f"Rows by level of {quoted(name)}: {counts}" for name, counts in _level_counts(holding)),
+        "\n".join(["What would leave this site", *_leaving(holding, plan, site)]),
+        f"The policy: {', '.join(rules)}.",
+    ]
+
+
+def _level_counts(holding: Holding) -> Iterator[tuple[str, str]]:
+    for name, labels in holding.layout.schema.levels.items():
+        counts = holding.censuses[0].level_counts(name)
+        yield name, listed((f"{label} ({counts[code]:,})" for code, label in enumerate(labels)), 50)

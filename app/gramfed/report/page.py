@@ -1,0 +1,104 @@
+"""The page. Names from files and plans reach it only through `escaped`, `html_table` and `svg`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gramfed import tables
+from gramfed.report import plots
+from gramfed.report.heatmap import heat_map
+from gramfed.report.methods import methods
+from gramfed.report.svg import escaped
+from gramfed_core.analyses.display import Table, html_table
+from gramfed_core.analyses.model import Model
+from gramfed_core.analyses.result import Result
+
+_MATRIX_COLUMNS = 8
+_ALL_NAMED = range(52, 301)  # fewer are all named anyway
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _table(table: Table) -> str:
+    return f'<div class="scroll">{html_table(table)}</div>'
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escaped(text)}</p>'
+
+
+def _head(result: Result) -> Iterator[str]:
+    kind = "Added-up studies" if result.batches else "Federated study" if result.fingerprint else "Local analysis"
+    yield f'<header><p class="kind">{kind}</p><h1>{escaped(result.study)}</h1><div class="figures">'
+    for label, count in {"rows (n)": result.n, "sites": len(result.sites), "columns": len(result.columns)}.items():
+        yield f"<p><b>{count:,}</b> {label}</p>"
+    yield f"</div><dl><dt>Sites</dt><dd>{escaped(', '.join(result.sites))}</dd>"
+    if result.sites_left_out:
+        yield f"<dt>Left out</dt><dd>{escaped(', '.join(result.sites_left_out))}</dd>"
+    if result.fingerprint:
+        yield f"<dt>Fingerprint</dt><dd><code>{escaped(result.fingerprint)}</code></dd>"
+    yield "</dl></header>"
+    if result.warnings:
+        items = "".join(f"<li>{escaped(warning)}</li>" for warning in result.warnings)
+        yield f'<section class="warnings"><h2>Warnings</h2><ul>{items}</ul></section>'
+
+
+def _columns(result: Result) -> Iterator[str]:
+    count = len(result.columns)
+    table = result.column_table(count)
+    means = f"<h2>Means and standard deviations</h2>{_table(table)}"
+    picture = f"<h2>Correlations</h2><figure>{heat_map(result.columns, result.correlation)}</figure>"
+    if count <= _MATRIX_COLUMNS:
+        covariances = tables.matrix_table("", result.columns, result.covariance)
+        yield f'<section class="pair"><div>{means}</div><div>{picture}</div></section>'
+        yield f"<section><h2>Covariances</h2>{_table(covariances)}</section>"
+        return
+    yield f"<section>{picture}"
+    if count in _ALL_NAMED:
+        whole = heat_map(result.columns, result.correlation, name_all=True)
+        yield f'<details><summary>Enlarge, with every name</summary><div class="scroll large">{whole}</div></details>'
+    yield _table(tables.strongest(result, 12))
+    yield _note("Intervals are by Fisher's z. Every value is in correlation.csv and covariance.csv.")
+    yield f'</section><section class="{"long" if count > 24 else ""}">{means}</section>'
+
+
+def _components(result: Result) -> Iterator[str]:
+    pca = result.pca_correlation or result.pca
+    if np.isfinite(pca.share).all():
+        first = f" The first {plots.COMPONENTS} of {len(pca.share):,} are shown." * (len(pca.share) > plots.COMPONENTS)
+        matrix = "correlation" if result.pca_correlation else "covariance"
+        yield f"<section><h2>Principal components</h2><figure>{plots.scree(pca.share)}</figure>"
+        yield (
+            _note(f"Shares of the variance, from the {matrix} matrix.{first} The loadings are in result.json.")
+            + "</section>"
+        )
+
+
+def _model(result: Result, model: Model) -> Iterator[str]:
+    yield f"<section><h2>Model: {escaped(model.name)}</h2>"
+    yield f'<p class="formula"><code>{escaped(model.formula)}</code><br>{escaped(model.title())}</p>'
+    yield _table(model.table())
+    yield _note(model.summary() + (". The interval is that of the ratio." if model.ratio is not None else "."))
+    yield f"<figure>{plots.coefficients(model)}</figure>"
+    if len(model.terms) > plots.TERMS + 1:
+        yield _note(f"The plot shows the first {plots.TERMS} terms.")
+    if resampled := tables.bootstrap_table(result, model):
+        yield _table(resampled)
+    yield "</section>"
+
+
+def page(result: Result) -> str:
+    style = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escaped(result.study)} · gramfed</title><style>{style}</style></head><body><main>",
+        *_head(result),
+        *_columns(result),
+        *(part for model in result.models.values() for part in _model(result, model)),
+        *_components(result),
+        f'<section><h2>Methods</h2><p class="methods">{escaped(methods(result))}</p></section>',
+        "</main></body></html>",
+    ]
+    return "\n".join(parts) + "\n"

@@ -1,0 +1,50 @@
+"""A result as CSV files that R, pandas and spreadsheets open."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from gramfed_core.analyses.record import to_json
+from gramfed_core.analyses.result import Result
+from gramfed_core.names import fold
+from gramfed_core.rows import Floats
+
+NAMES = ("covariance.csv", "correlation.csv", "models.csv")
+_TIDY = ("model", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+
+
+def _text(name: str) -> bytes:
+    """A spreadsheet runs a cell that begins with one of these signs, so it gets an apostrophe in front.
+
+    So does what follows a semicolon, which begins a cell where that is the usual separator.
+    """
+    safe = ";".join("'" * fold(part).lstrip('"').startswith(tuple("=+-@")) + part for part in name.split(";"))
+    return ('"' + safe.replace('"', '""') + '"' if any(sign in safe for sign in ',;"') else safe).encode()
+
+
+def _line(names: Iterable[str], numbers: Floats | None = None) -> bytes:
+    figures = [] if numbers is None else [to_json(numbers)[1:-1].replace(b"null", b"NA")]
+    return b",".join([*map(_text, names), *figures]) + b"\n"
+
+
+def _matrix(columns: Sequence[str], matrix: Floats) -> Iterator[bytes]:
+    yield _line(["", *columns])
+    for name, row in zip(columns, matrix, strict=True):
+        yield _line([name], row)
+
+
+def _models(result: Result) -> Iterator[bytes]:
+    yield _line([*_TIDY, "ratio", "ratio_low", "ratio_high", "bootstrap_low", "bootstrap_high"])
+    for name, model in result.models.items():
+        none = np.full((len(model.terms), 3), np.nan)
+        ratios = none if model.ratio is None or model.ratio_ci is None else np.c_[model.ratio, model.ratio_ci]
+        resampled = result.bootstrap.coef_ci.get(name, none[:, :2]) if result.bootstrap else none[:, :2]
+        rows = np.c_[model.coef, model.se, model.statistic, model.p, model.ci, ratios, resampled]
+        for term, row in zip(model.terms, rows, strict=True):
+            yield _line([name, term], row)
+
+
+def sheets(result: Result) -> dict[str, bytes]:
+    lines = [_matrix(result.columns, result.covariance), _matrix(result.columns, result.correlation)]
+    lines += [_models(result)] * bool(result.models)
+    return dict(zip(NAMES, map(b"".join, lines), strict=False))

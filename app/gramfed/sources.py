@@ -1,0 +1,55 @@
+"""From what a caller names as data to a store of rows: files and frames here, or partitions in a cluster."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from gramfed_client import cluster
+from gramfed_client.data import LocalStore, Store
+from gramfed_client.reading import ReadOptions, Table
+from gramfed_core.errors import DataError
+from gramfed_core.moments.partitions import is_dask, partitions
+
+
+def read_options(given: Mapping[str, Any]) -> ReadOptions:
+    """From keyword arguments or flags. One value may stand for a list, and `rename` may be a dictionary."""
+    values = dict(given)
+    for key in ("missing", "ignore"):
+        listed = values.get(key, ())
+        values[key] = tuple(map(str, [listed] if isinstance(listed, str | int | float) else listed))
+    renamed = values.get("rename", ())
+    values["rename"] = tuple(renamed.items() if isinstance(renamed, Mapping) else renamed)
+    return ReadOptions(**values)
+
+
+def as_sources(data: object) -> list[object]:
+    """A list of paths or tables is several sources. A list of rows is one."""
+    if isinstance(data, list | tuple) and all(
+        isinstance(item, str | os.PathLike | Mapping) or len(getattr(item, "shape", ())) == 2 for item in data
+    ):
+        return list(data)
+    return [data]
+
+
+def store_of(
+    sources: Sequence[object], options: ReadOptions, progress: Callable[[float], None] | None, *, remote: bool
+) -> Store:
+    """If `remote`, a cluster's workers read the files, each from its own view of the disk."""
+    if not remote and not any(map(is_dask, sources)):
+        return LocalStore(Table(sources, options), progress)
+    parts = [part for source in sources for part in (partitions(source) if is_dask(source) else [source])]
+    parts = [Path(part).absolute() if isinstance(part, str | os.PathLike) else part for part in parts]
+    paths = [part for part in parts if isinstance(part, Path)]
+    if visible := [path for path in paths if os.path.exists(path)]:
+        Table(visible, options)  # refuses the same file twice
+    if len(set(paths)) < len(paths) or len(set(map(id, sources))) < len(sources):
+        raise DataError("The same data is given twice, so its rows would count twice. Give it once.")
+    return cluster.ClusterStore(parts, options)
+
+
+@contextlib.contextmanager
+def scheduled(address: str | None) -> Iterator[None]:
+    with cluster.connect(address) if address else contextlib.nullcontext():
+        yield

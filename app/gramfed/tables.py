@@ -1,0 +1,80 @@
+"""A result as paragraphs and tables, for the terminal and the report."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gramfed_core.analyses.describe import correlation_intervals
+from gramfed_core.analyses.display import Table, number, text_table
+from gramfed_core.analyses.model import Model
+from gramfed_core.analyses.result import Result
+from gramfed_core.names import printable
+from gramfed_core.rows import Floats
+
+Block = str | Table
+
+_COLUMNS = 30
+_MATRIX_COLUMNS = 25
+_TERMS = 60
+
+
+def correlation_text(value: float) -> str:
+    return "NA" if np.isnan(value) else f"{value:.3f}"
+
+
+def strongest(result: Result, most: int) -> Table:
+    """The pairs of columns with the largest correlations."""
+    i, j = np.triu_indices(len(result.columns), 1)
+    sizes = np.nan_to_num(abs(result.correlation[i, j]), nan=-1)
+    top = np.argpartition(-sizes, most)[:most] if len(sizes) > most else np.arange(len(sizes))
+    table = [["strongest correlations", "r", "2.5%", "97.5%"]]
+    for k in sorted(top[sizes[top] >= 0], key=lambda k: (-sizes[k], k)):
+        r = result.correlation[i[k], j[k]]
+        figures = (r, *correlation_intervals(r, result.n))
+        table.append([f"{result.columns[i[k]]}, {result.columns[j[k]]}", *map(correlation_text, figures)])
+    return table
+
+
+def matrix_table(title: str, columns: Sequence[str], matrix: Floats) -> Table:
+    cell = correlation_text if title == "correlation" else number
+    return [[title, *columns], *([name, *map(cell, row)] for name, row in zip(columns, matrix, strict=True))]
+
+
+def bootstrap_table(result: Result, model: Model) -> Table | None:
+    if result.bootstrap is None or model.name not in result.bootstrap.coef_ci:
+        return None
+    rows = zip(model.terms, result.bootstrap.coef_ci[model.name], strict=True)
+    return [["bootstrap", "2.5%", "97.5%"], *([term, number(low, 4), number(high, 4)] for term, (low, high) in rows)]
+
+
+def _matrices(result: Result, width: int) -> Iterator[Block]:
+    left_out = []
+    for title in ("covariance", "correlation"):
+        narrow = len(result.columns) <= _MATRIX_COLUMNS
+        table = matrix_table(title, result.columns, getattr(result, title)) if narrow else None
+        if table and max(map(len, text_table(table).splitlines())) <= width:
+            yield table
+        else:
+            left_out.append(f"{title}.csv")
+    if "correlation.csv" in left_out:
+        yield strongest(result, 10)
+    if left_out:
+        yield f"Too wide to show here: {len(result.columns):,} columns. See {' and '.join(left_out)}, or --json."
+
+
+def result_blocks(result: Result, width: int) -> Iterator[Block]:
+    yield result.heading() + (f"\nFingerprint: {result.fingerprint}" if result.fingerprint else "")
+    yield result.column_table(_COLUMNS)
+    if len(result.columns) > _COLUMNS:
+        yield f"… and {len(result.columns) - _COLUMNS:,} more columns"
+    yield from _matrices(result, width)
+    for name, model in result.models.items():
+        yield f"Model {printable(name)}: {printable(model.formula)}\n{model.title()}"
+        yield model.table()[: _TERMS + 1]
+        if len(model.terms) > _TERMS:
+            yield f"… and {len(model.terms) - _TERMS:,} more terms, in models.csv"
+        yield model.summary()
+        if resampled := bootstrap_table(result, model):
+            yield resampled[: _TERMS + 1]
+    if result.warnings:
+        yield "\n".join(f"Warning: {printable(warning)}" for warning in result.warnings)
