@@ -94,6 +94,8 @@ def host(
     dialled: Address | None,
     narrator: Narrator,
     show: Callable[[Result], None],
+    *,
+    stay: bool,
 ) -> Result:
     """Run until every site has the outcome. `show` gets the result as soon as there is one."""
     is_new = not has_study(folder, started=True)
@@ -112,5 +114,10 @@ def host(
             from gramfed_coordinator.server import serve
 
             operator = _Operator(desk, narrator, show)
-            study = asyncio.run(serve(desk, listen, dialled, operator))
+            study = asyncio.run(serve(desk, listen, dialled, operator, stay=stay))
+            told = desk.registry.with_outcome()
+    if absent := [site for site in study.state.plan.sites if site not in told]:
+        narrator.note(f"Not told the outcome: {listed(absent)}. To serve it later, run: gramfed coordinator --stay")
+    else:
+        narrator.note("Every site has the outcome.")
     return operator.outcome if isinstance(operator.outcome, Result) else study.result()

@@ -80,6 +80,8 @@ def _leaving(holding: Holding, plan: Plan, site: str) -> Iterator[str]:
     for model in plan.models:
         if sums := _model_sums(model):
             yield f"- Masked likewise, for model {quoted(model.name)}: {sums}."
+    if any(SITE in (model.unit, model.cluster) for model in plan.models):
+        yield "    (sums by site show how the sites differ from one another, though not which site is which)"
     if plan.bootstrap:
         yield f"- Masked likewise: the first round's sums for each of {plan.bootstrap.groups} random groups of rows."
     if plan.dropouts:

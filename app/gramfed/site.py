@@ -15,7 +15,7 @@ from gramfed.sources import as_sources, read_options, store_of
 from gramfed_client.courier import Courier
 from gramfed_client.data import Store
 from gramfed_client.holding import Holding
-from gramfed_client.home import Home, Record, homes
+from gramfed_client.home import Home, Record, default_home, default_homes, homes, is_home
 from gramfed_client.link import Link
 from gramfed_client.participant import Participant
 from gramfed_client.policy.rules import Policy, read_policy
@@ -24,7 +24,7 @@ from gramfed_core.address import Address
 from gramfed_core.analyses.result import Result
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError
 from gramfed_core.invitation import Invitation, read_invitation
-from gramfed_core.names import quoted
+from gramfed_core.names import listed, quoted
 from gramfed_core.storage import held, make_folder
 
 _PathLike = str | os.PathLike[str]
@@ -48,13 +48,24 @@ class Errand:
 
     @property
     def home_folder(self) -> Path:
-        return self.home or homes() / self.invitation.site
+        return self.home or default_home(self.invitation.site)
 
 
 def policy_of(path: Path | None, home: Path | None) -> Policy:
-    if path is None and home is not None and os.path.lexists(home / "policy.toml"):
-        path = home / "policy.toml"
+    """The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all."""
+    places = [folder / "policy.toml" for folder in (home, homes()) if folder is not None]
+    path = path or next(filter(os.path.lexists, places), None)
     return Policy() if path is None else read_policy(path)
+
+
+def _open_home(errand: Errand, narrator: Narrator) -> Home:
+    folder = errand.home_folder
+    if errand.home is None and not is_home(folder) and (others := default_homes()):
+        narrator.note(
+            f"Warning: the name {errand.invitation.site} is new here, so it starts with an empty ledger. If this site "
+            f"took part before as {listed(other.name for other in others)}, stop and use --home {others[0]}."
+        )
+    return Home(folder)
 
 
 def _check_fingerprint(expected: str | None, found: str | None) -> None:
@@ -69,7 +80,7 @@ def _check_fingerprint(expected: str | None, found: str | None) -> None:
 def _link(errand: Errand, home: Home) -> Iterator[Link]:
     invitation = errand.invitation
     if errand.offline is not None:
-        yield Courier(errand.offline, invitation, home.identity, home.key_for(f"replies {invitation.charter.study_id}"))
+        yield Courier(errand.offline, invitation, home.identity, home.key_for(f"replies {invitation.token}"))
         return
     prepare_grpc()
     from gramfed_client.wire import Wire
@@ -91,7 +102,7 @@ def take_part(errand: Errand, store: Callable[[], Store] | None, narrator: Narra
             errand.confirm(fingerprint)
         return checked or errand.fingerprint is not None or errand.confirm is not None
 
-    home = Home(errand.home_folder)
+    home = _open_home(errand, narrator)
     running = home.folder / "running" / charter.study_id
     make_folder(running)
     with home.db, held(running, "client"):

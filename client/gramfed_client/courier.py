@@ -5,6 +5,7 @@ import os
 from collections.abc import Generator
 from pathlib import Path
 
+from gramfed_core.errors import StorageError
 from gramfed_core.invitation import Invitation
 from gramfed_core.protocol import keys, parcel
 from gramfed_core.protocol.messages import CAUGHT_UP, Message, pieces_of
@@ -26,7 +27,12 @@ class Courier:
             yield CAUGHT_UP
             return
         with explained(self._reply), self._reply.open("rb") as file:
-            yield from parcel.unseal(file, self._reply, self._secret, self._charter.study_id)
+            try:
+                yield from parcel.unseal(file, self._reply, self._secret, self._charter.study_id)
+            except StorageError as error:
+                raise StorageError(
+                    f"{error} If it answers an earlier invitation, delete it and run this again."
+                ) from None
 
     def post(self, message: Message) -> None:
         pieces = itertools.chain([pb.Piece(caller=self._caller)], pieces_of(message))

@@ -27,6 +27,7 @@ class Holding:
     def __init__(self, store: Store, plan: Plan, policy: Policy, sketch_key: bytes) -> None:
         self._store, self._policy, self._sketch_key = store, policy, sketch_key
         offer = None
+        self.is_open = plan.is_open
         if plan.is_open:
             offer = {name: kind for name, kind in offer_of(store, plan).items() if policy.allows(name)}
             plan = replace(plan, columns=tuple(name for name, kind in offer.items() if kind is Kind.NUMBER))
@@ -54,8 +55,10 @@ class Holding:
     def check(self) -> None:
         """The rules that need only the plan and the rows."""
         rules.check_plan(self._policy, self.layout.plan, self.columns)
-        census.check_rows(self.rows, self._policy, self.censuses, self.data.losses())
+        for taken in self.censuses:
+            taken.check_counts(self.data.losses())
         rules.check_effective_rows(self._policy, self._first.effective_rows)
+        census.check_leverage(self.rows, self._policy, self.censuses)
 
     def under(self, agreed: Plan) -> "Holding":
         """The holding for the columns that the sites turn out to share, which may leave more rows complete."""

@@ -36,6 +36,14 @@ def homes() -> Path:
     return user_data_path("gramfed", appauthor=False)
 
 
+def default_home(site: str) -> Path:
+    return homes() / site.casefold()
+
+
+def default_homes() -> list[Path]:
+    return sorted(filter(is_home, homes().glob("*")))
+
+
 def is_home(folder: Path) -> bool:
     return os.path.isfile(folder / NAME)
 

@@ -53,6 +53,10 @@ class Ledger:
             entries.append(entry)
         return entries
 
+    def latest(self) -> dict[str, Entry]:
+        """Each study's last entry, by its id."""
+        return {entry["study_id"]: entry for entry in self.entries()}
+
     def append(self, **fields: object) -> None:
         """Within a transaction of the home's database."""
         last = self._db.query("SELECT entry FROM ledger ORDER BY position DESC LIMIT 1")
@@ -71,8 +75,7 @@ class Ledger:
 
     def footprints(self, besides: str) -> list[Footprint]:
         """Of each other study that got a submission, finished or not, over the sites last known to be in it."""
-        last = {entry["study_id"]: entry for entry in self.entries()}
-        footprints = []
+        last, footprints = self.latest(), []
         for study_id, columns, packed, deal in self._db.query("SELECT * FROM footprints WHERE study_id != ?", besides):
             if study_id not in last:
                 raise StorageError(f"The ledger in {self._db.path} has lost entries. Restore the home from a backup.")

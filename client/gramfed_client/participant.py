@@ -36,9 +36,10 @@ def check_before_joining(holding: Holding, policy: Policy, home: Home | None, st
     """So that, as far as can be known, no refusal comes after others depend on this site."""
     holding.check()
     plan = holding.layout.plan
-    if home is not None:
-        earlier = home.ledger.footprints(study_id)
-        check_repeats(policy, holding.footprint(dict.fromkeys(plan.sites, "")), earlier, None)
+    # Where the plan names no columns, dropped rows may count after all, once the columns are agreed.
+    if home is not None and not (holding.is_open and holding.data.losses()):
+        sites = plan.sites if plan.min_sites == len(plan.sites) else ()
+        check_repeats(policy, holding.footprint(dict.fromkeys(sites, "")), home.ledger.footprints(study_id))
 
 
 class Participant:
@@ -55,9 +56,10 @@ class Participant:
         checked before; it returns whether a person has checked it, or raises to stop."""
         self._charter, self._site = invitation.charter, invitation.site
         self._home, self._policy, self._approve, self._note = home, policy, approve, note
-        self._holding = self._used = holding
+        self._holding = holding
+        self._agreed: Holding | None = None
         self.record = Record(home, invitation)
-        self.refusal: PolicyError | DataError | None = None
+        self.refusal: PolicyError | None = None
         self._joined: Joined | None = None
         if holding is not None:
             pinned = self.record.progress().attempt
@@ -70,9 +72,14 @@ class Participant:
     def _member(self, secrets: bytes) -> Member:
         return Member(self._charter, self._site, self._home.identity, secrets)
 
-    def _enter(self, event: str, state: State, message: Message | None = None) -> None:
-        """Add to the ledger, within the transaction that stores the message."""
-        used = self._used
+    def _enter(self, event: str, state: State, message: Message | None = None, used: Holding | None = None) -> None:
+        """Add to the ledger, within the transaction that stores the message. Without `used`, the last rows stand."""
+        if used is None:
+            last = self._home.ledger.latest().get(self._charter.study_id, {})
+            columns, rows = last.get("columns"), last.get("rows")
+        else:
+            columns = list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.columns]))
+            rows = used.data.account.rows_used
         self._home.ledger.append(
             event=event,
             study=state.plan.name,
@@ -81,8 +88,8 @@ class Participant:
             plan_sha256=hashlib.sha256(self._charter.plan_text.encode()).hexdigest(),
             fingerprint=state.fingerprint or None,
             sites=identities(state) or dict.fromkeys(state.plan.sites, ""),
-            columns=used and list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.columns])),
-            rows=used and used.data.account.rows_used,
+            columns=columns,
+            rows=rows,
             round=state.round,
             message=message and entry_hash(message.entry).hex(),
             **({"plan": self._charter.plan_text} if event == "join" else {}),
@@ -137,7 +144,7 @@ class Participant:
             state.check(message.entry)
         with self._home.db.transaction():
             self.record.add_join(Joined(attempt, secrets, self._holding.digest, message.entry))
-            self._enter("join", state, message)
+            self._enter("join", state, message, self._holding)
         return message
 
     def check_roster(self, study: Study) -> Joined:
@@ -175,24 +182,24 @@ class Participant:
         if run is None:
             raise ProtocolError("The study has no columns to sum.")
         is_first = not self.record.has_said("submit 1")
-        used = self._used = holding.under(run.layout.plan) if self._used is holding else self._used or holding
+        used = self._agreed = self._agreed or holding.under(run.layout.plan)
         if is_first:
-            rules.check_sites(self._policy, state.threshold)
+            rules.check_sites(self._policy, state.plan, state.threshold)
             if used is not holding:
+                self._note(f"In the columns that all sites have, {used.data.summary()}")
                 used.check()
         message = self._member(joined.secrets).speak(
             state, lambda: used.vector(state.round, run.views, len(state.cohort))
         )
         with self._home.db.transaction():
-            if is_first:
+            if is_first or state.step is Step.CONFIRM:  # only then is it certain which sites the total is over
                 footprint = used.footprint(identities(state))
-                earlier = self._home.ledger.footprints(self._charter.study_id)
-                check_repeats(self._policy, footprint, earlier, len(state.cohort) - state.threshold)
+                check_repeats(self._policy, footprint, self._home.ledger.footprints(self._charter.study_id))
                 if state.step is Step.SUBMIT:
                     self._home.ledger.keep(self._charter.study_id, footprint)
             self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
             self.record.add_message(member.slot(state), message)
-            self._enter(state.step.value, state, message)
+            self._enter(state.step.value, state, message, used)
         return message
 
     def _withdraw(self, state: State) -> Message:

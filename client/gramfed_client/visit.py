@@ -37,7 +37,7 @@ def _pauses() -> Iterator[float]:
 
 class Visit:
     def __init__(self, invitation: Invitation, participant: Participant, link: Link, observer: Observer) -> None:
-        self._site, self._participant, self._link, self._observer = (invitation.site, participant, link, observer)
+        self._site, self._participant, self._link, self._observer = invitation.site, participant, link, observer
         self._study = Study(invitation.charter)
         self._pauses, self._cause = _pauses(), ""
 
@@ -96,8 +96,6 @@ class Visit:
     def _conclude(self) -> Result:
         study, participant = self._study, self._participant
         state = study.state
-        if self._site in state.cohort:
-            participant.check_roster(study)  # or a log made up from end to end would pass for a result
         try:
             if self._site in state.excluded_at:
                 late = "it was declared gone" if self._site in state.roster else "joining closed without it"
@@ -107,6 +105,7 @@ class Visit:
             reason = participant.refusal or error
             participant.end(study, str(reason))
             raise reason from None
+        participant.check_roster(study)  # or a log made up from end to end would pass for a result
         if participant.refusal is not None:
             self._observer.note(str(participant.refusal))
         participant.end(study, None)

@@ -21,7 +21,7 @@ Code = grpc.StatusCode
 
 _OPTIONS = (
     ("grpc.ssl_target_name_override", SERVER_NAME),
-    ("grpc.max_receive_message_length", limits.CHUNK_BYTES + limits.KIB),
+    ("grpc.max_receive_message_length", limits.PIECE_BYTES),
     # Pings keep a firewall from dropping a long wait, and find out within a minute if one has.
     ("grpc.keepalive_time_ms", 30_000),
     ("grpc.keepalive_timeout_ms", 20_000),

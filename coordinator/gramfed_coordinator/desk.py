@@ -104,7 +104,7 @@ class Desk:
     def call(self, context: bytes, body: dict[str, Any]) -> None:
         """Open the next round or end the study, unless another process has done so since `context`."""
         with self._writing() as state:
-            if state.step is Step.CALL and state.context == context:
+            if state.step is not Step.ENDED and state.context == context:
                 self._say(state, body)
                 self._say(state, chair.due(state, time_is_up=False))
 

@@ -23,7 +23,7 @@ def _catch_up(study: Study, log: Log) -> None:
 def reckon(study: Study, desk: Desk) -> None:
     """Add up what has come in and, if a round is complete, call the next or end the study."""
     _catch_up(study, desk.log)
-    while study.state.step is Step.CALL:
+    while study.state.step is Step.CALL or (study.failure is not None and study.state.step is not Step.ENDED):
         desk.call(study.state.context, study.next_call(study.state.round + 1))
         _catch_up(study, desk.log)
 

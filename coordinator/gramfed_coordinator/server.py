@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.25  # for the clock, and for what `close`, `reinvite` and `exc
 
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # or two coordinators on one port would silently split the connections
-    ("grpc.max_receive_message_length", limits.CHUNK_BYTES + limits.KIB),
+    ("grpc.max_receive_message_length", limits.PIECE_BYTES),
     ("grpc.max_concurrent_streams", 16),
     ("grpc.server_handshake_timeout_ms", 20_000),
     ("grpc.max_connection_idle_ms", 120_000),
@@ -77,7 +77,7 @@ def _bind(server: grpc.aio.Server, desk: Desk, listen: Address) -> Address:
         ) from None
 
 
-async def _conduct(desk: Desk, service: Service, observer: Observer) -> Study:
+async def _conduct(desk: Desk, service: Service, observer: Observer, stay: bool) -> Study:
     study, shown, length, reported = Study(desk.charter), None, 0, False
     while True:
         news = service.news
@@ -96,14 +96,17 @@ async def _conduct(desk: Desk, service: Service, observer: Observer) -> Study:
             replies = await asyncio.to_thread(write_replies, desk)
             await asyncio.to_thread(observer.ended, study, replies)
             reported = True
-        elif reported and not status.awaited:
+        elif reported and not status.awaited and not stay:
             return study
         else:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(news.wait(), _POLL_SECONDS)
 
 
-async def serve(desk: Desk, listen: Address | None, dialled: Address | None, observer: Observer) -> Study:
+async def serve(
+    desk: Desk, listen: Address | None, dialled: Address | None, observer: Observer, *, stay: bool
+) -> Study:
+    """Until the sites that took part to the end have the outcome or, with `stay`, until it is stopped."""
     registry = desk.registry
     listen, dialled = choose_addresses(listen, dialled, registry.addresses())
     service, checks = Service(desk), health.aio.HealthServicer()
@@ -120,7 +123,7 @@ async def serve(desk: Desk, listen: Address | None, dialled: Address | None, obs
         await checks.set("gramfed.v1.Coordinator", health_pb2.HealthCheckResponse.SERVING)
         write_atomically(registry.folder / "certificate.pem", registry.secrets.certificate.encode())
         observer.listening(listen, dialled, registry.write_invitations())
-        return await _conduct(desk, service, observer)
+        return await _conduct(desk, service, observer, stay)
     finally:
         service.closing = True
         service.announce()

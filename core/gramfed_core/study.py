@@ -84,9 +84,8 @@ class Study:
 
     def _why_stopped(self) -> str:
         state = self.state
-        absent = [site for site in state.roster if site in state.absent and site not in state.withdrawn]
         causes = [f"{listed(state.withdrawn)} withdrew"] * bool(state.withdrawn)
-        causes += [f"{listed(absent)} did not answer in time"] * bool(absent)
+        causes += [f"{listed(state.given_up)} did not answer in time"] * bool(state.given_up)
         return f"The study ended early: {', and '.join(causes) or 'the coordinator ended it'}."
 
     def result(self) -> Result:

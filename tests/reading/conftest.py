@@ -1,5 +1,4 @@
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,11 +71,3 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("gramfed_client.reading.source.SAMPLE_ROWS", 20)
     monkeypatch.setattr("gramfed_client.reading.layout._HEAD_BYTES", 256)
     monkeypatch.setattr("gramfed_client.reading.text._HEAD_PIECE", 256)
-
-
-@pytest.fixture
-def shared():
-    folder = Path(__file__).parents[3] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
-    return folder

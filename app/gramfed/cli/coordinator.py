@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 @click.option(
     "--listen", metavar="HOST:PORT", callback=options.address, help="Where to listen. Default: 127.0.0.1:7443."
 )
-def coordinator(plan: Path | None, sites: str | None, folder: Path, address: str | None, listen: str | None) -> None:
+@click.option("--stay", is_flag=True, help="Keep serving after the end, for sites that were away.")
+def coordinator(
+    plan: Path | None, sites: str | None, folder: Path, address: str | None, listen: str | None, stay: bool
+) -> None:
     """Create a study, or resume one, and run it.
 
     It writes the invitations, then the result, and exits when every site has the result.
@@ -45,8 +48,7 @@ def coordinator(plan: Path | None, sites: str | None, folder: Path, address: str
             narrator.pause()
             terminal.show_result(result, saved_in=folder)
 
-        result = host(folder, plan, names, local, dialled, narrator, show)
-        narrator.note("Every site has the result.")
+        result = host(folder, plan, names, local, dialled, narrator, show, stay=stay)
     terminal.check_models(result)
 
 

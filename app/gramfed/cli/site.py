@@ -47,14 +47,14 @@ def _dry_run(
     from gramfed.rehearsal import rehearsal
     from gramfed.site import policy_of
     from gramfed_client.holding import Holding
-    from gramfed_client.home import Home, homes, is_home
+    from gramfed_client.home import Home, default_home, is_home
     from gramfed_client.participant import check_before_joining
     from gramfed_core.plan import Plan
 
     if invitation is None:
         click.echo("There is no invitation here, so this shows a study whose plan names no columns.", err=True)
     plan = invitation.charter.plan if invitation else Plan()
-    folder = home or (homes() / invitation.site if invitation else None)
+    folder = home or (default_home(invitation.site) if invitation else None)
     policy, known = policy_of(policy_path, folder), Home(folder) if folder and is_home(folder) else None
     holding = Holding(store(), plan, policy, known.key_for("sketch") if known else bytes(32))
     name = f"the site's name ({invitation.site})" if invitation else "the site's name"
@@ -72,7 +72,12 @@ def _dry_run(
 @click.option("--invite", type=PATH, metavar="FILE", help="Default: the one *.invite in this folder.")
 @_home
 @click.option("--out", type=PATH, metavar="DIR", default="results", show_default=True, help="Where the result goes.")
-@click.option("--policy", type=PATH, metavar="FILE", help="The site's rules. Default: policy.toml in its home, if any.")
+@click.option(
+    "--policy",
+    type=PATH,
+    metavar="FILE",
+    help="The site's rules. Default: policy.toml in its home or beside the default homes.",
+)
 @click.option("--dry-run", is_flag=True, help="Show what would leave the site, and contact nobody.")
 @click.option("--fingerprint", metavar="TEXT", help="Send sums only if the study has this fingerprint.")
 @click.option("--confirm", is_flag=True, help="Show the fingerprint, and ask before sending sums.")
@@ -159,11 +164,11 @@ def ledger(home: Path | None, as_json: bool) -> None:
 
     from gramfed.cli import terminal
     from gramfed.history import history
-    from gramfed_client.home import Home, homes, is_home
+    from gramfed_client.home import Home, default_homes, homes, is_home
 
     if home and not is_home(home):
         raise StorageError(f"{home} is not a site's home: no client has run with it.")
-    folders = [home] if home else sorted(filter(is_home, homes().glob("*")))
+    folders = [home] if home else default_homes()
     ledgers = {folder: Home(folder).ledger.entries() for folder in folders}
     if as_json:
         click.echo(json.dumps([entry for entries in ledgers.values() for entry in entries], indent=2))

@@ -7,17 +7,17 @@ from typing import Self
 
 import numpy as np
 
+from gramfed_client.policy.exposure import Exposure
 from gramfed_client.policy.leverage import PARTS, Highest, Standardised, Triangle
 from gramfed_client.policy.rules import Policy, refusal
 from gramfed_core.analyses.collectors import Collector, Frame
-from gramfed_core.analyses.layout import Layout
 from gramfed_core.analyses.site import SiteRows
-from gramfed_core.analyses.views import Deal
 from gramfed_core.errors import PolicyError
 from gramfed_core.moments.fast import FastSums
 from gramfed_core.names import listed, quoted
-from gramfed_core.rows import Floats, Integers
+from gramfed_core.rows import Floats
 
+_DROP = "Drop the column: from the plan or, if the plan names none, with --ignore COLUMN."
 _SHOWN = "the total shows those rows' values in every column"
 
 
@@ -26,11 +26,11 @@ def _rows(count: int) -> str:
 
 
 class Census(Collector):
-    """What the rules need to know of all rows or, given a deal, of one bootstrap group."""
+    """What the rules need to know of some rows."""
 
-    def __init__(self, layout: Layout, policy: Policy, deal: Deal | None = None, group: int = 0) -> None:
-        self._layout, self._policy, self._deal, self._group = layout, policy, deal, group
-        width = len(layout.names)
+    def __init__(self, exposure: Exposure, policy: Policy) -> None:
+        self.exposure, self._policy = exposure, policy
+        layout, width = exposure.layout, len(exposure.names)
         self.rows = 0
         self.low, self.high = np.full(width, np.inf), np.full(width, -np.inf)
         # The count of each value, for as long as fewer than `min_count` rows differ from the commonest.
@@ -40,15 +40,11 @@ class Census(Collector):
         self._zero_weights = Counter({d.weights: 0 for d in layout.designs if d.weights is not None})
         self._parts = [FastSums(width) for _ in range(PARTS)] if policy.max_leverage < 1 else []
 
-    def subset(self, frame: Frame) -> Integers | slice:
-        return slice(None) if self._deal is None else np.flatnonzero(self._deal.of(frame) == self._group)
-
     def add(self, frame: Frame) -> None:
-        mine = self.subset(frame)
-        values = frame.values[mine]
+        mine, values = self.exposure.subset(frame), self.exposure.values(frame)
         if not len(values):
             return
-        self.low, self.high = (np.minimum(self.low, values.min(axis=0)), np.maximum(self.high, values.max(axis=0)))
+        self.low, self.high = np.minimum(self.low, values.min(axis=0)), np.maximum(self.high, values.max(axis=0))
         for place in list(self._lopsided):
             self._count(place, values[:64, place])
             self._count(place, values[64:, place])
@@ -98,14 +94,14 @@ class Census(Collector):
         return counts
 
     def refuse(self, rule: str, problem: str, remedy: str, line: str, risk: str = _SHOWN) -> PolicyError:
-        if self._deal is not None:
-            problem = f"the {self._deal.count} bootstrap groups are too small. In one, {problem}"
+        if self.exposure.deal is not None:
+            problem = f"the {self.exposure.deal.count} bootstrap groups are too small. In one, {problem}"
             remedy = "Ask the coordinator for fewer `groups` under [bootstrap]."
         return refusal(f"{rule} = {getattr(self._policy, rule)}", problem, remedy, f"{rule} = {line}", risk)
 
     def check_counts(self, losses: str) -> None:
         """`losses` tells which columns cost rows."""
-        policy, layout, width = self._policy, self._layout, len(self._layout.names)
+        policy, layout, width = self._policy, self.exposure.layout, len(self.exposure.layout.names)
         if policy.min_rows > 1 and (self.rows < policy.min_rows or self.rows <= width):
             few = "" if self.rows < policy.min_rows else f", no more than the {width:,} columns"
             problem = f"there {'is' if self.rows == 1 else 'are'} only {_rows(self.rows)} without a missing value{few}."
@@ -123,8 +119,8 @@ class Census(Collector):
                 raise self.refuse("min_count", problem, "Merge levels, or drop the column from the plan.", str(size))
         for place in self._lopsided:
             if differing := self._differing(place):
-                problem = f"in {quoted(layout.names[place])}, all but {_rows(differing)} have the same value."
-                raise self.refuse("min_count", problem, "Drop the column from the study.", str(differing))
+                problem = f"in {quoted(self.exposure.names[place])}, all but {_rows(differing)} have the same value."
+                raise self.refuse("min_count", problem, _DROP, str(differing))
         for label, seen in self._groups.items():
             if len(seen) < policy.min_count:
                 problem = f"{quoted(label)} has only {len(seen)} units or clusters."
@@ -139,20 +135,18 @@ class Census(Collector):
     def doubtful(self) -> Standardised | None:
         if not self._parts or not self.rows:
             return None
-        table = Standardised(self._parts, self.high > self.low, self.subset)
+        table = Standardised(self._parts, self.high > self.low, self.exposure)
         return None if table.is_clear(self._policy.max_leverage) else table
 
 
 def censuses(rows: SiteRows, policy: Policy) -> list[Census]:
     """The whole table's first."""
     deal = rows.deal()
-    groups = [Census(rows.layout, policy, deal, group) for group in range(deal.count)] if deal else []
-    return [Census(rows.layout, policy), *groups]
+    groups = [Exposure(rows.layout, deal, group) for group in range(deal.count)] if deal else []
+    return [Census(exposure, policy) for exposure in (Exposure(rows.layout), *groups)]
 
 
-def check_rows(rows: SiteRows, policy: Policy, taken: Sequence[Census], losses: str) -> None:
-    for census in taken:
-        census.check_counts(losses)
+def check_leverage(rows: SiteRows, policy: Policy, taken: Sequence[Census]) -> None:
     doubtful = [(census, table) for census in taken if (table := census.doubtful())]
     if not doubtful:
         return
@@ -165,11 +159,11 @@ def check_rows(rows: SiteRows, policy: Policy, taken: Sequence[Census], losses: 
     ]
     for (census, _), highest in zip(doubtful, rows.collect(*searches), strict=True):
         if highest.leverage > policy.max_leverage:
-            columns = listed(quoted(rows.layout.names[place]) for place in highest.columns) or "the constant"
+            columns = listed(quoted(census.exposure.names[place]) for place in highest.columns) or "the constant"
             raise census.refuse(
                 "max_leverage",
                 f"one row ({highest.where}) stands out in {columns}, with leverage {highest.leverage:.3f}.",
-                "Check that row for a wrong value, or drop the column.",
+                f"Check that row for a wrong value. {_DROP}",
                 f"{min(math.ceil(highest.leverage * 100 + 1e-6) / 100, 1.0)}",
                 "that row's values can be read from the total",
             )

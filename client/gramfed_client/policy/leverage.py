@@ -4,28 +4,27 @@ A row's leverage is at most the largest generalised eigenvalue of its part's Gra
 So a few interleaved parts clear most tables. A doubtful one is read again, for each row's own leverage.
 """
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
+from gramfed_client.policy.exposure import Exposure
 from gramfed_core.analyses.collectors import Collector, Frame
 from gramfed_core.moments.fast import FastSums
-from gramfed_core.rows import Floats, Integers
+from gramfed_core.rows import Floats
 
 PARTS = 4
-Subset = Callable[[Frame], Integers | slice]
 
 
 class Standardised:
     """The rows as [1, X − mean] over the columns that vary, each column scaled to length 1."""
 
-    def __init__(self, parts: list[FastSums], varies: np.ndarray, subset: Subset) -> None:
+    def __init__(self, parts: list[FastSums], varies: np.ndarray, exposure: Exposure) -> None:
         whole = FastSums(len(varies))
         for part in parts:
             whole.merge(part)
         count, self._mean, variance = whole.summary()
-        self.columns, self.subset = np.flatnonzero(varies & (variance > 0)), subset
+        self.columns, self.exposure = np.flatnonzero(varies & (variance > 0)), exposure
         self._scale = 1 / np.sqrt(count * np.append(1.0, variance[self.columns]))
         used = np.ix_(*[np.append(0, self.columns + 1)] * 2)
         self._parts = [part.about(self._mean)[used] * np.outer(self._scale, self._scale) for part in parts]
@@ -34,7 +33,7 @@ class Standardised:
         self.noise = 1e-13 * np.append(1.0, np.sqrt(1 + self._mean[self.columns] ** 2 / variance[self.columns]))
 
     def rows(self, frame: Frame) -> Floats:
-        centred = frame.values[self.subset(frame)][:, self.columns] - self._mean[self.columns]
+        centred = self.exposure.values(frame)[:, self.columns] - self._mean[self.columns]
         return np.asarray(np.column_stack([np.ones(len(centred)), centred]) * self._scale)
 
     def is_clear(self, limit: float) -> bool:
@@ -90,7 +89,7 @@ class Highest(Collector):
             row = int(leverages.argmax())
             pull = abs(self._whitener @ whitened[row])[1:]
             self.leverage = min(float(leverages[row]), 1.0)
-            self.where = frame.rows.where(int(np.arange(len(frame.values))[self._table.subset(frame)][row]))
+            self.where = frame.rows.where(int(np.arange(len(frame.values))[self._table.exposure.subset(frame)][row]))
             self.columns = self._table.columns[pull >= 0.3 * pull.max(initial=0)].tolist()
 
     def merge(self, other: Self) -> None:

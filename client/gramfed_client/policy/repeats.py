@@ -52,9 +52,13 @@ class Footprint:
     """What a study's total is over, as far as this site knows."""
 
     study: str
-    sites: Mapping[str, str]  # each site's identity; empty where it is not known yet
+    sites: Mapping[str, str]  # each site's identity, empty until it is known; no site while the roster is uncertain
     sketch: Mapping[str, Integers]
     deal: str  # a hash of the bootstrap groups, if there are any
+
+
+def _is_varied(policy: Policy, footprint: Footprint, name: str) -> bool:
+    return bool(np.count_nonzero(footprint.sketch[name]) >= 3 * policy.min_rows)
 
 
 def _changed_rows(policy: Policy, now: Footprint, then: Footprint, shared: list[str]) -> dict[str, int]:
@@ -69,7 +73,7 @@ def _changed_rows(policy: Policy, now: Footprint, then: Footprint, shared: list[
     return {
         name: count
         for name, count in changed.items()
-        if 0 < count < policy.min_rows and (all_close or np.count_nonzero(now.sketch[name]) >= 3 * policy.min_rows)
+        if 0 < count < policy.min_rows and (all_close or _is_varied(policy, now, name))
     }
 
 
@@ -79,24 +83,23 @@ def _others(sites: Mapping[str, str], besides: Mapping[str, str]) -> list[str]:
     return [name for name, identity in sites.items() if fold(name) not in names and identity not in identities]
 
 
-def check_repeats(policy: Policy, now: Footprint, earlier: Iterable[Footprint], dropouts: int | None) -> None:
-    """`dropouts` is how many of the sites may yet vanish; None while the sites are not known."""
+def check_repeats(policy: Policy, now: Footprint, earlier: Iterable[Footprint]) -> None:
     for then in () if policy.allow_repeat else earlier:
         shared = [name for name in now.sketch if name in then.sketch]
         if not shared:
             continue
         few = _changed_rows(policy, now, then, shared)
-        same_rows = all(np.array_equal(now.sketch[name], then.sketch[name]) for name in shared)
+        same = [name for name in shared if np.array_equal(now.sketch[name], then.sketch[name])]
+        same_rows = same == shared or any(_is_varied(policy, now, name) for name in same)
         added, gone = _others(now.sites, then.sites), _others(then.sites, now.sites)
-        apart = len(added) + len(gone)
+        # Until the identities are known, one name more and one less may be a site that was renamed.
+        is_known = bool(now.sites) and (all(now.sites.values()) or not (added and gone))
         if few:
             problem = f"differs from it in only about {max(few.values())} of this site's rows (in {listed(few)})"
         elif same_rows and now.deal and then.deal and now.deal != then.deal:
             problem = "deals the same rows into other bootstrap groups"
-        elif same_rows and dropouts is not None and 0 < apart <= 2:
+        elif same_rows and is_known and 0 < len(added + gone) <= 2:
             problem = f"differs from it only by {listed(added + gone)}"
-        elif same_rows and dropouts and apart - min(dropouts, len(added)) <= 2:
-            problem = "would differ from it by only one or two sites if some dropped out"
         else:
             continue
         raise refusal(

@@ -7,11 +7,12 @@ from pathlib import Path
 from gramfed_core import limits
 from gramfed_core.errors import PolicyError
 from gramfed_core.names import fold, listed, quoted, suggestion
-from gramfed_core.plan import Plan
+from gramfed_core.plan import SITE, Plan
 from gramfed_core.settings import Settings, load_toml
 from gramfed_core.storage import read_limited
 
 ANALYSES = ("covariance", "linear", "logistic", "poisson", "weights", "robust", "cluster", "panel", "bootstrap")
+_SITES_AS_UNITS = 10
 _FAMILIES = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
 
 
@@ -22,6 +23,7 @@ class Policy:
     min_count: int = 3
     max_leverage: float = 0.9
     allow_repeat: bool = False
+    allow_site_means: bool = False
     require_fingerprint: bool = False
     columns: tuple[str, ...] | None = None  # None allows all
     analyses: tuple[str, ...] | None = None
@@ -44,6 +46,7 @@ def read_policy(path: Path) -> Policy:
         min_count=table.whole("min_count", Policy.min_count, 0, 10**12),
         max_leverage=table.number("max_leverage", Policy.max_leverage, 0, 1),
         allow_repeat=table.flag("allow_repeat", Policy.allow_repeat),
+        allow_site_means=table.flag("allow_site_means", Policy.allow_site_means),
         require_fingerprint=table.flag("require_fingerprint", Policy.require_fingerprint),
         columns=table.texts("columns", limits.FILE_COLUMNS) if "columns" in table.values else None,
         analyses=analyses if "analyses" in table.values else None,
@@ -67,7 +70,7 @@ def analyses_in(plan: Plan) -> list[str]:
 
 
 def check_plan(policy: Policy, plan: Plan, columns: Iterable[str]) -> None:
-    check_sites(policy, len(plan.sites) - plan.dropouts)
+    check_sites(policy, plan, len(plan.sites) - plan.dropouts)
     asked = {
         "columns": [column for column in columns if not policy.allows(column)],
         "analyses": [kind for kind in analyses_in(plan) if policy.analyses is not None and kind not in policy.analyses],
@@ -81,7 +84,7 @@ def check_plan(policy: Policy, plan: Plan, columns: Iterable[str]) -> None:
             )
 
 
-def check_sites(policy: Policy, fewest: int) -> None:
+def check_sites(policy: Policy, plan: Plan, fewest: int) -> None:
     if fewest < policy.min_sites:
         raise refusal(
             f"min_sites = {policy.min_sites}",
@@ -91,6 +94,15 @@ def check_sites(policy: Policy, fewest: int) -> None:
             "the other site learns this one's sums, by subtracting its own"
             if fewest == 2
             else "fewer sites need to collude to learn this one's sums",
+        )
+    by_site = [model.name for model in plan.models if model.effects == "random" and model.unit == SITE]
+    if by_site and fewest < _SITES_AS_UNITS and not policy.allow_site_means:
+        raise refusal(
+            "allow_site_means = false",
+            f"model {quoted(by_site[0])} has random effects by site, over fewer than {_SITES_AS_UNITS} sites.",
+            'Ask the coordinator for effects = "fixed".',
+            "allow_site_means = true",
+            "this site's n and means can be worked out from the totals",
         )
 
 

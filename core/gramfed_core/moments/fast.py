@@ -25,6 +25,7 @@ _FOLD = 64  # rows laid side by side, so that loops over a narrow tile are long 
 _STRETCH_TILES = 32  # added plainly; stretches are added with compensation
 _SAMPLE_ROWS = 256
 _PARALLEL_CELLS = 1 << 20  # for each thread
+_ONES = np.ones(_TILE_CELLS // _FOLD)
 _DRIFT = 1.5  # the largest (mean − pivot)² / variance
 
 
@@ -48,6 +49,19 @@ def _mean_and_variance(rows: Matrix, weights: Floats | None) -> tuple[Floats, Fl
     mean = shares @ offsets
     offsets -= mean
     return first + mean, shares @ np.square(offsets, out=offsets)
+
+
+def _column_sums(tile: Floats) -> Floats:
+    """In short runs: one long run of additions would cost the last digit."""
+    if abs(tile.strides[0]) < abs(tile.strides[1]):
+        return np.asarray(tile.sum(axis=0))  # NumPy adds along a column in pairs
+    whole, width = len(tile) // _FOLD, tile.shape[1]
+    if tile.flags.c_contiguous:
+        folded = (_ONES[:whole] @ tile[: whole * _FOLD].reshape(whole, _FOLD * width)).reshape(_FOLD, width)
+    else:
+        folded = tile[: whole * _FOLD].reshape(whole, _FOLD, width).sum(axis=0)
+    rest = tile[whole * _FOLD :]
+    return np.asarray(_ONES[:_FOLD] @ folded + _ONES[: len(rest)] @ rest)
 
 
 class FastSums:
@@ -165,7 +179,7 @@ class FastSums:
         ready = rows.dtype == np.float64 and rows.itemsize in rows.strides and min(rows.strides) > 0
         as_is = ready and weights is None and not self.pivot.any()
         buffer = np.empty((0 if as_is else size, width), order="C" if by_row else "F")
-        ones, folded_pivot = np.ones(size), np.tile(self.pivot, _FOLD)
+        folded_pivot = np.tile(self.pivot, _FOLD)
         products = np.zeros((width + 1, width + 1))
         gram, sums = products[1:, 1:], products[0, 1:]
         for start in range(0, len(rows), size):
@@ -181,11 +195,7 @@ class FastSums:
             if weights is not None:
                 root = np.sqrt(weights[start : start + size])
                 tile *= root[:, None]
-                sums += root @ tile
-            elif count % _FOLD == 0 and tile.flags.c_contiguous:
-                sums += ones[:_FOLD] @ (ones[: count // _FOLD] @ tile.reshape(folded)).reshape(_FOLD, width)
-            else:
-                sums += ones[:count] @ tile
+            sums += _column_sums(tile if weights is None else tile * root[:, None])
             gram += self._kernel(tile)
         products[0, 0] = len(rows) if weights is None else weights.sum()
         products[1:, 0] = sums

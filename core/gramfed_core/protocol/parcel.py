@@ -28,7 +28,6 @@ from gramfed_proto import gramfed_pb2 as pb
 FORMAT = 1
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 _SEALED_KEY_BYTES = 32 + keys.KEY_BYTES + 16
-_FRAME_BYTES = limits.CHUNK_BYTES + 64
 
 
 def seal(pieces: Iterable[pb.Piece], recipient: bytes, study_id: str) -> Iterator[bytes]:
@@ -51,7 +50,7 @@ def unseal(file: BinaryIO, path: Path, secret: bytes, study_id: str) -> Iterator
     except (InvalidTag, ValueError):
         raise StorageError(f"{path} is for another recipient or another study, or is damaged.") from None
     for position in itertools.count():
-        frame = file.read(min(int.from_bytes(file.read(4)), _FRAME_BYTES))
+        frame = file.read(min(int.from_bytes(file.read(4)), limits.PIECE_BYTES))
         try:
             piece = pb.Piece.FromString(cipher.decrypt(position.to_bytes(12), frame, None))
         except (InvalidTag, DecodeError):

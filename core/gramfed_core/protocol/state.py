@@ -71,6 +71,7 @@ class State:
         self.reveals: dict[str, pb.Reveal] = {}
         self.withdrawn: list[str] = []
         self.absent: set[str] = set()  # missed the last step that expected them
+        self.given_up: tuple[str, ...] = ()  # for lack of these, the study ended
         self.excluded_at: dict[str, int] = {}  # the log's length when a site ceased to be a member
         self._hashes: dict[str, bytes] = {}
         self._seen: set[bytes] = set()
@@ -215,7 +216,8 @@ class State:
                 self.first_context = self.first_context or self.context
                 self._open(Step.SUBMIT, self.cohort)
             case "end":
-                self.absent |= set(statement.end.absent)
+                self.given_up = tuple(statement.end.absent)
+                self.absent.update(self.given_up)
                 self._open(Step.ENDED, ())
             case "withdraw":
                 self.withdrawn.append(sender)

@@ -1,0 +1,109 @@
+"""Real gramfed processes in one folder, on loopback. The benchmarks and the tests share it."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def write_csv(path: Path, rows: np.ndarray, digits: str = "%.17g") -> Path:
+    header = ",".join(f"x{i + 1}" for i in range(rows.shape[1]))
+    np.savetxt(path, rows, digits, ",", header=header, comments="")
+    return path
+
+
+def wait_for(condition: Callable[[], object], seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"Still not so after {seconds} seconds.")
+        time.sleep(0.005)
+
+
+class Process(subprocess.Popen):
+    def __init__(self, command: list[str], stem: Path, **options: Any) -> None:
+        self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            super().__init__(command, **{"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err} | options)
+
+    @property
+    def out(self) -> str:
+        return self._out.read_text()
+
+    @property
+    def err(self) -> str:
+        return self._err.read_text()
+
+    def says(self, words: str) -> Self:
+        """Wait until these words appear on its standard error."""
+        wait_for(lambda: self.poll() is not None or words in self.err)
+        if words not in self.err:
+            raise RuntimeError(f"It exited with {self.returncode} and never said {words!r}:\n{self.err}")
+        return self
+
+    def ends(self, status: int = 0) -> Self:
+        if self.wait(150) != status or "Traceback" in self.err:
+            raise RuntimeError(f"It exited with {self.returncode}, not {status}:\n{self.err}")
+        return self
+
+    def stop(self) -> None:
+        self.kill()
+        self.wait()
+
+
+class Lab:
+    """Site NAME has NAME.csv, NAME.home and NAME.out in the folder; the coordinator has study/."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: list[Process] = []
+        (folder / "output").mkdir(parents=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self.processes:
+            process.stop()
+
+    def python(self, *arguments: object, env: Mapping[str, str] | None = None, **options: Any) -> Process:
+        environment = {**os.environ, "XDG_DATA_HOME": str(self.folder / "data"), **(env or {})}
+        stem = self.folder / "output" / str(len(self.processes))
+        command = [sys.executable, *map(str, arguments)]
+        self.processes.append(Process(command, stem, env=environment, **{"cwd": self.folder} | options))
+        return self.processes[-1]
+
+    def start(self, *arguments: object, **options: Any) -> Process:
+        return self.python("-m", "gramfed", *arguments, **options)
+
+    def coordinator(self, plan: str, *flags: object, **options: Any) -> Process:
+        """A new study on a free port, once its invitations are written."""
+        (self.folder / "study.toml").write_text(plan)
+        listen = () if "--listen" in flags else ("--listen", "127.0.0.1:0")
+        return self.start("coordinator", *listen, *flags, **options).says("gramfed client")
+
+    def invitation(self, site: str) -> Path:
+        return self.folder / "study" / "invitations" / f"{site}.invite"
+
+    def client_arguments(self, site: str, *flags: object) -> list[str]:
+        own = {"--data": f"{site}.csv", "--invite": self.invitation(site), "--home": f"{site}.home"}
+        own["--out"] = f"{site}.out"
+        return [
+            "client",
+            *(str(word) for pair in own.items() if pair[0] not in flags for word in pair),
+            *map(str, flags),
+        ]
+
+    def client(self, site: str, *flags: object, **options: Any) -> Process:
+        return self.start(*self.client_arguments(site, *flags), **options)

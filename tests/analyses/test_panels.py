@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from linearmodels import PanelOLS, RandomEffects
+
+import gramfed
+from support.data import patients, pooled
+from support.reference import digits
+
+SITES = [patients(i) for i in range(3)]
+ALL = pooled(SITES)
+PANEL = ALL.assign(time=ALL.groupby("unit").cumcount()).set_index(["unit", "time"])
+
+
+def study(formula="y ~ x + z", sites=SITES, **model):
+    return gramfed.local(sites, {"model": [{"formula": formula, **model}]})
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_fixed_effects_match_linearmodels(weights):
+    result = study(effects="fixed", unit="ward", **({"weights": weights} if weights else {}))
+    ours = result.models["main"]
+    theirs = PanelOLS.from_formula("y ~ x + z + EntityEffects", PANEL, weights=weights and PANEL[weights]).fit()
+    assert digits(ours.coef, theirs.params) >= 10 and digits(ours.se, theirs.std_errors) >= 10
+    assert digits(ours.r2, theirs.rsquared) >= 10
+    assert (ours.units, ours.df_resid) == (36, theirs.df_resid)
+    assert any('"ward" is taken to lie within one site' in warning for warning in result.warnings)
+
+
+def test_arellano_errors():
+    ours = study(effects="fixed", unit="ward", errors="cluster").models["main"]
+    demeaned = ALL[["y", "x", "z"]] - ALL.groupby("unit")[["y", "x", "z"]].transform("mean")
+    theirs = smf.ols("y ~ x + z - 1", demeaned).fit(cov_type="cluster", cov_kwds={"groups": ALL.unit})
+    assert digits(ours.vcov, theirs.cov_params()) >= 10
+
+
+@pytest.mark.parametrize("errors", ["classical", "hc1", "hc3", "cluster"])
+def test_site_effects_equal_a_dummy_for_each_site(errors):
+    ours = study(effects="fixed", unit="@site", errors=errors, **({"cluster": "ward"} if errors == "cluster" else {}))
+    options = {"cov_type": errors.replace("classical", "nonrobust").replace("hc", "HC")}
+    options |= {"cov_kwds": {"groups": ALL.unit}} if errors == "cluster" else {}
+    theirs = smf.ols("y ~ place + x + z", ALL).fit(**options)
+    assert digits(ours.models["main"].se, theirs.bse[["x", "z"]]) >= 10
+
+
+def test_random_effects_match_linearmodels():
+    ours = study(effects="random", unit="ward").models["main"]
+    theirs = RandomEffects.from_formula("y ~ 1 + x + z", PANEL).fit()
+    assert digits(ours.coef, theirs.params) >= 10 and digits(ours.se, theirs.std_errors) >= 10
+    assert digits([ours.sigma_unit**2, ours.sigma_within**2], theirs.variance_decomposition.iloc[:2]) >= 10
+
+
+def test_a_column_that_is_constant_within_units_is_dropped():
+    sites = [site.assign(size=site.unit / 7 + 0.1) for site in SITES]
+    assert study("y ~ x + size", sites, effects="fixed", unit="ward").models["main"].dropped == ("size",)
+
+
+def test_the_within_covariance_survives_huge_unit_effects():
+    columns = ALL[["x", "z"]].mul(1024).round()
+    expected = np.cov((columns - columns.groupby(ALL.unit).transform("mean")).T, ddof=36)
+    assert digits(gramfed.within_covariance(columns.add(ALL.unit * 1e12, axis=0), ALL.unit), expected) >= 12

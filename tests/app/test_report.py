@@ -1,0 +1,90 @@
+import csv
+import html
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import pytest
+
+import gramfed
+from gramfed.folder import save
+from gramfed.report.methods import methods
+from gramfed.report.page import page
+from support.data import HOSPITALS, numbers, patients
+
+HOSTILE = ["<script>document.title='run'</script>", "=1+1", '"><img src=x>', "@SUM(A1)", "a;=2", "-x", "+y"]
+
+
+def hostile():
+    table = numbers(0, 80, len(HOSTILE)).set_axis(HOSTILE, axis=1)
+    formula = "`=1+1` ~ " + " + ".join(f"`{name}`" for name in HOSTILE if name != "=1+1")
+    return gramfed.local(table, {"name": HOSTILE[0], "model": [{"name": HOSTILE[2], "formula": formula}]})
+
+
+def test_names_cannot_become_formulas_in_the_csv_files(tmp_path):
+    save(hostile(), tmp_path)
+    for name in ("covariance.csv", "correlation.csv", "models.csv"):
+        for separator in ",;":
+            with (tmp_path / name).open() as file:
+                texts = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+            assert not [cell for cell in texts if re.match(r"[=+@]|-\D", cell)]
+    assert set(gramfed.load(tmp_path).columns) == set(HOSTILE)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_the_page_loads_in_chromium_and_names_stay_text(tmp_path):
+    save(hostile(), tmp_path)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (os.geteuid() == 0)
+    command = [
+        "chromium",
+        *flags.split(),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "report.html").as_uri(),
+    ]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    markup = re.sub(r'="[^"]*"', "", dom)
+    assert markup.count("<svg") == 3 and "<script" not in markup and "<img" not in markup
+    assert f"<h1>{html.escape(HOSTILE[0], quote=False)}</h1>" in dom
+
+
+def test_the_page_has_all_its_parts_and_needs_no_other_file():
+    result = gramfed.local(sorted(HOSPITALS.glob("*.csv")), HOSPITALS / "study.toml")
+    text = page(replace(result, fingerprint="abc-def", warnings=("Mind the gap.",)))
+    for words in (
+        "central, north, south",
+        f"{result.n:,}",
+        "abc-def",
+        "Heat map",
+        "Scree plot",
+        "Mind the gap.",
+        "Methods",
+    ):
+        assert words in text
+    assert text.count("Coefficient plot") == 2 and f"{result.correlation[0, 2]:.2f}" in text
+    assert not re.search(r'(src|href)="(?!data:)|url\(|@import', text)
+
+
+@pytest.mark.parametrize("width", [1, 17, 200, 700])
+def test_any_width_gives_a_page_of_modest_size(width):
+    text = page(gramfed.local(numbers(0, 30, width).assign(same=1.0), {"precision": "fast"}))
+    assert f"correlations of {width + 1} columns" in text and len(text) < 1_500_000
+
+
+def test_the_methods_paragraph_is_true_of_this_study():
+    sites = [patients(0), patients(1)]
+    models = [{"formula": "y ~ x", "effects": "fixed", "unit": "ward", "errors": "cluster"}]
+    result = gramfed.local(sites, {"model": models, "precision": "fast"})
+    text = methods(result)
+    for words in (
+        "240 rows from 2 sites",
+        "fixed effects by ward (24 units)",
+        "23 degrees",
+        "unmasked",
+        "within one site",
+    ):
+        assert words in text
+    assert "Bonawitz" not in text and "Bootstrap" not in text and "without rounding" not in text
+    assert "Bonawitz" in methods(replace(result, fingerprint="f"))

@@ -1,0 +1,108 @@
+import os
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gramfed_core.errors import ProtocolError, StudyError
+from gramfed_core.protocol import keys
+from gramfed_core.protocol.member import Member, fresh_secrets
+from gramfed_core.protocol.messages import Message, make_entry, messages_in, pieces_of, read_statement
+from gramfed_core.protocol.state import Step
+from gramfed_core.schema import Kind
+from gramfed_core.study import Study
+from gramfed_proto import gramfed_pb2 as pb
+from support.data import patients
+from support.memory import Board, finish, sites_of
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    board = Board("abcd", dropouts=1, model=[{"formula": "y ~ x", "errors": "hc1"}])
+    sites = sites_of("abcd", tmp_path_factory.mktemp("homes"), patients)
+    finish(board, sites)
+    return board, {"": board.secret} | {site.name: site.home.identity for site in sites}
+
+
+def flipped(data, content):
+    at = data.draw(st.integers(0, len(content) - 1))
+    return content[:at] + bytes([content[at] ^ data.draw(st.integers(1, 255))]) + content[at + 1 :]
+
+
+def fed(study, message):
+    try:
+        for whole in messages_in(pieces_of(message), study.state.check):
+            study.feed(whole)
+    except ProtocolError:
+        return False
+    return True
+
+
+@settings(max_examples=120)
+@given(st.data())
+def test_reordered_repeated_and_mutated_messages_give_an_error_or_the_right_answer(finished, data):
+    board, _ = finished
+    log = list(board.log)
+    for _ in range(data.draw(st.integers(1, 4))):
+        i, j = (data.draw(st.integers(0, len(log) - 1)) for _ in range(2))
+        entry, payload = log[i].entry, log[i].payload
+        match data.draw(st.sampled_from(["move", "swap", "repeat", "statement", "signature", "payload"])):
+            case "move":
+                log.insert(j, log.pop(i))
+            case "swap":
+                log[i - 1], log[i] = log[i], log[i - 1]
+            case "repeat":
+                log.insert(j, log[i])
+            case "payload":
+                log.insert(i, Message(entry, flipped(data, payload or b"x")))
+            case field:
+                fields = {"statement": entry.statement, "signature": entry.signature}
+                log.insert(i, Message(pb.Entry(**fields | {field: flipped(data, fields[field])}), payload))
+    study = Study(board.charter)
+    for message in log:
+        fed(study, message)
+    if study.state.step is Step.ENDED:
+        assert study.result().models["main"].vcov.tolist() == board.study.result().models["main"].vcov.tolist()
+    else:
+        with pytest.raises(StudyError, match="not ended"):
+            study.result()
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_a_member_that_signs_garbage_causes_only_typed_errors(finished, data):
+    board, secrets = finished
+    place = data.draw(st.integers(0, len(board.log) - 1))
+    study, message = board.fork(place).study, board.log[place]
+    entry = pb.Entry(statement=flipped(data, message.entry.statement))
+    entry.signature = keys.sign(
+        secrets[read_statement(message.entry).sender], keys.digest("statement", entry.statement)
+    )
+    accepted = fed(study, Message(entry, message.payload))
+    assert study.state.length == place + accepted
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"channel_key": bytes(32)}, "weak key"),
+        ({"columns": [pb.Column(name="\x1b[2J", kind="numbers")]}, "not printable"),
+        ({"columns": [pb.Column(name="a", kind="numbers"), pb.Column(name="A", kind="numbers")]}, "repeated"),
+        ({"attempt": 21}, "20 times"),
+    ],
+)
+def test_a_bad_join_is_refused(change, words):
+    board, secret = Board("abc"), os.urandom(32)
+    fields = {"identity": keys.signing_public(secret), "attempt": 1, "channel_key": keys.exchange_public(secret)}
+    with pytest.raises(ProtocolError, match=words):
+        board.state.check(make_entry(board.charter, "a", secret, board.state.context, join=pb.Join(**fields | change)))
+
+
+def test_one_identity_cannot_be_two_sites():
+    board, identity = Board("abc"), os.urandom(32)
+    first, second = (
+        Member(board.charter, site, identity, fresh_secrets()).join(1, {"x": Kind.NUMBER}) for site in "ab"
+    )
+    board.post(first)
+    with pytest.raises(ProtocolError, match="repeats a key"):
+        board.post(second)
