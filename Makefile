@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/gramfed demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

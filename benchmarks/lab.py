@@ -53,7 +53,8 @@ class Process(subprocess.Popen):
         return self
 
     def ends(self, status: int = 0) -> Self:
-        if self.wait(150) != status or "Traceback" in self.err:
+        wait_for(lambda: self.poll() is not None, 150)
+        if self.returncode != status or "Traceback" in self.err:
             raise RuntimeError(f"It exited with {self.returncode}, not {status}:\n{self.err}")
         return self
 

@@ -56,6 +56,7 @@ def cli(capsys, monkeypatch):
 
     def run(*arguments, status=0):
         capsys.readouterr()
+        monkeypatch.setattr("gc.freeze", lambda: None)
         monkeypatch.setattr(sys, "argv", ["gramfed", *map(str, arguments)])
         with pytest.raises(SystemExit) as exit:
             main()

@@ -28,7 +28,7 @@ class Stored:
 
 class Log:
     def __init__(self, folder: Path) -> None:
-        self.db = Database(folder / NAME, _TABLES, FORMAT)
+        self.db = Database(folder / NAME, _TABLES, FORMAT, page_bytes=65_536)  # a chunk is then a few reads
 
     def __len__(self) -> int:
         return int(self.db.query("SELECT coalesce(max(position) + 1, 0) FROM entries")[0][0])

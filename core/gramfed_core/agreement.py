@@ -58,7 +58,9 @@ def agree(plan: Plan, offers: Mapping[str, Offer]) -> Agreement:
 def _units(kinds: Mapping[str, Mapping[str, Kind]]) -> dict[str, str]:
     units = {}
     for name, by_site in kinds.items():
-        first_with = {kind: site for site, kind in reversed(list(by_site.items()))}
+        first_with: dict[Kind, str] = {}
+        for site, kind in by_site.items():
+            first_with.setdefault(kind, site)
         if len(first_with) > 1:
             raise StudyError(
                 f"The sites disagree on column {quoted(name)}: "

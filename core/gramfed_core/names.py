@@ -11,6 +11,8 @@ _SITE = re.compile(r"\w([\w.-]{0,62}\w)?")
 
 def fold(name: str) -> str:
     """The form in which two names are compared: no matter of case, spacing or Unicode form."""
+    if name.isascii():
+        return " ".join(name.lower().split())
     return " ".join(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()).split())
 
 
@@ -27,6 +29,8 @@ def is_site_name(name: str) -> bool:
 
 def printable(text: str) -> str:
     """The text with control characters spelled out, so that it cannot steer a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
 
 

@@ -92,13 +92,13 @@ def held(folder: Path, holder: str) -> Iterator[None]:
 class Database:
     """A SQLite file whose every commit is on the disk before it returns. Threads may share it."""
 
-    def __init__(self, path: Path, tables: Iterable[str], version: int) -> None:
+    def __init__(self, path: Path, tables: Iterable[str], version: int, page_bytes: int = 4_096) -> None:
         self.path = path
         self._lock = threading.RLock()  # so that no thread reads what another has not committed
         with explained(path):
             _create_secret(path)
             self._db = sqlite3.connect(path, timeout=60, isolation_level=None, check_same_thread=False)
-            for pragma in ("synchronous=EXTRA", "fullfsync=ON", "secure_delete=ON"):
+            for pragma in ("synchronous=EXTRA", "fullfsync=ON", "secure_delete=ON", f"page_size={page_bytes}"):
                 self._db.execute(f"PRAGMA {pragma}")
         if not self.query("SELECT 1 FROM sqlite_master"):
             with self.transaction():

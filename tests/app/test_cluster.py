@@ -32,7 +32,7 @@ def test_partitions_return_moments_and_never_rows(cluster):
 def test_frames_with_weights_and_empty_partitions(cluster):
     table = numbers(0, 400)
     frame = dd.from_pandas(table, npartitions=4)
-    late = frame[frame.index >= 150]
+    late = frame.map_partitions(lambda part: part.loc[150:])
     np.testing.assert_array_equal(Moments.of(late).covariance(), exact_covariance(table[150:].to_numpy()))
     assert Moments.of(frame, frame.v0**2) == Moments.of(table, table.v0**2)
     assert gramfed.local(late).moments == Moments.of(table[150:])

@@ -108,7 +108,8 @@ def test_files_are_for_their_recipient_alone_and_survive_a_new_invitation(lab, c
     content = request.read_bytes()
     (lab.folder / "cut").write_bytes(content[:-40])
     assert "cut short" in cli("exchange", "cut", "study/replies/b.request", status=1).err
-    assert b"visits" not in content + (reply := request.with_name("b.reply")).read_bytes()
+    reply = request.with_name("b.reply")
+    assert b"visits" not in content + reply.read_bytes()
     shutil.copy(reply, reply.with_name("a.reply"))
     assert "another recipient" in visit(cli, lab, "a", "--offline", "study/replies", status=1).err
     reply.with_name("a.reply").unlink()

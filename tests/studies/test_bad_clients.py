@@ -131,12 +131,12 @@ def test_a_member_s_bad_streams_and_floods(lab, cli):
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="it reads the peak memory from /proc")
 def test_the_coordinator_s_memory_does_not_grow_with_sites_times_submission(tmp_path):
     def peak(sites):
-        tables = {f"s{i}": numbers(i, 600, 300) for i in range(sites)}
+        tables = {f"s{i}": numbers(i, 900, 500) for i in range(sites)}
         with Lab(tmp_path / str(sites)) as lab:
             coordinator = lab.coordinator(toml(sites=list(tables), precision="fast"), "--stay")
             all_contribute(lab, tables)
             coordinator.says("report.html")
             return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{coordinator.pid}/status").read_text())[1])
 
-    submission = 64 * 301 * 302 // 2
-    assert peak(15) - peak(3) < 12 * submission
+    submission = 64 * 501 * 502 // 2
+    assert peak(9) - peak(3) < 6 * submission * 0.8  # buffers take about 3 MB a site, whatever the size

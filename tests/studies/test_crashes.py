@@ -37,12 +37,12 @@ def test_a_lost_acknowledgement_counts_no_site_twice(lab, monkeypatch):
 
 
 def small_disk():
-    resource.setrlimit(resource.RLIMIT_FSIZE, (250_000, 250_000))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))
 
 
 @pytest.mark.parametrize("full_at", ["coordinator", "a"])
 def test_a_full_disk_is_explained_and_the_same_command_continues(lab, full_at):
-    tables = write_sites(lab.folder, "abc", lambda i: numbers(i, 300, 100))
+    tables = write_sites(lab.folder, "abc", lambda i: numbers(i, 400, 150))
     limited = {full_at: {"preexec_fn": small_disk}}
     running = {"coordinator": lab.coordinator(ABC, **limited.get("coordinator", {}))}
     running |= {site: lab.client(site, **limited.get(site, {})) for site in tables}

@@ -1,6 +1,8 @@
 """The command line. docs/commands.md is the reference. Each command imports what it needs when it runs."""
 
+import gc
 import io
+import os
 import sys
 
 import click
@@ -47,10 +49,14 @@ def _run() -> tuple[int, str]:
 
 
 def main() -> None:
+    # BLAS threads spin while they wait, on cores that the parser and gramfed's own threads need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # importing the libraries makes many objects and no garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     status, message = _run()
     if message:
         print(message, file=sys.stderr)
+    gc.freeze()  # or the interpreter would collect them all once more on its way out
     sys.exit(status)

@@ -14,7 +14,7 @@ Matrix = NDArray[Any]
 
 
 def as_numbers(values: object, what: str = "The data") -> Matrix:
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+    if hasattr(values, "recordmask") and np.ma.is_masked(values):
         raise DataError(f"{what} has masked values. Drop the incomplete rows first.")
     try:
         array = np.asarray(values)

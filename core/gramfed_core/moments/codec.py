@@ -27,7 +27,7 @@ def encode(parts: Iterable[Moments], sites: int = 1) -> bytes:
     pieces = []
     for moments in parts:
         check_range(moments, sites)
-        pieces.append(fixed.to_bytes([moments.n * ONE, (not moments.exact) * ONE, *moments._cells]))
+        pieces.append(moments._bytes)
     return b"".join(pieces)
 
 
@@ -48,6 +48,7 @@ def decode(vector: bytes, shapes: Iterable[Sequence[str]]) -> list[Moments]:
                 "No data could give this total: it has a negative count or variance, so a site sent "
                 "false sums. Nothing is published."
             )
+        vars(moments)["_bytes"] = vector[start:end]  # so that saving them need not encode them again
         parts.append(moments)
         start = end
     return parts

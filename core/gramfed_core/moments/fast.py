@@ -19,19 +19,23 @@ from gramfed_core.rows import Floats
 
 Kernel = Callable[[Floats], Floats]
 
-_TILE_CELLS = 32_768  # a quarter of a mebibyte, so that the shifted tile stays in the cache
+_TILE_CELLS = 65_536  # half a mebibyte, so that the shifted tile stays in the cache
 _TILE_ROWS = 2_048  # the fewest that keep BLAS efficient on a wide table
 _FOLD = 64  # rows laid side by side, so that loops over a narrow tile are long and sums are short
 _STRETCH_TILES = 32  # added plainly; stretches are added with compensation
 _SAMPLE_ROWS = 256
-_PARALLEL_CELLS = 1 << 20  # for each thread
+_SHARE_CELLS = 1 << 20  # the least that a thread takes at a time
+_NARROW = 128  # from this width on, BLAS makes good use of the cores itself
 _ONES = np.ones(_TILE_CELLS // _FOLD)
 _DRIFT = 1.5  # the largest (mean − pivot)² / variance
 
 
 def syrk(block: Floats) -> Floats:
-    """NumPy hands a product with the same array's transpose to the BLAS routine of that name."""
-    return block.T @ block
+    """NumPy hands a product with the same array's transpose to the BLAS routine of that name.
+
+    Unlike `@`, `dot` lets other threads run even when the product is small.
+    """
+    return np.asarray(np.dot(block.T, block))
 
 
 def _on_grid(mean: Floats, variance: Floats) -> Floats:
@@ -57,7 +61,7 @@ def _column_sums(tile: Floats) -> Floats:
         return np.asarray(tile.sum(axis=0))  # NumPy adds along a column in pairs
     whole, width = len(tile) // _FOLD, tile.shape[1]
     if tile.flags.c_contiguous:
-        folded = (_ONES[:whole] @ tile[: whole * _FOLD].reshape(whole, _FOLD * width)).reshape(_FOLD, width)
+        folded = np.dot(_ONES[:whole], tile[: whole * _FOLD].reshape(whole, _FOLD * width)).reshape(_FOLD, width)
     else:
         folded = tile[: whole * _FOLD].reshape(whole, _FOLD, width).sum(axis=0)
     rest = tile[whole * _FOLD :]
@@ -80,20 +84,25 @@ class FastSums:
 
     def add(self, rows: Matrix, weights: Floats | None = None) -> None:
         """Add rows of any numeric type and layout. Weights must be positive."""
-        threads = min(_cores(), rows.size // _PARALLEL_CELLS, len(rows) // _TILE_ROWS)
-        if threads < 2:
+        count = min(rows.size // _SHARE_CELLS, 4 * _cores())
+        if count < 2 or _cores() < 2 or len(self.pivot) >= _NARROW:
             self._add_in_turn(rows, weights)
             return
+        shares = [FastSums(len(self.pivot), self._kernel) for _ in range(count)]
+        waiting = iter(range(count))
 
-        def share(k: int) -> FastSums:
-            part = slice(k * len(rows) // threads, (k + 1) * len(rows) // threads)
-            sums = FastSums(len(self.pivot), self._kernel)
-            sums._add_in_turn(rows[part], None if weights is None else weights[part])
-            return sums
+        def work() -> None:
+            for k in waiting:
+                part = slice(k * len(rows) // count, (k + 1) * len(rows) // count)
+                shares[k]._add_in_turn(rows[part], None if weights is None else weights[part])
 
-        with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-            for sums in list(pool.map(share, range(threads))):
-                self.merge(sums)
+        with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(_cores()) as pool:
+            helpers = [pool.submit(work) for _ in range(min(count, _cores()) - 1)]
+            work()
+            for helper in helpers:
+                helper.result()
+        for sums in shares:
+            self.merge(sums)
 
     @np.errstate(all="ignore")
     def merge(self, other: "FastSums") -> None:

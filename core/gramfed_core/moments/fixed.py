@@ -1,7 +1,7 @@
 """Fixed-point numbers: Python integers that count units of 2⁻²⁵⁶, and their 512-bit stored form."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,25 +14,37 @@ ONE = 1 << FRACTION_BITS
 CELL_BYTES = 64
 LIMIT = 1 << (8 * CELL_BYTES - 1)
 
+_CELL = np.dtype((np.void, CELL_BYTES))
+_RUN = 2_048
+
 Fixed = NDArray[np.object_]
 
 
-def objects(values: Iterable[object], count: int) -> Fixed:
-    return np.fromiter(values, dtype=object, count=count)
+def in_runs(compute: Callable[[slice], Any], count: int, dtype: Any = object) -> NDArray[Any]:
+    """An array filled a few thousand entries at a time, so that the integers made on the way stay in the cache."""
+    values: NDArray[Any] = np.empty(count, dtype=dtype)
+    for start in range(0, count, _RUN):
+        values[start : start + _RUN] = compute(slice(start, start + _RUN))
+    return values
 
 
 def lift(values: Floats) -> Fixed:
     """Exact for every float of 2⁻²⁰⁴ or more; smaller ones lose what lies below the last unit."""
-    return objects(map(int, np.ldexp(values, FRACTION_BITS).tolist()), len(values))
+    return in_runs(lambda run: list(map(int, np.ldexp(values[run], FRACTION_BITS).tolist())), len(values))
 
 
-def to_bytes(cells: Iterable[int]) -> bytes:
-    return b"".join([cell.to_bytes(CELL_BYTES, "little", signed=True) for cell in cells])
+def to_bytes(cells: Fixed) -> bytes:
+    def encoded(run: slice) -> NDArray[np.void]:
+        return np.frombuffer(
+            b"".join([c.to_bytes(CELL_BYTES, "little", signed=True) for c in cells[run].tolist()]), _CELL
+        )
+
+    return in_runs(encoded, len(cells), _CELL).tobytes()
 
 
 def from_bytes(data: bytes) -> Fixed:
-    cells = np.frombuffer(data, dtype=f"V{CELL_BYTES}").tolist()
-    return objects([int.from_bytes(cell, "little", signed=True) for cell in cells], len(cells))
+    cells, decode = np.frombuffer(data, _CELL), int.from_bytes
+    return in_runs(lambda run: [decode(cell, "little", signed=True) for cell in cells[run].tolist()], len(cells))
 
 
 @functools.lru_cache(maxsize=8)
@@ -55,6 +67,11 @@ def symmetric(upper: NDArray[Any], side: int) -> NDArray[Any]:
     return full
 
 
+def trailing_zeros(cells: Fixed) -> int:
+    """How many of the fraction's lowest bits are 0 in all of these."""
+    return min(int(value & -value).bit_length() - 1 for value in (ONE, *cells) if value)
+
+
 def shift(cells: Fixed, by: Floats) -> Fixed:
     """From the triangle of [1 D]ᵀ[1 D], that of [1 X]ᵀ[1 X] for X = D + c, in integers.
 
@@ -66,5 +83,11 @@ def shift(cells: Fixed, by: Floats) -> Fixed:
     c, d = lift(by), cells[1 : width + 1]
     s = d + (cells[0] * c >> FRACTION_BITS)
     i, j = triangle(width)
-    gram = cells[width + 1 :] + ((c[i] * s[j] + d[i] * c[j]) >> FRACTION_BITS)
-    return np.concatenate([cells[:1], s, gram])
+    # A pivot has few bits, so taking out its trailing zeros makes the products short.
+    zeros = trailing_zeros(c)
+    c, products = c >> zeros, cells[width + 1 :]
+
+    def moved(run: slice) -> Any:
+        return products[run] + ((c[i[run]] * s[j[run]] + d[i[run]] * c[j[run]]) >> (FRACTION_BITS - zeros))
+
+    return np.concatenate([cells[:1], s, in_runs(moved, len(i))])

@@ -132,13 +132,20 @@ class Moments:
         return from_moments(self, formula, {})
 
     @functools.cached_property
+    def _bytes(self) -> bytes:
+        return fixed.to_bytes(np.concatenate([np.array([self.n * ONE, (not self.exact) * ONE], object), self._cells]))
+
+    @functools.cached_property
     def _scatter(self) -> Floats:
         """The covariance; where the weights are too small for one, a positive multiple of the scatter."""
         width, w = len(self.columns), self._cells[0]
         i, j = fixed.triangle(width)
-        s = self._cells[1 : width + 1]
-        upper = (w * self._cells[width + 1 :] - s[i] * s[j]) / (w * (w - ONE) if w > ONE else ONE * ONE)
-        scatter: Floats = fixed.symmetric(upper.astype(np.float64), width)
+        # Dividing through by the power of two that w and the sums share keeps the products short.
+        zeros = fixed.trailing_zeros(self._cells[: width + 1])
+        s, gram = self._cells[1 : width + 1], self._cells[width + 1 :]
+        short_w, short_s, divisor = w >> zeros, s >> zeros, (w * (w - ONE) if w > ONE else ONE * ONE) >> zeros
+        upper = fixed.in_runs(lambda k: (short_w * gram[k] - short_s[i[k]] * s[j[k]]) / divisor, len(i), np.float64)
+        scatter: Floats = fixed.symmetric(upper, width)
         constant = _spreads(self) == 0
         scatter[constant, :] = scatter[:, constant] = 0.0
         return scatter

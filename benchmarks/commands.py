@@ -1,0 +1,85 @@
+"""Whole processes, from a cold start: a large file, studies, and --help."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lab import Lab, write_csv
+from timing import print_table, race, ratio
+
+_PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).cov()"
+_POLARS = "import sys, numpy, polars; numpy.cov(polars.read_csv(sys.argv[1]).to_numpy(), rowvar=False)"
+_GRAM = "import sys, polars; x = polars.read_csv(sys.argv[1]).to_numpy(); x.T @ x"
+# From a small parent, since a child's peak begins at its parent's.
+_PEAK = (
+    "import resource, subprocess, sys; subprocess.run([sys.executable, *sys.argv[1:]], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+@contextmanager
+def _lab() -> Iterator[Lab]:
+    with tempfile.TemporaryDirectory(prefix="gramfed-speed-") as folder, Lab(Path(folder)) as lab:
+        yield lab
+
+
+def _run(lab: Lab, *arguments: object) -> str:
+    return lab.python(*arguments).ends().out
+
+
+def large_file(_: Path) -> None:
+    with _lab() as lab:
+        block = write_csv(lab.folder / "block.csv", np.random.default_rng(0).normal(100, 1, (100_000, 50)), "%.7g")
+        header, lines = block.read_bytes().split(b"\n", 1)
+        for name, blocks in (("1.csv", 10), ("10.csv", 100)):
+            with (lab.folder / name).open("wb") as file:
+                file.writelines([header + b"\n", *[lines] * blocks])
+        commands = {
+            "gramfed local": ("-m", "gramfed", "local", "--data", "1.csv"),
+            "pandas.read_csv().cov()": ("-c", _PANDAS, "1.csv"),
+            "Polars and numpy.cov": ("-c", _POLARS, "1.csv"),
+            "gramfed local, ten times the rows": ("-m", "gramfed", "local", "--data", "10.csv"),
+        }
+        times = race({name: partial(_run, lab, *command) for name, command in commands.items()}, 7)
+        peaks = {name: int(_run(lab, "-c", _PEAK, *command).split()[-1]) for name, command in commands.items()}
+        rows = [
+            (name, ratio(times[name], times["gramfed local"]), f"{peaks[name] * 1024e-6:,.0f} MB") for name in commands
+        ]
+        size = (lab.folder / "1.csv").stat().st_size
+    print_table((f"1,000,000 × 50, a CSV of {size / 1e6:.0f} MB", "time over gramfed local", "peak memory"), rows)
+
+
+def _study(lab: Lab, sites: list[str]) -> None:
+    for folder in ("study", *(f"{site}.home" for site in sites)):
+        shutil.rmtree(lab.folder / folder, ignore_errors=True)
+    for process in [lab.coordinator(f"sites = {sites}"), *map(lab.client, sites)]:
+        process.ends()
+
+
+def _baseline(lab: Lab, sites: list[str]) -> None:
+    for process in [lab.python("-c", _GRAM, f"{site}.csv") for site in sites]:
+        process.ends()
+
+
+def studies(_: Path) -> None:
+    rows = []
+    for count, n, p, target in ((3, 20_000, 20, "2×"), (10, 2_000, 500, "3×")):
+        with _lab() as lab:
+            sites = [f"s{i}" for i in range(count)]
+            for i, site in enumerate(sites):
+                write_csv(lab.folder / f"{site}.csv", np.random.default_rng(i).normal(100, 1, (n, p)), "%.7g")
+            times = race({"study": partial(_study, lab, sites), "bare": partial(_baseline, lab, sites)}, 7)
+        name = f"a study of {count} sites × {n:,} × {p}"
+        rows.append((name, "as many processes that read with Polars and form XᵀX", target, ratio(*times.values())))
+    with _lab() as lab:
+        times = race(
+            {"ours": partial(_run, lab, "-m", "gramfed", "--help"), "bare": partial(_run, lab, "-c", "import click")},
+            25,
+        )
+    rows.append(("`gramfed --help`", "`import click`", "3×", ratio(*times.values())))
+    print_table(("work", "baseline", "target", "time over the baseline"), rows)

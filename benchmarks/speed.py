@@ -1,0 +1,36 @@
+"""Every figure of docs/performance.md, as ratios from one run. It needs 5 GB of temporary disk space."""
+
+import argparse
+import compileall
+import os
+import platform
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+import arrays
+import commands
+
+ROOT = Path(__file__).parents[1]
+PARTS = (arrays.targets, commands.large_file, commands.studies, arrays.curves, arrays.kernels)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
+    parser.add_argument("--out", type=Path, default=ROOT / "docs", help="the folder of the plot")
+    options = parser.parse_args()
+    for package in ("app", "client", "coordinator", "core", "proto"):  # as pip does when it installs them
+        compileall.compile_dir(ROOT / package, quiet=1)
+    blas = ", ".join(
+        f"{each['internal_api']} {each['version']} ({each.get('architecture')})" for each in threadpool_info()
+    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}, {blas}\n")
+    for part in PARTS:
+        if not options.only or part.__name__ in options.only:
+            part(options.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,14 @@
+"""A clinical study of three made-up hospitals, on one machine. `gramfed demo` runs the same plan over TLS."""
+
+from pathlib import Path
+
+import gramfed
+
+folder = Path(__file__).parent / "hospitals"
+result = gramfed.local(sorted(folder.glob("*.csv")), folder / "study.toml")
+print(result)
+
+model = result.models["readmission"]
+term = model.terms.index("smokingcurrent")
+low, high = model.ratio_ci[term]
+print(f"\nCurrent smokers: odds ratio of readmission {model.ratio[term]:.2f} ({low:.2f} to {high:.2f})")
