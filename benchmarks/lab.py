@@ -85,8 +85,10 @@ class Lab:
         self.processes.append(Process(command, stem, env=environment, **{"cwd": self.folder} | options))
         return self.processes[-1]
 
-    def start(self, *arguments: object, **options: Any) -> Process:
-        return self.python("-m", "gramfed", *arguments, **options)
+    def start(self, *arguments: object, prelude: str = "", **options: Any) -> Process:
+        """`prelude` is Python that the process runs first."""
+        entry = ("-c", f"{prelude}; import gramfed.__main__") if prelude else ("-m", "gramfed")
+        return self.python(*entry, *arguments, **options)
 
     def coordinator(self, plan: str, *flags: object, **options: Any) -> Process:
         """A new study on a free port, once its invitations are written."""

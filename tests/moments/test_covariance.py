@@ -81,7 +81,8 @@ def test_a_constant_column(precision, value):
 def test_exact_sums_do_not_depend_on_split_order_or_threads():
     random = np.random.default_rng(3)
     rows = random.normal(3, 1, (9_000, 12)) * 10.0 ** random.integers(-8, 8, (9_000, 12))
-    whole = Moments.of(rows, precision="exact")
+    with fast.blas().limit(limits=2):
+        whole = Moments.of(rows, precision="exact")
     with fast.blas().limit(limits=1):
         parts = [Moments.of(part, precision="exact") for part in np.split(random.permutation(rows), [1, 2_500])]
     assert sum(parts) == whole

@@ -2,10 +2,13 @@
 
 import gzip
 import random
+from functools import partial
 
 import pytest
 
 from gramfed_core.schema import Kind, Schema
+
+packed = partial(gzip.compress, mtime=0)  # the bytes are in test ids, which must not depend on the clock
 
 NAMES = ["größe", "note", "cost", "age"]
 ROWS = [
@@ -72,7 +75,7 @@ def written(form):
     text = "\n".join([f"sep={separator}"] * ("declared" in form) + title + [header] + lines)
     text += {"none": "", "blank lines": "\n\n\n"}.get(form.get("ending"), "\n")
     data = text.replace("\n", form.get("newline", "\n")).encode(form.get("encoding", "utf-8"))
-    return gzip.compress(data) if form.get("gzip") else data
+    return packed(data) if form.get("gzip") else data
 
 
 @pytest.mark.parametrize("form", [{}, *ALONE], ids=str)
@@ -150,7 +153,7 @@ def test_layouts(site, data, flags, expected):
         (b"\x00\x01\x02\x00\x00\x03\n", "not a text table"),
         (b"%PDF-1.7\n", "PDF"),
         ('[{"x": 1}]', "JSON"),
-        (gzip.compress(b"x\n" + b"1\n2\n" * 50)[:-6], "damaged or cut short"),
+        (packed(b"x\n" + b"1\n2\n" * 50)[:-6], "damaged or cut short"),
     ],
 )
 def test_refusals(site, data, words):
@@ -221,8 +224,8 @@ def test_the_form_is_told(site):
         ("FILE_COLUMNS", "x," * 2_000 + "y\n", "2,001 columns"),
         ("LINE_BYTES", "x" * 5_000, "line 1: the row is longer"),
         ("LINE_BYTES", "x,y\n" + "1,2\n" * 99 + '1,"' + "a\n" * 5_000, "line 101: the row is longer"),
-        ("UNPACKED_BYTES", gzip.compress(b"x\n" + b"1\n" * 5_000), "unpacks to more"),
-        ("UNPACKED_FREELY", gzip.compress(b"x\n" + b"\n" * 500_000), "unpacks to more"),
+        ("UNPACKED_BYTES", packed(b"x\n" + b"1\n" * 5_000), "unpacks to more"),
+        ("UNPACKED_FREELY", packed(b"x\n" + b"\n" * 500_000), "unpacks to more"),
     ],
     ids=range(5),
 )

@@ -1,4 +1,6 @@
-"""Write a sample of every stored and sent format into a new folder: python tests/samples/make.py tests/samples/2
+"""Write a sample of every stored and sent format into a new folder.
+
+    PYTHONPATH=tests:benchmarks python tests/samples/make.py tests/samples/2
 
 Run it when a format's version rises, and never change an earlier folder: later releases must open each as it is.
 The data is synthetic, and the keys and tokens in the samples guard nothing.
@@ -7,8 +9,6 @@ The data is synthetic, and the keys and tokens in the samples guard nothing.
 import shutil
 import sys
 from pathlib import Path
-
-sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[2] / "benchmarks")]
 
 import gramfed
 from lab import Lab

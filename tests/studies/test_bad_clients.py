@@ -24,7 +24,7 @@ from support.data import numbers, pooled, write_sites
 from support.threads import all_contribute, toml
 
 Code = grpc.StatusCode
-IMPATIENT = "from gramfed_core import limits; limits.STALL_SECONDS = 1; from gramfed.cli import main; main()"
+IMPATIENT = "from gramfed_core import limits; limits.STALL_SECONDS = 1"
 
 
 class Caller:
@@ -85,8 +85,7 @@ def test_strangers_are_turned_away(lab):
 
 
 def test_a_member_s_bad_streams_and_floods(lab, cli):
-    tables, sites = write_sites(lab.folder, "abc"), "--sites=a,b,c"
-    coordinator = lab.python("-c", IMPATIENT, "coordinator", sites, "--listen=127.0.0.1:0").says("gramfed client")
+    tables, coordinator = write_sites(lab.folder, "abc"), lab.coordinator(toml(sites=list("abc")), prelude=IMPATIENT)
     for site in "abc":
         cli(*lab.client_arguments(site, "--no-wait"), status=75)
     a, length = Caller(lab, "a"), log_length()
@@ -130,13 +129,15 @@ def test_a_member_s_bad_streams_and_floods(lab, cli):
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="it reads the peak memory from /proc")
 def test_the_coordinator_s_memory_does_not_grow_with_sites_times_submission(tmp_path):
+    returning = {"MALLOC_MMAP_THRESHOLD_": "131072"}  # or the peak also counts what glibc keeps after it was freed
+
     def peak(sites):
         tables = {f"s{i}": numbers(i, 900, 500) for i in range(sites)}
         with Lab(tmp_path / str(sites)) as lab:
-            coordinator = lab.coordinator(toml(sites=list(tables), precision="fast"), "--stay")
+            coordinator = lab.coordinator(toml(sites=list(tables), precision="fast"), "--stay", env=returning)
             all_contribute(lab, tables)
             coordinator.says("report.html")
             return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{coordinator.pid}/status").read_text())[1])
 
     submission = 64 * 501 * 502 // 2
-    assert peak(9) - peak(3) < 6 * submission * 0.8  # buffers take about 3 MB a site, whatever the size
+    assert peak(9) - peak(3) < 6 * submission * 0.8  # buffers take 2 to 3 MB a site, whatever the size

@@ -1,4 +1,3 @@
-import resource
 import signal
 
 import pytest
@@ -12,6 +11,9 @@ from support.data import numbers, pooled, write_sites
 from support.threads import all_contribute
 
 ABC = 'sites = ["a", "b", "c"]\n'
+SMALL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))"
+# A suite that runs in the background would pass on "ignore".
+INTERRUPTIBLE = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -36,14 +38,10 @@ def test_a_lost_acknowledgement_counts_no_site_twice(lab, monkeypatch):
     assert all_contribute(lab, tables)[0].moments == gramfed.Moments.of(pooled(tables))
 
 
-def small_disk():
-    resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))
-
-
 @pytest.mark.parametrize("full_at", ["coordinator", "a"])
 def test_a_full_disk_is_explained_and_the_same_command_continues(lab, full_at):
     tables = write_sites(lab.folder, "abc", lambda i: numbers(i, 400, 150))
-    limited = {full_at: {"preexec_fn": small_disk}}
+    limited = {full_at: {"prelude": SMALL_DISK}}
     running = {"coordinator": lab.coordinator(ABC, **limited.get("coordinator", {}))}
     running |= {site: lab.client(site, **limited.get(site, {})) for site in tables}
     assert "Free some disk space" in running[full_at].ends(1).err
@@ -53,14 +51,10 @@ def test_a_full_disk_is_explained_and_the_same_command_continues(lab, full_at):
     assert gramfed.load("a.out").moments == gramfed.Moments.of(pooled(tables))
 
 
-def interruptible():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a suite that runs in the background inherits "ignore"
-
-
 def test_second_processes_are_turned_away_and_ctrl_c_is_clean(lab, cli):
     write_sites(lab.folder, "a")
-    coordinator = lab.coordinator(ABC, preexec_fn=interruptible)
-    client = lab.client("a", preexec_fn=interruptible).says("Waiting for b, c")
+    coordinator = lab.coordinator(ABC, prelude=INTERRUPTIBLE)
+    client = lab.client("a", prelude=INTERRUPTIBLE).says("Waiting for b, c")
     address = read_invitation(lab.invitation("a")).address
     assert "Another gramfed coordinator" in cli("coordinator", status=1).err
     assert "Another gramfed client" in cli(*lab.client_arguments("a"), status=1).err
