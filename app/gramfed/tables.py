@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gramfed_core.analyses.bootstrap import Bootstrap
 from gramfed_core.analyses.describe import correlation_intervals
 from gramfed_core.analyses.display import Table, number, text_table
 from gramfed_core.analyses.model import Model
@@ -22,16 +23,29 @@ def correlation_text(value: float) -> str:
     return "NA" if np.isnan(value) else f"{value:.3f}"
 
 
-def strongest(result: Result, most: int) -> Table:
-    """The pairs of columns with the largest correlations."""
+def _strongest_pairs(result: Result, most: int) -> dict[str, tuple[int, int]]:
     i, j = np.triu_indices(len(result.columns), 1)
     sizes = np.nan_to_num(abs(result.correlation[i, j]), nan=-1)
     top = np.argpartition(-sizes, most)[:most] if len(sizes) > most else np.arange(len(sizes))
+    order = sorted(top[sizes[top] >= 0], key=lambda k: (-sizes[k], k))
+    return {f"{result.columns[i[k]]}, {result.columns[j[k]]}": (i[k], j[k]) for k in order}
+
+
+def strongest(result: Result, most: int) -> Table:
     table = [["strongest correlations", "r", "2.5%", "97.5%"]]
-    for k in sorted(top[sizes[top] >= 0], key=lambda k: (-sizes[k], k)):
-        r = result.correlation[i[k], j[k]]
-        figures = (r, *correlation_intervals(r, result.n))
-        table.append([f"{result.columns[i[k]]}, {result.columns[j[k]]}", *map(correlation_text, figures)])
+    for name, pair in _strongest_pairs(result, most).items():
+        r = result.correlation[pair]
+        table.append([name, *map(correlation_text, (r, *correlation_intervals(r, result.n)))])
+    return table
+
+
+def bootstrap_pairs(result: Result, resampled: Bootstrap) -> Table:
+    """Of the most correlated pairs; result.json has all."""
+    table = [["bootstrap", "covariance", "2.5%", "97.5%", "r", "2.5%", "97.5%"]]
+    for name, pair in _strongest_pairs(result, 15).items():
+        covariances = (number(value, 4) for value in (result.covariance[pair], *resampled.covariance_ci[pair]))
+        correlations = map(correlation_text, (result.correlation[pair], *resampled.correlation_ci[pair]))
+        table.append([name, *covariances, *correlations])
     return table
 
 
@@ -68,6 +82,8 @@ def result_blocks(result: Result, width: int) -> Iterator[Block]:
     if len(result.columns) > _COLUMNS:
         yield f"… and {len(result.columns) - _COLUMNS:,} more columns"
     yield from _matrices(result, width)
+    if result.bootstrap:
+        yield bootstrap_pairs(result, result.bootstrap)
     for name, model in result.models.items():
         yield f"Model {printable(name)}: {printable(model.formula)}\n{model.title()}"
         yield model.table()[: _TERMS + 1]

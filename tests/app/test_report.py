@@ -88,3 +88,13 @@ def test_the_methods_paragraph_is_true_of_this_study():
         assert words in text
     assert "Bonawitz" not in text and "Bootstrap" not in text and "without rounding" not in text
     assert "Bonawitz" in methods(replace(result, fingerprint="f"))
+
+
+def test_bootstrap_intervals_reach_the_page_the_terminal_and_the_tidy_file(tmp_path, cli):
+    patients(0, 600).to_csv("a.csv", index=False)
+    (tmp_path / "plan.toml").write_text('[[model]]\nformula = "y ~ x"\n[bootstrap]')
+    shown = cli("local", "--data=a.csv", "--plan=plan.toml", "--out=.").out
+    resampled = gramfed.load(".").bootstrap
+    for end in (*resampled.covariance_ci[0, 1], *resampled.coef_ci["main"][1]):
+        assert f"{end:.4g}" in shown and f"{end:.4g}" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "models.csv").read_text().endswith("{},{}\n".format(*resampled.coef_ci["main"][1]))

@@ -52,7 +52,7 @@ def _cells(matrix: Floats, left: float, top: float, cell: float) -> Iterator[str
         yield svg.element("rect", x=x + 1, y=y + 1, width=cell - 2, height=cell - 2, rx=3, fill=fill)
         figure = "NA" if np.isnan(value) else f"{value:z.2f}".replace("-", "−")
         ink = "#fff" if abs(value) > 0.7 else svg.INK
-        yield svg.text(x + cell / 2, y + cell / 2, figure, "middle", size=min(13.0, cell * 0.32), fill=ink)
+        yield svg.text(x + cell / 2, y + cell / 2, figure, "middle", size=min(13.0, cell * 0.29), fill=ink)
 
 
 def heat_map(columns: Sequence[str], matrix: Floats, *, name_all: bool = False) -> str:

@@ -62,6 +62,12 @@ def _columns(result: Result) -> Iterator[str]:
     yield f'</section><section class="{"long" if count > 24 else ""}">{means}</section>'
 
 
+def _bootstrap(result: Result) -> Iterator[str]:
+    if result.bootstrap:
+        yield f"<section><h2>Bootstrap intervals</h2>{_table(tables.bootstrap_pairs(result, result.bootstrap))}"
+        yield _note("The most correlated pairs. Every pair is in result.json.") + "</section>"
+
+
 def _components(result: Result) -> Iterator[str]:
     pca = result.pca_correlation or result.pca
     if np.isfinite(pca.share).all():
@@ -96,6 +102,7 @@ def page(result: Result) -> str:
         f"<title>{escaped(result.study)} · gramfed</title><style>{style}</style></head><body><main>",
         *_head(result),
         *_columns(result),
+        *_bootstrap(result),
         *(part for model in result.models.values() for part in _model(result, model)),
         *_components(result),
         f'<section><h2>Methods</h2><p class="methods">{escaped(methods(result))}</p></section>',

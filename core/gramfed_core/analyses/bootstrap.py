@@ -50,23 +50,32 @@ def check_size(replicates: int, width: int) -> None:
         )
 
 
-def _interval(values: Floats) -> Floats:
+def _tail(groups: int) -> float:
+    """The percentile that is as far out as t's 2.5%: K groups give the spread with K − 1 degrees of freedom."""
+    from scipy import special
+
+    return float(100 * special.ndtr(special.stdtrit(groups - 1, 0.025)))
+
+
+def _interval(values: Floats, tail: float) -> Floats:
     with python_warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all undefined is no fault
         percentile = np.nanpercentile if np.isnan(values).any() else np.percentile
-        return np.moveaxis(percentile(values, [2.5, 97.5], axis=0), 0, -1)
+        return np.moveaxis(percentile(values, [tail, 100 - tail], axis=0), 0, -1)
 
 
 @np.errstate(all="ignore")
-def _matrix_intervals(grams: Floats) -> tuple[Floats, Floats]:
+def _matrix_intervals(grams: Floats, tail: float = 2.5) -> tuple[Floats, Floats]:
     n, s = grams[:, :1, :1], grams[:, :1, 1:]
     covariance = (grams[:, 1:, 1:] - s.transpose(0, 2, 1) * s / n) / (n - 1)
     variance = np.einsum("rii->ri", covariance)
     varies = variance * n[:, 0] > 1e-13 * np.einsum("rii->ri", grams)[:, 1:]
     sd = np.sqrt(np.where(varies, variance, np.nan))
-    return _interval(covariance), _interval(np.clip(covariance / (sd[:, :, None] * sd[:, None, :]), -1, 1))
+    return _interval(covariance, tail), _interval(np.clip(covariance / (sd[:, :, None] * sd[:, None, :]), -1, 1), tail)
 
 
-def _coefficient_intervals(design: Design, fit: Fit, replicates: Replicates, warnings: list[str]) -> Floats:
+def _coefficient_intervals(
+    design: Design, fit: Fit, replicates: Replicates, warnings: list[str], tail: float = 2.5
+) -> Floats:
     grams = replicates(fit.centre)
     z = [0] * fit.intercept + [i + 1 for i in fit.kept]
     intervals = np.full((fit.intercept + len(design.terms), 2), np.nan)
@@ -84,7 +93,7 @@ def _coefficient_intervals(design: Design, fit: Fit, replicates: Replicates, war
         coef = np.linalg.solve(normal[solvable], (grams[solvable][:, z, -1] / scale)[..., None])[..., 0] / scale
         if fit.intercept:
             coef[:, 0] += fit.centre[-1] - coef[:, 1:] @ fit.centre[list(fit.kept)]
-        intervals[[i - (not fit.intercept) for i in z]] = _interval(coef)
+        intervals[[i - (not fit.intercept) for i in z]] = _interval(coef, tail)
     return intervals
 
 
@@ -113,7 +122,7 @@ def of_groups(layout: Layout, plan: BootstrapPlan) -> Analysis[Bootstrap]:
             counts, np.array([gram_about(group, centre) / ONE for group in groups], dtype=np.float64), axes=1
         )
 
-    warnings, coef_ci = [], {}
+    warnings, coef_ci, tail = [], {}, _tail(plan.groups)
     if plan.groups < 20:
         warnings.append(f"With only {plan.groups} bootstrap groups, the intervals tend to be too narrow.")
     for design, source in sources:
@@ -127,9 +136,9 @@ def of_groups(layout: Layout, plan: BootstrapPlan) -> Analysis[Bootstrap]:
         pooled = sum(groups[1:], groups[0])
         if pooled.n:
             fit = solve(pooled, design.intercept and not design.plan.effects)
-            coef_ci[design.plan.name] = _coefficient_intervals(design, fit, replicates(groups), warnings)
+            coef_ci[design.plan.name] = _coefficient_intervals(design, fit, replicates(groups), warnings, tail)
     shown = [select(group, range(len(layout.columns))) for group in groups_of[base]]
-    matrices = _matrix_intervals(replicates(shown)(sum(shown[1:], shown[0]).mean()))
+    matrices = _matrix_intervals(replicates(shown)(sum(shown[1:], shown[0]).mean()), tail)
     return Bootstrap(plan.replicates, plan.seed, *matrices, coef_ci, plan.groups, plan.cluster or None, tuple(warnings))
 
 

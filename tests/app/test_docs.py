@@ -1,0 +1,108 @@
+"""The manual's examples run, and its reference pages miss nothing."""
+
+import contextlib
+import dataclasses
+import os
+import re
+import runpy
+import shutil
+import signal
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gramfed
+from gramfed.cli import gramfed as group
+from gramfed_client.policy.rules import Policy, read_policy
+from gramfed_core import plan
+from support.data import HOSPITALS, ROOT
+from support.memory import Board, finish, sites_of
+
+SITES = ("north", "central", "south")
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def blocks(name, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
+    assert found
+    return found
+
+
+@pytest.fixture
+def hospitals(tmp_path):
+    shutil.copytree(HOSPITALS, tmp_path, dirs_exist_ok=True)
+
+
+def test_the_commands_run_in_order(hospitals):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    shell = subprocess.Popen(
+        ["bash", "-ec", "\n".join(blocks("commands", "sh"))], env=environment, start_new_session=True
+    )
+    try:
+        assert shell.wait(120) == 0
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    assert gramfed.load("south.out").n == gramfed.load("first").n + gramfed.load("second").n
+
+
+def test_the_python_examples_run_in_order(hospitals, lab):
+    coordinator = lab.coordinator((HOSPITALS / "study.toml").read_text())
+    for site in SITES[1:]:
+        lab.client(site)
+    names = {}
+    exec("\n".join(blocks("python", "python")), names)
+    assert names["result"].fingerprint in coordinator.ends().out
+
+
+def test_the_plans_run_and_pass_the_default_policy(hospitals, tmp_path):
+    for number, text in enumerate(blocks("plan", "toml")):
+        keys = {key: value for key, value in tomllib.loads(text).items() if key != "sites"}
+        sites = sites_of(SITES, tmp_path / str(number), lambda i: tmp_path / f"{SITES[i]}.csv")
+        result = finish(Board(SITES, **keys), sites)[0]
+        assert result.n == 1_380 and not result.failed and (result.models or result.bootstrap)
+
+
+def test_the_policies_are_valid_and_the_first_is_the_default(tmp_path):
+    policies = []
+    for text in blocks("policy", "toml"):
+        (tmp_path / "policy.toml").write_text(text)
+        policies.append(read_policy(tmp_path / "policy.toml"))
+    assert policies[0] == Policy() != policies[1]
+
+
+@pytest.mark.parametrize(
+    ("script", "words"),
+    [("clinical", "readmission 2.1"), ("panel", "fixed   slope 0.5"), ("streaming", "3500, slope 2.0")],
+)
+def test_the_example_scripts(script, words, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    assert words in capsys.readouterr().out
+
+
+def test_the_reference_pages_name_everything():
+    flags = {flag for command in group.commands.values() for p in command.params for flag in p.opts if flag[0] == "-"}
+    fields = {field.name for kind in (gramfed.Result, gramfed.Model) for field in dataclasses.fields(kind)}
+    expected = {
+        "commands": {*flags, *(f"## gramfed {name}" for name in group.commands)},
+        "plan": {*plan._KEYS, *plan._MODEL_KEYS},
+        "policy": vars(Policy()),
+        "python": gramfed.__all__,
+        "results": {f"`{name}`" for name in fields - {"moments"}},
+    }
+    assert [(name, word) for name, words in expected.items() for word in words if word not in page(name)] == []
+
+
+@pytest.mark.parametrize("path", [ROOT / "README.md", *sorted(ROOT.glob("[de]*/*.md"))], ids=lambda path: path.stem)
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+        target = path.parent / file if file else path
+        assert target.exists(), file
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
