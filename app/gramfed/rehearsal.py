@@ -56,6 +56,8 @@ def _model_sums(model: ModelPlan) -> str:
         sums.append(f"its columns weighted by {quoted(model.weights)}")
     if model.effects:
         sums.append(f"its columns less their means by {_group(model.unit)}, and the number of such units")
+    if model.effects == "fixed" and model.cluster not in ("", SITE, model.unit):
+        sums.append("the number of rows whose unit lies in several clusters")
     if model.effects == "random":
         sums.append("those means, and the columns less a share of them")
     if model.family != "gaussian":

@@ -151,7 +151,8 @@ class Desk:
         self.registry.note_outcome(caller.site)
 
     def untold(self) -> list[str]:
-        """The sites that the coordinator stays for once the study has ended."""
+        """The sites that the coordinator stays for once the study has ended, for as long as the plan's timeout."""
         told = self.registry.with_outcome()
         with self.state() as state:
-            return [site for site in state.cohort or state.joins if site not in told | state.absent]
+            sites = () if self._time_is_up(state) else state.cohort or state.joins
+            return [site for site in sites if site not in told | state.absent]

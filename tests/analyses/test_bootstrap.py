@@ -54,3 +54,14 @@ def test_the_seed_fixes_the_intervals_and_a_model_without_them_is_named():
     first, again, other = (run(seed).bootstrap for seed in (1, 1, 2))
     assert first.coef_ci["model1"].tolist() == again.coef_ci["model1"].tolist() != other.coef_ci["model1"].tolist()
     assert '"model2" has no bootstrap intervals' in first.warnings[0]
+
+
+def test_clusters_that_are_not_dealt_whole_get_no_intervals():
+    plan = {"model": [{"formula": "y ~ x", "cluster": "@site"}], "bootstrap": {}}
+    result = gramfed.local([patients(0), patients(1)], plan).bootstrap
+    assert result.coef_ci == {} and "dealt whole" in result.warnings[0]
+
+
+def test_empty_groups_do_not_count():
+    result = gramfed.local(patients(0), {"model": [{"formula": "y ~ x", "cluster": "ward"}], "bootstrap": {}}).bootstrap
+    assert result.groups == 12 and "only 12" in result.warnings[0]

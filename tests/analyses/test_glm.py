@@ -87,3 +87,15 @@ def test_the_rounds_are_capped(monkeypatch):
 def test_an_outcome_of_the_wrong_kind_is_refused(formula, family, words):
     with pytest.raises(GramfedError, match=words):
         study({"formula": formula, "family": family})
+
+
+def test_small_rates_are_not_taken_for_separation():
+    model = {"formula": "visits ~ x", "family": "poisson", "errors": "hc0"}
+    ours = study(model, sites=[site.assign(visits=site.visits * 1e-7) for site in SITES]).models["main"]
+    theirs = smf.poisson("visits ~ x", ALL).fit(disp=False, tol=1e-14, cov_type="HC0")
+    assert digits([ours.coef[1], ours.se[1]], [theirs.params.x, theirs.bse.x]) >= 8
+
+
+def test_a_saturated_model_has_no_robust_errors():
+    model = {"formula": "k ~ x", "family": "poisson", "errors": "hc1"}
+    assert "too few" in study(model, sites={"x": [0, 1], "k": [3, 5]}).failed["main"]

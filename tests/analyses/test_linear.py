@@ -130,3 +130,14 @@ def test_all_models_of_a_plan_use_one_set_of_rows():
 def test_the_centred_score_covariance():
     scores = ALL[["x", "z"]].to_numpy() * ALL[["y"]].to_numpy()
     assert digits(gramfed.score_covariance(scores), np.cov(scores.T)) >= 13
+
+
+def test_errors_that_are_zero_by_construction_get_a_warning():
+    assert "say nothing" in " ".join(fit("y ~ arm", SITES[:1], cluster="arm").warnings)
+
+
+def test_columns_that_differ_only_in_case_are_never_confused():
+    table = ALL[["x", "y"]].assign(X=ALL.z)
+    for attempt in (lambda: Moments.of(table).ols("y ~ x"), lambda: gramfed.bootstrap(table, "y ~ x")):
+        with pytest.raises(GramfedError, match="any of x, X"):
+            attempt()

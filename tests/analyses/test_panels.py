@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from linearmodels import PanelOLS, RandomEffects
@@ -59,3 +60,23 @@ def test_the_within_covariance_survives_huge_unit_effects():
     columns = ALL[["x", "z"]].mul(1024).round()
     expected = np.cov((columns - columns.groupby(ALL.unit).transform("mean")).T, ddof=36)
     assert digits(gramfed.within_covariance(columns.add(ALL.unit * 1e12, axis=0), ALL.unit), expected) >= 12
+
+
+@pytest.mark.parametrize(("cluster", "effects_count"), [("arm", True), ("wing", False)])
+def test_effects_count_against_clustered_errors_unless_they_nest(cluster, effects_count):
+    sites = [site.assign(wing=site.unit // 3) for site in SITES]
+    rows, ours = pooled(sites), study(sites=sites, effects="fixed", unit="ward", cluster=cluster).models["main"]
+    groups = rows.groupby(["place", cluster]).ngroup()
+    theirs = smf.ols("y ~ C(unit) + x + z", rows).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    assert digits(ours.se, theirs.bse[["x", "z"]] * (1 if effects_count else np.sqrt(322 / 358))) >= 9
+
+
+def test_random_effects_with_a_centred_trend_do_not_depend_on_the_rows_order():
+    random, i = np.random.default_rng(0), np.arange(200)
+    rows = pd.DataFrame(
+        {"u": i // 10, "t": (i % 10 - 4.5) / 10, "y": random.normal(size=20)[i // 10] + random.normal(size=200)}
+    )
+    expected = rows.groupby("u").y.mean().var() - smf.ols("y ~ C(u) + t", rows).fit().scale / 10
+    for seed in range(3):
+        ours = study("y ~ t", rows.sample(frac=1, random_state=seed), effects="random", unit="u").models["main"]
+        assert digits(ours.sigma_unit**2, expected) >= 10

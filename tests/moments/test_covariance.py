@@ -167,6 +167,8 @@ def test_no_whole_copy_is_made(kind, order):
         ([[np.inf], [1.0]], "holds inf"),
         ([["1"], ["2"]], "must be numbers"),
         ([[1, 2], [3]], "as many in each row"),
+        (2**62 + np.arange(3), "Subtract an offset"),
+        (pd.DataFrame({"a": 2**62 + np.arange(3), "b": 0.5}), 'Column "a"'),
         ([[1e200], [-1e200]], "out of range"),
         (np.ma.masked_equal([[1], [2], [3]], 2), "masked"),
         (np.zeros((2, 2, 2)), "3 dimensions"),

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,3 +56,24 @@ def test_saved_moments_come_back_whole_or_not_at_all(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(GramfedError, match="damaged"):
             Moments.load(path)
+
+
+def test_a_difference_that_rounding_has_drowned_is_refused():
+    rows = numbers(0, 3_000).to_numpy(copy=True)
+    rows[5, 0] = 1e9
+    whole, old, rest = (Moments.of(part, precision="fast") for part in (rows, rows[:100], rows[100:]))
+    with pytest.raises(GramfedError, match='precision="exact"'):
+        whole - old
+    assert (old + rest - old) == rest
+    np.testing.assert_allclose((whole - rest).covariance()[1:, 1:], np.cov(rows[:100, 1:].T))
+
+
+def test_a_copy_of_an_accumulator_goes_its_own_way():
+    accumulator = Accumulator().update(numbers(1))
+    copy.copy(accumulator).update(numbers(2))
+    assert accumulator.moments() == Moments.of(numbers(1))
+
+
+def test_weights_that_add_up_to_one_give_no_covariance():
+    with pytest.raises(GramfedError, match="weights above 1"):
+        Moments.of(numbers(0, 10), [0.1] * 10).covariance()

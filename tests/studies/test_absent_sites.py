@@ -47,6 +47,14 @@ def test_a_site_that_vanishes_is_timed_out_and_can_learn_so_later(lab, cli):
     assert "declared gone" in visit(cli, lab, "d", status=1).err
 
 
+def test_the_timeout_also_ends_the_wait_for_sites_to_fetch_the_result(lab, cli):
+    write_sites(lab.folder, "abc")
+    coordinator = lab.coordinator(toml(sites=list("abc"), timeout=3))
+    visit(cli, lab, "abca")
+    visit(cli, lab, "b", status=0)
+    assert "Not told the outcome: a, c" in coordinator.ends().err
+
+
 def test_reinvite_voids_the_old_invitation_and_whoever_used_it(lab, cli):
     tables, coordinator = write_sites(lab.folder, "abc"), lab.coordinator(toml(sites=list("abc")))
     leaked = shutil.copy(lab.invitation("a"), "leaked")

@@ -91,7 +91,8 @@ def methods(result: Result) -> str:
         dealt = f"whole clusters of {resampled.cluster}" if resampled.cluster else "the rows"
         sentences.append(
             f"Bootstrap percentile intervals come from {resampled.replicates:,} resamples (seed {resampled.seed}) of "
-            f"{resampled.groups} groups, into which {dealt} were dealt at random within each site, with the percentiles widened to match the t distribution."
+            f"{resampled.groups} groups, into which {dealt} were dealt at random within each site, "
+            "with the percentiles widened to match the t distribution."
         )
     if names := sorted(name for name in grouped if name and name != SITE):
         sentences.append(f"Each group of {_and(names)} was taken to lie within one site.")

@@ -5,6 +5,7 @@ undoes the bootstrap's factor of (K − 1)/K on the variance. On rows that the c
 is XᵀWX, Xᵀw and Σw for multiplicities w.
 """
 
+import operator
 import warnings as python_warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses.layout import Design, Layout
+from gramfed_core.analyses.linear import place_of
 from gramfed_core.analyses.panel import Within, group_ids, units_of
 from gramfed_core.analyses.views import Analysis, Columns, Source, View, base_view
 from gramfed_core.errors import DataError, PlanError
@@ -20,7 +22,7 @@ from gramfed_core.moments.arrays import as_table
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about, select
 from gramfed_core.moments.solve import Fit, solve
-from gramfed_core.names import fold, quoted, suggestion
+from gramfed_core.names import fold, quoted
 from gramfed_core.plan import BootstrapPlan, ModelPlan, Plan
 from gramfed_core.rows import Floats, Rows
 
@@ -101,6 +103,8 @@ def _resampled_source(layout: Layout, design: Design, plan: BootstrapPlan) -> So
     """The rows on which a model is plain least squares, if the groups can carry them."""
     if design.plan.family != "gaussian" or design.plan.effects == "random":
         return None
+    if fold(design.plan.cluster) not in ("", fold(plan.cluster)):
+        return None
     if design.plan.effects:
         return Within(units_of(layout, design)) if fold(design.plan.unit) == fold(plan.cluster) else None
     return Columns(design.places, design.weights)
@@ -113,33 +117,38 @@ def of_groups(layout: Layout, plan: BootstrapPlan) -> Analysis[Bootstrap]:
     # An unweighted model is a slice of the base view and needs none of its own.
     own = [source for design, source in sources if source is not None and source != Columns(design.places)]
     totals = yield [View(source, parts=plan.groups) for source in (base, *own)]
-    groups_of = dict(zip((base, *own), totals, strict=True))
-    chances = np.full(plan.groups, 1 / plan.groups)
-    counts = np.random.default_rng(plan.seed).multinomial(plan.groups - 1, chances, plan.replicates).astype(float)
+    filled = [k for k, group in enumerate(totals[0]) if group.n]  # few clusters can leave a group empty
+    count = len(filled)
+    if count < 2:
+        raise DataError("A bootstrap needs two rows or clusters or more.")
+    groups_of = {source: [parts[k] for k in filled] for source, parts in zip((base, *own), totals, strict=True)}
+    counts = np.random.default_rng(plan.seed).multinomial(count - 1, [1 / count] * count, plan.replicates).astype(float)
 
     def replicates(groups: Sequence[Moments]) -> Replicates:
         return lambda centre: np.tensordot(
             counts, np.array([gram_about(group, centre) / ONE for group in groups], dtype=np.float64), axes=1
         )
 
-    warnings, coef_ci, tail = [], {}, _tail(plan.groups)
-    if plan.groups < 20:
-        warnings.append(f"With only {plan.groups} bootstrap groups, the intervals tend to be too narrow.")
+    warnings, coef_ci, tail = [], {}, _tail(count)
+    if count < 20:
+        warnings.append(f"With only {count} bootstrap groups, the intervals tend to be too narrow.")
+    whole = sum(groups_of[base][1:], groups_of[base][0])
     for design, source in sources:
         if source is None:
             warnings.append(
-                f"Model {quoted(design.plan.name)} has no bootstrap intervals: they cover least squares, and "
-                "fixed effects whose units are dealt whole."
+                f"Model {quoted(design.plan.name)} has no bootstrap intervals: they cover least squares and "
+                "fixed effects, and only if the model's units and clusters are dealt whole."
             )
             continue
         groups = groups_of.get(source) or [select(group, design.places) for group in groups_of[base]]
         pooled = sum(groups[1:], groups[0])
         if pooled.n:
-            fit = solve(pooled, design.intercept and not design.plan.effects)
+            before = select(whole, design.places) if design.plan.effects and design.weights is None else None
+            fit = solve(pooled, design.intercept and not design.plan.effects, source=before)
             coef_ci[design.plan.name] = _coefficient_intervals(design, fit, replicates(groups), warnings, tail)
     shown = [select(group, range(len(layout.columns))) for group in groups_of[base]]
-    matrices = _matrix_intervals(replicates(shown)(sum(shown[1:], shown[0]).mean()), tail)
-    return Bootstrap(plan.replicates, plan.seed, *matrices, coef_ci, plan.groups, plan.cluster or None, tuple(warnings))
+    matrices = _matrix_intervals(replicates(shown)(whole.mean()[: len(layout.columns)]), tail)
+    return Bootstrap(plan.replicates, plan.seed, *matrices, coef_ci, count, plan.cluster or None, tuple(warnings))
 
 
 def bootstrap(
@@ -153,8 +162,8 @@ def bootstrap(
     rows = as_table(X)[0].astype(np.float64, copy=False)
     ids = np.arange(len(rows)) if clusters is None else group_ids(clusters, len(rows))
     drawn = int(ids.max(initial=0)) + 1
-    if drawn < 2 or replicates < 20:
-        raise DataError("A bootstrap needs two rows or clusters or more, and 20 replicates or more.")
+    if drawn < 2 or operator.index(replicates) < 20 or operator.index(seed) < 0:
+        raise DataError("A bootstrap needs two rows or clusters or more, 20 replicates or more, and a seed from 0.")
 
     def replicates_of(values: Floats) -> Replicates:
         check_size(replicates, values.shape[1])
@@ -172,11 +181,8 @@ def bootstrap(
     if formula is not None:
         layout = Layout(Plan(models=(ModelPlan("main", formula),)))
         [design] = layout.designs
-        places = {fold(name): i for i, name in enumerate(moments.columns)}
-        for name in layout.schema.numbers:
-            if fold(name) not in places:
-                raise DataError(f"There is no column {quoted(name)}.{suggestion(name, moments.columns)}")
-        block = Rows(rows[:, [places[fold(name)] for name in layout.schema.numbers]], {}, {}, "row index {}".format)
+        places = [place_of([name], moments.columns) for name in layout.schema.numbers]
+        block = Rows(rows[:, places], {}, {}, "row index {}".format)
         values = layout.values(block)[:, design.places]
         fit = solve(Moments.of(values), design.intercept)
         coef_ci["main"] = _coefficient_intervals(design, fit, replicates_of(values), warnings)

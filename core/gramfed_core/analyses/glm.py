@@ -12,7 +12,7 @@ import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses.collectors import Frame
-from gramfed_core.analyses.inference import places_of, rank_warnings, tabulate
+from gramfed_core.analyses.inference import places_of, rank_warnings, tabulate, vanishing_warnings
 from gramfed_core.analyses.layout import Design, Layout
 from gramfed_core.analyses.linear import checked_solve
 from gramfed_core.analyses.model import Model
@@ -136,7 +136,7 @@ def _separation(design: Design, first: Fit, step: Fit, base: Moments) -> ModelEr
     blamed = [design.terms[i] for i, move in zip(first.kept, moves, strict=True) if move >= 0.05 * moves.max()]
     return ModelError(
         f"Separation: {listed(blamed)} predicts the outcome perfectly in some or all rows, so no finite estimate "
-        "exists. Drop the term or merge its levels."
+        "exists. Drop the term or merge its levels. One extreme value in the term can look the same."
     )
 
 
@@ -152,7 +152,8 @@ def generalised(layout: Layout, design: Design) -> Analysis[Model]:
     centred[0] += first.centre[-1]
     point = _Point(first, centred, first.coef)
     centre = np.append(first.centre[list(first.kept)], 0.0)
-    unit = outcome.weight / outcome.n  # the mean prior weight
+    # The scale of a row's deviance: its mean prior weight, and less for small rates.
+    unit = outcome.weight / outcome.n * (min(outcome.mean()[0], 1.0) if plan.family == "poisson" else 1.0)
 
     last: tuple[_Point, Fit, float] | None = None
     share, creeping = 1.0, 0
@@ -181,9 +182,12 @@ def generalised(layout: Layout, design: Design) -> Analysis[Model]:
     n, k = working.n, len(step.coef)
     vcov, clusters = step.unscaled, None
     if plan.errors != "classical":
+        if n <= k:
+            raise ModelError(f"{n:,} rows are too few for robust errors of {k:,} coefficients.")
         source, as_residual = Working(columns, plan.family, point), replace(step, centred_coef=np.zeros(k))
         vcov, clusters = yield from sandwich(source, as_residual, plan.errors, layout.spelled(plan.cluster), sigma=1.0)
         vcov *= n / (n - k) if plan.errors == "hc1" else 1
+        warnings += vanishing_warnings(vcov, step.unscaled * unit)
     null_deviance, best = _null_deviance_and_best(design, outcome)
     return tabulate(
         design,

@@ -56,6 +56,15 @@ def residual_warnings(fit: Fit) -> list[str]:
     return []
 
 
+def vanishing_warnings(robust: Floats, classical: Floats) -> list[str]:
+    if (np.diag(robust) < 1e-16 * np.diag(classical)).any():
+        return [
+            "Some errors are 0 but for rounding, since a term fits its own rows or clusters exactly. "
+            "Their intervals and p-values say nothing."
+        ]
+    return []
+
+
 def wald(coef: Floats, vcov: Floats) -> float | None:
     """The F statistic that all these coefficients are 0; None if their covariance is singular."""
     se = np.sqrt(np.diag(vcov))

@@ -2,11 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gramfed_core.analyses.inference import places_of, rank_warnings, residual_warnings, tabulate, wald
-from gramfed_core.analyses.layout import Design, Feature, Layout
+from gramfed_core.analyses.inference import (
+    places_of,
+    rank_warnings,
+    residual_warnings,
+    tabulate,
+    vanishing_warnings,
+    wald,
+)
+from gramfed_core.analyses.layout import Design, Layout
 from gramfed_core.analyses.model import Model
 from gramfed_core.analyses.sandwich import sandwich
 from gramfed_core.analyses.views import Analysis, Columns, Source, View, base_view
@@ -14,7 +21,7 @@ from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.moments.moments import Moments, select
 from gramfed_core.moments.solve import Fit, solve
 from gramfed_core.names import fold, listed, quoted, suggestion
-from gramfed_core.plan import SITE, ModelPlan, Plan
+from gramfed_core.plan import ModelPlan, Plan
 
 
 def least_squares(layout: Layout, design: Design) -> Analysis[Model]:
@@ -47,9 +54,13 @@ def infer(
     estimated: list[int],
     names: tuple[str, ...],
     absorbed: int = 0,
+    nested: bool = True,
     **figures: Any,
 ) -> Analysis[Model]:
-    """The errors and the table of any linear fit. `absorbed` counts the fixed effects."""
+    """The errors and the table of any linear fit. `absorbed` counts the fixed effects.
+
+    Those that are `nested` within the clusters cost clustered errors no degrees of freedom.
+    """
     plan, k = design.plan, len(fit.coef)
     warnings = rank_warnings(fit, names) + residual_warnings(fit)
     df_resid = n - absorbed - k
@@ -64,8 +75,8 @@ def infer(
         if plan.errors == "hc1":
             vcov *= n / df_resid
         elif cluster:
-            # Effects that lie within the clusters cost no degrees of freedom; sites cut across clusters do.
-            vcov *= (n - 1) / (df_resid if plan.unit == SITE != cluster else n - k)
+            vcov *= (n - 1) / (n - k if nested else df_resid)
+        warnings += vanishing_warnings(vcov, fit.unscaled * sigma**2)
 
     slopes = slice(int(design.intercept and not absorbed), None)
     df_model = len(fit.coef[slopes])
@@ -99,7 +110,7 @@ def from_moments(moments: Moments, formula: str, levels: Mapping[str, tuple[str,
     """A model with classical errors, on columns whose moments are already known."""
     layout = Layout(Plan(levels=levels, models=(ModelPlan("main", formula),)))
     [design] = layout.designs
-    places = [_find(layout.features[place], moments.columns) for place in design.places]
+    places = [place_of([piece.name for piece in layout.features[place]], moments.columns) for place in design.places]
     try:
         next(estimate(layout, design, Columns(design.places), select(moments, places)))
     except StopIteration as finished:
@@ -107,14 +118,14 @@ def from_moments(moments: Moments, formula: str, levels: Mapping[str, tuple[str,
     return model
 
 
-def _find(feature: Feature, columns: tuple[str, ...]) -> int:
-    folded = [fold(column) for column in columns]
-    for order in itertools.islice(itertools.permutations(piece.name for piece in feature), 720):
-        if folded.count(fold(":".join(order))) == 1:
-            return folded.index(fold(":".join(order)))
-    name = ":".join(piece.name for piece in feature)
-    if len(feature) == 1 and feature[0].variable.plain:
-        hint = suggestion(name, columns)
-    else:
-        hint = " A power, log or product needs the rows: it must be a column when the moments are made."
-    raise PlanError(f"{quoted(name)} is not among the columns of these moments: {listed(columns)}.{hint}")
+def place_of(factors: Sequence[str], columns: Sequence[str]) -> int:
+    """Of the column that is named for these factors' product, in any order."""
+    names = {fold(":".join(order)) for order in itertools.islice(itertools.permutations(factors), 720)}
+    found, name = [i for i, column in enumerate(columns) if fold(column) in names], ":".join(factors)
+    if len(found) > 1:
+        raise PlanError(f"{quoted(name)} could be any of {listed(columns[i] for i in found)}. Rename one of them.")
+    if not found:
+        derived = " A power, log or product needs the rows: it must be a column when the moments are made."
+        hint = derived if set(name) & set(":^(") else suggestion(name, columns)
+        raise PlanError(f"{quoted(name)} is not among the columns: {listed(columns)}.{hint}")
+    return found[0]

@@ -16,6 +16,7 @@ from gramfed_core.moments.arrays import as_table
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about, select
 from gramfed_core.moments.solve import solve
+from gramfed_core.plan import SITE
 from gramfed_core.rows import Floats, Integers
 
 
@@ -67,6 +68,26 @@ class QuasiDemeaned(Source):
         return np.hstack([kept, quasi]) if self.constant else quasi, None
 
 
+@dataclass(frozen=True)
+class _ClusterNumbers(Source):
+    by: str
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def rows(self, frame: Frame, context: Context) -> tuple[Floats, None]:
+        return frame.groups(self.by)[:, None].astype(np.float64), None
+
+
+@dataclass(frozen=True)
+class Straddling(Within):
+    """1 for a row whose unit lies in several clusters, unless it happens to be in their middle one; else 0."""
+
+    def rows(self, frame: Frame, context: Context) -> tuple[Floats, None]:
+        return (super().rows(frame, context)[0] != 0).astype(np.float64), None
+
+
 def units_of(layout: Layout, design: Design) -> Units:
     return Units(Columns(design.places, design.weights), layout.spelled(design.plan.unit))
 
@@ -81,7 +102,11 @@ def fixed_effects(layout: Layout, design: Design) -> Analysis[Model]:
     units = units_of(layout, design)
     source = Within(units)
     plain = base_view(layout) if design.weights is None else View(units.columns)
-    [before], [within], [count] = yield [plain, View(source), View(Columns((), design.weights), by=units.by)]
+    views = [plain, View(source), View(Columns((), design.weights), by=units.by)]
+    if (cluster := layout.spelled(design.plan.cluster)) not in ("", SITE, units.by):
+        views.append(View(Straddling(Units(_ClusterNumbers(cluster), units.by))))
+    [before], [within], [count], *straddling = yield views
+    nested = not any(total.n and total.mean()[0] for [total] in straddling)
     if within.n <= count.n:
         raise ModelError("No unit has two rows, so nothing varies within units.")
     fit = checked_solve(within, False, select(before, design.places) if design.weights is None else before)
@@ -90,7 +115,11 @@ def fixed_effects(layout: Layout, design: Design) -> Analysis[Model]:
         "within_columns": (*design.terms, layout.names[design.response]),
         "within_covariance": _within_covariance(within, count.n),
     }
-    return (yield from infer(layout, design, source, fit, within.n, list(fit.kept), design.terms, count.n, **figures))
+    return (
+        yield from infer(
+            layout, design, source, fit, within.n, list(fit.kept), design.terms, count.n, nested, **figures
+        )
+    )
 
 
 def random_effects(layout: Layout, design: Design) -> Analysis[Model]:
@@ -98,8 +127,9 @@ def random_effects(layout: Layout, design: Design) -> Analysis[Model]:
     units = units_of(layout, design)
     views = [base_view(layout), View(Within(units)), View(units.columns, by=units.by, averaged=True)]
     [base], [within], [between] = yield views
-    inner = solve(within, False, source=select(base, design.places))
-    outer = solve(select(between, range(len(design.places))), design.intercept)
+    before = select(base, design.places)
+    inner = solve(within, False, source=before)
+    outer = solve(select(between, range(len(design.places))), design.intercept, source=before)
     df_within, df_between = within.n - between.n - len(inner.coef), between.n - len(outer.coef)
     if df_within < 1 or df_between < 1:
         raise ModelError(

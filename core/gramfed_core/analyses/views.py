@@ -74,7 +74,7 @@ class Columns(Source):
 class Units:
     """Columns, and the grouping within which their means are taken."""
 
-    columns: Columns
+    columns: Source
     by: str
 
 

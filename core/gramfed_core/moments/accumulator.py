@@ -1,5 +1,6 @@
 """`Accumulator`: rows in, a row or a block at a time; `Moments` out, at any time."""
 
+import copy
 from collections.abc import Sequence
 from typing import Self
 
@@ -45,7 +46,7 @@ class Accumulator:
     def __init__(self, columns: Sequence[str] | None = None, *, precision: str = "auto", kernel: str = "syrk") -> None:
         self._kernel = kernel_named(precision, kernel)
         self._precision = precision
-        self._columns = None if columns is None else tuple(columns)
+        self._columns = None if columns is None else tuple(map(str, columns))
         self._n = 0
         self._pending: list[tuple[Floats, Floats | None]] = []
         self._pending_rows = 0
@@ -54,6 +55,9 @@ class Accumulator:
         # Each column's least and greatest value among the rows summed exactly.
         self._low: Floats = np.array(np.inf)
         self._high: Floats = np.array(-np.inf)
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # a shallow copy would share the running sums
 
     def update(self, rows: object, weights: object = None) -> Self:
         """Add one row, or a block of rows. A row of weight 0 does not count. A refused block adds nothing."""

@@ -24,7 +24,17 @@ def as_numbers(values: object, what: str = "The data") -> Matrix:
         raise DataError(f"{what} must be numbers, with none missing and as many in each row.") from None
     if array.dtype.kind not in "biuf":
         raise DataError(f"{what} must be numbers. Convert or drop text, dates and complex values first.")
+    if array.dtype.kind in "iu" and array.itemsize == 8 and array.ndim and array.size:
+        _check_whole(array, what)
     return array
+
+
+def _check_whole(array: Matrix, what: str) -> None:
+    """Beyond 2⁵³, float64 rounds whole numbers. That must be small beside their range."""
+    if max(int(array.max()), -int(array.min())) > 1 << 53 and array.ndim < 3:
+        low, high = (np.atleast_1d(ends).tolist() for ends in (array.min(axis=0), array.max(axis=0)))
+        if any(max(b, -a) > 1 << 53 and 0 < b - a < max(b, -a) >> 22 for a, b in zip(low, high, strict=True)):
+            raise DataError(f"{what} has whole numbers too large for float64 to tell apart. Subtract an offset first.")
 
 
 def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str, ...] | None]:
@@ -45,6 +55,8 @@ def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str
     if len(set(keys)) != len(keys) or not keys:
         raise DataError("The table needs at least one column, and no two with the same name.")
     if hasattr(data, "iloc") and all(isinstance(t, np.dtype) and t.kind in "iuf" for t in data.dtypes):
+        for key in (key for key, kind in zip(keys, data.dtypes, strict=True) if kind.kind != "f"):
+            as_numbers(data[key], f"Column {quoted(str(key))}")
         return data.to_numpy(), _names(keys)
     columns = [as_numbers(data[key], f"Column {quoted(str(key))}").reshape(-1) for key in keys]
     if len({len(column) for column in columns}) > 1:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,12 @@ if TYPE_CHECKING:
 _ROUNDING = 1 << (fixed.FRACTION_BITS - 230)
 
 
+# A part is known by each column's centred length, which is also the scale of its rounding.
+_Part = frozenset[tuple[str, float]]
+# By how much a subtraction may shorten a column whose sums were rounded: it then keeps 9 digits.
+_SHRINKAGE = 1e3
+
+
 def default_names(width: int) -> tuple[str, ...]:
     return tuple(f"x{i + 1}" for i in range(width))
 
@@ -38,6 +45,8 @@ class Moments:
     _cells: Fixed
     # Whether the sums are those of the float64 data with no rounding at all.
     exact: bool
+    # Of a sum or difference: how many times each part with rounded sums is in it.
+    _rounded: Mapping[_Part, int] | None = None
 
     @classmethod
     def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Moments:
@@ -73,8 +82,7 @@ class Moments:
     def __add__(self, other: Moments) -> Moments:
         if not isinstance(other, Moments):
             return NotImplemented
-        cells = self._cells + self._aligned(other)
-        return Moments(self.columns, self.n + other.n, cells, self.exact and other.exact)
+        return self._plus(other, 1)
 
     def __radd__(self, other: int) -> Moments:
         return self if other == 0 else NotImplemented  # so that sum() works
@@ -82,14 +90,27 @@ class Moments:
     def __sub__(self, other: Moments) -> Moments:
         if not isinstance(other, Moments):
             return NotImplemented
-        cells = self._cells - self._aligned(other)
-        rest = Moments(self.columns, self.n - other.n, cells, self.exact and other.exact)
-        if not is_possible(rest):
+        rest = self._plus(other, -1)
+        left = dict(_lengths(rest))
+        drowned = any(length > _SHRINKAGE * left.get(name, length) for part in rest._parts for name, length in part)
+        if not is_possible(rest) or (drowned and rest.n):
             raise DataError(
-                "No rows have these moments: what was subtracted is not part of what was added. "
-                'Subtract the same Moments that were added, or make both with precision="exact".'
+                "No rows have these moments, or rounding has drowned them: what was subtracted is not part of "
+                'what was added. Subtract the same Moments that were added, or make both with precision="exact".'
             )
         return rest
+
+    @property
+    def _parts(self) -> Mapping[_Part, int]:
+        return self._rounded if self._rounded is not None else {} if self.exact else {_lengths(self): 1}
+
+    def _plus(self, other: Moments, sign: int) -> Moments:
+        cells = (operator.add if sign > 0 else operator.sub)(self._cells, self._aligned(other))
+        parts = dict(self._parts)
+        for part, times in other._parts.items():
+            parts[part] = parts.get(part, 0) + sign * times
+        rounded = {part: times for part, times in parts.items() if times}
+        return Moments(self.columns, self.n + sign * other.n, cells, self.exact and other.exact, rounded)
 
     def _aligned(self, other: Moments) -> Fixed:
         if other.columns == self.columns:
@@ -111,7 +132,7 @@ class Moments:
 
     def covariance(self) -> Floats:
         """(n·XᵀX − s·sᵀ) / (n(n−1)), rounded once. Weights count as multiplicities: Σw stands for n."""
-        if self._cells[0] <= ONE:
+        if self._cells[0] <= ONE + (ONE >> 30):  # weights that were scaled to a sum of 1 may pass it by rounding
             raise DataError(f"A covariance needs two rows or more (or weights above 1 in all), not {self.weight:g}.")
         return self._scatter.copy()
 
@@ -212,4 +233,8 @@ def norms(moments: Moments) -> tuple[Floats, Floats]:
     """Each column's length: as it is, and less its mean."""
     plain = (_diagonal(moments) / ONE).astype(np.float64)
     centred = (_spreads(moments) / (max(moments._cells[0], 1) * ONE)).astype(np.float64)
-    return np.sqrt(np.maximum(plain, 0)), np.sqrt(centred)
+    return np.sqrt(np.maximum(plain, 0)), np.sqrt(np.maximum(centred, 0))
+
+
+def _lengths(moments: Moments) -> _Part:
+    return frozenset(zip(map(fold, moments.columns), norms(moments)[1].tolist(), strict=True))

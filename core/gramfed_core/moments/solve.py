@@ -139,5 +139,5 @@ def solve(moments: Moments, intercept: bool, *, centre: Floats | None = None, so
             tss=tss,
             explained=float(right.dot(gamma)),
             inflation=factor,
-            exact=moments.exact and not rough,
+            exact=moments.exact,
         )
