@@ -60,7 +60,8 @@ def run_demo(folder: Path | None, narrator: Narrator) -> Path:
             invitation = centre / "study" / "invitations" / f"{site}.invite"
             while not invitation.exists():
                 _running(processes, deadline)
-            (root / site).mkdir()
+            (root / site / "home").mkdir(parents=True)
+            (root / site / "home" / "policy.toml").touch()  # the defaults, whatever the user's own policy says
             (root / site / "local.csv").write_bytes((example / f"{site}.csv").read_bytes())
             invitation.rename(root / site / invitation.name)
             arguments = ["client", "--data", "local.csv", "--home", "home"]

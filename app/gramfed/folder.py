@@ -34,6 +34,13 @@ def save(result: Result, folder: Path) -> list[str]:
     return list(files)
 
 
+def holds_another(folder: Path, result: Result) -> bool:
+    if not os.path.isfile(folder / RESULT):
+        return False
+    with explained(folder / RESULT), (folder / RESULT).open("rb") as file:
+        return to_json(result.study_id) not in file.read(4_096)
+
+
 def load(folder: str | os.PathLike[str]) -> Result:
     """A finished study, from the coordinator's folder or from a site's results."""
     path = Path(folder) if Path(folder).name == RESULT else Path(folder) / RESULT

@@ -1,6 +1,5 @@
 """A site's ledger, for people."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -14,13 +13,15 @@ def history(home: Path, entries: Sequence[Entry]) -> Iterator[Block]:
         yield f"{home}: nothing has been sent."
         return
     yield f"{home}: {len(entries):,} entries, and their chain holds.\nLast hash: {entries[-1]['hash']}"
-    for _, run in itertools.groupby(entries, lambda entry: entry["study_id"]):
-        study = list(run)
+    for study_id in dict.fromkeys(entry["study_id"] for entry in entries):
+        study = [entry for entry in entries if entry["study_id"] == study_id]
         last = study[-1]
-        columns = dict.fromkeys(name for entry in study for name in entry["columns"] or ())
+        summed = dict.fromkeys(name for entry in study if entry["event"] == "submit" for name in entry["columns"])
+        named = dict.fromkeys(name for entry in study for name in entry["columns"] or () if name not in summed)
         facts = {
             "Sites": listed(last["sites"], 200),
-            "Columns": listed(columns, 50),
+            "Columns summed": listed(summed, 50) or "none",
+            "Columns only named": listed(named, 50) or "none",
             "Plan (SHA-256)": last["plan_sha256"],
             "Fingerprint": last["fingerprint"] or "none yet",
         }

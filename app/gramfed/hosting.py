@@ -1,6 +1,7 @@
 """The coordinator's process: creating or resuming a study, and telling its operator what to do next."""
 
 import asyncio
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -37,13 +38,22 @@ def _plan(path: Path | None, sites: Sequence[str], fallback: Sequence[str] = ())
     return plan
 
 
-def _check_same(running: Plan, folder: Path, path: Path | None, sites: Sequence[str]) -> None:
+def _is_same(running: Plan, path: Path | None, sites: Sequence[str]) -> bool:
     asked = _plan(path, sites, running.sites) if path else replace(running, sites=tuple(sites or running.sites))
-    if asked != running:
+    return asked == running
+
+
+def _check_resumption(running: Plan, folder: Path, path: Path | None, sites: Sequence[str]) -> str:
+    """Refuses flags that ask for another study. Returns a warning if only study.toml does."""
+    if not _is_same(running, path, sites):
         raise PlanError(
             f"{folder} holds the study {quoted(running.name)}, with another plan or other sites, and the sites "
             "approved that one. To resume it, leave out --plan and --sites. For a new study, name a new --dir."
         )
+    with contextlib.suppress(PlanError):
+        if path or not os.path.isfile(DEFAULT_PLAN) or _is_same(running, DEFAULT_PLAN, running.sites):
+            return ""
+    return f"Warning: {DEFAULT_PLAN} is not the plan of the study in {folder}. For a new study, name a new --dir."
 
 
 class _Operator:
@@ -52,16 +62,19 @@ class _Operator:
     def __init__(self, desk: Desk, narrator: Narrator, show: Callable[[Result], None]) -> None:
         self._desk, self._narrator, self._show = desk, narrator, show
         self._fingerprint: str | None = None
+        self._before = desk.registry.addresses()
         self.outcome: Result | GramfedError | None = None
 
     def listening(self, listen: Address, dialled: Address, invitations: list[Path]) -> None:
         plan, note = self._desk.charter.plan, self._narrator.note
         reach = "this machine only; --address lets others in" if listen.is_loopback else f"sites dial {dialled}"
         note(f"Study {quoted(plan.name)} is listening on {listen} ({reach}).")
+        if self._before and self._before[1] != dialled:
+            note(f"Warning: the invitations name another address. Sites must now pass --address {dialled}.")
         if len(plan.sites) - plan.dropouts < 3:
             note("Warning: of two sites each learns the other's sums, so each must set min_sites = 2 in its policy.")
         if invitations:
-            note(f"Send each site its own invitation, by a safe route: {listed(map(str, invitations), 5)}")
+            note("\n  ".join(["Send each site its own invitation, by a safe route:", *map(str, invitations)]))
             note("There, in the invitation's folder, run: gramfed client --data local.csv")
 
     def changed(self, status: Status) -> None:
@@ -107,9 +120,13 @@ def host(
         if plan is not None and not has_study(folder, started=True):
             create_study(folder, plan)
         with Desk(folder) as desk:
-            if not is_new:
-                _check_same(desk.charter.plan, folder, plan_path, sites)
-                narrator.note(f"Resuming the study in {folder}, under the plan that it began with.")
+            warning = "" if is_new else _check_resumption(desk.charter.plan, folder, plan_path, sites)
+            if is_new:
+                narrator.note(
+                    f"The plan: {plan_path or 'none, so the study uses the numeric columns that all sites have'}."
+                )
+            else:
+                narrator.note(f"Resuming the study in {folder}. {warning}".strip())
             prepare_grpc()
             from gramfed_coordinator.server import serve
 
@@ -120,4 +137,6 @@ def host(
         narrator.note(f"Not told the outcome: {listed(absent)}. To serve it later, run: gramfed coordinator --stay")
     else:
         narrator.note("Every site has the outcome.")
+    if warning:
+        narrator.note(warning)  # again, since the result has pushed it off the screen
     return operator.outcome if isinstance(operator.outcome, Result) else study.result()

@@ -1,6 +1,7 @@
 """The dry run: how a site's data is read, and all that would leave the site."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -37,7 +38,7 @@ def _columns(holding: Holding) -> Block:
     layout, account = holding.layout, holding.data.account
     [found] = holding.rows.collect(_Ranges(len(layout.schema.numbers)))
     ranges = dict(zip(layout.schema.numbers, zip(found.low, found.high, strict=True), strict=True))
-    table = [["column", "read as", "missing", "least", "greatest"]]
+    table = [["column", "read as", "missing", "least used", "greatest used"]]
     for name in holding.columns:
         kind = account.kinds.get(name)
         if kind is not None:
@@ -94,7 +95,7 @@ def _leaving(holding: Holding, plan: Plan, site: str) -> Iterator[str]:
     yield "No row, cell, range, label of a unit or cluster, file name or error message leaves."
 
 
-def rehearsal(holding: Holding, plan: Plan, policy: Policy, site: str) -> list[Block]:
+def rehearsal(holding: Holding, plan: Plan, site: str, policy: Policy, source: Path | None) -> list[Block]:
     rules = (f"{key} = {value}".lower() for key, value in vars(policy).items() if value is not None)
     return [
         "\n".join([f"Study {quoted(plan.name)}, with sites {listed(plan.sites, 200)}.", *plan.assumptions()]),
@@ -102,7 +103,7 @@ def rehearsal(holding: Holding, plan: Plan, policy: Policy, site: str) -> list[B
         _columns(holding),
         *(f"Rows by level of {quoted(name)}: {counts}" for name, counts in _level_counts(holding)),
         "\n".join(["What would leave this site", *_leaving(holding, plan, site)]),
-        f"The policy: {', '.join(rules)}.",
+        f"The policy ({source or 'the defaults'}): {', '.join(rules)}.",
     ]
 
 

@@ -8,23 +8,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gramfed.folder import save
+from gramfed.folder import holds_another, save
 from gramfed.narration import Narrator
 from gramfed.network import prepare_grpc
+from gramfed.premises import find_policy, open_home
 from gramfed.sources import as_sources, read_options, store_of
 from gramfed_client.courier import Courier
 from gramfed_client.data import Store
 from gramfed_client.holding import Holding
-from gramfed_client.home import Home, Record, default_home, default_homes, homes, is_home
+from gramfed_client.home import Home, Record
 from gramfed_client.link import Link
 from gramfed_client.participant import Participant
-from gramfed_client.policy.rules import Policy, read_policy
 from gramfed_client.visit import Visit
 from gramfed_core.address import Address
 from gramfed_core.analyses.result import Result
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError
 from gramfed_core.invitation import Invitation, read_invitation
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import quoted
 from gramfed_core.storage import held, make_folder
 
 _PathLike = str | os.PathLike[str]
@@ -45,27 +45,6 @@ class Errand:
     fingerprint: str | None = None
     # Shown the fingerprint; raises unless a person approves it.
     confirm: Callable[[str], None] | None = None
-
-    @property
-    def home_folder(self) -> Path:
-        return self.home or default_home(self.invitation.site)
-
-
-def policy_of(path: Path | None, home: Path | None) -> Policy:
-    """The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all."""
-    places = [folder / "policy.toml" for folder in (home, homes()) if folder is not None]
-    path = path or next(filter(os.path.lexists, places), None)
-    return Policy() if path is None else read_policy(path)
-
-
-def _open_home(errand: Errand, narrator: Narrator) -> Home:
-    folder = errand.home_folder
-    if errand.home is None and not is_home(folder) and (others := default_homes()):
-        narrator.note(
-            f"Warning: the name {errand.invitation.site} is new here, so it starts with an empty ledger. If this site "
-            f"took part before as {listed(other.name for other in others)}, stop and use --home {others[0]}."
-        )
-    return Home(folder)
 
 
 def _check_fingerprint(expected: str | None, found: str | None) -> None:
@@ -102,12 +81,12 @@ def take_part(errand: Errand, store: Callable[[], Store] | None, narrator: Narra
             errand.confirm(fingerprint)
         return checked or errand.fingerprint is not None or errand.confirm is not None
 
-    home = _open_home(errand, narrator)
+    home = open_home(errand.home, invitation, narrator.note)
     running = home.folder / "running" / charter.study_id
     make_folder(running)
     with home.db, held(running, "client"):
         try:
-            policy, holding = policy_of(errand.policy, home.folder), None
+            policy, holding = find_policy(errand.policy, home.folder, narrator.note)[0], None
             if store is not None:
                 holding = Holding(store(), charter.plan, policy, home.key_for("sketch"))
                 narrator.note(holding.data.summary())
@@ -124,6 +103,8 @@ def take_part(errand: Errand, store: Callable[[], Store] | None, narrator: Narra
                 result = visit.outcome(wait=errand.wait)
                 _check_fingerprint(errand.fingerprint, result.fingerprint)
                 if errand.out is not None:
+                    if holds_another(errand.out, result):
+                        narrator.note(f"Replacing another study's result in {errand.out}; --out names another folder.")
                     save(result, errand.out)
                 return result
             finally:

@@ -34,10 +34,11 @@ class Courier:
                     f"{error} If it answers an earlier invitation, delete it and run this again."
                 ) from None
 
-    def post(self, message: Message) -> None:
+    def post(self, message: Message) -> bool:
         pieces = itertools.chain([pb.Piece(caller=self._caller)], pieces_of(message))
         write_atomically(self._request, parcel.seal(pieces, self._charter.file_key, self._charter.study_id))
         self._has_posted = True
+        return False
 
     def leave(self) -> None:
         """The coordinator counts a site as told once it has written the last reply."""
@@ -46,4 +47,6 @@ class Courier:
         first = (
             f"Send {self._request} to the coordinator" if self._has_posted else "Ask the coordinator for a newer reply"
         )
-        return f"{first}, save its reply as {self._reply}, and run the same command again."
+        stray = list(self._reply.parent.glob(f"{self._reply.stem}[ (]*.reply"))  # as a browser names a second copy
+        unread = f" {stray[0]} was not read, since it has another name." if stray else ""
+        return f"{first}, save its reply as {self._reply}, and run the same command again.{unread}"

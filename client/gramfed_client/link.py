@@ -16,7 +16,8 @@ class Link(Protocol):
     def follow(self, start: int) -> Generator[pb.Piece, None, None]:
         """The log from that position. If it ends, nothing more can come in this run."""
 
-    def post(self, message: Message) -> None: ...
+    def post(self, message: Message) -> bool:
+        """Whether the message has reached the coordinator, and does not wait to be carried there."""
 
     def leave(self) -> None: ...
 

@@ -64,7 +64,7 @@ class Participant:
         if holding is not None:
             pinned = self.record.progress().attempt
             if any(join.attempt == pinned and join.data != holding.digest for join in self.record.joins()):
-                ended = "The study has ended, and the data has changed since. New data needs a new study."
+                ended = "The study has ended, and the data or its flags have changed since. New data needs a new study."
                 raise DataError(ended if self.record.progress().ended else _CHANGED)
             if not (self.record.has_said("submit 1") or self.record.progress().ended):
                 check_before_joining(holding, policy, home, self._charter.study_id)

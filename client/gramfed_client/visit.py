@@ -86,8 +86,8 @@ class Visit:
                 elif entry_hash(due.entry) not in posted:
                     # If the step closed meanwhile, the log will say so.
                     with contextlib.suppress(OutOfTurnError):
-                        self._link.post(due)
-                        self._observer.sent(read_statement(due.entry).WhichOneof("body") or "", state.round)
+                        if self._link.post(due):
+                            self._observer.sent(read_statement(due.entry).WhichOneof("body") or "", state.round)
                     posted.add(entry_hash(due.entry))
         if self._participant.refusal is not None:
             self._observer.note(str(self._participant.refusal))

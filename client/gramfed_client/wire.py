@@ -123,9 +123,10 @@ class Wire:
                 stream.cancel()
         raise InterruptedLinkError("the coordinator has stopped")
 
-    def post(self, message: Message) -> None:
+    def post(self, message: Message) -> bool:
         with self._calling() as stub:
             stub.Post(pieces_of(message), metadata=self._metadata)
+        return True
 
     def leave(self) -> None:
         with self._calling() as stub:

@@ -54,6 +54,10 @@ def choose_addresses(
     if dialled is not None and dialled.is_wildcard:
         raise NetworkError(f"Sites cannot dial {dialled}. Give that to --listen, and this machine's name to --address.")
     if before is not None:
+        if listen is not None and listen.port == 0:  # the invitations hold the port that it picked
+            listen = Address(listen.host, before[0].port)
+        if dialled is not None and dialled.port == 0:
+            dialled = Address(dialled.host, before[1].port)
         if dialled in (None, before[1]) and listen is None:
             return before
         # A name that was given stays; an address that only mirrored the listening one follows it.

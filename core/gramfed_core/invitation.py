@@ -61,14 +61,19 @@ def read_invitation(path: Path) -> Invitation:
 
 
 def parse_invitation(content: bytes, source: str) -> Invitation:
-    values = load_toml(content, source)
+    try:
+        values = load_toml(content, source)
+    except PlanError as error:
+        raise PlanError(f"{error} Ask the coordinator for the invitation again, as an attachment.") from None
     check_version(source, values.get("format"), FORMAT)
     table = Settings(values, source, _KEYS)
 
     def matching(key: str, pattern: str | re.Pattern[str]) -> str:
         value = values.get(key)
         if not isinstance(value, str) or not re.fullmatch(pattern, value):
-            raise table.error(key, "is missing or damaged. Ask the coordinator for the invitation again.")
+            raise table.error(
+                key, "is missing or damaged. Ask the coordinator for the invitation again, as an attachment."
+            )
         return value
 
     signing_key, file_key = (bytes.fromhex(matching(key, "[0-9a-f]{64}")) for key in ("signing_key", "file_key"))

@@ -222,7 +222,10 @@ def _model(table: Settings, default_name: str) -> ModelPlan:
     if "formula" not in table.values:
         raise table.error("formula", 'is missing. Write, for example, formula = "y ~ a + b".')
     formula = table.text("formula", most=limits.FORMULA_LENGTH)
-    parse_formula(formula)
+    try:
+        parse_formula(formula)
+    except PlanError as error:
+        raise PlanError(f"{table.where}: {error}") from None
     errors = table.choice("errors", ERRORS, "cluster" if "cluster" in table.values else "classical")
     unit = _group(table, "unit")
     model = ModelPlan(

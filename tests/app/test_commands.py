@@ -137,11 +137,25 @@ def test_a_dry_run_shows_the_reading_and_what_would_leave_and_contacts_nobody(la
 
 def test_a_new_name_for_a_site_does_not_quietly_start_a_new_ledger(lab, cli):
     write_sites(lab.folder, "a")
-    lab.coordinator('sites = ["North", "nord", "c"]')
+    lab.coordinator('sites = ["North", "b", "c"]')
     run = ("client", "--data=a.csv", "--no-wait", "--invite")
-    assert "Warning" not in cli(*run, lab.invitation("North"), status=75).err
-    assert "took part before as north" in cli(*run, lab.invitation("nord"), status=75).err
-    assert [entry["site"] for entry in cli("ledger", "--json").json] == ["nord", "North"]
+    for site in ("North", "b"):
+        assert "Warning" not in cli(*run, lab.invitation(site), status=75).err
+    lab.coordinator('sites = ["NORTH", "nord", "c"]', "--dir=second")
+    assert "Warning" not in cli(*run, "second/invitations/NORTH.invite", status=75).err
+    assert "took part before as b," in cli(*run, "second/invitations/nord.invite", status=75).err
+    assert [entry["site"] for entry in cli("ledger", "--json").json] == ["b", "nord", "North", "NORTH"]
+
+
+def test_files_that_look_as_if_they_count_and_do_not_are_pointed_out(lab, cli):
+    write_sites(lab.folder, "a")
+    lab.coordinator('sites = ["a", "b", "c"]').stop()
+    (lab.folder / "study.toml").write_text('columns = ["v0"]')
+    (lab.folder / "policy.toml").write_text("min_rows = 1000")
+    lab.start("coordinator", "--listen=127.0.0.1:0").says("study.toml is not the plan").says("listening")
+    assert "study.toml is not used" in cli("local", "--data=a.csv").err
+    said = cli(*lab.client_arguments("a", "--no-wait"), status=75).err
+    assert "policy.toml in this folder is not used" in said and "Joined" in said  # on the port that it had before
 
 
 def on_a_terminal(arguments, script="pass"):

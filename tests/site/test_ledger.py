@@ -138,7 +138,7 @@ def test_with_dropouts_the_sites_that_remain_decide(sites):
     assert "only by d" in sites[0].notes[-1] and not board.said("confirm")
 
 
-def test_with_no_columns_named_the_rows_that_were_sent_count(tmp_path):
+def test_with_no_columns_named_the_rows_that_were_sent_count(tmp_path, cli):
     sites = sites_of("abc", tmp_path)
     sites[0].table = sites[0].table.assign(extra=sites[0].table.v0[2:] ** 2)
     for _ in range(2):
@@ -146,3 +146,4 @@ def test_with_no_columns_named_the_rows_that_were_sent_count(tmp_path):
         last = sites[0].home.ledger.entries()[-1]
         assert (last["event"], last["rows"], last["columns"]) == ("result", 60, ["v0", "v1", "v2"])
     assert any("all sites have, the data: 60 rows used" in note for note in sites[0].notes)
+    assert "summed: v0, v1, v2\nColumns only named: extra" in cli("ledger", "--home", "a").out

@@ -80,6 +80,7 @@ class Board:
         if not self.state.holds(message.entry):
             self.append(message)
             self.tick()
+        return True
 
     def leave(self):
         pass

@@ -41,6 +41,8 @@ def local(
     from gramfed_core.plan import Plan, read_plan
 
     plan = read_plan(plan_path) if plan_path else Plan()
+    if not (plan_path or as_json) and Path("study.toml").exists():
+        click.echo("study.toml is not used. To use it, pass --plan study.toml.", err=True)
     with terminal.narrated() as narrator, scheduled(scheduler):
         stores = stores_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
         result = run_plan(stores, plan, (lambda _: None) if as_json else narrator.note)

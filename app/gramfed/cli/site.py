@@ -20,20 +20,13 @@ _home = click.option(
 )
 
 
-def _invitation(path: Path | None) -> "Invitation | None":
-    from gramfed_core.invitation import read_invitation
-    from gramfed_core.names import listed
+def _confirm(fingerprint: str) -> None:
+    if sys.stdin.isatty() and sys.platform != "win32":
+        import termios
 
-    found = [path] if path else sorted(Path().glob("[!.]*.invite"))
-    if len(found) > 1:
-        raise PlanError(f"This folder holds several invitations: {listed(map(str, found))}. Name one with --invite.")
-    return read_invitation(found[0]) if found else None
-
-
-def _ask(fingerprint: str) -> None:
-    click.echo(
-        f"Ask each site for its fingerprint, by phone or mail. Is it {fingerprint} at all? [y/N] ", nl=False, err=True
-    )
+        termios.tcflush(sys.stdin, termios.TCIFLUSH)  # what was typed during the wait answers nothing
+    click.echo(f"Ask each site for its fingerprint, by phone or mail. Here it is\n  {fingerprint}", err=True)
+    click.echo("Is it the same at every site? [y/N] ", nl=False, err=True)
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):
         raise StudyError(
             "The fingerprint was not confirmed, so no sums were sent. Run the same command again when it is."
@@ -44,8 +37,8 @@ def _dry_run(
     invitation: "Invitation | None", home: Path | None, policy_path: Path | None, store: Callable[[], "Store"]
 ) -> None:
     from gramfed.cli import terminal
+    from gramfed.premises import find_policy
     from gramfed.rehearsal import rehearsal
-    from gramfed.site import policy_of
     from gramfed_client.holding import Holding
     from gramfed_client.home import Home, default_home, is_home
     from gramfed_client.participant import check_before_joining
@@ -55,10 +48,11 @@ def _dry_run(
         click.echo("There is no invitation here, so this shows a study whose plan names no columns.", err=True)
     plan = invitation.charter.plan if invitation else Plan()
     folder = home or (default_home(invitation.site) if invitation else None)
-    policy, known = policy_of(policy_path, folder), Home(folder) if folder and is_home(folder) else None
+    policy, source = find_policy(policy_path, folder, lambda text: click.echo(text, err=True))
+    known = Home(folder) if folder and is_home(folder) else None
     holding = Holding(store(), plan, policy, known.key_for("sketch") if known else bytes(32))
     name = f"the site's name ({invitation.site})" if invitation else "the site's name"
-    terminal.show(rehearsal(holding, plan, policy, name))
+    terminal.show(rehearsal(holding, plan, name, policy, source))
     check_before_joining(holding, policy, known, invitation.charter.study_id if invitation else "")
     click.echo("The policy allows this study. Nothing has been sent.")
     if invitation:
@@ -120,10 +114,11 @@ def client(
         pair = "--withdraw or --dry-run" if withdraw and dry_run else "--fingerprint or --confirm"
         raise click.UsageError(f"Give {pair}, not both.")
     from gramfed.cli import terminal
+    from gramfed.premises import find_invitation
     from gramfed.site import Errand, take_part
     from gramfed.sources import read_options, scheduled, store_of
 
-    invitation = _invitation(invite)
+    invitation = find_invitation(invite)
     with terminal.narrated() as narrator, scheduled(scheduler):
 
         def store() -> "Store":
@@ -131,7 +126,7 @@ def client(
 
         def ask(found: str) -> None:
             narrator.pause()
-            _ask(found)
+            _confirm(found)
 
         if dry_run:
             _dry_run(invitation, home, policy, store)

@@ -76,13 +76,16 @@ def _draw(blocks: Iterable[Block]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     for block in blocks:
         if isinstance(block, str):
-            console.print(block, soft_wrap=True)
+            console.print(block)
         else:
             heading, *rows = ([printable(cell) for cell in row] for row in block)
+            roomy = len(text_table(block).partition("\n")[0]) <= console.width
+            short = max(len(row[0]) for row in (heading, *rows)) <= console.width // 3
             columns = (
-                Column(name, justify="right" if i else "left", overflow="fold") for i, name in enumerate(heading)
+                Column(name, justify="right" if i else "left", overflow="fold", no_wrap=not i and short)
+                for i, name in enumerate(heading)
             )
-            table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+            table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, int(roomy)))
             for row in rows:
                 table.add_row(*row)
             console.print(table)

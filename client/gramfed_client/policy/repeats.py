@@ -105,7 +105,8 @@ def check_repeats(policy: Policy, now: Footprint, earlier: Iterable[Footprint]) 
         raise refusal(
             "allow_repeat = false",
             f"this study shares columns with {then.study} ({listed(map(quoted, shared), 5)}) and {problem}.",
-            "Use the same sites and rows as before, or a wholly new batch; `gramfed ledger` shows what was sent.",
+            "Use a wholly new batch, or the same sites and rows as before: a plan that keeps the earlier columns "
+            "drops the same rows. `gramfed ledger` shows what was sent.",
             "allow_repeat = true",
             "anyone with both results subtracts them and sees those rows or sites",
         )

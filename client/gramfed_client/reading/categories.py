@@ -47,7 +47,10 @@ class Levels:
         if self._markers.match(text) or (label and self._markers.match(label)):
             return None
         shown = quoted(text) + (f" ({quoted(label)})" if label else "")
-        raise ValueError(f"{shown} is not among the plan's levels ({listed(self._declared)}). {missing_advice(text)}")
+        raise ValueError(
+            f"{shown} is not among the plan's levels ({listed(self._declared)}). If it is a real level, the plan "
+            f"must list it under [levels]. {missing_advice(text)}"
+        )
 
 
 class Groups:

@@ -63,6 +63,7 @@ def check_flags(sources: Sequence[Source], options: ReadOptions) -> None:
         keys = set(map(fold, known))
         for name in names:
             if fold(name) not in keys:
-                raise DataError(f"{flag} names {quoted(name)}, which is no column.{suggestion(name, known)}")
+                hint = f" Repeat {flag} for each column." if "," in name else suggestion(name, known)
+                raise DataError(f"{flag} names {quoted(name)}, which is no column.{hint}")
     if len({(fold(a), fold(b)) for a, b in options.rename}) > len(set(map(fold, old))):
         raise DataError("--rename gives one column two names. Keep one of them.")

@@ -1,0 +1,48 @@
+"""Finding a site's invitation, home and policy, and saying so where the choice could surprise."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from gramfed_client.home import Home, default_home, default_homes, homes, is_home
+from gramfed_client.policy.rules import Policy, read_policy
+from gramfed_core.errors import PlanError
+from gramfed_core.invitation import Invitation, read_invitation
+from gramfed_core.names import listed
+
+_POLICY = "policy.toml"
+
+
+def find_invitation(path: Path | None) -> Invitation | None:
+    """Notepad and mail programs add .txt to the name."""
+    found = [path] if path else sorted(Path().glob("[!.]*.invite")) or sorted(Path().glob("[!.]*.invite.txt"))
+    if len(found) > 1:
+        raise PlanError(f"This folder holds several invitations: {listed(map(str, found))}. Name one with --invite.")
+    return read_invitation(found[0]) if found else None
+
+
+def find_policy(path: Path | None, home: Path | None, note: Callable[[str], None]) -> tuple[Policy, Path | None]:
+    """The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all."""
+    if path is None:
+        path = next(filter(os.path.lexists, (folder / _POLICY for folder in (home, homes()) if folder)), None)
+        if os.path.exists(_POLICY) and not (path and path.resolve() == Path(_POLICY).resolve()):
+            note(f"Warning: the {_POLICY} in this folder is not used. Pass it to --policy, or move it to {homes()}.")
+    return Policy() if path is None else read_policy(path), path
+
+
+def open_home(folder: Path | None, invitation: Invitation, note: Callable[[str], None]) -> Home:
+    def is_veteran(other: Path) -> bool:
+        """Whether it has sent to other studies. A home in this study is another site's."""
+        home = Home(other)
+        with home.db:
+            studies = home.ledger.latest()
+        return bool(studies) and invitation.charter.study_id not in studies
+
+    if folder is None:
+        folder = default_home(invitation.site)
+        if not is_home(folder) and (others := list(filter(is_veteran, default_homes()))):
+            note(
+                f"Warning: the name {invitation.site} is new here, so it starts with an empty ledger. If this site "
+                f"took part before as {listed(other.name for other in others)}, stop and use --home {others[0]}."
+            )
+    return Home(folder)
