@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import gramfed
-from gramfed_core.moments.fast import syrk
 from gramfed_core.moments.rxtx import rxtx
+from gramfed_core.moments.tiles import syrk
 from timing import band, print_table, race, ratio
 
 

@@ -183,3 +183,12 @@ def test_bad_input_is_refused(way, rows, words):
 def test_a_spread_below_the_range_is_refused_not_rounded_to_zero(precision):
     with pytest.raises(GramfedError, match="too small"):
         Moments.of([[1e-50], [2e-50]], precision=precision)
+
+
+@pytest.mark.parametrize("mean", [0, 1e7])
+def test_a_wide_table_keeps_its_digits(mean):
+    rows = np.random.default_rng(7).normal(mean, 1, (8_000, 140))
+    rows[:, 1], some = 0.1, slice(None, None, 20)
+    for name, way in WAYS.items():
+        found = way(rows)
+        assert covariance_digits(found[some, some], exact_covariance(rows[:, some])) >= 14 and not found[1].any(), name

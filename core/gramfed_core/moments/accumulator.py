@@ -10,10 +10,11 @@ from gramfed_core.errors import DataError
 from gramfed_core.moments import fixed
 from gramfed_core.moments.arrays import Matrix, as_table, as_weights, unusable
 from gramfed_core.moments.exact import STRETCH_ROWS, exact_cells
-from gramfed_core.moments.fast import FastSums, Kernel, syrk
+from gramfed_core.moments.fast import FastSums
 from gramfed_core.moments.fixed import Fixed
 from gramfed_core.moments.moments import Moments, check_range, default_names
 from gramfed_core.moments.rxtx import rxtx
+from gramfed_core.moments.tiles import Kernel, syrk
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.rows import Floats
 

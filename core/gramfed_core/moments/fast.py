@@ -8,34 +8,19 @@ count or the spread to have grown by a fixed factor, so moves are few even on so
 
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from gramfed_core.moments.arrays import Matrix
+from gramfed_core.moments.tiles import WIDE, Kernel, products_about, syrk, tile_rows
 from gramfed_core.rows import Floats
 
-Kernel = Callable[[Floats], Floats]
-
-_TILE_CELLS = 65_536  # half a mebibyte, so that the shifted tile stays in the cache
-_TILE_ROWS = 2_048  # the fewest that keep BLAS efficient on a wide table
-_FOLD = 64  # rows laid side by side, so that loops over a narrow tile are long and sums are short
 _STRETCH_TILES = 32  # added plainly; stretches are added with compensation
 _SAMPLE_ROWS = 256
 _SHARE_CELLS = 1 << 20  # the least that a thread takes at a time
-_NARROW = 128  # from this width on, BLAS makes good use of the cores itself
-_ONES = np.ones(_TILE_CELLS // _FOLD)
 _DRIFT = 1.5  # the largest (mean − pivot)² / variance
-
-
-def syrk(block: Floats) -> Floats:
-    """NumPy hands a product with the same array's transpose to the BLAS routine of that name.
-
-    Unlike `@`, `dot` lets other threads run even when the product is small.
-    """
-    return np.asarray(np.dot(block.T, block))
 
 
 def _on_grid(mean: Floats, variance: Floats) -> Floats:
@@ -55,26 +40,13 @@ def _mean_and_variance(rows: Matrix, weights: Floats | None) -> tuple[Floats, Fl
     return first + mean, shares @ np.square(offsets, out=offsets)
 
 
-def _column_sums(tile: Floats) -> Floats:
-    """In short runs: one long run of additions would cost the last digit."""
-    if abs(tile.strides[0]) < abs(tile.strides[1]):
-        return np.asarray(tile.sum(axis=0))  # NumPy adds along a column in pairs
-    whole, width = len(tile) // _FOLD, tile.shape[1]
-    if tile.flags.c_contiguous:
-        folded = np.dot(_ONES[:whole], tile[: whole * _FOLD].reshape(whole, _FOLD * width)).reshape(_FOLD, width)
-    else:
-        folded = tile[: whole * _FOLD].reshape(whole, _FOLD, width).sum(axis=0)
-    rest = tile[whole * _FOLD :]
-    return np.asarray(_ONES[:_FOLD] @ folded + _ONES[: len(rest)] @ rest)
-
-
 class FastSums:
     def __init__(self, width: int, kernel: Kernel = syrk) -> None:
         self.pivot: Floats = np.zeros(width)
         self._kernel = kernel
         self._total: Floats | None = None
         self._lost: Floats | None = None  # what the additions into `_total` rounded away
-        self._tile_rows = max(_TILE_CELLS // max(width, 1) // _FOLD * _FOLD, _TILE_ROWS)
+        self._tile_rows = tile_rows(width)
 
     def total(self) -> Floats:
         """[1 D]ᵀW[1 D]. It is not finite if the rows were not."""
@@ -85,7 +57,7 @@ class FastSums:
     def add(self, rows: Matrix, weights: Floats | None = None) -> None:
         """Add rows of any numeric type and layout. Weights must be positive."""
         count = min(rows.size // _SHARE_CELLS, 4 * _cores())
-        if count < 2 or _cores() < 2 or len(self.pivot) >= _NARROW:
+        if count < 2 or _cores() < 2 or len(self.pivot) >= WIDE:
             self._add_in_turn(rows, weights)
             return
         shares = [FastSums(len(self.pivot), self._kernel) for _ in range(count)]
@@ -183,32 +155,7 @@ class FastSums:
         self._total, self._lost = total, lost if self._lost is None else self._lost + lost
 
     def _products(self, rows: Matrix, weights: Floats | None) -> Floats:
-        width, size = len(self.pivot), min(self._tile_rows, len(rows))
-        by_row = abs(rows.strides[0]) >= abs(rows.strides[1])
-        ready = rows.dtype == np.float64 and rows.itemsize in rows.strides and min(rows.strides) > 0
-        as_is = ready and weights is None and not self.pivot.any()
-        buffer = np.empty((0 if as_is else size, width), order="C" if by_row else "F")
-        folded_pivot = np.tile(self.pivot, _FOLD)
-        products = np.zeros((width + 1, width + 1))
-        gram, sums = products[1:, 1:], products[0, 1:]
-        for start in range(0, len(rows), size):
-            tile = rows[start : start + size]
-            count = len(tile)
-            folded = (count // _FOLD, _FOLD * width)
-            if not as_is:
-                source, tile = tile, buffer[:count]
-                if count % _FOLD == 0 and source.flags.c_contiguous and tile.flags.c_contiguous:
-                    np.subtract(source.reshape(folded), folded_pivot, out=tile.reshape(folded))
-                else:
-                    np.subtract(source, self.pivot, out=tile)
-            if weights is not None:
-                root = np.sqrt(weights[start : start + size])
-                tile *= root[:, None]
-            sums += _column_sums(tile if weights is None else tile * root[:, None])
-            gram += self._kernel(tile)
-        products[0, 0] = len(rows) if weights is None else weights.sum()
-        products[1:, 0] = sums
-        return products
+        return products_about(rows, weights, self.pivot, self._kernel)
 
 
 def _cores() -> int:
