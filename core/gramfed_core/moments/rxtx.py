@@ -4,6 +4,8 @@ The scheme is from Rybin, Zhang and Luo, "XXᵗ Can Be Faster" (arXiv:2505.09814
 numbered 1 to 16, row by row. Each product is a signed sum of blocks times the transpose of another.
 """
 
+import itertools
+
 import numpy as np
 
 from gramfed_core.rows import Floats
@@ -50,11 +52,11 @@ _BLOCKS = {
 }
 
 
-def _signed_sum(parts: list[Floats], picks: tuple[int, ...]) -> Floats:
+def _signed_sum(parts: Floats, picks: tuple[int, ...], out: Floats) -> Floats:
     first, *rest = sorted(picks, reverse=True)  # every sum has a positive part
-    total = parts[first - 1]
-    for k, pick in enumerate(rest):
-        total = (np.add if pick > 0 else np.subtract)(total, parts[abs(pick) - 1], out=total if k else None)
+    total: Floats = parts[first - 1]
+    for pick in rest:
+        total = (np.add if pick > 0 else np.subtract)(total, parts[abs(pick) - 1], out=out)
     return total
 
 
@@ -68,16 +70,31 @@ def rxtx(block: Floats) -> Floats:
     height, span = -(-rows // 4), -(-width // 4)
     lengths = np.sqrt(np.einsum("ij,ij->j", block, block))
     scales = np.ldexp(1.0, np.frexp(lengths)[1])
-    padded = np.zeros((4 * height, 4 * span))
-    np.divide(block, scales, out=padded[:rows, :width])
     across = [slice(k * span, (k + 1) * span) for k in range(4)]
-    parts = [padded[k * height : (k + 1) * height, columns] for columns in across for k in range(4)]
-    products = [_signed_sum(parts, left).T @ _signed_sum(parts, right) for left, right in _PRODUCTS]
-    gram = np.zeros((4 * span, 4 * span))
-    for corner in (across[0], across[3]):
-        gram[corner, corner] = padded[:, corner].T @ padded[:, corner]
-    for (i, j), picks in _BLOCKS.items():
-        gram[across[i], across[j]] = _signed_sum(products, picks)
-    upper = np.triu(gram[:width, :width])
+    parts = np.zeros((16, height, span))
+    for part, (columns, k) in zip(parts, itertools.product(across, range(4)), strict=True):
+        source = block[k * height : (k + 1) * height, columns]
+        np.multiply(source, 1 / scales[columns], out=part[: source.shape[0], : source.shape[1]])
+
+    (left, right), product = np.empty((2, height, span)), np.empty((span, span))
+    sums = {place: np.zeros((span, span)) for place in _BLOCKS}
+    for number, (lefts, rights) in enumerate(_PRODUCTS, 1):
+        np.matmul(_signed_sum(parts, lefts, left).T, _signed_sum(parts, rights, right), out=product)
+        for place, picks in _BLOCKS.items():
+            if number in picks or -number in picks:
+                (np.add if number in picks else np.subtract)(sums[place], product, out=sums[place])
+    for k in (0, 3):
+        stacked = parts[4 * k : 4 * k + 4].reshape(-1, span)
+        sums[k, k] = stacked.T @ stacked
+
     scales[lengths == 0] = 0.0  # a column of zeros stays exactly that
-    return np.asarray((upper + np.triu(upper, 1).T) * np.outer(scales, scales))
+    gram = np.empty((width, width))
+    for (i, j), total in sums.items():
+        target = gram[across[i], across[j]]
+        total = ((total + total.T) / 2 if i == j else total)[: target.shape[0], : target.shape[1]]
+        total *= scales[across[i], None]
+        total *= scales[across[j]]
+        target[:] = total
+        if i != j:
+            gram[across[j], across[i]] = total.T
+    return gram
