@@ -1,6 +1,5 @@
 """The coordinator's side of taking part by files."""
 
-import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -52,7 +51,7 @@ def write_replies(desk: Desk) -> list[Path]:
     for site, key in desk.registry.reply_keys().items():
         with desk.state() as state:
             length, ended = desk.readable(site), state.step is Step.ENDED
-        pieces = itertools.chain.from_iterable(map(desk.log.pieces, range(length)))
+        pieces = desk.log.stream(0, length)
         path = desk.registry.folder / "replies" / f"{site}.reply"
         make_folder(path.parent)
         write_atomically(path, parcel.seal(pieces, key, desk.charter.study_id))

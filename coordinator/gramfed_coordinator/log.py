@@ -68,6 +68,10 @@ class Log:
                 raise self.damaged(position, "part of its submission is missing.")
             yield pb.Piece(payload=rows[0][0])
 
+    def stream(self, start: int, stop: int) -> Iterator[pb.Piece]:
+        for position in range(start, stop):
+            yield from self.pieces(position)
+
     def message(self, position: int) -> Message:
         try:
             [message] = filter(None, messages_in(self.pieces(position), read_statement))

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from typing import Any
 
 import grpc
@@ -36,6 +36,15 @@ def _refusal(error: GramfedError) -> tuple[Code, str]:
     if isinstance(error, ProtocolError):
         return Code.FAILED_PRECONDITION if isinstance(error, OutOfTurnError) else Code.INVALID_ARGUMENT, str(error)
     return Code.UNAVAILABLE, "The coordinator cannot use its disk."
+
+
+def _batch(pieces: Iterator[pb.Piece]) -> list[pb.Piece]:
+    """About a chunk's worth, since handing each small entry over from a thread costs more than reading it."""
+    batch, size = [], 0
+    while size < limits.CHUNK_BYTES and (piece := next(pieces, None)):
+        batch.append(piece)
+        size += limits.CHUNK_BYTES if piece.HasField("payload") else len(piece.entry.statement)
+    return batch
 
 
 class Gate(grpc.aio.ServerInterceptor):
@@ -165,8 +174,9 @@ class Service:
                 if position > length:
                     await context.abort(Code.OUT_OF_RANGE, "The log is shorter than that.")
                 if position < length:
-                    for pieces in map(self._desk.log.pieces, range(position, length)):
-                        while piece := await asyncio.to_thread(next, pieces, None):
+                    pieces = self._desk.log.stream(position, length)
+                    while batch := await asyncio.to_thread(_batch, pieces):
+                        for piece in batch:
                             await write(piece)
                     position, told = length, False
                     continue

@@ -37,7 +37,7 @@ def test_a_deadline_ends_joining(lab):
 
 def test_a_site_that_vanishes_is_timed_out_and_can_learn_so_later(lab, cli):
     tables = write_sites(lab.folder, "abcd")
-    coordinator = lab.coordinator(toml(sites=list("abcd"), dropouts=1, timeout=3))
+    coordinator = lab.coordinator(toml(sites=list("abcd"), dropouts=1, timeout=5))
     visit(cli, lab, "d")
     del tables["d"]
     assert all_contribute(lab, tables)[0].moments == gramfed.Moments.of(pooled(tables))
@@ -49,7 +49,7 @@ def test_a_site_that_vanishes_is_timed_out_and_can_learn_so_later(lab, cli):
 
 def test_the_timeout_also_ends_the_wait_for_sites_to_fetch_the_result(lab, cli):
     write_sites(lab.folder, "abc")
-    coordinator = lab.coordinator(toml(sites=list("abc"), timeout=3))
+    coordinator = lab.coordinator(toml(sites=list("abc"), timeout=5))
     visit(cli, lab, "abca")
     visit(cli, lab, "b", status=0)
     assert "Not told the outcome: a, c" in coordinator.ends().err

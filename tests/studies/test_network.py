@@ -93,9 +93,11 @@ def web_server(folder, tls):
         server.shutdown()
 
 
-def test_something_else_on_the_port_and_a_swapped_certificate(lab, cli):
+def test_no_such_name_something_else_on_the_port_and_a_swapped_certificate(lab, cli):
     write_sites(lab.folder, "a")
     lab.coordinator(ABC).stop()
+    # A name with an empty label fails in the resolver itself, so no query leaves this machine.
+    assert "DNS cannot find" in cli(*lab.client_arguments("a", "--no-wait", "--address", "no..name:1"), status=75).err
     with web_server(lab.folder, tls=False) as port:
         assert (
             "not a gramfed coordinator"
@@ -109,7 +111,6 @@ def test_something_else_on_the_port_and_a_swapped_certificate(lab, cli):
 @pytest.mark.parametrize(
     ("details", "words"),
     [
-        ("errors resolving stats.example.org:7443: [field:hostname lookup error:Name or service not known]", "DNS"),
         ("failed to connect to all addresses; last error: Timeout occurred: FD Shutdown", "firewall"),
         ("HTTP proxy returned response code 403", "ask IT to allow CONNECT"),
     ],

@@ -12,7 +12,7 @@ from gramfed_core.analyses.describe import PCA
 from gramfed_core.analyses.display import Table, html_table, number, text_table
 from gramfed_core.analyses.model import Model
 from gramfed_core.moments.moments import Moments, correlation_of
-from gramfed_core.names import listed
+from gramfed_core.names import listed, printable
 from gramfed_core.rows import Floats
 
 FORMAT = 1
@@ -55,7 +55,7 @@ class Result:
 
     def heading(self) -> str:
         sites = f"{len(self.sites)} site{'s' * (len(self.sites) != 1)} ({listed(self.sites)})"
-        return f"{self.study}: n = {self.n:,} from {sites}"
+        return f"{printable(self.study)}: n = {self.n:,} from {sites}"
 
     def column_table(self, most: int) -> Table:
         rows = zip(self.columns[:most], self.mean, self.sd, strict=False)
