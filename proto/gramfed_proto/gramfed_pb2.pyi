@@ -110,7 +110,7 @@ class Piece(_message.Message):
     CAUGHT_UP_FIELD_NUMBER: _builtins.int
     CALLER_FIELD_NUMBER: _builtins.int
     payload: _builtins.bytes
-    """1 MiB, except for the last piece of a payload"""
+    """256 KiB, except for the last piece of a payload"""
     @_builtins.property
     def entry(self) -> Global___Entry: ...
     @_builtins.property
