@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 import orjson
 
+from gramfed_core.rows import Floats
+
 _T = TypeVar("_T")
 
 
@@ -34,7 +36,7 @@ def _convert(hint: Any, value: Any) -> Any:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else _convert(arguments[0], value)
-    if origin is np.ndarray:
+    if hint == Floats:
         return np.array(value, dtype=np.float64)
     if origin is tuple:
         return tuple(_convert(arguments[0], item) for item in value)
