@@ -65,9 +65,10 @@ def verify(folder: Path) -> tuple[Result, int]:
     """The result as the log gives it, and the number of entries; an error if any file says otherwise."""
     study = replay(folder)
     result, stored = study.result(), results.load(folder)
+    tables = sheets(stored)
     with explained(folder):
         written = orjson.loads((folder / results.RESULT).read_bytes())
-        changed = [name for name, content in sheets(stored).items() if (folder / name).read_bytes() != content]
+        changed = [name for name, content in tables.items() if (folder / name).read_bytes() != content]
     try:
         key = _difference(written, orjson.loads(results.result_json(result)))
     except (ValueError, TypeError):
@@ -80,7 +81,7 @@ def verify(folder: Path) -> tuple[Result, int]:
     if os.path.lexists(folder / CHECKSUMS):
         with explained(folder / CHECKSUMS):
             lines = (folder / CHECKSUMS).read_text(errors="replace").splitlines(keepends=True)
-        for name in (log.NAME, *sheets(stored), results.MOMENTS, results.REPORT, results.RESULT):
+        for name in (log.NAME, *tables, results.MOMENTS, results.REPORT, results.RESULT):
             if _checksum_line(folder / name) not in lines:
                 raise StorageError(f"{folder / name} was changed after the study ended: it does not match {CHECKSUMS}.")
     return result, study.state.length

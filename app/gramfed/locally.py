@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gramfed.sources import as_sources, read_options, store_of
+from gramfed.sources import as_sources, read_options, refuse_repeats, store_of
 from gramfed_client.data import LocalStore, SiteData, Store
 from gramfed_client.offer import offer_of
 from gramfed_client.reading import ReadOptions, Table
@@ -49,7 +49,7 @@ def stores_of(
 ) -> dict[str, Store]:
     stores: list[Store]
     if remote or any(map(is_dask, sources)):
-        store_of(sources, options, None, remote=remote)  # refuses the same data twice
+        refuse_repeats(sources, options)
         stores = [store_of([source], options, progress, remote=remote) for source in sources]
     else:
         stores = [LocalStore(table, progress) for table in Table(sources, options).apart()]
@@ -68,10 +68,9 @@ def run_plan(stores: Mapping[str, Store], plan: Plan, note: Callable[[str], None
         return site.share(run.views)[0].moments
 
     with ThreadPoolExecutor(_CLUSTER_SITES) as pool:
+        each = map if isinstance(next(iter(stores.values())), LocalStore) else pool.map
         while run.views:
-            shares = (
-                map(share, sites) if isinstance(next(iter(stores.values())), LocalStore) else pool.map(share, sites)
-            )
+            shares = each(share, sites)
             totals = next(shares)
             for more in shares:
                 totals = list(map(operator.add, totals, more))

@@ -33,19 +33,27 @@ def as_sources(data: object) -> list[object]:
     return [data]
 
 
+def _for_workers(source: object) -> object:
+    return Path(source).absolute() if isinstance(source, str | os.PathLike) else source
+
+
+def refuse_repeats(sources: Sequence[object], options: ReadOptions) -> None:
+    """Among a cluster's sources, whose files this machine may not see."""
+    paths = [path for path in map(_for_workers, sources) if isinstance(path, Path)]
+    if visible := [path for path in paths if os.path.exists(path)]:
+        Table(visible, options)  # refuses the same file twice
+    if len(set(paths)) < len(paths) or len(set(map(id, sources))) < len(sources):
+        raise DataError("The same data is given twice, so its rows would count twice. Give it once.")
+
+
 def store_of(
     sources: Sequence[object], options: ReadOptions, progress: Callable[[float], None] | None, *, remote: bool
 ) -> Store:
     """If `remote`, a cluster's workers read the files, each from its own view of the disk."""
     if not remote and not any(map(is_dask, sources)):
         return LocalStore(Table(sources, options), progress)
-    parts = [part for source in sources for part in (partitions(source) if is_dask(source) else [source])]
-    parts = [Path(part).absolute() if isinstance(part, str | os.PathLike) else part for part in parts]
-    paths = [part for part in parts if isinstance(part, Path)]
-    if visible := [path for path in paths if os.path.exists(path)]:
-        Table(visible, options)  # refuses the same file twice
-    if len(set(paths)) < len(paths) or len(set(map(id, sources))) < len(sources):
-        raise DataError("The same data is given twice, so its rows would count twice. Give it once.")
+    refuse_repeats(sources, options)
+    parts = [part for source in sources for part in (partitions(source) if is_dask(source) else [_for_workers(source)])]
     return cluster.ClusterStore(parts, options)
 
 

@@ -45,6 +45,8 @@ def test_models_of_several_rounds_split_and_others_are_refused_by_name(cluster):
     plan = {"levels": LEVELS, "model": [*models, {"formula": "died ~ x", "family": "binomial", "cluster": "@site"}]}
     for split, whole in zip(*(gramfed.local(data, plan).models.values() for data in (frames, tables)), strict=True):
         assert digits(split.se, whole.se) >= 11
+    with pytest.raises(GramfedError, match="given twice"):
+        gramfed.local([frames[0], frames[0]])
     with pytest.raises(GramfedError, match="the bootstrap cannot be split"):
         gramfed.local(frames, {"bootstrap": {}})
     with pytest.raises(GramfedError, match='clustered errors by "ward" cannot be split'):

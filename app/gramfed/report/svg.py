@@ -45,9 +45,6 @@ def picture(width: float, height: float, description: str, parts: Iterable[str])
 def ticks(low: float, high: float) -> list[float]:
     """About six round numbers within the range."""
     rough = (high - low) / 7
-    step = next(
-        k * 10.0 ** math.floor(math.log10(rough))
-        for k in (1, 2, 5, 10, 20)
-        if k * 10.0 ** math.floor(math.log10(rough)) >= rough
-    )
+    decade = 10.0 ** math.floor(math.log10(rough))
+    step = next(k * decade for k in (1, 2, 5, 10, 20) if k * decade >= rough)
     return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]

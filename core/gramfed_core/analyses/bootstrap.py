@@ -103,11 +103,9 @@ def _resampled_source(layout: Layout, design: Design, plan: BootstrapPlan) -> So
     """The rows on which a model is plain least squares, if the groups can carry them."""
     if design.plan.family != "gaussian" or design.plan.effects == "random":
         return None
-    if fold(design.plan.cluster) not in ("", fold(plan.cluster)):
+    if any(fold(name) not in ("", fold(plan.cluster)) for name in (design.plan.unit, design.plan.cluster)):
         return None
-    if design.plan.effects:
-        return Within(units_of(layout, design)) if fold(design.plan.unit) == fold(plan.cluster) else None
-    return Columns(design.places, design.weights)
+    return Within(units_of(layout, design)) if design.plan.effects else Columns(design.places, design.weights)
 
 
 def of_groups(layout: Layout, plan: BootstrapPlan) -> Analysis[Bootstrap]:
