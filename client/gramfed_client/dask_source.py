@@ -5,7 +5,7 @@ import itertools
 import operator
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.errors import DataError, NetworkError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.accumulator import Accumulator
 from gramfed_core.moments.arrays import is_dask
 from gramfed_core.moments.moments import Moments
@@ -85,7 +86,7 @@ def _is_empty(source: Any) -> bool:
     return hasattr(source, "shape") and not source.shape[0]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Numbered:
     """A partition's place among all, and for each column of groups what its own numbers become."""
 

@@ -1,7 +1,7 @@
 """`PreparedData`: a site's rows under one plan, read, summed and checked before anyone is contacted."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ from gramfed_core.engine.question import Question
 from gramfed_core.engine.remedies import labels
 from gramfed_core.engine.site_totals import SiteTotals
 from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec
 from gramfed_core.names import fold, listed
 from gramfed_core.plan import Plan
@@ -36,7 +37,7 @@ from gramfed_proto import gramfed_pb2 as pb
 Note = Callable[[str], None]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Cleared:
     """The rows as they may be summed, once any count round is over."""
 

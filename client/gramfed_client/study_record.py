@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from google.protobuf.message import DecodeError
 
@@ -11,6 +11,7 @@ from gramfed_client import ledger
 from gramfed_client.home import Home
 from gramfed_core.database import Database
 from gramfed_core.errors import GramfedError, ProtocolError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.protocol.message_builder import are_secrets_of
 from gramfed_core.protocol.messages import Charter, Message, entry_hash, read_statement
@@ -19,7 +20,7 @@ from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
 
-@dataclass(frozen=True)
+@frozen
 class Joined:
     """One join that the site made, with the private keys that belong to it."""
 
@@ -29,7 +30,7 @@ class Joined:
     entry: pb.Entry
 
 
-@dataclass(frozen=True)
+@frozen
 class Progress:
     """How far the site has come in a study."""
 

@@ -3,13 +3,13 @@
 import contextlib
 import enum
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.study_log import StudyLog
 from gramfed_coordinator.uploads import Upload
 from gramfed_core.errors import OutOfTurnError, ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol import sealed_file
 from gramfed_core.protocol.messages import read_statement
 from gramfed_core.protocol.state import Step
@@ -28,7 +28,7 @@ class Fate(enum.Enum):
     OVERRIDDEN = enum.auto()  # a decline, by a later join
 
 
-@dataclass(frozen=True)
+@frozen
 class Receipt:
     """A file that was taken in: whose it is, what became of it, and the kind of its message."""
 

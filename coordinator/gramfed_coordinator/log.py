@@ -3,12 +3,12 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed_core import limits
 from gramfed_core.database import Database, Schema
 from gramfed_core.errors import ProtocolError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Message, entry_hash, read_statement, skipped
 from gramfed_core.protocol.receiver import Receiver
@@ -27,7 +27,7 @@ SCHEMA = Schema(
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Stored:
     """An entry, and when the coordinator took it in."""
 

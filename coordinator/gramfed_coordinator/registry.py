@@ -6,13 +6,14 @@ import hmac
 import os
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 
 from gramfed_coordinator import log
 from gramfed_core.address import Address
 from gramfed_core.database import CHECKSUMS, Database, Schema
 from gramfed_core.errors import GramfedError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
 from gramfed_core.plan import Plan, plan_text
 from gramfed_core.portable import file_stem
@@ -46,7 +47,7 @@ class NotInvitedError(GramfedError):
     """The caller's pass admits nobody."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Secrets:
     """The study's charter, with the private keys that belong to it."""
 

@@ -1,17 +1,17 @@
 """Where a study stands, for `gramfed status` and for the running coordinator's own display."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_core.address import Address
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import Step
 
 
-@dataclass(frozen=True)
+@frozen
 class Status:
     """Who has done what so far. Its fields are the keys of `gramfed status --json`."""
 

@@ -2,15 +2,15 @@
 
 import ipaddress
 import re
-from dataclasses import dataclass
 
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 _FORM = re.compile(r"(?:\[([0-9A-Fa-f:.]{2,45})\]|([A-Za-z0-9_][A-Za-z0-9_.-]{0,252})):([0-9]{1,5})")
 
 
-@dataclass(frozen=True)
+@frozen
 class Address:
     """A host, by name or number, and a TCP port."""
 

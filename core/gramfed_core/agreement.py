@@ -1,12 +1,13 @@
 """Which columns a study uses, given what each site says of its own: their names, kinds and codings, never a value."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from gramfed_core.data.coding import Coding, conflict, doubts
 from gramfed_core.data.schema import Kind
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import StudyError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, name_key, quoted, twins_among
 
 Offer = Mapping[str, Kind]
@@ -16,7 +17,7 @@ _HOLDS = {Kind.DAYS: "dates (days)", Kind.SECONDS: "dates with times (seconds)"}
 _LACKS = {None: "absent", Kind.EMPTY: "empty", Kind.TEXT: "not numeric", Kind.DAYS: _DATES, Kind.SECONDS: _DATES}
 
 
-@dataclass(frozen=True)
+@frozen
 class Agreement:
     """What the sites' joins settle about the columns."""
 

@@ -10,13 +10,13 @@ import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
 
 from gramfed_core import portable
 from gramfed_core.errors import StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.storage import check_version, create_secret, partial_path, storage_errors
 
 CHECKSUMS = "checksums (name TEXT PRIMARY KEY, sha256 BLOB)"
@@ -25,7 +25,7 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, 
 _MALFORMED = "its structure does not check"
 
 
-@dataclass(frozen=True)
+@frozen
 class Schema:
     """A kind of database: its tables, and what its user can do if it is damaged."""
 

@@ -3,12 +3,13 @@
 import base64
 import hashlib
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 from gramfed_core import limits
 from gramfed_core.address import Address
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name
 from gramfed_core.plan import Plan, plan_of
 from gramfed_core.protocol import keys
@@ -40,7 +41,7 @@ def stand_in(hashed_token: bytes, identity: bytes, secret: bytes) -> str:
     return f"used-{_stem(hashed_token)}-{tie.hex()}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Invitation:
     """All that one site needs to take part in one study. To use it is to approve the plan."""
 

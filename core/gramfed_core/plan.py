@@ -1,7 +1,7 @@
 """The plan: a roster and a question, read from TOML and written out in full. docs/plan.md describes each key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from gramfed_core.data.vocabulary import read_expression
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import code_key, fold
 from gramfed_core.protocol import roster
 from gramfed_core.protocol.messages import Charter
@@ -35,7 +36,7 @@ _QUESTION_KEYS = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What a study computes, and who takes part."""
 

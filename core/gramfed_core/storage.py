@@ -8,12 +8,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
 from gramfed_core import portable
 from gramfed_core.errors import StorageError
+from gramfed_core.frozen import frozen
 
 if sys.platform == "win32":
     from gramfed_core import windows
@@ -27,7 +27,7 @@ Piece = bytes | memoryview
 Content = bytes | Iterable[Piece]
 
 
-@dataclass(frozen=True)
+@frozen
 class Streamed:
     """Content that is made piece by piece whenever it is read, and so is never whole in memory."""
 

@@ -1,7 +1,5 @@
 """What a site makes of a query's rows, however they are cut into blocks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +13,7 @@ from gramfed_core.engine.evaluation import Evaluator
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, Tally, Transform
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec
 
 X = Columns((Catalogue({}).number("x", "x"),))
@@ -49,7 +48,7 @@ class Median(Transform):
         return np.array([[np.median(x)]]), None
 
 
-@dataclass(frozen=True)
+@frozen
 class Whole(Tally):
     cap: int | None = None
     columns, width = X, 3

@@ -1,7 +1,6 @@
 """The policy as a form, with each rule explained."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 from starlette.responses import Response
@@ -12,9 +11,10 @@ from gramfed.operations.site_paths import find_policy, policy_to_edit, save_poli
 from gramfed_client.disclosure.policy import Policy, line
 from gramfed_core.analyses.registry import policy_kinds
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Rule:
     """A key of the policy. It is a number, unless it has `choices` or is a list."""
 

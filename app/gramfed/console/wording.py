@@ -3,9 +3,9 @@
 import datetime
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
 from gramfed_core.engine.display import Caption, Part
+from gramfed_core.frozen import frozen
 
 # A flag's value, as advice quotes it for a shell.
 _VALUE = r"""(?:(?:'[^']*'|"[^"]*"|%)+|\S+?(?=\.?(?:\s|$)))"""
@@ -68,7 +68,7 @@ def when(time: str | int) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Block:
     """A piece of what the command line would print."""
 

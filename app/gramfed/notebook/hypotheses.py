@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,13 +16,14 @@ from gramfed_core.arguments import exported, shown
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import exact_p, number
 from gramfed_core.errors import ArgumentError, ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.arrays import as_numbers, as_table, is_lazy
 from gramfed_core.names import fold, listed, printable, quoted, suggestion
 
 _FORMS = 'a term\'s name, a dictionary such as {"armb": 1, "armc": -1}, or a number for each of the terms'
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class JointTest:
     """A test of several restrictions at once: by F if it has `df_denominator`, and otherwise by χ²."""
 

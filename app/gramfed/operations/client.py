@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +22,7 @@ from gramfed_client.transport.files import FileTransport
 from gramfed_core.address import Address
 from gramfed_core.consortium.members import is_same_fingerprint
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import quoted
 from gramfed_core.result import Result
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from gramfed_client.transport.grpc import GrpcTransport
 
 
-@dataclass(frozen=True)
+@frozen
 class ClientOptions:
     """How a site takes part. docs/commands.md describes each field, as a flag of `gramfed client`."""
 

@@ -6,7 +6,7 @@ These are only suggestions. Nothing is read by them until a person has saved the
 import difflib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gramfed_client.sources import ColumnProfile, ReadOptions
 from gramfed_client.sources.read_stats import Finding
@@ -17,6 +17,7 @@ from gramfed_core.data.syntax import names_in, parse_expression
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import code_key, fold, quoted
 
 MISSING = "NA"  # as a recode spells it
@@ -42,7 +43,7 @@ _SYNONYMS = [
 ]
 
 
-@dataclass(frozen=True)
+@frozen
 class Wanted:
     """A column of the plan."""
 

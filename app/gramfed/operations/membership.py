@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from gramfed.operations.client import ClientOptions, grpc_transport, held_home
@@ -29,12 +29,13 @@ from gramfed_core.consortium.asked import DECLINED, SHORT_ID, Asked
 from gramfed_core.consortium.members import is_same_fingerprint
 from gramfed_core.engine.display import text_table
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError, StudyError
+from gramfed_core.frozen import frozen
 from gramfed_core.invitation import SITE
 from gramfed_core.names import quoted
 from gramfed_core.result import Result
 
 
-@dataclass(frozen=True)
+@frozen
 class SiteRows:
     """Where a site's rows lie, and how to read them."""
 

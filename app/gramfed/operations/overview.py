@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed.operations import asking
@@ -18,6 +17,7 @@ from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, StorageError, StudyError, WaitingError
+from gramfed_core.frozen import frozen
 from gramfed_core.plan import plan_keys, plan_text, read_plan
 from gramfed_core.protocol import keys
 from gramfed_core.storage import make_folder, write_atomically
@@ -32,7 +32,7 @@ class _Quiet(Narrator):
         pass
 
 
-@dataclass(frozen=True)
+@frozen
 class Overview:
     """What an analyst knows. If the coordinator cannot be reached, that is what it last heard, and `fault` says why."""
 

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -18,6 +18,7 @@ from gramfed_client.sources.locations import Database, is_url, located
 from gramfed_client.sources.options import checked
 from gramfed_core.address import Address
 from gramfed_core.errors import DataError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.invitation import ANALYST, SITE, parse_invitation, read_invitation
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
@@ -28,7 +29,7 @@ APPROVED, DECLINED = "approved", "declined"
 _FOLDER, _INVITATION = "console", "invitation.invite"
 
 
-@dataclass(frozen=True)
+@frozen
 class Choices:
     """What a person has chosen, beside the reading settings and the policy, which have files of their own."""
 

@@ -1,12 +1,13 @@
 """Whether a formula is that of a finished study's own model, which least squares on stored sums may not give."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.engine.display import with_and
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 from gramfed_core.result import Result
 from gramfed_core.settings import load_toml, toml_value
@@ -15,7 +16,7 @@ _PLAIN = {"family": "gaussian", "errors": "classical"}
 _KEYS = ("name", "formula", "family", "errors", "effects", "weights")
 
 
-@dataclass(frozen=True)
+@frozen
 class _Planned:
     name: str
     formula: Formula

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed.operations.matching import Wanted, wanted_columns
 from gramfed_client.row_source import LocalSource, RowSource
@@ -11,13 +10,14 @@ from gramfed_client.sources.read_stats import Finding
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.plan import Plan
 
 _SHOWN = 40
 
 
-@dataclass(frozen=True)
+@frozen
 class Checked:
     """It quotes cells, so it stays at the site."""
 

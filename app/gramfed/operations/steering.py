@@ -1,7 +1,6 @@
 """What an operator can do to a study, whether or not its coordinator is running."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed.operations.verify import publish
@@ -10,6 +9,7 @@ from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.replay import advance
 from gramfed_coordinator.status import Status, status_of
 from gramfed_core.errors import GramfedError, StorageError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol.state import Step
 from gramfed_core.result import Result
 from gramfed_core.storage import folder_lock
@@ -61,7 +61,7 @@ def refusal_of(path: Path, error: GramfedError) -> str:
     return str(error) if str(path) in str(error) else f"{path}: {error}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Exchanged:
     """What came of taking in the sites' files."""
 

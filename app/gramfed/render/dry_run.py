@@ -1,7 +1,6 @@
 """A dry run, for a data officer. What it says of the totals comes from the queries themselves."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed_client.disclosure.policy import Policy
@@ -17,10 +16,11 @@ from gramfed_core.engine.display import Part, number
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.remedies import labels
 from gramfed_core.errors import PolicyError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, printable, quoted
 
 
-@dataclass(frozen=True)
+@frozen
 class DryRun:
     """What a site would send, and what its policy says to that."""
 

@@ -7,7 +7,6 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from gramfed.render.sections import Section, estimate_sections, flow_parts
 from gramfed.render.side_by_side import side_by_side
 from gramfed.render.typography import typeset
 from gramfed_core.engine.display import Caption, IntervalPlot, Part, Plot, Table, sentence
+from gramfed_core.frozen import frozen
 from gramfed_core.result import Result
 
 FILE_NAME = re.compile(r"(table|figure)-[a-z0-9-]+\.(csv|svg)")
@@ -27,14 +27,14 @@ _LOADINGS = 30
 _ALL_NAMED = range(52, 301)  # in the heat map; fewer are all named anyway
 
 
-@dataclass(frozen=True)
+@frozen
 class Drawing:
     title: str
     svg: str
     enlarged: str = ""  # another, for the screen
 
 
-@dataclass(frozen=True)
+@frozen
 class Exhibit:
     """A table or a figure."""
 
@@ -44,7 +44,7 @@ class Exhibit:
     content: Table | Drawing
 
 
-@dataclass(frozen=True)
+@frozen
 class Chapter:
     title: str
     blocks: list[str | Exhibit]

@@ -1,7 +1,6 @@
 """What is said of each analysis, and of the rows that it used, in the order of a paper."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from gramfed.render import covariance
 from gramfed_core.analyses.results.model import Model
@@ -10,13 +9,14 @@ from gramfed_core.analyses.tables.summary import SummaryTable
 from gramfed_core.engine.digits import count_share
 from gramfed_core.engine.display import Caption, Part, Plot, indented, sentence
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
 from gramfed_core.result import Result
 
 _MISSING_COLUMNS = 12
 
 
-@dataclass(frozen=True)
+@frozen
 class Section:
     kind: str  # "Model"
     name: str  # the plan's; empty for the only one of its kind

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from gramfed_client.row_source import RowSource
 from gramfed_client.sources.locations import is_database
 from gramfed_core import limits
 from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name, quoted
 from gramfed_core.portable import name_in
 from gramfed_core.protocol import keys
@@ -26,7 +26,7 @@ def _file_stamps(location: Location) -> Iterator[str]:
         yield ascii((path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 
-@dataclass(frozen=True)
+@frozen
 class Chosen:
     """The rows of some batches, as they were when they were opened."""
 

@@ -1,14 +1,14 @@
 """What a member makes of the coordinator's reply."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.consortium.members import Members
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_proto import gramfed_pb2 as pb
 
 
-@dataclass(frozen=True)
+@frozen
 class News:
     """Only `members` has been checked. The rest says where to look, and nothing is believed on its word."""
 

@@ -5,7 +5,6 @@ import json
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
@@ -14,6 +13,7 @@ from gramfed_core.consortium.asked import Asked
 from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database, Schema
 from gramfed_core.errors import ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -50,7 +50,7 @@ def open_records(home: Path) -> Database:
     return Database(home / NAME, SCHEMA)
 
 
-@dataclass(frozen=True)
+@frozen
 class Held:
     """A question in a home."""
 

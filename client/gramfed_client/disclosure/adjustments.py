@@ -27,6 +27,7 @@ from gramfed_core.engine.group_cells import UnitSizes
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.remedies import Remedies
 from gramfed_core.engine.transform import Contrast, Evening, SiteFacts
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 Rounding = tuple[RowSet, Expression, int]  # a column's values or lags in those rows, to that step of `GRIDS`
@@ -34,7 +35,7 @@ Rounding = tuple[RowSet, Expression, int]  # a column's values or lags in those 
 _MOST_KEPT = {"site": 0.1, "mixed": 0.5, "pooled": 0.5}
 
 
-@dataclass(frozen=True)
+@frozen
 class _InCell:
     crossing: Crossing
     cell: int
@@ -70,7 +71,7 @@ def _rounded_rows(roundings: Sequence[Rounding], rows: Rows, schema: Schema) -> 
     return replace(rows, numbers=numbers, lagged=lagged)
 
 
-@dataclass(frozen=True)
+@frozen
 class RoundedTable:
     """A site's table, with a few values rounded."""
 

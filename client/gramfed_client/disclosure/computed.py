@@ -11,7 +11,6 @@ The rows on the small side of one of its own tests are set aside, since that tes
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -28,6 +27,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 _LEFT_OF_A_PART = 1e-4  # of its variation, without the few rows. A skewed part may have a log taken of it later.
@@ -88,7 +88,7 @@ class _Parts(Collector):
             spread.merge(other.spreads[part])
 
 
-@dataclass(frozen=True)
+@frozen
 class _Table:
     row_set: RowSet
     columns: Sequence[Expression]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
@@ -13,11 +13,12 @@ from gramfed_core.engine.cells import Sample, Shift, Split
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.crossings import Crossed, Crossing
 from gramfed_core.engine.site_totals import GroupAssignment
+from gramfed_core.frozen import frozen
 
 _PATTERNS = 2_048  # at a time
 
 
-@dataclass(frozen=True)
+@frozen
 class Numeric:
     """What a numeric variable is at this site. One that is varied divides no rows: all are on its lower side."""
 

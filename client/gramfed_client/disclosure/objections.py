@@ -1,7 +1,6 @@
 """What a site has against a study. Each objection names its rule, a remedy, and what relaxing the rule would risk."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 from gramfed_client.disclosure.policy import Policy, line
 from gramfed_core.analyses.registry import policy_kinds
@@ -11,13 +10,14 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import ByUnit
 from gramfed_core.engine.remedies import labels
 from gramfed_core.errors import PolicyError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
 
 _SITES_AS_UNITS = 10
 _SHOWN = 30
 
 
-@dataclass(frozen=True)
+@frozen
 class Objection:
     """Its text may count a few rows or name a line, so it never leaves the site."""
 

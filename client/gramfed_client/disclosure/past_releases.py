@@ -1,7 +1,7 @@
 """The rule on repeated studies: two totals that differ by a few rows, or by a site or two, subtract to them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from gramfed_client.disclosure.stored_variables import Stored
 from gramfed_core.array_types import Integers
 from gramfed_core.data.lags import source_name
 from gramfed_core.engine.transform import IMPLIED
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.protocol import keys
 from gramfed_core.settings import toml_list
@@ -23,7 +24,7 @@ Counts = Mapping[str, Integers]  # by column, in each bucket
 _Place = tuple[str, str | None, int]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Release:
     """One row set of one study, as far as this site keeps track of it."""
 

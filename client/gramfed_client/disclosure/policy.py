@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from gramfed_core import limits
 from gramfed_core.analyses.registry import policy_kinds
 from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.transform import SiteRules
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted, suggestion
 from gramfed_core.settings import Settings, load_toml, toml_key, toml_value
 from gramfed_core.storage import read_limited
@@ -20,7 +21,7 @@ _BY_COLUMN = (*_COUNTS, "max_leverage", "allow_repeat")
 _KEY_DIGITS = 16
 
 
-@dataclass(frozen=True)
+@frozen
 class Policy:
     """What a site allows. docs/policy.md describes each key."""
 

@@ -1,7 +1,7 @@
 """`Review`: a policy's verdict on an outline, as far as the site's own rows give it."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +20,13 @@ from gramfed_core.engine.count_round import LARGEST_CAP, CountRound, packed
 from gramfed_core.engine.crossings import AcrossPeriods, Crossed
 from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.remedies import Remedies
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold
 
 _EXAMINED = 2_000  # of a guard's cells, for the list of objections
 
 
-@dataclass(frozen=True)
+@frozen
 class Few:
     """A guard's cells at this site."""
 

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,13 +26,14 @@ from gramfed_core.engine.group_cells import UNIT_SIZES
 from gramfed_core.engine.guards import Guards, Terms, crossings_of, samples_of, splits_of
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.site_totals import GroupAssignment
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold
 
 _STEPS = np.divide(*np.transpose(GRIDS))
 _COARSE_STEPS = 10  # that a column must span before steps of 5 or more count as its rounding
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts:
     """Of one guard's cells."""
 

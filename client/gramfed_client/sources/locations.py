@@ -2,11 +2,12 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from urllib.parse import quote, unquote, unquote_plus
 
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, printable
 
 _SQLITE = b"SQLite format 3\0"
@@ -27,7 +28,7 @@ _REFUSED_FOLDERS = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Database:
     """Where a database is. Only `name` may be shown, since the address can hold a password."""
 
@@ -42,7 +43,7 @@ class Database:
         return text
 
 
-@dataclass(frozen=True)
+@frozen
 class Partition:
     """A file of a folder, with the columns that its path gives, as in year=2024/part-0.parquet."""
 

@@ -1,9 +1,10 @@
 """The site's flags."""
 
 import codecs
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
@@ -11,7 +12,7 @@ MARKS = {"point": ".", "comma": ","}
 _THOUSANDS = {**MARKS, "space": " ", "apostrophe": "'"}
 
 
-@dataclass(frozen=True)
+@frozen
 class ReadOptions:
     """How to read the files. `None` leaves a choice to detection; anything else overrides it."""
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from gramfed_core.data.coding import Coding, conflict
 from gramfed_core.data.schema import Kind
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 
-@dataclass(frozen=True)
+@frozen
 class Column:
     """A column's name, after --rename, and what its first values show it to hold."""
 
@@ -18,7 +19,7 @@ class Column:
     kind: Kind
 
 
-@dataclass(frozen=True)
+@frozen
 class ColumnProfile:
     """A column as the first rows of each file show it."""
 
@@ -41,7 +42,7 @@ class ColumnProfile:
     suspects: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Preview:
     """The top of a table, and how it was found."""
 

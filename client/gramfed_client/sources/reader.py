@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from gramfed_client.sources.values.cells import python_values
 from gramfed_client.sources.values.column import Metadata, RawColumn
 from gramfed_client.sources.values.notation import Notation
 from gramfed_core.errors import DataError, GramfedError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import printable
 
 SAMPLE_ROWS = 1_000
@@ -25,7 +26,7 @@ _SAMPLE_CELLS = 20_000
 _BLOCK_CELLS = 500_000
 
 
-@dataclass(frozen=True)
+@frozen
 class CellRequest:
     """Which cells a pass is to give."""
 
@@ -39,7 +40,7 @@ class CellRequest:
     is_final: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class CellBlock:
     """Consecutive rows of a file, before their cells have a meaning."""
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import date
 from itertools import count
 from pathlib import Path
@@ -26,6 +25,7 @@ from gramfed_client.sources.values.cells import as_text, python_values
 from gramfed_client.sources.values.column import Metadata
 from gramfed_core import limits
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 
 _TRANSPORT_RECORD = 80
 _TRANSPORT_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
@@ -34,7 +34,7 @@ _MONEY = {"DOLLAR": "$", "EURO": "€", "YEN": "¥"}
 _BLOCK_FACTOR = 4
 
 
-@dataclass(frozen=True)
+@frozen
 class Package:
     """A statistics program, and how its files hold dates."""
 

@@ -3,14 +3,14 @@
 import contextlib
 import re
 import sys
-from dataclasses import dataclass
 
 from gramfed_core.address import Address
+from gramfed_core.frozen import frozen
 
 _DIRECT, _FROM_SCRIPT = 1, 2  # WINHTTP_ACCESS_TYPE_NO_PROXY and WINHTTP_AUTOPROXY_CONFIG_URL
 
 
-@dataclass(frozen=True)
+@frozen
 class SystemProxy:
     """As Windows writes them."""
 

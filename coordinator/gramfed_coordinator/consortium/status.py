@@ -1,13 +1,13 @@
 """Where a consortium stands. The fields are the keys of `gramfed status --json`."""
 
 import datetime
-from dataclasses import dataclass
 
 from gramfed_coordinator.consortium.questions import Consortium
 from gramfed_coordinator.consortium.visits import online, standing_of
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class MemberStatus:
     """A site or an analyst."""
 
@@ -19,7 +19,7 @@ class MemberStatus:
     last_heard: str | None
 
 
-@dataclass(frozen=True)
+@frozen
 class QuestionStatus:
     """A question, open or closed."""
 
@@ -37,7 +37,7 @@ class QuestionStatus:
     folder: str
 
 
-@dataclass(frozen=True)
+@frozen
 class ConsortiumStatus:
     """The members and the questions."""
 

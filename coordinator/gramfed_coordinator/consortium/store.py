@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
@@ -11,6 +10,7 @@ from google.protobuf.message import DecodeError
 from gramfed_core.consortium.asked import OPEN, Asked
 from gramfed_core.database import Database, Schema
 from gramfed_core.errors import StorageError, StudyError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.storage import storage_errors
 from gramfed_proto import gramfed_pb2 as pb
@@ -45,7 +45,7 @@ def create(folder: Path, roles: Mapping[str, str]) -> None:
     Database.create(folder / NAME, SCHEMA, fill)
 
 
-@dataclass(frozen=True)
+@frozen
 class QuestionRow:
     """A question as the store lists it."""
 

@@ -8,7 +8,6 @@ is XᵀWX, Xᵀw and Σw for multiplicities w.
 import operator
 import warnings as python_warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -35,6 +34,7 @@ from gramfed_core.engine.pooled_moments import PooledMoments
 from gramfed_core.engine.query import AtRandom, Query
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform
 from gramfed_core.errors import DataError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.arrays import as_table, in_memory
 from gramfed_core.moments.combine import centred
 from gramfed_core.moments.moments import Moments, rounded_gram, select
@@ -102,7 +102,7 @@ def _coefficient_intervals(
     return intervals
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupBootstrap(Analysis):
     """[bootstrap]: intervals for the covariances and the linear models, from the totals of random groups."""
 

@@ -1,7 +1,7 @@
 """The rows of a panel: the columns less their unit's mean, or less a share of it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, replace
 from typing import Self
 
 import numpy as np
@@ -20,10 +20,11 @@ from gramfed_core.engine.transform import (
     fitted,
     group_name,
 )
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.sums import Sums
 
 
-@dataclass(frozen=True)
+@frozen
 class Within(Transform):
     """The columns less their unit's mean. Demeaning comes first, since G − Σssᵀ/T would cancel."""
 
@@ -88,7 +89,7 @@ class Within(Transform):
         return self.means(site).sizes(0 if self.unit.is_shared else site.band)[self.unit.ids(block)]
 
 
-@dataclass(frozen=True)
+@frozen
 class QuasiDemeaned(Within):
     """The columns, after any constant, less θ times their unit's mean: θ = 1 − 1/√(1 + T·σᵤ²/σₑ²)."""
 
@@ -117,7 +118,7 @@ class QuasiDemeaned(Within):
         return np.hstack([kept, quasi]) if self.constant else quasi, None
 
 
-@dataclass(frozen=True)
+@frozen
 class MeansOfUnits(Within):
     """The means of each row's unit, weighted by a power of the unit's size: −1, 0 or 1."""
 
@@ -138,7 +139,7 @@ class MeansOfUnits(Within):
         return means, self.sizes(block, site) if self.power > 0 else self.shares(block, site)
 
 
-@dataclass(frozen=True)
+@frozen
 class ClusterNumbers(Transform):
     """The number of each row's cluster."""
 
@@ -163,7 +164,7 @@ class ClusterNumbers(Transform):
         return self.cluster.ids(block)[:, None].astype(np.float64), None
 
 
-@dataclass(frozen=True)
+@frozen
 class UnitsPresent(Transform):
     """One over the site's rows of each row's shared unit, which adds up to the number of units that the site has."""
 
@@ -190,7 +191,7 @@ class UnitsPresent(Transform):
         return 1 / np.append(whole.weights[0] - others.sum(), others)[self.unit.ids(block), None], None
 
 
-@dataclass(frozen=True)
+@frozen
 class Straddling(Within):
     """1 for a row whose unit lies in several clusters, unless it happens to be in their middle one; else 0."""
 

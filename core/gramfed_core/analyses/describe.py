@@ -1,17 +1,17 @@
 """What follows from a covariance matrix alone: principal components, partial correlations, intervals."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.correlation import correlation_of
 
 Z_975 = 1.959963984540054
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class PCA:
     """Principal components, as R's prcomp gives them."""
 

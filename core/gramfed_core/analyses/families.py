@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block, Feature
+from gramfed_core.frozen import frozen
 
 _LEAST_WEIGHT = 1e-16
 _LARGEST_LOG_RATE = 80.0
@@ -46,7 +46,7 @@ def _above_log(change: Floats, ratio: Floats) -> Floats:
     return change - np.where(abs(change) < 0.5, np.log1p(np.maximum(change, -0.5)), np.log(np.maximum(ratio, 1e-300)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Family:
     """The words for a likelihood. On its own it is the normal one, which least squares fits."""
 
@@ -262,7 +262,7 @@ class RiskRatio(Poisson):
         return np.full(len(y), math.log(0.25))
 
 
-@dataclass(frozen=True)
+@frozen
 class NegativeBinomial(Poisson):
     """Counts whose variance is μ + μ²/θ. With θ infinite they are Poisson's."""
 

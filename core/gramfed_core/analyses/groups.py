@@ -4,7 +4,6 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 from gramfed_core.analyses.levels import level_pieces
@@ -16,6 +15,7 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.query import ByLevel, ByUnit
 from gramfed_core.engine.question import within_site
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.settings import toml_key
 
@@ -27,7 +27,7 @@ _PERIOD_LABEL = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Group:
     """A model's column of units or of clusters."""
 

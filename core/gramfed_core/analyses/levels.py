@@ -1,18 +1,19 @@
 """A model's categories: which levels have no row, and how one level's column follows from the others'."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Feature, Piece
 from gramfed_core.data.variable import Variable
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.combine import Combination
 from gramfed_core.names import listed, quoted
 
 NO_SHARE = 1e-13  # of the total weight: what the rounding of the sums can leave of nothing
 
 
-@dataclass(frozen=True)
+@frozen
 class EmptyLevels:
     """The levels that no row has. The model is coded as if the plan had not listed them, as in R."""
 

@@ -1,7 +1,6 @@
 """[[model]]: a regression, by whichever method its keys call for."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Protocol, Self
 
 from gramfed_core.analyses import groups
@@ -16,6 +15,7 @@ from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.query import Query
+from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
 
 
@@ -27,7 +27,7 @@ class _Steps(Protocol):
     def later(self) -> Iterable[Sequence[Query]]: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Regression(Specification, Analysis):
     """A linear, generalised linear or panel model."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -15,17 +14,18 @@ from gramfed_core.engine.pooled_moments import PooledMoments
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Spread:
     mean: Floats
     trace: float  # the mean squared distance from it
     n: int
 
 
-@dataclass(frozen=True)
+@frozen
 class FourthPowers(Transform):
     """Of each row's distance from the pooled mean, in units of the typical one."""
 
@@ -53,7 +53,7 @@ class FourthPowers(Transform):
         return np.square(self.emphasis(block, site) * (self.spread.n if self.spread else 0))[:, None], None
 
 
-@dataclass(frozen=True)
+@frozen
 class LedoitWolf(Analysis):
     """It has no keys, and shrinks the covariance of the plan's `columns`."""
 

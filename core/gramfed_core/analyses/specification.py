@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.solve import Fit, solve
 from gramfed_core.names import quoted
@@ -25,7 +25,7 @@ from gramfed_core.names import quoted
 VERSION = 2
 
 
-@dataclass(frozen=True)
+@frozen
 class Specification:
     """The keys of a [[model]]."""
 
@@ -61,7 +61,7 @@ class Specification:
         return parse_formula(self.formula).instruments is not None
 
 
-@dataclass(frozen=True)
+@frozen
 class LessOffset(Transform):
     """Some columns, of which the last is taken from the one before it."""
 

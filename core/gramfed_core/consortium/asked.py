@@ -5,13 +5,13 @@ same study, in which a site never makes a second message, and two questions shar
 """
 
 import os
-from dataclasses import dataclass
 
 from gramfed_core import limits
 from gramfed_core.consortium.inheritance import check_inherits
 from gramfed_core.consortium.members import Members, body_of, is_signed, signed
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import PlanError, ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name, listed, quoted
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
@@ -37,7 +37,7 @@ def sign_question(
     return signed(ask, identity)
 
 
-@dataclass(frozen=True)
+@frozen
 class Asked:
     """A question, with the charter of its study."""
 

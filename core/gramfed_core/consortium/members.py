@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError
 
 from gramfed_core import limits
 from gramfed_core.errors import ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, is_site_name, listed
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import FORMAT, Charter, check_format
@@ -48,7 +48,7 @@ def is_same_fingerprint(typed: str, found: str) -> bool:
     return re.sub(r"[\s:-]", "", typed.lower()) == found.replace("-", "")
 
 
-@dataclass(frozen=True)
+@frozen
 class Members:
     """The sites and analysts, each with its identity. The fingerprint covers the codebook too."""
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from gramfed_core import limits
+from gramfed_core.frozen import frozen
 from gramfed_core.names import code_key, name_key, quoted, suggestion, twins_among
 from gramfed_core.settings import Settings, toml_key, toml_list, toml_text
 
 _KEYS = ("label", "unit", "missing", "range", "spellings")
 
 
-@dataclass(frozen=True)
+@frozen
 class ColumnSpec:
     """What the plan says of one column. The label and the unit are for people; every site's reader applies the rest."""
 

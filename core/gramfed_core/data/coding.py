@@ -3,10 +3,11 @@
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from itertools import combinations
 
 from gramfed_core import limits
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
 PERCENT = "%"
@@ -15,7 +16,7 @@ CURRENCIES = ("$", "€", "£", "¥", "₹", "₩", "₽", "₺", "₪", "R$", "
 DIGEST_BYTES = 2
 
 
-@dataclass(frozen=True)
+@frozen
 class Coding:
     """A column's sign and value labels. A join carries these two, and never `fractions`."""
 

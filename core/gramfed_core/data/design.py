@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from gramfed_core import limits
 from gramfed_core.data.arguments import Arguments
@@ -15,12 +15,13 @@ from gramfed_core.data.syntax import Call, Tree
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.vocabulary import Vocabulary
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 INTERCEPT = "(Intercept)"
 
 
-@dataclass(frozen=True)
+@frozen
 class DesignMatrix:
     """A formula's columns."""
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from gramfed_core.data.operations import OPERATIONS, Gaps
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Lag, Schema
 from gramfed_core.errors import DataError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 _T = TypeVar("_T")
@@ -121,7 +122,7 @@ def constant(value: float, text: str = "") -> Expression:
     return Expression("constant", (), (float(value),), text or f"{value:g}")
 
 
-@dataclass(frozen=True)
+@frozen
 class Values:
     """An expression's value in each row.
 

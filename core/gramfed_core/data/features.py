@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 SITE = "@site"  # in place of a column of groups: each site is one group
 SCARCE = 0.1  # the share of rows that must have a variable to give a stand-in for the others
 
 
-@dataclass(frozen=True)
+@frozen
 class Piece:
     """A numeric variable, or the indicator of one level of a category."""
 
@@ -27,7 +28,7 @@ class Piece:
     name: str = field(default="", compare=False)
 
 
-@dataclass(frozen=True)
+@frozen
 class Feature:
     """The product of some pieces, in any order."""
 

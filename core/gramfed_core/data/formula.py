@@ -6,7 +6,7 @@ It differs from R in one thing: `a^2`, for a bare name, is the square of `a`.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from gramfed_core import limits
 from gramfed_core.data.functions import check_functions
@@ -15,6 +15,7 @@ from gramfed_core.data.random_terms import split_random
 from gramfed_core.data.survival_terms import is_strata, strata_in, time_and_status
 from gramfed_core.data.syntax import WORDS, Call, Chain, Literal, Name, Parser, Tree, names_in, renamed, unbracketed
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 
 DOT = Literal(None, ".")
@@ -23,7 +24,7 @@ Term = tuple[Tree, ...]
 _Terms = dict[int, None]  # in order, each as the bits of its variables
 
 
-@dataclass(frozen=True)
+@frozen
 class Formula:
     """A model's outcome and terms."""
 

@@ -4,13 +4,13 @@ import enum
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.splines import natural_spline
+from gramfed_core.frozen import frozen
 
 _SIGNS = {
     "+": np.add,
@@ -37,7 +37,7 @@ class Gaps(enum.Enum):
     NEVER = "never"
 
 
-@dataclass(frozen=True)
+@frozen
 class Operation:
     """Its functions take the operands' columns and then the expression's settings."""
 

@@ -1,7 +1,6 @@
 """`RowSet`: which of a site's rows a query sums."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,10 +9,11 @@ from gramfed_core.data.expression import Calculator, Expression
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
 
 
-@dataclass(frozen=True)
+@frozen
 class RowSet:
     """The rows that have a value in each of some columns and expressions, and meet some conditions."""
 

@@ -1,17 +1,18 @@
 """A block of a site's rows, as the readers give it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.schema import Lag
+from gramfed_core.frozen import frozen
 
 MISSING = -1  # as a level's code or a group's number
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     """Consecutive rows of a table. Only the columns in `Schema.optional` can hold a missing value."""
 

@@ -2,10 +2,11 @@
 
 import enum
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from gramfed_core.data.codebook import ColumnSpec
+from gramfed_core.frozen import frozen
 
 
 class Kind(enum.Enum):
@@ -36,7 +37,7 @@ class Lag(NamedTuple):
     panel: Panel
 
 
-@dataclass(frozen=True)
+@frozen
 class Schema:
     """The columns to read, under the plan's spelling. A row that lacks any but the optional ones is dropped."""
 

@@ -5,10 +5,10 @@ From the loosest operator to the tightest:  ~   |   &   !   comparisons   + -   
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from gramfed_core import limits
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -38,7 +38,7 @@ _INSTEAD = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Name:
     """A column or a derived variable."""
 
@@ -48,7 +48,7 @@ class Name:
         return in_formula(self.name)
 
 
-@dataclass(frozen=True)
+@frozen
 class Literal:
     """A number, text in quotes, or one of `WORDS`."""
 
@@ -63,7 +63,7 @@ class Literal:
         return self.text
 
 
-@dataclass(frozen=True)
+@frozen
 class Call:
     """A function with its arguments. Brackets and the prefixes `-`, `+` and `!` are functions of one argument."""
 
@@ -79,7 +79,7 @@ class Call:
         return f"{self.function.removesuffix('(')}({inside})"
 
 
-@dataclass(frozen=True)
+@frozen
 class Chain:
     """Operands joined by operators that bind equally, read from the left. So a long sum is not a deep tree."""
 

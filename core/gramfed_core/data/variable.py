@@ -3,11 +3,12 @@
 import enum
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 from gramfed_core.data.expression import Expression, column, constant
 from gramfed_core.data.syntax import number_text
+from gramfed_core.frozen import frozen
 
 # The operations whose result has no more digits than their operands have together.
 _EXACT = ("arithmetic", "negative", "whole power", "date", "abs", "pmin", "pmax", "ifelse", "diff", "with row")
@@ -21,7 +22,7 @@ class Switch(enum.Enum):
     KNOTS = "It has a cubic of its own between two knots."
 
 
-@dataclass(frozen=True)
+@frozen
 class Variable:
     """A column of the table, a derived variable, or a part of a model's term."""
 

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, ClassVar, Self, TypeVar
 
 from gramfed_core.data.design import Catalogue
@@ -14,6 +14,7 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.settings import Settings
 
@@ -23,7 +24,7 @@ _Outcome = TypeVar("_Outcome")
 Rounds = Generator[list[Query], list[list[Any]], _Outcome]
 
 
-@dataclass(frozen=True)
+@frozen
 class Scope:
     """What an analysis knows of the study around it."""
 
@@ -42,7 +43,7 @@ class Scope:
     hints: dict[object, Any] = field(default_factory=dict)  # what analyses leave for those that come after them
 
 
-@dataclass(frozen=True)
+@frozen
 class Analysis(ABC):
     """A subclass is a frozen dataclass whose fields are its keys in the plan."""
 
@@ -155,7 +156,7 @@ class Analysis(ABC):
         return ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Subanalysis(Analysis):
     """A piece of an analysis that has its own rows, guarded cells and rounds, and can be left out alone."""
 

@@ -6,7 +6,7 @@ kind. The guards follow from the queries alone, so every party derives the same;
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import ClassVar
 
 from gramfed_core.array_types import Booleans
@@ -18,6 +18,7 @@ from gramfed_core.engine.analysis import Analysis, whole_of
 from gramfed_core.engine.query import AtRandom, Query, Shape
 from gramfed_core.engine.remedies import Remedies
 from gramfed_core.engine.transform import Guarded
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 
 # Steps to which values may have been rounded, as (a, b) for a/b. Each divides the one before it.
@@ -28,7 +29,7 @@ GRIDS = (
 MOST_LISTED = 500_000  # cells of one guard, in a count round
 
 
-@dataclass(frozen=True)
+@frozen
 class Shift:
     """From some rows to the same units' rows some periods earlier. With `ends`, only those that are not among them."""
 
@@ -37,7 +38,7 @@ class Shift:
     ends: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class Sample:
     """The rows of one total: a row set, or one random group of it. Or the rows that their lags read."""
 
@@ -65,7 +66,7 @@ def _periods(shift: Shift | None) -> int:
     return shift.periods if shift else 0
 
 
-@dataclass(frozen=True)
+@frozen
 class Split:
     """A way to divide rows: by a category's levels, or by the two values of a numeric variable that is a flag."""
 
@@ -100,7 +101,7 @@ def columns_of(*features: Feature | None) -> tuple[str, ...]:
     return tuple(name for each in features if each for piece in each.pieces for name in piece.variable.columns)
 
 
-@dataclass(frozen=True)
+@frozen
 class Guard(ABC):
     """Cells of one kind, and the analyses whose totals can single them out."""
 
@@ -172,7 +173,7 @@ class Guard(ABC):
         remedies.leave_out(self.owners_of(cell), self.reason(cell))
 
 
-@dataclass(frozen=True)
+@frozen
 class SampleGuard(Guard):
     """Cells within the rows of one total."""
 
@@ -182,7 +183,7 @@ class SampleGuard(Guard):
         return self.sample.dealt
 
 
-@dataclass(frozen=True)
+@frozen
 class AllRows(SampleGuard):
     """All rows of a total. They must also outnumber its columns."""
 
@@ -204,7 +205,7 @@ class AllRows(SampleGuard):
         return ()
 
 
-@dataclass(frozen=True)
+@frozen
 class Differing(SampleGuard):
     """The rows that differ from the rest of a column. A weighted total makes each weight × column a column too."""
 
@@ -224,7 +225,7 @@ class Differing(SampleGuard):
         return columns_of(self.feature, self.weights)
 
 
-@dataclass(frozen=True)
+@frozen
 class ZeroWeights(SampleGuard):
     """The rows by which a weighted total and a plain one differ."""
 
@@ -240,7 +241,7 @@ class ZeroWeights(SampleGuard):
         return columns_of(self.weights)
 
 
-@dataclass(frozen=True)
+@frozen
 class Digits(SampleGuard):
     """For each of `GRIDS`, the rows that lie off it. An exact total, modulo that step, is their sum alone."""
 
@@ -278,7 +279,7 @@ class Digits(SampleGuard):
         return [self.adjustment(min(cells))]  # the coarsest step says the most that a value can have moved
 
 
-@dataclass(frozen=True)
+@frozen
 class Tallied(SampleGuard):
     """The cells that a transform declares."""
 

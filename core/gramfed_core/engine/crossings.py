@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.cells import MOST_LISTED, Guard, Sample, Split
 from gramfed_core.engine.query import AtRandom, Query
 from gramfed_core.engine.remedies import Remedies, labels
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 Term = frozenset[Split]
@@ -27,7 +28,7 @@ _MOST_PAIRED = 4_200  # enough for every side of as many flags as a study can ha
 _OTHER_PERIODS = "Keep to other periods with a `subset`, merge levels or drop a term."
 
 
-@dataclass(frozen=True)
+@frozen
 class Products:
     """Each of some terms times each of some others, over one sample."""
 
@@ -39,7 +40,7 @@ class Products:
         return hash((self.sample, self.left[:4], self.right[:4]))  # there may be thousands, hashed thousands of times
 
 
-@dataclass(frozen=True)
+@frozen
 class Crossing:
     """Some splits, crossed. Its cells are in C order, the last split's sides varying fastest."""
 
@@ -71,7 +72,7 @@ def _cells(terms: Iterable[Term]) -> int:
     return sum(math.prod(split.sides for split in term) for term in terms)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Crossed(Guard):
     """The cells of some products, then for each pair of them the rows where the two differ."""
 
@@ -238,7 +239,7 @@ class Crossed(Guard):
                     remedies.follow(each, leading[0], own & other, self.describe(cell))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Levels(Crossed):
     """Each level of a term's categories, the reference too, whatever is summed over it."""
 
@@ -246,14 +247,14 @@ class Levels(Crossed):
     has_pairs = False
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Bends(Crossed):
     """The sides of a spline's knots, or of a pmin, pmax or abs. No value jumps there, so two do not subtract."""
 
     has_pairs = False
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class RunEnds(Crossed):
     """The runs of a unit's rows within each cell. Over a run, differences add up to its last value less its first."""
 
@@ -264,7 +265,7 @@ class RunEnds(Crossed):
         return f"the units' runs of periods in {super().describe(cell)}, whose ends a sum of differences shows"
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class AcrossPeriods(Crossed):
     """The cells of every period that a value reads, demeaned or not. It takes three sums or more to tell these
     apart, so only a site with judge = "site" counts them."""
@@ -273,14 +274,14 @@ class AcrossPeriods(Crossed):
     lag_advice = f'{_OTHER_PERIODS} `judge = "mixed"` guards single sums and their differences alone.'
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class BareCounts(Crossed):
     """The cells whose rows are only counted."""
 
     rule = "min_cell"
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Patterns(BareCounts):
     """Each combination of all of a model's columns. Where all are levels or flags, the digits of the model's
     rounds solve for every such count."""
@@ -295,7 +296,7 @@ class Patterns(BareCounts):
         return sum(_cells(each.left) for each in self.products) <= MOST_LISTED
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class RowWeighted(Crossed):
     """Two levels under a weight that depends on the row. Their entry is the weight of the people who have both."""
 

@@ -8,11 +8,12 @@ An estimate's `tables()` is a list of parts, which the terminal, the page and th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import number as number
 from gramfed_core.engine.digits import p_value as p_value
+from gramfed_core.frozen import frozen
 from gramfed_core.names import printable
 
 Table = Sequence[Sequence[str]]  # the heading, then the rows; the first cell of each names it
@@ -31,7 +32,7 @@ def indented(name: str) -> str:
     return INDENT + name
 
 
-@dataclass(frozen=True)
+@frozen
 class IntervalPlot:
     """Points with their 95% intervals, one to a line.
 
@@ -47,7 +48,7 @@ class IntervalPlot:
     figures: Sequence[str] = ()  # for each line, its numbers in words
 
 
-@dataclass(frozen=True)
+@frozen
 class Series:
     """The points of one group. NaN leaves a point or its interval out."""
 
@@ -57,7 +58,7 @@ class Series:
     intervals: Floats | None = None  # a row for each point, with its two ends
 
 
-@dataclass(frozen=True)
+@frozen
 class Axis:
     title: str
     is_share: bool = False  # whether it is shown in per cent
@@ -66,7 +67,7 @@ class Axis:
     rule: float | None = None  # where a line crosses the plot: no effect, the event, the chosen penalty
 
 
-@dataclass(frozen=True)
+@frozen
 class LinePlot:
     """A line for each series, with its intervals as a band."""
 
@@ -78,7 +79,7 @@ class LinePlot:
     at_risk: Sequence[Series] = ()  # counts to print under the axis, each `y` at its `x`; NaN is a hidden one
 
 
-@dataclass(frozen=True)
+@frozen
 class PointPlot:
     """A point for each value, with its interval as a bar."""
 

@@ -1,17 +1,17 @@
 """`Flow`: how many rows the sites had before any was dropped, and which columns cost them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.array_types import Integers
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
 
 DESCRIPTION = "the number of rows before any is dropped, and the number of missing values in each column"
 
 
-@dataclass(frozen=True)
+@frozen
 class Flow:
     """A missing count is None if it is below the sites' `min_count`, or if a site withheld it."""
 

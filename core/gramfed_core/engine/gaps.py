@@ -6,7 +6,6 @@ columns, the imputed column's squares then solve for those rows' Gram matrix. So
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from gramfed_core.engine.cells import Split, Tallied
 from gramfed_core.engine.display import with_and
 from gramfed_core.engine.remedies import labels
 from gramfed_core.engine.transform import Columns, Guarded, SiteFacts
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 
@@ -31,7 +31,7 @@ def gap_split(variable: Variable) -> Split:
     return Split(Variable(name, Expression("is.na", (variable.expression,), (), name), ("no", "yes")))
 
 
-@dataclass(frozen=True)
+@frozen
 class GapRows(Guarded):
     """For each of some variables, the rows that lack it or else those that have it."""
 
@@ -61,7 +61,7 @@ class GapRows(Guarded):
         return "Leave those rows out, with `require` or the model's `subset`, or drop the term."
 
 
-@dataclass(frozen=True)
+@frozen
 class FewGaps(Tallied):
     """The rows that lack each variable. A site where they are few can keep one value for them in all copies."""
 

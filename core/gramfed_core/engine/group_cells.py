@@ -1,17 +1,18 @@
 """Guarded cells that count units or clusters."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from gramfed_core.data.features import Feature
 from gramfed_core.engine.cells import MOST_LISTED, SampleGuard, columns_of
 from gramfed_core.engine.remedies import labels
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 UNIT_SIZES = 128
 
 
-@dataclass(frozen=True)
+@frozen
 class Groups(SampleGuard):
     """The units or clusters of a column."""
 
@@ -27,7 +28,7 @@ class Groups(SampleGuard):
         return (self.label,)
 
 
-@dataclass(frozen=True)
+@frozen
 class VaryingUnits(SampleGuard):
     """For each column and pair of columns, the units within which they vary: demeaning leaves no others."""
 
@@ -65,7 +66,7 @@ class VaryingUnits(SampleGuard):
         return super().advice(cell)
 
 
-@dataclass(frozen=True)
+@frozen
 class UnitSizes(SampleGuard):
     """The units of each size, and last all larger ones. Random effects weigh the units' means by their size in
     several ways, and where there are few sizes those totals solve for each size's own."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from gramfed_core.data.expression import Expression, constant
@@ -30,13 +30,14 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import AtRandom, ByLevel, ByUnit, Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.engine.value_sums import ValueSums
+from gramfed_core.frozen import frozen
 
 _G = TypeVar("_G", bound=Guard)
 _NONE: Term = frozenset()
 _MOST_CROSSINGS = 2_000  # that are compared with earlier studies
 
 
-@dataclass(frozen=True)
+@frozen
 class Terms:
     """The numbers of a count round: for each, the strictest that any site's join states."""
 

@@ -4,13 +4,13 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.engine.cells import MOST_LISTED, SampleGuard, Split
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 
-@dataclass(frozen=True)
+@frozen
 class OtherSites(SampleGuard):
     """A level that one site alone has, or a column that is constant within sites, shows a site's own sums.
 
@@ -39,7 +39,7 @@ class OtherSites(SampleGuard):
         return self.split.variable.columns
 
 
-@dataclass(frozen=True)
+@frozen
 class SitesWithRows(SampleGuard):
     """Where each analysis has its own rows, a site may have none, and the total is then that of fewer sites."""
 
@@ -54,7 +54,7 @@ class SitesWithRows(SampleGuard):
         return ()
 
 
-@dataclass(frozen=True)
+@frozen
 class PastRows(SampleGuard):
     """The rows by which a total differs from one of an earlier study: all, and then within each cell of crossings."""
 

@@ -1,7 +1,7 @@
 """The analysis that needs no table in a plan: the moments of some features, and so their covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Self
 
 from gramfed_core.data.features import Feature
@@ -9,11 +9,12 @@ from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import DataError, ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.settings import Settings
 
 
-@dataclass(frozen=True)
+@frozen
 class PooledMoments(Analysis):
     """Of the reported columns, or of all the features of a plan."""
 

@@ -4,13 +4,14 @@ The object that a site sums is the object that its policy judges, its dry run pr
 """
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from gramfed_core.data.features import SITE
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import Columns, Completion, Transform, group_name
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec, fixed, moments
 from gramfed_core.names import quoted
 
@@ -23,7 +24,7 @@ class Shape(enum.Enum):
     COUNTS = "counts"  # of a `Tally`'s cells, with no grouping; the total is an array
 
 
-@dataclass(frozen=True)
+@frozen
 class ByUnit:
     """A grouping that is private to the site. Each unit becomes one row: the sum of its rows or, if `averaged`,
     their mean and one over their count."""
@@ -36,7 +37,7 @@ class ByUnit:
         return f"first {'averaged' if self.averaged else 'added up'} by {group_name(self.column)}"
 
 
-@dataclass(frozen=True)
+@frozen
 class ByLevel:
     """A public grouping: a total for each level of a category."""
 
@@ -48,7 +49,7 @@ class ByLevel:
         return f"for each level of {quoted(self.column)}"
 
 
-@dataclass(frozen=True)
+@frozen
 class AtRandom:
     """A public grouping: a total for each of some groups, into which the rows or whole clusters are dealt."""
 
@@ -71,7 +72,7 @@ class AtRandom:
         return f"for each of {self.parts} random groups of {f'whole {quoted(self.column)}' if self.column else 'rows'}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Query:
     """Which rows are summed, what is made of each, how they are grouped, and in which shape."""
 

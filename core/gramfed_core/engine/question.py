@@ -1,7 +1,7 @@
 """`Question`: what a study computes, with no word on who takes part. docs/plan.md describes each key."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 from gramfed_core.data.codebook import ColumnSpec
@@ -10,6 +10,7 @@ from gramfed_core.data.features import SITE
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import names_in, parse_expression
 from gramfed_core.engine.analysis import Analysis
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted, twins_among
 
 
@@ -20,7 +21,7 @@ def within_site(column: str) -> str:
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Question:
     """The statistical half of a plan."""
 

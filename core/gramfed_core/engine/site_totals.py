@@ -1,7 +1,7 @@
 """`SiteTotals`: a site's part of one query's totals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import ByLevel, ByUnit, Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Tally
 from gramfed_core.errors import DeclinedError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
 from gramfed_core.moments.moments import Moments, with_products
 from gramfed_core.moments.sums import SumAccumulator, Sums
@@ -20,7 +21,7 @@ from gramfed_core.moments.sums import SumAccumulator, Sums
 _EMPHASISED = 100
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupAssignment:
     """The random group of each row, or of each cluster."""
 

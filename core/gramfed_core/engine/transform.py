@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 IMPLIED = " within `times`"
@@ -33,7 +34,7 @@ def fitted() -> Any:
 Contrast = Mapping[Feature, float]  # by how much some features differ between two levels
 
 
-@dataclass(frozen=True)
+@frozen
 class Evening:
     """Gives the rows of one cell of two crossed splits the mean weight, in the entries that cross those two alone.
 
@@ -46,7 +47,7 @@ class Evening:
     second: Contrast
 
 
-@dataclass(frozen=True)
+@frozen
 class SiteRules:
     """What of a site's policy bears on the cells that only a later round brings. By default, no policy."""
 
@@ -56,7 +57,7 @@ class SiteRules:
     min_cell: int = 1  # a smaller count of this site's may not be shown, even bare
 
 
-@dataclass(frozen=True)
+@frozen
 class SiteFacts:
     """What a site knows of its own rows beyond the block at hand. It stays at the site."""
 
@@ -76,7 +77,7 @@ class Completion(ABC):
     def complete(self, block: Block, site: SiteFacts) -> Block: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Transform(ABC):
     """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once."""
 
@@ -174,7 +175,7 @@ class Transform(ABC):
         return dataclasses.replace(self, **changes)
 
 
-@dataclass(frozen=True)
+@frozen
 class Columns(Transform):
     """Some features, as they are."""
 
@@ -201,7 +202,7 @@ class Columns(Transform):
         return names + (f", weighted by {quoted(self.weights.name)}" if self.weights else "")
 
 
-@dataclass(frozen=True)
+@frozen
 class Tally(Transform):
     """Puts rows into `width` cells, for a query whose shape is counts."""
 
@@ -220,7 +221,7 @@ class Tally(Transform):
         return np.bincount(cells[cells >= 0], minlength=self.width)[None].astype(np.float64), None
 
 
-@dataclass(frozen=True)
+@frozen
 class Guarded(Tally):
     """Cells of a transform's own. It is left out if one is few at a site, and the pool does not cover that."""
 
@@ -235,7 +236,7 @@ class Guarded(Tally):
         """What to change in the plan, as a sentence."""
 
 
-@dataclass(frozen=True)
+@frozen
 class UnitMeans:
     """Derived rows, and the column of units within which their means are taken."""
 

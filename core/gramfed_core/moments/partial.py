@@ -1,12 +1,13 @@
 """What is left of some columns once others are projected out, with the same bits on every machine."""
 
 import decimal
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.moments import Moments, gram_about, norms
 from gramfed_core.moments.sweep import SUM_NOISE, PairedTableau, decimals, sweep
@@ -14,7 +15,7 @@ from gramfed_core.moments.sweep import SUM_NOISE, PairedTableau, decimals, sweep
 _TINY = 1e-100
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Projection:
     """The regression of the later columns on the first ones, D, with no intercept."""
 

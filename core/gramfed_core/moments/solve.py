@@ -9,12 +9,12 @@ against the exact residual.
 import decimal
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about, norms
 from gramfed_core.moments.sweep import PairedTableau, Tableau, decimals, sweep
@@ -26,7 +26,7 @@ _PAIRED_INFLATION = 1e18
 _R_TOLERANCE = 1e-7
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Fit:
     """The regression of the last column on the others. Z is [1, X − centre] over the kept columns."""
 

@@ -1,10 +1,9 @@
 """`Sums`: n and Xᵀ1 with no cross-products, for a query that needs none."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
 from gramfed_core.moments.arrays import default_names
@@ -13,7 +12,7 @@ from gramfed_core.moments.fixed import ONE, Fixed
 _STRIP = 16  # columns
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Sums:
     """The count and the column sums of some rows, as wide integers."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 
 # What is left of a column after the earlier ones are projected out is noise if it is this small beside the
 # lengths that were combined. The first bound covers the rounding of the data, the second that of fast sums.
@@ -78,7 +78,7 @@ class PairedTableau(Tableau):
             matrix[:, j] = matrix[j, :] = part
 
 
-@dataclass(frozen=True)
+@frozen
 class Swept:
     """A Gram matrix whose kept columns are swept out."""
 

@@ -7,7 +7,6 @@ two vectors under one mask give away their difference, and two survivor lists gi
 import hashlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
@@ -16,6 +15,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from gramfed_core.data.coding import Coding
 from gramfed_core.data.schema import Kind
 from gramfed_core.errors import ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys, masks, shamir, tags
 from gramfed_core.protocol.join_columns import to_wire
 from gramfed_core.protocol.keys import KEY_BYTES
@@ -47,7 +47,7 @@ def are_secrets_of(secrets: bytes, join: pb.Join, shares: pb.Shares | None) -> b
     )
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class MessageBuilder:
     """Makes one site's signed messages in one study, and masks its vectors."""
 

@@ -3,12 +3,12 @@
 import functools
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from google.protobuf.message import DecodeError
 
 from gramfed_core import limits
 from gramfed_core.errors import ProtocolError
+from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.roster import Roster, read_roster
 from gramfed_core.settings import Settings, load_toml
@@ -22,7 +22,7 @@ SERVER_NAME = "gramfed-coordinator"  # in every study's certificate, whatever it
 CAUGHT_UP = pb.Piece(caught_up=pb.Empty())
 
 
-@dataclass(frozen=True)
+@frozen
 class Charter:
     """What a site approves by using an invitation."""
 
@@ -58,7 +58,7 @@ class Charter:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Message:
     """An entry of the log, with its vector if it is a submission or a total."""
 

@@ -2,9 +2,9 @@
 
 import datetime
 import re
-from dataclasses import dataclass
 
 from gramfed_core import limits
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, is_site_name, quoted
 from gramfed_core.settings import Settings, toml_list
 
@@ -13,7 +13,7 @@ KEYS = ("sites", "min_sites", "deadline", "dropouts", "timeout")
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
 
 
-@dataclass(frozen=True)
+@frozen
 class Roster:
     """The half of a plan that the protocol reads. The members' keys come with their joins."""
 

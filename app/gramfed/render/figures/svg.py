@@ -4,10 +4,10 @@ import html
 import math
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from gramfed.render.typography import with_minus as with_minus
 from gramfed_core.engine.digits import decimals, fixed
+from gramfed_core.frozen import frozen
 from gramfed_core.names import printable
 
 BLUE, ORANGE, INK, GREY, FAINT = "#2166ac", "#b35806", "#1c2430", "#5b6675", "#e6e9ee"
@@ -15,7 +15,7 @@ WIDTH = 790.0
 _FONTS = "Arial, Helvetica, 'Liberation Sans', sans-serif"
 
 
-@dataclass(frozen=True)
+@frozen
 class Scale:
     """From the values `low` to `high`, to the places `start` to `end`. What lies beyond stays at the edge."""
 

@@ -5,7 +5,6 @@ import re
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from gramfed_client.sources.locations import Database
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import library
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted, suggestion
 
 _WAIT_SECONDS = 30  # for a connection, or for another program's lock on an SQLite file
@@ -23,7 +23,7 @@ _POSTGRES_TABLES = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Selection:
     """The statement's rows, as they come."""
 

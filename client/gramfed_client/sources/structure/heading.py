@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_client.sources.structure.extra_rows import descriptions
 from gramfed_client.sources.structure.rows import CellRange, TextRow, commonest, extent, looks_numeric
@@ -11,12 +10,13 @@ from gramfed_client.sources.values import calendar
 from gramfed_client.sources.values.markers import USUAL
 from gramfed_core import limits
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 
 # How many rows that are not blank are searched, and so one more than may stand above the header.
 SEARCHED_ROWS = 100
 
 
-@dataclass(frozen=True)
+@frozen
 class Header:
     """The rows that stand before a table's data and name its columns."""
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import polars as pl
@@ -10,6 +9,7 @@ import polars as pl
 from gramfed_client.sources.structure.rows import TextRow
 from gramfed_client.sources.values.words import LABEL, MEAN, SUM, SUMMARY, TOTAL, statistic_named
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 from gramfed_core.portable import flag
 
@@ -27,7 +27,7 @@ _STEMS = "tota sum somme gesamt ergebnis razem итого 合计 合計 mean ave
 _MAY_SAY_EITHER = "|".join(case(stem) for stem in _STEMS.split() for case in (str.lower, str.upper, str.title))
 
 
-@dataclass(frozen=True)
+@frozen
 class Marks:
     """The rows of a block that may be subtotals. Their numbers decide."""
 

@@ -6,7 +6,7 @@ other chunk is split by `splitting`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from gramfed_client.sources.text.dialect import Dialect, too_long, unclosed
 from gramfed_client.sources.text.splitting import Splitter
 from gramfed_core import limits
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 
 _NEWLINE, _QUOTE = b'\n"'
 _STRIP = 512 * limits.KIB
@@ -24,7 +25,7 @@ _STRIP = 512 * limits.KIB
 Positions = NDArray[np.intp]
 
 
-@dataclass(frozen=True)
+@frozen
 class Chunk:
     """Consecutive whole rows of a text file."""
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 
 from gramfed_client.sources.options import SEPARATORS, ReadOptions
@@ -14,6 +13,7 @@ from gramfed_client.sources.structure.rows import TextRow, commonest, extent, lo
 from gramfed_client.sources.text.splitting import Splitter
 from gramfed_core import limits
 from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
 
 _HEAD_BYTES = 256 * limits.KIB
 _HEAD_LINES = 30
@@ -23,7 +23,7 @@ _QUOTED_WORDS = re.compile(r'"[^"\n]*"( "[^"\n]*")+\n|"[^"\n]*"\n"1" ')  # R's w
 _LONE_CELL = re.compile(r"[^,]*|\s*[+−-]?([0-9. ]+,[0-9]+|[0-9]{1,3}(,[0-9]{3})+(\.[0-9]+)?)\s*")
 
 
-@dataclass(frozen=True)
+@frozen
 class Dialect:
     """What splits a text file into fields, and where its names and its rows are."""
 

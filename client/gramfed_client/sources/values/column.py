@@ -12,6 +12,7 @@ from gramfed_client.sources.values.notation import Notation
 from gramfed_client.sources.values.words import wording
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.coding import label_digest
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 from gramfed_core.portable import flag
 
@@ -26,7 +27,7 @@ class Metadata:
     currencies: set[str] = field(default_factory=set)  # those of its display formats
 
 
-@dataclass(frozen=True)
+@frozen
 class RawColumn:
     """A column as a reader offers it. The two functions read the file, so they are called only at need."""
 

@@ -6,7 +6,6 @@ would in the CSV file that a spreadsheet saves.
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
 from typing import Protocol
@@ -14,6 +13,7 @@ from typing import Protocol
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.values.cells import as_text
 from gramfed_client.sources.values.notation import AMBIGUOUS, CURRENCY, currency_of
+from gramfed_core.frozen import frozen
 
 # A row's number, from 1, and its filled cells by their column, from 0. Empty cells cost nothing, however far out.
 SheetRow = tuple[int, dict[int, object]]
@@ -35,7 +35,7 @@ class Workbook(Protocol):
     def merged(self, sheet: str) -> Sequence[CellRange]: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Percentage:
     """A number that its cell shows multiplied by 100."""
 
@@ -47,7 +47,7 @@ class Percentage:
         return f"{digits}0%" if re.match(AMBIGUOUS, digits) else f"{digits}%"
 
 
-@dataclass(frozen=True)
+@frozen
 class Money:
     """A number that its cell shows with a currency."""
 
@@ -58,7 +58,7 @@ class Money:
         return as_text(self.amount)
 
 
-@dataclass(frozen=True)
+@frozen
 class Unusable:
     """A cell that is an error if the study uses its column."""
 

@@ -1,7 +1,7 @@
 """A site's own estimate of one coefficient, and the sums of it that leave."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.engine.evaluation import Evaluator
 from gramfed_core.engine.transform import Columns, SiteFacts, Tally, Transform, Weighted, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 
-@dataclass(frozen=True)
+@frozen
 class _Held:
     """A table of one block."""
 
@@ -53,7 +54,7 @@ def _sides(feature: Feature, block: Block) -> int:
     return int(min(counts))
 
 
-@dataclass(frozen=True)
+@frozen
 class Own:
     """An estimate that stays at its site."""
 
@@ -62,7 +63,7 @@ class Own:
     is_sturdy: bool  # whether it rests on enough people to be shown, should the totals be solved for it
 
 
-@dataclass(frozen=True)
+@frozen
 class OwnFit:
     """The model, for a site to fit to its own rows."""
 
@@ -105,7 +106,7 @@ class OwnFit:
         return Own(float(model.coef[place]), float(model.se[place]), is_sturdy)
 
 
-@dataclass(frozen=True)
+@frozen
 class _OfOwnFit(Transform):
     fit: OwnFit
     absent: tuple[tuple[str, tuple[str, ...]], ...] | None = fitted()
@@ -141,7 +142,7 @@ class Turnout(_OfOwnFit, Tally):
         return np.flatnonzero([True, bool(own), is_sturdy, is_sturdy and allowed is False, is_sturdy and not allowed])
 
 
-@dataclass(frozen=True)
+@frozen
 class Weighing:
     """An estimate b with error s counts as d = (b − centre)/scale, with the weight w = scale²/(s² + tau2)."""
 
@@ -151,7 +152,7 @@ class Weighing:
     tau2: float = 0.0
 
 
-@dataclass(frozen=True)
+@frozen
 class WeightedEstimate(_OfOwnFit):
     """One row for a site that takes part: w and w·d and, in the first of its two rounds, w·d² and w²."""
 

@@ -1,6 +1,5 @@
 """What a site counts and sums for the checks on a model of a binary outcome."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from gramfed_core.analyses.glm.rows import AtStep
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted
+from gramfed_core.frozen import frozen
 
 BINS = 400  # of the first histogram, at most
 GROUPS = 10  # of the calibration, at most
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Cuts:
     """Edges on the scale of the linear predictor. The two outer bins are open."""
 
@@ -27,7 +27,7 @@ class Cuts:
         return np.searchsorted(self.edges, predictor)
 
 
-@dataclass(frozen=True)
+@frozen
 class RiskHistogram(AtStep, Tally):
     """The rows in each bin, whatever their outcome."""
 
@@ -49,7 +49,7 @@ class RiskHistogram(AtStep, Tally):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class RiskCover(RiskHistogram):
     """The rows in each group, up to a cap. A site that takes no cover counts them a second time, in further cells."""
 
@@ -79,7 +79,7 @@ class Places(NamedTuple):
     among_events: Floats
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Ranking:
     """All that the histograms have told."""
 
@@ -88,7 +88,7 @@ class Ranking:
     groups: Cuts
 
 
-@dataclass(frozen=True)
+@frozen
 class RiskSums(AtStep):
     """An event's rank; an event's place among the others, and its square; the same for a row without an event; and
     in each group, the outcome and the predicted risk."""

@@ -7,7 +7,7 @@ So rounding in one step is put right by the next.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, norms
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import listed
@@ -28,7 +29,7 @@ STEPS = 38
 _NULL_STEPS = 25  # after which a fit waits no longer for its null deviance
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Problem:
     """What the first round tells of a model's rows."""
 
@@ -41,7 +42,7 @@ class Problem:
     is_binary: bool  # whether each row is one trial
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Step:
     """What a round tells of a point, and the move to the next."""
 

@@ -1,7 +1,7 @@
 """The negative binomial's θ, estimated in the same steps as the coefficients."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Weighted
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, norms
 from gramfed_core.moments.solve import Fit
 
@@ -53,7 +54,7 @@ class ThetaTerms(AtStep):
         return np.column_stack(parts) * weights[:, None], None
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _ThetaStep(Step):
     target: float  # of 1/θ
     information: float  # in log θ, at fixed coefficients

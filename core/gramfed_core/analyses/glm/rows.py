@@ -1,6 +1,5 @@
 """What a site sums at each step of a generalised linear model."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,14 @@ from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
 _START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
 MOVED = 0.01  # how far a direction must move a row's predictor to separate the row
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Point:
     """Where a fit stands."""
 
@@ -31,7 +31,7 @@ class Point:
     expected: bool = False  # whether the weights are the expected information, or Newton's
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Separated:
     """Directions in which the likelihood rises for ever, each a coefficient for the constant and every regressor."""
 
@@ -57,7 +57,7 @@ class Observed(NamedTuple):
     shared: dict[object, Floats]  # as the block's
 
 
-@dataclass(frozen=True)
+@frozen
 class Observations:
     """How a model's columns are read: the regressors, the response, then any failures and any offset."""
 
@@ -79,7 +79,7 @@ class Observations:
         return Observed(rows[:, : self.terms], y, offset, weights, trials, block.shared)
 
 
-@dataclass(frozen=True)
+@frozen
 class AtStep(Transform):
     """A transform of a model's rows at some point. Separated rows are fitted perfectly, so they add nothing."""
 

@@ -1,7 +1,7 @@
 """Logistic and Poisson models as version 1 fits them, for old logs and for studies with an older party."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 
 FAMILIES = (Binomial(), Poisson())
@@ -37,7 +38,7 @@ class Deviance(AtStep):
         return self.family.deviance(rows.y, self.predictor(rows))[:, None], rows.weights
 
 
-@dataclass(frozen=True)
+@frozen
 class Outcome(Transform):
     """y and, for counts, y·log y and log y!."""
 

@@ -13,11 +13,11 @@ as little as half the rounds.
 
 import hashlib
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats
+from gramfed_core.frozen import frozen
 
 _DEPENDENT = 1e-11  # the share of a column's sum of squares at which others are taken to explain all of it
 
@@ -40,7 +40,7 @@ def public_normals(count: int, *key: int) -> Floats:
     return np.asarray(ndtri((bits + 0.5) / 2**32))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Equations:
     """For columns that are centred, and ordered as the constant, the complete and then the incomplete."""
 

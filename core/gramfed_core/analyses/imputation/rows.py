@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from gramfed_core.analyses.imputation.equations import Equations
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.transform import Columns, Completion, SiteFacts, Transform, Weighted
+from gramfed_core.frozen import frozen
 
 
 def _lacking(block: Block, features: Sequence[Feature], site: SiteFacts) -> Booleans:
@@ -27,7 +27,7 @@ def _secret_random(values: Floats, key: object) -> np.random.Generator:
     return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
 
-@dataclass(frozen=True)
+@frozen
 class Predictors(Transform):
     """All of a model's columns. A survival time comes with its root, and the two stand for the cumulative hazard."""
 
@@ -57,7 +57,7 @@ class Predictors(Transform):
         return (rows if self.time is None else np.column_stack([rows, np.sqrt(abs(block.column(self.time)))])), None
 
 
-@dataclass(frozen=True)
+@frozen
 class Blurred(Transform):
     """Some predictors that are missing together, in the rows that have them. They give the imputation its start.
 
@@ -90,7 +90,7 @@ class Blurred(Transform):
         return rows, None
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Copy(Completion):
     """One completed copy of the rows, at one step."""
 

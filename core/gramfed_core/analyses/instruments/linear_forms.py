@@ -6,19 +6,20 @@ very function that a site later applies to its rows, and every party gets the sa
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.array_types import Floats
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.arrays import default_names
 from gramfed_core.moments.moments import Moments, gram_about, norms, select
 from gramfed_core.moments.solve import Fit, solve
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Equation:
     """A regression of one form on others. Its matrices have a row for each column of [1, rows − centre]."""
 
@@ -93,7 +94,7 @@ def product(matrix: Floats, vector: Floats) -> Floats:
     return np.array([math.fsum(row) for row in (matrix * vector).tolist()])
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@frozen(eq=False, kw_only=True)
 class FormSolution(Solution):
     """A fit whose scores are forms of the rows, and need not be those of its own coefficients."""
 

@@ -10,7 +10,7 @@ gives b − S_bd·S_dd⁻¹·d, and Hansen's J is dᵀS_dd⁻¹d. Only S_dd is i
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.design import DesignMatrix
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sweep import Tableau
 from gramfed_core.names import listed, quoted
@@ -43,7 +44,7 @@ def tested_equations(design: DesignMatrix) -> tuple[str, ...]:
     return (*first, _CONTROL) if first else ()
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class InstrumentedFit(Fit):
     """The fit of two-stage least squares, with the stages that gave it."""
 

@@ -6,7 +6,7 @@ values X̂. The residuals e are those of the terms themselves, and a row's score
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -15,11 +15,12 @@ from gramfed_core.analyses.instruments.linear_forms import Equation, Forms, prod
 from gramfed_core.analyses.results.instrument_tests import Diagnostic
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import listed
 
 
-@dataclass(frozen=True)
+@frozen
 class Added:
     """An equation whose last `count` coefficients are tested, and the residual squares of the one without them."""
 

@@ -7,7 +7,7 @@ its mean size.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from gramfed_core.array_types import Booleans, Integers
 from gramfed_core.data.features import SITE
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.solve import Fit
@@ -38,7 +39,7 @@ _RECOUNTS = 2  # a band is a class of its own, so its cells are counted again
 _BAND_BYTES = limits.SUBMISSION_BYTES // 8  # for all sizes of one model
 
 
-@dataclass(frozen=True)
+@frozen
 class Summed:
     """The totals, and what was done to get them safely."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import ByUnit, Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about, norms
 from gramfed_core.moments.solve import Fit
@@ -34,7 +35,7 @@ _NO_SIGMA = 1e-6
 _CONVERGED = 1e-10  # Newton's decrement: the last step moves no estimate by 1e-5 of its error
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Step:
     """What a round tells of a point, and the move to the next."""
 

@@ -5,7 +5,6 @@ neither a unit's mode nor the two terms whose difference is the information are 
 """
 
 import weakref
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,13 +15,14 @@ from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.transform import Columns, Contrast, Guarded, SiteFacts, Transform, Weighted, fitted, group_name
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import quoted
 
 _AMPLE = 1_000  # units, beyond which a cell's are not counted
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Point:
     """Where a fit stands."""
 
@@ -36,7 +36,7 @@ class Point:
 _INTEGRALS: weakref.WeakKeyDictionary[Block, dict[Point, tuple[Floats, Integrals]]] = weakref.WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
+@frozen
 class _AtPoint(Transform):
     source: Observations
     unit: str
@@ -96,7 +96,7 @@ class Slopes(_AtPoint):
         return rows / weights[:, None], weights * (read.weights > 0)
 
 
-@dataclass(frozen=True)
+@frozen
 class ChangingUnits(Guarded):
     """For each two levels or flags, the units within which both change. An intercept ties a unit's rows together, so
     their entry in the information holds those units' predictors even if no row has both. With no value among the
@@ -143,7 +143,7 @@ class ChangingUnits(Guarded):
         return np.repeat(np.arange(self.width), np.minimum(both, _AMPLE).ravel())
 
 
-@dataclass(frozen=True)
+@frozen
 class Information(_AtPoint):
     """Rows whose cross-products are the site's information in the coefficients, and whose sums are 0."""
 

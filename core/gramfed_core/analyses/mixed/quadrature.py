@@ -5,19 +5,19 @@ over each unit's z given its rows, the score is E[s] and the information E[Î£ wÂ
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.analyses.families import Binomial
 from gramfed_core.analyses.glm.rows import Observed
 from gramfed_core.array_types import Floats, Integers
+from gramfed_core.frozen import frozen
 
 _FEWEST_NODES, _MOST_NODES = 24, 256
 _MODE_STEPS = 200
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Integrals:
     """All but the last have a value for each row, and add up to the site's part."""
 

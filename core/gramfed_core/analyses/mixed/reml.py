@@ -15,12 +15,12 @@ hand, each of which weighs n·mmᵀ by some function of n. It is exact if there 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.combine import from_gram
 from gramfed_core.moments.fixed import ONE, Fixed
@@ -86,7 +86,7 @@ class Interpolated(Between):
         return float(abs((self._shares(weights)[:, None] * self._basis).sum(axis=0) / weights - 1).max())
 
 
-@dataclass(frozen=True)
+@frozen
 class Point:
     """The criterion at one ratio."""
 

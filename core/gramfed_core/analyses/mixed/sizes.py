@@ -1,11 +1,11 @@
 """Units by their number of rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from gramfed_core.array_types import Floats, Integers
+from gramfed_core.frozen import frozen
 
 Sizes = tuple[int, int]  # the least and the greatest
 
@@ -24,7 +24,7 @@ def class_of(sizes: Floats | Integers) -> Integers:
     return np.asarray(np.searchsorted(CLASSES, sizes, side="right") - 1)
 
 
-@dataclass(frozen=True)
+@frozen
 class Band:
     """Some units with from `low` to `high` rows, which count as if they had one size."""
 

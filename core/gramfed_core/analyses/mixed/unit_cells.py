@@ -5,7 +5,6 @@ who missed a visit does, shows those units' means in all other columns. And two 
 size in two ways can cancel any one size, which leaves the one woman who has another size than the other women.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from gramfed_core.engine.transform import (
     fitted,
     group_name,
 )
+from gramfed_core.frozen import frozen
 
 MOST_WEIGHTS = 3  # under which all units are summed, beside their sizes
 MOST_CANCELLED = 200  # the sizes whose cancelling is tried
@@ -35,7 +35,7 @@ _NUMBERS = 4  # that a site sends of a cell
 _ALIKE = 1e-9  # of a column's range: means that differ by less differ by rounding
 
 
-@dataclass(frozen=True)
+@frozen
 class WithReferences(Transform):
     """A model's rows, and then the levels that have no column. Their sums follow from the others'."""
 
@@ -104,7 +104,7 @@ def _uncovered(numbers: Integers, scope: Scope) -> Booleans:
     return np.asarray((few > 0) & ((capped - theirs < least) | (refused > 0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class _OfUnits(Tally):
     rows: WithReferences
     unit: str
@@ -128,7 +128,7 @@ class _OfUnits(Tally):
         return Units(site.means[self.unit_means], site.rules.min_count)
 
 
-@dataclass(frozen=True)
+@frozen
 class SizeTally(_OfUnits):
     """Each unit in the class of its number of rows, unless it is in the band."""
 
@@ -184,7 +184,7 @@ class OddUnits(_OfUnits):
         return Odd({place: int(counts[place]) for place in places}, np.append(False, uncovered))
 
 
-@dataclass(frozen=True)
+@frozen
 class Remainders(_OfUnits):
     """For each of some classes of size, the numbers of what is left of each cell without that class."""
 

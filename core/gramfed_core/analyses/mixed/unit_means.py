@@ -1,7 +1,5 @@
 """What a site sums for a linear model with a random intercept: the products of its units' means."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gramfed_core.analyses.mixed.sizes import Sizes
@@ -10,11 +8,12 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.fixed import Fixed
 from gramfed_core.moments.moments import Moments, gram_about
 
 
-@dataclass(frozen=True)
+@frozen
 class OddColumn:
     """One in which a few units' means stand out. They count with the usual mean, and their outcome moves along."""
 
@@ -23,7 +22,7 @@ class OddColumn:
     slope: float
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Mending:
     """What is done to the units before they are summed."""
 
@@ -42,7 +41,7 @@ class Mending:
         return means
 
 
-@dataclass(frozen=True)
+@frozen
 class MeanProducts(Transform):
     """For each row, 1 and its unit's means, over √(1 + nγ) for a unit of n rows.
 

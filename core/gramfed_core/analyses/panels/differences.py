@@ -1,7 +1,6 @@
 """First differences: least squares on each row less its unit's row of the period before."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +20,7 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import ByUnit, Query, Shape
 from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, group_name
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 
 
@@ -38,7 +38,7 @@ def _read(changes: Iterable[tuple[Feature, ...]]) -> tuple[Feature, ...]:
     return tuple(dict.fromkeys(feature for change in changes for feature in change))
 
 
-@dataclass(frozen=True)
+@frozen
 class Differenced(Transform):
     """The change in some columns since the period before, under the later row's weight."""
 

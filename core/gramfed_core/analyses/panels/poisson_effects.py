@@ -6,7 +6,7 @@ least squares of (y − μ)/μ on the columns less their unit's mean, both under
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, norms, rounded_gram
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sums import Sums
@@ -34,7 +35,7 @@ _LARGEST_MOVE = 60.0  # of a log rate from its unit's mean, which only a step th
 _FADED = 1e-6  # the share of the first step's information that is left in a direction that separates
 
 
-@dataclass(frozen=True)
+@frozen
 class Rates(Transform):
     """The regressors, weighted by each row's rate but for a factor of its unit."""
 
@@ -64,7 +65,7 @@ class Rates(Transform):
         return x, np.exp(np.clip(eta, -_LARGEST_MOVE, _LARGEST_MOVE)) * (1 if prior is None else prior)
 
 
-@dataclass(frozen=True)
+@frozen
 class WithinStep(Within):
     """The regressors less their unit's mean and the working residual, under the weights μ."""
 
@@ -100,7 +101,7 @@ class WithinStep(Within):
         return np.column_stack([super().apply(block, site)[0], residuals]), expected
 
 
-@dataclass(frozen=True)
+@frozen
 class WithinLikelihood(Transform):
     """Each row's deviance and log-likelihood, and its share of its unit, which add up to the number of units."""
 
@@ -131,7 +132,7 @@ class WithinLikelihood(Transform):
         return np.column_stack([*parts, self.step.shares(block, site) * (expected > 0)]), None
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Point:
     coef: Floats  # of all regressors
     working: Moments

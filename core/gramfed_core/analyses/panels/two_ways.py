@@ -5,7 +5,7 @@ which by Frisch and Waugh's theorem leaves the slopes and residuals of a model w
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, group_name
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.partial import Projection, projected
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import quoted
 
 
-@dataclass(frozen=True)
+@frozen
 class WithPeriods(Transform):
     """An indicator of each period, and then some derived rows."""
 
@@ -53,7 +54,7 @@ class WithPeriods(Transform):
         return np.hstack([self.time.ids(block)[:, None] == np.arange(self.periods), rows]), weights
 
 
-@dataclass(frozen=True)
+@frozen
 class TwoWayWithin(Within):
     """The columns less the effects of their unit and their period. No period has a column of its own."""
 

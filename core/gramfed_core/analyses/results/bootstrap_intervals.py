@@ -1,14 +1,14 @@
 """`Bootstrap`: the intervals that resampling gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.display import Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Bootstrap(Estimate):
     """95% percentile intervals; the last axis holds the two ends."""
 

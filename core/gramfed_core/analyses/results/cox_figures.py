@@ -1,7 +1,6 @@
 """What a Cox model has beside its coefficients: its baseline, and a test of proportional hazards."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,11 +8,12 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import fixed, number, p_value
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 GLOBAL = "GLOBAL"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Baseline(Estimate):
     """What the event is, who shares a baseline hazard, and on which times."""
 
@@ -40,7 +40,7 @@ class Baseline(Estimate):
         return " ".join(self._facts())
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class ProportionalHazards(Estimate):
     """The score test for adding x·g(t), as in R's cox.zph: for each term of the formula, and last for all."""
 
@@ -66,7 +66,7 @@ class ProportionalHazards(Estimate):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Trend:
     """The derivatives in the coefficients of x·g(t)."""
 

@@ -1,7 +1,6 @@
 """A model's events by group, from the sums that its fit needs anyway."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,13 +8,14 @@ from gramfed_core.analyses.levels import Categories
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import DesignMatrix
 from gramfed_core.data.features import Feature
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.combine import Combination
 
 FLAG_LEVELS = ("0", "1")
 _ROUNDING = 1e-4  # far more than rounded sums are off by
 
 
-@dataclass(frozen=True)
+@frozen
 class EventCount:
     """None is a hidden count."""
 
@@ -23,7 +23,7 @@ class EventCount:
     events: int | None
 
 
-@dataclass(frozen=True)
+@frozen
 class EventCounts:
     overall: EventCount
     groups: dict[str, dict[str, EventCount]]  # by category or 0/1 term, and then by level

@@ -1,7 +1,6 @@
 """Hausman's test of random effects against fixed effects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,11 +8,12 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import p_value, significant
 from gramfed_core.engine.display import Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 _NOTHING = 1e-10  # of a fixed effects variance: a smaller difference is rounding
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Hausman(Estimate):
     """Over the terms that vary within units, with both models' classical errors."""
 

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, sentence
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Heterogeneity(Estimate):
     """`coef`, `se` and `ci` are those of the random-effects estimate, on the scale of the model's coefficients."""
 

@@ -1,16 +1,16 @@
 """`Imputation`: what a result says of how a model's gaps were filled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.digits import fixed
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Imputation(Estimate):
     """Each array has an entry for each of `terms`, which are the model's."""
 

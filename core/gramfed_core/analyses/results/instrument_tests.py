@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Self
 
 from gramfed_core.engine.digits import p_value, significant
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
 
 _NAMED = 8  # excluded instruments; more are counted
 _WEAK = 10  # Staiger and Stock's rule of thumb, for a first stage's F
 
 
-@dataclass(frozen=True)
+@frozen
 class Diagnostic:
     """An F test or, with no `df_resid`, a χ² test. The statistic is NaN if it is undefined."""
 
@@ -37,7 +38,7 @@ class Diagnostic:
         return [name, significant(self.statistic, 4), p_value(self.p)]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Instruments(Estimate):
     """The robust tests use the model's own kind of error, and the others assume classical errors."""
 

@@ -1,7 +1,6 @@
 """`ModelChecks`: how well a model tells events apart, and whether its risks are the observed ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +8,10 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Axis, Caption, Part, Plot, PointPlot, Series
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class ModelChecks(Estimate):
     """The lists have an entry for each group of rows, by rising predicted risk."""
 

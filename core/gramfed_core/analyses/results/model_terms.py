@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.display import indented
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold
 
 _SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
@@ -17,7 +17,7 @@ _PAIR = re.compile(r"Surv\([^,]*, *(?P<status>[\w.]+|`[^`]*`) *\)|cbind\( *(?P<s
 Factor = tuple[str, str | None]  # a variable and, if it is a category, one of its levels
 
 
-@dataclass(frozen=True)
+@frozen
 class Line:
     """A line of a table or a forest plot: a term, a category's reference level, or its heading."""
 

@@ -1,12 +1,13 @@
 """`Origin`: what a model keeps of the study that it came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Origin:
     """All that it takes to rebuild a model's columns, and to tell whether two models share their rows."""
 

@@ -1,7 +1,6 @@
 """`Penalty`: what a lasso or ridge model adds to its coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +8,10 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import significant
 from gramfed_core.engine.display import Axis, LinePlot, Part, Plot, Series
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Penalty(Estimate):
     """The coefficients at every penalty and, if there were several, how well each predicts the folds."""
 

@@ -1,15 +1,15 @@
 """`Shrinkage`: a Ledoit–Wolf covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import significant
 from gramfed_core.engine.display import Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Shrinkage(Estimate):
     """The covariance of the result's columns, with the divisor n, drawn toward a multiple of the identity."""
 

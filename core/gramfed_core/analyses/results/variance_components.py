@@ -1,14 +1,14 @@
 """`VarianceComponents`: how a mixed model's variance divides between its units and its rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from gramfed_core.engine.digits import fixed, significant
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class VarianceComponents(Estimate):
     """Those of a logistic model are on the scale of the log odds, where a row's own variance is π²/3."""
 

@@ -5,7 +5,7 @@ For clusters the scores are first added up by cluster: at the site or, if the si
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, Transform
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import quoted
 
@@ -28,7 +29,7 @@ _NO_GROUP = Group()
 _FEW_PERIODS = 20
 
 
-@dataclass(frozen=True)
+@frozen
 class Covariance:
     """A kind of standard error. On its own it is the classical kind."""
 
@@ -166,7 +167,7 @@ class Clustered(Covariance):
         return Variance(vcov, uncorrected, min(counts), min(counts) - 1, figures=figures)
 
 
-@dataclass(frozen=True)
+@frozen
 class _OverTime(Covariance):
     """Scores l periods apart are multiplied with the weight 1 − l/(L + 1). There is no further factor, as in plm."""
 

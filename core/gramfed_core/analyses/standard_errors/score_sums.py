@@ -7,7 +7,7 @@ Bartlett's kernel needs no products of lagged scores. If mₛ is the sum of the 
 which is a Gram matrix like any other. With L = 0 the mₛ are the sums of cells.
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gramfed_core.analyses.standard_errors.scores import Scores
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.engine.transform import Columns, Guarded, SiteFacts, Weighted, fitted, group_name
+from gramfed_core.frozen import frozen
 
 
 def _on_one_line(units: Integers, periods: Integers, lags: int) -> Integers:
@@ -38,7 +39,7 @@ def moving_sums(scores: Floats, places: Integers, lags: int) -> Floats:
     return np.repeat(sums / np.sqrt(lags + 1), np.diff(edges)[filled], axis=0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Neighbours(Guarded):
     """The units whose scores are multiplied across periods. Beside a total with no such products, or with fewer lags,
     theirs would stand alone. There is a cell for each lag, or with no `lags` one for any two periods."""
@@ -85,7 +86,7 @@ class Neighbours(Guarded):
         return np.repeat(np.arange(self.lags), found)
 
 
-@dataclass(frozen=True)
+@frozen
 class CellScores(Scores):
     """The scores' sum in each cell of two groupings, of which the first is private to the site."""
 
@@ -123,7 +124,7 @@ class CellScores(Scores):
         return moving_sums(scores[counted], places[counted], self.reach), None
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class WindowScores(CellScores):
     """The scores' moving sums over each unit's periods."""
 
@@ -146,7 +147,7 @@ class WindowScores(CellScores):
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class ScoresByLevel(Scores):
     """For each level of a shared group, a 1 and the scores, in columns of its own. Other rows have 0 there."""
 

@@ -5,8 +5,6 @@ round, so each site sums the moments of B·gᵢ: the total is then the sandwich 
 product magnifies its rounding.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gramfed_core.analyses.demeaning import Within
@@ -14,10 +12,11 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.transform import Columns, Contrast, Guarded, SiteFacts, Transform, UnitMeans, Weighted, fitted
 from gramfed_core.errors import DeclinedError, ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Solution:
     """A fit, and what its errors need to know of it."""
 
@@ -64,7 +63,7 @@ class Solution:
         return np.append([0.0] * self.fit.intercept, change[list(self.fit.kept)])
 
 
-@dataclass(frozen=True)
+@frozen
 class Scores(Transform):
     """Each row's effect on the coefficients."""
 

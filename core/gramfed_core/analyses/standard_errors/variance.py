@@ -1,6 +1,6 @@
 """`Variance`: the covariance of a model's coefficients, from the moments of its scores."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
 from gramfed_core.moments.definite import is_indefinite, semidefinite
 from gramfed_core.moments.moments import Moments, rounded_gram
@@ -19,7 +20,7 @@ _REPAIRED = (
 _NEGATIVE = " Some variances were negative, and their errors may still be far too small. Compare with one `cluster`."
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Variance:
     """The covariance of some coefficients, and what a result says of it."""
 

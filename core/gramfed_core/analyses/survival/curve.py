@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Self
 
@@ -25,6 +24,7 @@ from gramfed_core.engine.digits import number
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Tally
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 from gramfed_core.settings import Settings
 
@@ -47,7 +47,7 @@ def chosen_grid(spans: Integers, least: int) -> tuple[float, ...]:
     return tuple(float(step * i) for i in range(1, math.ceil(horizon / step) + 1))
 
 
-@dataclass(frozen=True)
+@frozen
 class _Counted:
     """A life table."""
 
@@ -58,7 +58,7 @@ class _Counted:
     leaving: Integers  # the same, with the censored rows
 
 
-@dataclass(frozen=True)
+@frozen
 class KaplanMeier(Analysis):
     """With `times` it takes one round, and a grid of its own choice takes another."""
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import Columns, SiteFacts, Tally, fitted
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 CODES = 3  # of a status
 
 
-@dataclass(frozen=True)
+@frozen
 class OfCurve(Tally):
     """A tally of a curve's rows, whose groups are the crossed levels of some categories."""
 
@@ -63,7 +63,7 @@ class Spans(OfCurve):
         return self.follow_up.intervals(block, LADDER)
 
 
-@dataclass(frozen=True)
+@frozen
 class LifeTable(OfCurve):
     """The rows by group, code of the status and interval."""
 
@@ -82,7 +82,7 @@ class LifeTable(OfCurve):
         return self._cells(block, self.follow_up.codes(block), CODES, np.array(self.ends or self.follow_up.times))
 
 
-@dataclass(frozen=True)
+@frozen
 class Departures(OfCurve):
     """The same with two kinds, censored rows and events, and with no interval beyond the last time."""
 
@@ -101,7 +101,7 @@ class Departures(OfCurve):
         return self._cells(block, is_event, 2, np.array((self.ends or self.follow_up.times)[:-1]))
 
 
-@dataclass(frozen=True)
+@frozen
 class DepartureCover(Cover, Departures):
     """For where even a bare count may not be few."""
 

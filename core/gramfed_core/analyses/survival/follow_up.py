@@ -1,6 +1,5 @@
 """`Surv(time, status)`: how long each row was followed, and whether that ended in the event."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from gramfed_core.data.syntax import THE_SITE, Literal, Tree, renamed
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import IMPLIED, Columns, SiteFacts, Tally
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 
 _EVENT_WORDS = ("yes", "y", "event", "dead", "died", "death", "deceased", "failed", "failure", "relapse", "relapsed")
@@ -54,7 +54,7 @@ def _event_level(status: Variable) -> int:
     return 1
 
 
-@dataclass(frozen=True)
+@frozen
 class Coding:
     """Which code of the status is the event."""
 
@@ -63,7 +63,7 @@ class Coding:
     warnings: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@frozen
 class FollowUp:
     """The outcome of a survival formula, and its strata."""
 
@@ -153,7 +153,7 @@ class FollowUp:
         return Coding(code, f"{name} = {code}", (doubt,) if seen[1] and not (seen[0] or seen[2]) else ())
 
 
-@dataclass(frozen=True)
+@frozen
 class StatusCodes(Tally):
     """Whether a site has each code of the status."""
 

@@ -19,6 +19,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.engine.digits import number
 from gramfed_core.engine.transform import SiteFacts, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 EVENT, CENSORED = 0, 1
@@ -29,7 +30,7 @@ def count_strata(model: CoxColumns) -> int:
     return math.prod(len(variable.levels) for variable in model.follow_up.strata)
 
 
-@dataclass(frozen=True)
+@frozen
 class Exits(Cover, OfCox):
     """By stratum and interval, the events and the censored rows: if 1 is the event's code, and if 2 is.
 
@@ -58,7 +59,7 @@ class Exits(Cover, OfCox):
         return np.concatenate(cells)
 
 
-@dataclass(frozen=True)
+@frozen
 class Horizons(Cover, OfCox):
     """The events between the times at which a plan's models end. Two models' sums over events subtract to those."""
 

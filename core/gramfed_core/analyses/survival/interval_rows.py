@@ -1,7 +1,5 @@
 """What a site sums for a Cox model with a common baseline."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gramfed_core.analyses.survival.efron import Efron
@@ -10,6 +8,7 @@ from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox, require
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Weighted, fitted
+from gramfed_core.frozen import frozen
 
 _LARGEST_LOG_RISK = 50.0
 FIGURES = 3  # that each cell has before its sums of the terms: its rows, Σe^offset and Σe^η
@@ -19,7 +18,7 @@ def most_cells(model: CoxColumns, grid: Grid | None) -> int:
     return 2 * (count_strata(model) * len(model.follow_up.times) if grid is None else grid.slots)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Point:
     """Where a fit stands, and what the sites need to sum the next step."""
 
@@ -49,7 +48,7 @@ def _of_cells(values: Floats | None, cells: Integers) -> Floats:
     return np.asarray(np.append(required(values), 0.0)[cells])
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Residuals:
     point: Point
     efron: Efron
@@ -61,7 +60,7 @@ class Residuals:
         return scores, surprises
 
 
-@dataclass(frozen=True)
+@frozen
 class AtPoint(OfCox):
     at: Point | None = fitted()
 

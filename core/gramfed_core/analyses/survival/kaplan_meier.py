@@ -1,7 +1,6 @@
 """`Curve`: Kaplan–Meier estimates by group, from the counts of each interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,12 +24,13 @@ from gramfed_core.engine.display import (
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.frozen import frozen
 
 _HALF = 2.0**-26  # within which a curve counts as exactly one half
 _SHOWN_TIMES = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class LogRank:
     chisq: float
     df: int
@@ -69,7 +69,7 @@ def median_of(curve: Floats, times: Floats) -> float:
 
 
 @exported_class
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class Curve(Estimate):
     """Each list has a row for each group. A group with too few events has NaN for its numbers."""
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -17,13 +16,14 @@ from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, quoted
 
 _T = TypeVar("_T")
 
 
-@dataclass(frozen=True)
+@frozen
 class CoxColumns:
     """All that a Cox model reads."""
 
@@ -52,7 +52,7 @@ class CoxColumns:
         return f"a Cox model of {terms} on {quoted(time)} and {quoted(self.follow_up.status.name)}{within}"
 
 
-@dataclass(frozen=True)
+@frozen
 class OfCox(Transform):
     """A transform of a Cox model's rows. The status and the strata set rows apart, so they are guarded as terms are."""
 
@@ -83,7 +83,7 @@ class OfCox(Transform):
 Residuals = Callable[[Block], tuple[Floats, Floats]]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Fitted:
     """What turns a row into its effect on the coefficients."""
 
@@ -92,7 +92,7 @@ class Fitted:
     events: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Influence(OfCox):
     """Each row's effect on the coefficients, in units of their errors."""
 
@@ -122,7 +122,7 @@ def required(value: _T | None) -> _T:
     return value
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class CoxSlope(Slope):
     """With all else that the same round gives."""
 

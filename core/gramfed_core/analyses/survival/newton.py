@@ -7,7 +7,6 @@ until its rows carry no weight: the other coefficients are then at their limits.
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.sweep import Tableau, sweep
 from gramfed_core.names import listed
 
@@ -28,7 +28,7 @@ _INFLATION = 1e5  # of a variance since the start, if its coefficient has no fin
 _COLLINEAR = 13.0  # brings the sweep's tolerance to that of R's coxph
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Slope:
     """The log-likelihood at a point, and its derivatives."""
 
@@ -67,7 +67,7 @@ class Step:
         }
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class Top(Generic[_S]):
     """Where the steps end."""
 

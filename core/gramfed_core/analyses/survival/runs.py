@@ -6,7 +6,6 @@ one, and all parties then choose the same runs from the total.
 
 import functools
 from abc import abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Scope
 from gramfed_core.engine.count_round import packed, unpacked
 from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted
+from gramfed_core.frozen import frozen
 
 # Times of any unit fall between these, each about √2 times the one before.
 LADDER = np.ldexp([1.0, 1.5], np.arange(-10, 40)[:, None]).ravel()
@@ -24,7 +24,7 @@ LADDER = np.ldexp([1.0, 1.5], np.arange(-10, 40)[:, None]).ravel()
 _SOME_LENGTHS = (1, 2, 3, 4, 5, 6, *(factor << power for power in range(2, 20) for factor in (2, 3)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Runs:
     """The runs of consecutive cells that may be merged: all of them, or those of some lengths and the whole."""
 
@@ -79,7 +79,7 @@ class Runs:
         return np.array(edges[::-1])
 
 
-@dataclass(frozen=True)
+@frozen
 class Covered:
     """The total of a `Cover`, with a row for each sequence and a column for each run."""
 
@@ -88,7 +88,7 @@ class Covered:
     is_safe: Booleans  # it is few at no site, or the pool covers it
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen(kw_only=True)
 class Cover(Tally):
     """For each run of some sequences of cells, what a count round tells of a guarded cell."""
 

@@ -6,7 +6,6 @@ cells in which none of its sides is few, and the bare counts then say how a run'
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import SiteFacts, Tally, fitted
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, norms
 
 _FLAG_ROWS = 10  # two values in fewer make no flag, unless they are 0, 1 or 2
@@ -49,7 +49,7 @@ def _sides(variable: Variable, block: Block, mean: float | None) -> list[Boolean
     return [everyone, is_unusual if may_be_flag and 2 * is_unusual.sum() <= len(values) else everyone]
 
 
-@dataclass(frozen=True)
+@frozen
 class Sides(Cover, OfCox):
     """For each side of each term, such as a level, its rows in each cell."""
 
@@ -109,7 +109,7 @@ class EventSides(Sides):
         return np.concatenate([2 * i + is_late[rows & is_event & shown[term]] for i, (term, rows) in members])
 
 
-@dataclass(frozen=True)
+@frozen
 class FlagCounts(Tally, OfCox):
     """For each cell, its rows that have each of some regressors at 1, or at 2 if its values are 1 and 2."""
 

@@ -1,7 +1,6 @@
 """A Cox model with strata(@site). Each site has its own baseline, so it sums its own likelihood, on exact times."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Weighted, fitted
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import quoted
@@ -33,7 +33,7 @@ def _packed_width(model: CoxColumns) -> int:
     return len(model.regressors) * (len(model.regressors) + 3) // 2
 
 
-@dataclass(frozen=True)
+@frozen
 class OwnFit(OfCox):
     """A site's part of the start: at its own ridge fit β, Hβ + g and H. A site with few events gives none."""
 
@@ -62,7 +62,7 @@ class OwnFit(OfCox):
         return _packed(information @ coef + score, information)[None], None
 
 
-@dataclass(frozen=True)
+@frozen
 class TellingEvents(Cover, OfCox):
     """The events at which another row is at risk, by interval: if 1 is the event's code, and if 2 is."""
 
@@ -85,7 +85,7 @@ class TellingEvents(Cover, OfCox):
         return ((follow_up.codes(block) - 1) * self.runs.cells + follow_up.intervals(block, self.ends))[tells]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class _Point:
     model: CoxColumns
     code: int
@@ -100,7 +100,7 @@ class _Point:
         return scores, surprises
 
 
-@dataclass(frozen=True)
+@frozen
 class PartialLikelihood(OfCox):
     """One row for the site: its events, its log-likelihood with and without the terms, and then the score and the
     information with each event weighed by 1, by g(t) and by g(t)²."""

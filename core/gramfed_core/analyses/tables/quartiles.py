@@ -10,7 +10,6 @@ Every party must find the very same edges, so they come from counts by the four 
 import bisect
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from gramfed_core.analyses.tables.queries import JUST_ABOVE_0, MAGNITUDES, MOST_PIECES
 from gramfed_core.analyses.tables.summary import ACCURACY
 from gramfed_core.array_types import Integers
+from gramfed_core.frozen import frozen
 
 SHARES = (0.25, 0.5, 0.75)
 SPLITS = 4  # the most rounds of them
@@ -53,7 +53,7 @@ class Bracket(NamedTuple):
         return self.most - self.least
 
 
-@dataclass(frozen=True)
+@frozen
 class Turn:
     """One round of splitting."""
 

@@ -1,7 +1,6 @@
 """What a site counts and sums for a table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.cells import GRIDS
 from gramfed_core.engine.query import ByLevel, Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Tally, Transform, Weighted, fitted
+from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 # Those that a column's values may all be multiples of, as (a, b) for a/b.
@@ -31,7 +31,7 @@ def codes_of(category: Variable, block: Block) -> Integers:
     return block.column(feature_of(category)).astype(np.int64)
 
 
-@dataclass(frozen=True)
+@frozen
 class ByGroup(Tally):
     """Counts within each group. With no `by`, all rows are one."""
 
@@ -60,7 +60,7 @@ class ByGroup(Tally):
         return f", for each level of {quoted(self.by.name)}" if self.by else ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Sizes(ByGroup):
     """The rows of each group."""
 
@@ -86,7 +86,7 @@ class Sizes(ByGroup):
         return f"the rows{', up to `min_count`' * self.is_capped}{self.in_groups}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Crosstab(ByGroup):
     """The rows of each level of a category, in each group."""
 
@@ -110,7 +110,7 @@ class Crosstab(ByGroup):
 FLAG_VALUES = ("0", "1", "2", "another value", "missing")
 
 
-@dataclass(frozen=True)
+@frozen
 class Unflagged(Crosstab):
     """Of a category of `FLAG_VALUES`: whether a value here is neither 0 nor 1, and whether one is not 1 or 2."""
 
@@ -129,7 +129,7 @@ class Unflagged(Crosstab):
         return f"the sites at which {listed(self.category.columns)} gives other values than 0 and 1, or than 1 and 2"
 
 
-@dataclass(frozen=True)
+@frozen
 class OfNumber(ByGroup):
     """Counts by the values of a numeric variable."""
 
@@ -143,7 +143,7 @@ class OfNumber(ByGroup):
         return block.column(feature_of(self.number))
 
 
-@dataclass(frozen=True)
+@frozen
 class Coarsest(OfNumber):
     """For each of `STEPS`, and last for none: whether it is the coarsest of which some value here is a multiple."""
 
@@ -167,7 +167,7 @@ class Coarsest(OfNumber):
         return f"the sites at which {quoted(self.number.name)} has each number of decimals, up to three"
 
 
-@dataclass(frozen=True)
+@frozen
 class Histogram(OfNumber):
     """The rows between each two edges, for each group and for all. A value on an edge is above it."""
 
@@ -205,7 +205,7 @@ JUST_ABOVE_0 = 1e-300
 MAGNITUDES = (*(-power for power in reversed(_POWERS)), 0.0, JUST_ABOVE_0, *_POWERS)
 
 
-@dataclass(frozen=True)
+@frozen
 class Magnitudes(OfNumber):
     """The rows between each two of `MAGNITUDES`, in each group."""
 
@@ -221,7 +221,7 @@ class Magnitudes(OfNumber):
         return f"{quoted(self.number.name)} by its sign and power of ten{self.in_groups}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Values(Transform):
     """A numeric variable, with 0 in the groups whose sums are withheld."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds, Scope, Subanalysis
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import quoted
 
 MOST_ROUNDS = 1 + quartiles.SPLITS
 
 
-@dataclass(frozen=True)
+@frozen
 class Statistic(Subanalysis):
     """Its name is the column's."""
 
@@ -77,7 +78,7 @@ class FlagCounts(Statistic):
         return (low, counts[[low, low + 1, -1]]) if counts[:-1].any() else None
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupMoments:
     """Of each group and last of all. A withheld group has none."""
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, indented, sentence, with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.extensions import Lent
+from gramfed_core.frozen import frozen
 
 ALL = "all"
 ACCURACY = 0.05  # of a quartile, as a share of the interquartile range
@@ -17,7 +18,7 @@ Counts = tuple[int | None, ...]  # one for each group; None is hidden
 _Line = list[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupTest:
     """Whether the groups differ. The statistic and its degrees of freedom are None if they would show a count."""
 
@@ -28,7 +29,7 @@ class GroupTest:
     df_denominator: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@frozen(eq=False)
 class ColumnSummary:
     """Each list has an entry for each group, and NaN for a hidden number. What does not apply is None."""
 
@@ -53,7 +54,7 @@ class ColumnSummary:
         return not (self.quartile_error > ACCURACY * (self.q3 - self.q1) * (1 + 1e-9)).any()
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen(eq=False, repr=False)
 class SummaryTable(Estimate):
     """Columns by group. The last group is "all"."""
 

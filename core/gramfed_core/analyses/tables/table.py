@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from gramfed_core.data.vocabulary import read_expression
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
 from gramfed_core.engine.display import sentence, with_and
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.settings import Settings, toml_key
 
@@ -33,7 +34,7 @@ _POOLED = 'If they are few only at some sites, those can allow it with judge = "
 _SAME_ROWS = "Give both the same rows: name `by` in the plan's `require`, and move any `subset` to the top of the plan."
 
 
-@dataclass(frozen=True)
+@frozen
 class Groups:
     """What a table's own round finds."""
 
@@ -43,7 +44,7 @@ class Groups:
     min_count: int
 
 
-@dataclass(frozen=True)
+@frozen
 class DescriptiveTable(Analysis):
     """Columns by group and overall. It counts the groups, and its subanalyses do the rest."""
 
