@@ -13,6 +13,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.moments import fixed
 from gramfed_core.moments.arrays import Matrix
 from gramfed_core.moments.fixed import Fixed
+from gramfed_core.moments.pairs import two_product
 
 _BITS = 21
 _BLOCK_ROWS = 1 << 11
@@ -37,18 +38,11 @@ def _slices(block: Floats, depth: int) -> dict[int, Floats]:
     return slices
 
 
-def _halves(values: Floats) -> tuple[Floats, Floats]:
-    spread = values * float((1 << 27) + 1)
-    high = spread - (spread - values)
-    return high, values - high
-
-
 def _weighted_slices(block: Floats, weights: Floats, depth: int) -> dict[int, Floats]:
-    """Slices of the unrounded product, which is the rounded one plus its error (Dekker's two-product)."""
-    product = block * weights
-    (a, b), (c, d) = _halves(block), _halves(weights)
+    """Slices of the unrounded product, which is the rounded one plus its error."""
+    product, error = two_product(block, weights)
     slices = _slices(product, depth)
-    for level, part in _slices(((a * c - product) + a * d + b * c) + b * d, depth).items():
+    for level, part in _slices(error, depth).items():
         slices[level] = slices[level] + part if level in slices else part
     return slices
 

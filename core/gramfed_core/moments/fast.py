@@ -15,6 +15,7 @@ import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.moments.arrays import Matrix
+from gramfed_core.moments.pairs import two_sum
 from gramfed_core.moments.tiles import WIDE, Kernel, products_about, syrk, tile_rows
 
 _STRETCH_TILES = 32  # added plainly; stretches are added with compensation
@@ -156,10 +157,8 @@ class FastSums:
         if self._total is None:
             self._total = products
             return
-        total = self._total + products
-        taken = total - self._total
-        lost = (self._total - (total - taken)) + (products - taken)  # Knuth's two-sum
-        self._total, self._lost = total, lost if self._lost is None else self._lost + lost
+        self._total, lost = two_sum(self._total, products)
+        self._lost = lost if self._lost is None else self._lost + lost
 
     def _products(self, rows: Matrix, weights: Floats | None) -> Floats:
         return products_about(rows, weights, self.pivot, self._kernel)
