@@ -25,11 +25,11 @@ def gram_bytes(width: int) -> int:
     return CELL_BYTES * (2 + (width + 1) * (width + 2) // 2)
 
 
-def in_runs(compute: Callable[[slice], Any], count: int, dtype: Any = object) -> NDArray[Any]:
-    """An array filled a few thousand entries at a time, so that the integers made on the way stay in the cache."""
+def in_runs(compute: Callable[[slice], Any], count: int, dtype: Any = object, length: int = _RUN) -> NDArray[Any]:
+    """An array filled a few thousand entries at a time, so that the values made on the way stay in the cache."""
     values: NDArray[Any] = np.empty(count, dtype=dtype)
-    for start in range(0, count, _RUN):
-        values[start : start + _RUN] = compute(slice(start, start + _RUN))
+    for start in range(0, count, length):
+        values[start : start + length] = compute(slice(start, start + length))
     return values
 
 
@@ -38,12 +38,12 @@ def lift(values: Floats) -> Fixed:
     return in_runs(lambda run: list(map(int, np.ldexp(values[run], FRACTION_BITS).tolist())), len(values))
 
 
-def encoded(cells: Fixed) -> NDArray[np.void]:
+def _encoded(cells: Fixed) -> NDArray[np.void]:
     return np.frombuffer(b"".join([c.to_bytes(CELL_BYTES, "little", signed=True) for c in cells.tolist()]), CELL)
 
 
 def to_bytes(cells: Fixed) -> bytes:
-    return in_runs(lambda run: encoded(cells[run]), len(cells), CELL).tobytes()
+    return in_runs(lambda run: _encoded(cells[run]), len(cells), CELL).tobytes()
 
 
 def from_bytes(data: bytes) -> Fixed:
@@ -76,21 +76,14 @@ def trailing_zeros(cells: Fixed) -> int:
     return min(int(value & -value).bit_length() - 1 for value in (ONE, *cells) if value)
 
 
-def shifter(top: Fixed, by: Floats) -> Callable[[Fixed, slice], Fixed]:
-    """What takes a run of the triangle of [1 D]ᵀ[1 D] to that of [1 X]ᵀ[1 X], for X = D + c. `top` is its first row.
+def shift(cells: Fixed, by: Floats) -> Fixed:
+    """From the triangle of [1 D]ᵀ[1 D] to that of [1 X]ᵀ[1 X], for X = D + c.
 
-    With d = `top`, c₀ = 0 and s = d + d₀·c, an entry gains cᵢ·sⱼ + dᵢ·cⱼ.
+    With d its first row, c₀ = 0 and s = d + d₀·c, an entry gains cᵢ·sⱼ + dᵢ·cⱼ.
     """
-    if not by.any():
-        return lambda cells, _: cells
-    c, (i, j) = lift(np.append(0.0, by)), triangle(len(top))
+    top, c, (i, j) = cells[: len(by) + 1], lift(np.append(0.0, by)), triangle(len(by) + 1)
     s = top + (top[0] * c >> FRACTION_BITS)
     # A pivot has few bits, so taking out its trailing zeros makes the products short.
     zeros = trailing_zeros(c)
-    c = c >> zeros
-    return lambda cells, run: cells + ((c[i[run]] * s[j[run]] + top[i[run]] * c[j[run]]) >> (FRACTION_BITS - zeros))
-
-
-def shift(cells: Fixed, by: Floats) -> Fixed:
-    moved = shifter(cells[: len(by) + 1], by)
-    return in_runs(lambda run: moved(cells[run], run), len(cells))
+    c, rest = c >> zeros, FRACTION_BITS - zeros
+    return in_runs(lambda run: cells[run] + ((c[i[run]] * s[j[run]] + top[i[run]] * c[j[run]]) >> rest), len(cells))

@@ -16,11 +16,11 @@ from gramfed_core import extensions
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError, ProtocolError
-from gramfed_core.moments import fixed, saved
+from gramfed_core.moments import fixed, packed, saved
 from gramfed_core.moments.arrays import as_table, is_dask
 from gramfed_core.moments.correlation import correlation_of, partial_correlation
 from gramfed_core.moments.fixed import ONE, Fixed
-from gramfed_core.moments.packed import MANY, Packed
+from gramfed_core.moments.packed import Packed
 from gramfed_core.moments.running import RunningSums
 from gramfed_core.names import fold, listed
 from gramfed_core.storage import write_atomically
@@ -168,11 +168,18 @@ class Moments:
         s = self._cells[1 : width + 1]
         short_w, short_s, divisor = w >> zeros, s >> zeros, (w * (w - ONE) if w > ONE else ONE * ONE) >> zeros
 
-        def entries(run: slice) -> Any:
-            gram = self._cells[width + 1 + run.start : width + 1 + run.stop]
-            return (short_w * gram - short_s[i[run]] * s[j[run]]) / divisor
+        if isinstance(self._cells, Packed) and w > ONE:
+            upper = packed.covariances(self._cells, width)
+        else:
+            upper = np.full(len(i), np.nan)
+        unknown = np.flatnonzero(np.isnan(upper))
 
-        scatter: Floats = fixed.symmetric(fixed.in_runs(entries, len(i), np.float64), width)
+        def entries(run: slice) -> Any:
+            at = unknown[run]
+            return (short_w * self._cells[width + 1 + at] - short_s[i[at]] * s[j[at]]) / divisor
+
+        upper[unknown] = fixed.in_runs(entries, len(unknown), np.float64)
+        scatter: Floats = fixed.symmetric(upper, width)
         constant = _spreads(self) == 0
         scatter[constant, :] = scatter[:, constant] = 0.0
         return scatter
@@ -206,7 +213,7 @@ def from_bytes(columns: Sequence[str], vector: bytes) -> Moments:
         Packed(np.frombuffer(vector, fixed.CELL)[2:]),
     )
     moments = Moments(
-        tuple(columns), whole_count(n), cells if len(cells.cells) > MANY else cells[:], not whole_count(rounded)
+        tuple(columns), whole_count(n), cells if len(cells.cells) > packed.MANY else cells[:], not whole_count(rounded)
     )
     if not is_possible(moments):
         raise ProtocolError(

@@ -9,12 +9,12 @@ import numpy as np
 from gramfed_core.arguments import exported_class, one_of
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import ArgumentError, DataError
-from gramfed_core.moments import fixed
+from gramfed_core.moments import fixed, packed
 from gramfed_core.moments.arrays import Matrix, as_table, as_weights, check_range, default_names, unusable
 from gramfed_core.moments.exact import STRETCH_ROWS, exact_cells
 from gramfed_core.moments.fast import FastSums
 from gramfed_core.moments.fixed import ONE, Fixed
-from gramfed_core.moments.packed import MANY, Packed
+from gramfed_core.moments.packed import Packed
 from gramfed_core.moments.rxtx import rxtx
 from gramfed_core.moments.tiles import Kernel, syrk
 from gramfed_core.names import fold, listed, quoted
@@ -99,22 +99,10 @@ class RunningSums:
     def _cells(self, *, derived: bool = False) -> Cells:
         """`derived` rows, such as scores, may be as small as they like: there, tiny means zero."""
         self._flush()
-        columns, exact, fast = self._columns, self._exact, self._fast
+        columns = self._columns
         if columns is None:
             raise DataError("The accumulator has no rows yet.")
-        upper = fixed.triangle(len(columns) + 1)
-        cells: Fixed | Packed
-        if fast is None:
-            cells = np.zeros(len(upper[0]), dtype=object) if exact is None else exact
-        else:
-            about = fast.total()[upper]
-            moved = fixed.shifter(fixed.lift(about[: len(columns) + 1]), fast.pivot)
-
-            def whole(run: slice) -> Fixed:
-                part = moved(fixed.lift(about[run]), run)
-                return part if exact is None else part + exact[run]
-
-            cells = Packed.of(whole, len(about)) if len(about) > MANY else fixed.in_runs(whole, len(about))
+        cells = self._triangle(len(columns))
         check_range(cells, columns)
         if self._n and not derived:
             for name, reach in zip(columns, self._reach(float(cells[0] / ONE)), strict=True):
@@ -123,7 +111,17 @@ class RunningSums:
                         f"{quoted(name)} is out of range: its values or their spread are too small "
                         "(down to 1e-30 is safe). Rescale it."
                     )
-        return Cells(columns, self._n, cells, exact=fast is None)
+        return Cells(columns, self._n, cells, exact=self._fast is None)
+
+    def _triangle(self, width: int) -> Fixed | Packed:
+        upper, exact, fast = fixed.triangle(width + 1), self._exact, self._fast
+        if fast is None:
+            return np.zeros(len(upper[0]), dtype=object) if exact is None else exact
+        about = fast.total()
+        if exact is None and len(upper[0]) > packed.MANY and packed.can_shift(about, fast.pivot):
+            return packed.shifted(about, fast.pivot)
+        cells = fixed.shift(fixed.lift(about[upper]), fast.pivot)
+        return cells if exact is None else cells + exact
 
     def _reach(self, weight: float) -> Floats:
         """For each column, about how much it varies; if it does not, its size."""
