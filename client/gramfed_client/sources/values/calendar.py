@@ -49,6 +49,11 @@ _TICK = timedelta(microseconds=1)
 Parts = dict[str, str]
 
 
+def is_compact(text: str) -> bool:
+    """Whether it is a date in the one form that a number can have."""
+    return _COMPACT.fullmatch(text) is not None
+
+
 def split(text: str, compact: bool = False) -> Parts | None:
     """The parts of a text that has the shape of a date. Day and month in an open order are `a` and `b`."""
     for form in (*_FORMS, _COMPACT) if compact else _FORMS:

@@ -95,7 +95,7 @@ class NumericColumn:
             raise ValueError(f"its cells show several currencies ({listed(sorted(currencies))}). Export it in one.")
         if self._numbers.percent:
             yield "read 5% as 5"
-        if len(self._glance) > 2 and all(calendar.split(as_text(value), compact=True) for value in self._glance):
+        if len(self._glance) > 2 and all(calendar.is_compact(as_text(value)) for value in self._glance):
             yield "read as numbers, although they look like dates; if they are, list the column under [dates]"
         if (
             len(self._glance) > 2
