@@ -1,25 +1,23 @@
-"""Choosing the reader for a file by its first bytes, whatever its name says."""
+"""Choosing the reader for a file by its first bytes, whatever its name says. Only that reader is imported."""
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from gramfed_client.sources.columnar import ArrowReader, ParquetReader
-from gramfed_client.sources.databases.snapshot import DatabaseReader
-from gramfed_client.sources.frames import FrameReader
 from gramfed_client.sources.locations import Database, Partition
 from gramfed_client.sources.options import ReadOptions
-from gramfed_client.sources.partitions import PartitionReader
 from gramfed_client.sources.reader import Reader
-from gramfed_client.sources.stat_packages import SAS, SAS_TRANSPORT, SPSS, STATA, StatsReader
 from gramfed_client.sources.text.delimited import TextReader
-from gramfed_client.sources.workbooks.book import Workbook
 from gramfed_core.errors import DataError
 
+if TYPE_CHECKING:
+    from gramfed_client.sources.workbooks.book import Workbook
+
 _PACKAGES = (
-    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", STATA),
-    (rb"\$FL[23]@", SPSS),
-    (rb"\x00{12}\xc2\xea\x81\x60", SAS),
-    (rb"HEADER RECORD\*{7}LIB", SAS_TRANSPORT),
+    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata"),
+    (rb"\$FL[23]@", "SPSS"),
+    (rb"\x00{12}\xc2\xea\x81\x60", "SAS"),
+    (rb"HEADER RECORD\*{7}LIB", "SAS transport"),
 )
 _REFUSED = (
     (rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "an archive other than gzip. Unpack it"),
@@ -32,16 +30,26 @@ _REFUSED = (
 
 def open_reader(given: object, name: str, options: ReadOptions) -> Reader:
     if isinstance(given, Database):
+        from gramfed_client.sources.databases.snapshot import DatabaseReader
+
         return DatabaseReader(given, name, options)
     if isinstance(given, Partition):
+        from gramfed_client.sources.partitions import PartitionReader
+
         return PartitionReader(lambda: open_reader(given.path, name, options), given)
     if not isinstance(given, Path):
+        from gramfed_client.sources.frames import FrameReader
+
         return FrameReader(given, name, options)
     with given.open("rb") as file:
         start = file.read(64)
     if start.startswith(b"PAR1\x15") or (start.startswith(b"PAR1") and b"\n" not in start):
+        from gramfed_client.sources.columnar import ParquetReader
+
         return ParquetReader(given, name, options)
     if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")):
+        from gramfed_client.sources.columnar import ArrowReader
+
         return ArrowReader(given, name, options)
     if (book := open_workbook(given, name)) is not None:
         from gramfed_client.sources.workbooks.sheets import SheetReader
@@ -49,14 +57,16 @@ def open_reader(given: object, name: str, options: ReadOptions) -> Reader:
         return SheetReader(book, name, options)
     for pattern, package in _PACKAGES:
         if re.match(pattern, start):
-            return StatsReader(given, package, name, options)
+            from gramfed_client.sources.stat_packages import PACKAGES, StatsReader
+
+            return StatsReader(given, PACKAGES[package], name, options)
     for pattern, verdict in _REFUSED:
         if re.match(pattern, start):
             raise DataError(f"{name} is {verdict}.")
     return TextReader(given, name, options)
 
 
-def open_workbook(path: Path, name: str) -> Workbook | None:
+def open_workbook(path: Path, name: str) -> "Workbook | None":
     with path.open("rb") as file:
         start = file.read(4)
     if start not in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):

@@ -61,10 +61,13 @@ _SAS_CLOCKS = (
         DAY,
     ),
 )
-STATA = Package("Stata", "read_dta", date(1960, 1, 1), (("%-?t?d", DAY), ("%-?t[cC]", SECOND // 1_000)))
-SPSS = Package("SPSS", "read_sav", date(1582, 10, 14), (("[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", SECOND),))
-SAS = Package("SAS", "read_sas7bdat", date(1960, 1, 1), _SAS_CLOCKS)
-SAS_TRANSPORT = Package("SAS transport", "read_xport", date(1960, 1, 1), _SAS_CLOCKS)
+_PACKAGES = (
+    Package("Stata", "read_dta", date(1960, 1, 1), (("%-?t?d", DAY), ("%-?t[cC]", SECOND // 1_000))),
+    Package("SPSS", "read_sav", date(1582, 10, 14), (("[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", SECOND),)),
+    Package("SAS", "read_sas7bdat", date(1960, 1, 1), _SAS_CLOCKS),
+    Package("SAS transport", "read_xport", date(1960, 1, 1), _SAS_CLOCKS),
+)
+PACKAGES = {package.title: package for package in _PACKAGES}
 
 
 class StatsReader(Reader):
@@ -74,7 +77,7 @@ class StatsReader(Reader):
         super().__init__(name, options)
         self._path = path
         self._package = package
-        if package is SAS_TRANSPORT:
+        if package.title == "SAS transport":
             _check_transport(path, name)
         meta = self._read(metadataonly=True)[1]
         self.header = meta.column_names
