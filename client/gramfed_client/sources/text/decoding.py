@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from gramfed_core import limits
 from gramfed_core.errors import DataError
 
@@ -46,11 +48,11 @@ class Decoder:
     def pieces(self, size: int) -> Iterator[bytes]:
         """The text in pieces of about this size. The last one ends a line."""
         held = b""
-        for index, raw in enumerate(self._unpacked(size)):
+        for index, (raw, is_ascii) in enumerate(self._unpacked(size)):
             if index == 0:
                 self._codec = self._codec or _evident_codec(raw)
             try:
-                piece = held + self._as_utf8(raw)
+                piece = held + self._as_utf8(raw, is_ascii)
             except UnicodeError as error:
                 raise self._misfit(raw, error, index, size) from None
             if index == 0:
@@ -63,8 +65,8 @@ class Decoder:
             # DOS programs end a file with Ctrl-Z.
             yield piece.removesuffix(b"\x1a") if raw else piece + b"\n"
 
-    def _unpacked(self, size: int) -> Iterator[bytes]:
-        """The bytes, and then an empty piece."""
+    def _unpacked(self, size: int) -> Iterator[tuple[bytes, bool]]:
+        """The bytes, and then an empty piece. With each, whether it is ASCII."""
         try:
             with self._path.open("rb") as file:
                 stored = os.fstat(file.fileno()).st_size
@@ -72,16 +74,17 @@ class Decoder:
                 stream = gzip.GzipFile(fileobj=file) if self.is_compressed else file
                 total = 0
                 while raw := stream.read(size):
-                    if self._codec is None and not raw.isascii():
+                    is_ascii = bool(np.frombuffer(raw, np.uint8).max() < 128)  # quicker than bytes.isascii
+                    if self._codec is None and not is_ascii:
                         raw += stream.readline(256)
                     total += len(raw)
                     if self.is_compressed:
                         self._check_growth(total, file.tell())
                     self.done = file.tell() / max(1, stored)
-                    yield raw
+                    yield raw, is_ascii
         except (OSError, EOFError, zlib.error) as error:
             raise DataError(f"{self._name} is damaged or cut short ({error}). Copy it again.") from None
-        yield b""
+        yield b"", True
 
     def _check_growth(self, unpacked: int, packed: int) -> None:
         if unpacked > min(limits.UNPACKED_BYTES, max(limits.UNPACKED_FREELY, limits.UNPACKED_RATIO * packed)):
@@ -90,18 +93,18 @@ class Decoder:
                 f"{limits.UNPACKED_BYTES // limits.GIB} GiB. If it is sound, unpack it yourself."
             )
 
-    def _as_utf8(self, raw: bytes) -> bytes:
+    def _as_utf8(self, raw: bytes, is_ascii: bool) -> bytes:
         if self._codec is None:
-            if raw.isascii():
+            if is_ascii:
                 return raw
             self._codec = "utf-8" if _starts_as_utf8(raw) else "cp1252"
             self._is_guess = True
-        if self._is_guess and self._codec == "cp1252" and not raw.isascii():
+        if self._is_guess and self._codec == "cp1252" and not is_ascii:
             with suppress(UnicodeDecodeError):
                 raw.decode()
                 raise DataError(f"{self._name} mixes Windows-1252 with UTF-8. Save it in one encoding.")
         self._decoder = self._decoder or codecs.getincrementaldecoder(self._codec)()
-        if self._codec == "utf-8" and raw.isascii() and not self._decoder.getstate()[0]:
+        if self._codec == "utf-8" and is_ascii and not self._decoder.getstate()[0]:
             return raw
         return self._decoder.decode(raw, final=not raw).encode()
 
