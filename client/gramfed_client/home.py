@@ -29,6 +29,7 @@ SCHEMA = Schema(
         "Restore the site's home from a backup. If there is none, move the file away: the site then has a new "
         "identity and an empty ledger, and needs a new invitation."
     ),
+    page_bytes=16_384,  # a wide submission is then stored in half the time
 )
 
 
