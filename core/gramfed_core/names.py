@@ -31,7 +31,7 @@ def twins_among(groups: Iterable[Iterable[str]]) -> frozenset[str]:
 
 def name_key(name: str, twins: frozenset[str]) -> str:
     """As `fold`, but it keeps twins apart."""
-    return name if fold(name) in twins else fold(name)
+    return name if (folded := fold(name)) in twins else folded
 
 
 def level_key(label: str) -> str | Decimal:

@@ -1,11 +1,13 @@
 """`Variable`: an expression under a name, and the conditions at which it switches."""
 
 import enum
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import field
 from functools import cached_property
 
+from gramfed_core import limits
 from gramfed_core.data.expression import Expression, column, constant
 from gramfed_core.data.syntax import number_text
 from gramfed_core.frozen import frozen
@@ -31,6 +33,7 @@ class Variable:
     levels: tuple[str, ...] = field(default=(), compare=False)  # if it is a category, whose value is a position in them
 
     @classmethod
+    @functools.lru_cache(2 * limits.COLUMNS)  # a wide plan asks for each many times
     def of_column(cls, name: str, levels: tuple[str, ...] = ()) -> "Variable":
         return cls(name, column(name), levels)
 

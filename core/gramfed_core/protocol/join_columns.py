@@ -61,6 +61,7 @@ def has_sound_labels(join: pb.Join) -> bool:
         len({label.code for label in column.labels}) == len(column.labels)
         and all(_is_name(label.code) and len(label.digest) == DIGEST_BYTES for label in column.labels)
         for column in columns_in(join)
+        if column.labels
     )
 
 
