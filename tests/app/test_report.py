@@ -1,15 +1,20 @@
+import base64
 import csv
 import html
 import os
 import re
 import shutil
+import struct
 import subprocess
+import zlib
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import gramfed
 from gramfed.operations.result_files import save
+from gramfed.render.figures.heatmap import heat_map
 from gramfed.render.report.methods import methods
 from gramfed.render.report.page import page
 from support.data import HOSPITALS, numbers, patients
@@ -103,3 +108,18 @@ def test_bootstrap_intervals_reach_the_page_the_terminal_and_the_tidy_file(tmp_p
     for end in (*resampled.covariance_ci[0, 1], *resampled.coef_ci["main"][1]):
         assert f"{end:.4g}" in shown and f"{end:.4g}" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "models.csv").read_text().endswith("{},{}\n".format(*resampled.coef_ci["main"][1]))
+
+
+def test_a_large_heat_map_has_each_correlation_in_its_colour():
+    matrix = np.eye(20)
+    matrix[0, 1], matrix[19, 2] = -1, np.nan
+    picture = heat_map([f"x{i}" for i in range(20)], matrix)
+    png, chunks = base64.b64decode(re.search('base64,([^"]+)', picture)[1])[8:], {}
+    while png:
+        size = int.from_bytes(png[:4])
+        chunks[png[4:8]], png = png[8 : 8 + size], png[12 + size :]
+    assert struct.unpack(">IIBB", chunks[b"IHDR"][:10]) == (20, 20, 8, 3)
+    shades = np.frombuffer(zlib.decompress(chunks[b"IDAT"]), np.uint8).reshape(20, 21)[:, 1:]
+    pixels = np.frombuffer(chunks[b"PLTE"], np.uint8).reshape(-1, 3)[shades]
+    orange, white, blue, grey = [140, 62, 4], [248, 248, 246], [18, 72, 140], [170, 170, 170]
+    assert pixels[[0, 1, 1, 19], [1, 0, 1, 2]].tolist() == [orange, white, blue, grey]

@@ -13,14 +13,15 @@ from gramfed_core.array_types import Floats
 
 _SCALE = np.array([(140, 62, 4), (235, 155, 70), (248, 248, 246), (110, 170, 212), (18, 72, 140)])
 _UNDEFINED = (170, 170, 170)
+_CHANNELS = [np.interp(np.linspace(-1, 1, 201), np.linspace(-1, 1, 5), channel) for channel in _SCALE.T]
+_PALETTE = np.vstack([np.column_stack(_CHANNELS), _UNDEFINED]).round().astype(np.uint8)
 _WITH_FIGURES = 16
 _PIXELS = 600  # beyond this, a pixel shows the strongest correlation among several
 
 
-def _colours(values: Floats) -> np.ndarray:
-    channels = [np.interp(np.linspace(-1, 1, 201), np.linspace(-1, 1, 5), channel) for channel in _SCALE.T]
-    palette = np.vstack([np.column_stack(channels), _UNDEFINED]).round().astype(np.uint8)
-    return np.asarray(palette[np.nan_to_num(values * 100 + 100.5, nan=201).astype(int)])
+def _shades(values: Floats) -> np.ndarray:
+    """Places in the palette."""
+    return np.asarray(np.nan_to_num(values * 100 + 100.5, nan=201), dtype=np.uint8)
 
 
 def _image(values: Floats, **place: float) -> str:
@@ -30,8 +31,8 @@ def _image(values: Floats, **place: float) -> str:
         return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 
     height, width = values.shape
-    rows = np.pad(_colours(values).reshape(height, -1), ((0, 0), (1, 0)))
-    head = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0))
+    rows = np.pad(_shades(values), ((0, 0), (1, 0)))
+    head = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0)) + chunk(b"PLTE", _PALETTE.tobytes())
     png = b"\x89PNG\r\n\x1a\n" + head + chunk(b"IDAT", zlib.compress(rows.tobytes(), 1)) + chunk(b"IEND", b"")
     source = "data:image/png;base64," + base64.b64encode(png).decode()
     return svg.element(
@@ -48,7 +49,7 @@ def _shrunk(matrix: Floats) -> Floats:
 
 
 def _cells(matrix: Floats, left: float, top: float, cell: float) -> Iterator[str]:
-    colours = _colours(matrix)
+    colours = _PALETTE[_shades(matrix)]
     for (i, j), value in np.ndenumerate(matrix):
         x, y, fill = left + j * cell, top + i * cell, "#" + colours[i, j].tobytes().hex()
         yield svg.element("rect", x=x + 1, y=y + 1, width=cell - 2, height=cell - 2, rx=3, fill=fill)
