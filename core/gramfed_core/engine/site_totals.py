@@ -56,8 +56,8 @@ class SiteTotals(Collector):
         self.declined = ""  # why the query cannot be summed, if so
 
     def twin(self) -> Self | None:
-        """Sums by unit would take twice the memory."""
-        if self.at_once or self._units:
+        """Sums by unit would take twice the memory, and plain ones wait for the parser anyway."""
+        if self.at_once or self._units or self.query.is_plain:
             return None
         return type(self)(self.query, self._facts, self._dealt, self._precision)
 
