@@ -20,12 +20,12 @@ from gramfed_client.sources.values.notation import Notation, all_plain, detected
 from gramfed_core import limits
 from gramfed_core.names import quoted
 
-CHUNK_BYTES = 4 * limits.MIB
+CHUNK_BYTES = 6 * limits.MIB
 _HEAD_PIECE = 64 * limits.KIB
 _CONTEXT_ROWS = 200
 _FOOTER_ROWS = 3
 _CHUNK_ROWS = 50_000
-_CHUNK_CELLS = 600_000
+_CHUNK_CELLS = 800_000
 
 
 class TextReader(Reader):
