@@ -125,7 +125,7 @@ class Driver:
             if self.terms is not None and totals.counts[place]:
                 totals.declined[query] = _DECLINED.format(self.rounds_done + 1) + (_USUALLY if self.sums_done else "")
             else:
-                totals.parts[query] = query.decode(vector[start : start + query.size])
+                totals.parts[query] = query.decode(memoryview(vector)[start : start + query.size])
             start += query.size
         return totals
 

@@ -14,6 +14,7 @@ from gramfed_core.engine.transform import Columns, Completion, Transform, group_
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec, fixed, moments
 from gramfed_core.names import quoted
+from gramfed_core.storage import Piece
 
 
 class Shape(enum.Enum):
@@ -147,7 +148,7 @@ class Query:
         grouped = f", {self.grouping.describe()}" if self.grouping else ""
         return f"{self.shape.value} of {self.transform.describe()}{grouped}"
 
-    def decode(self, vector: bytes) -> list[Any]:
+    def decode(self, vector: Piece) -> list[Any]:
         """Its totals, one for each part."""
         if self.shape is Shape.COUNTS:
             return [codec.decode_counts(vector, self.width)]

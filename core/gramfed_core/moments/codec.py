@@ -45,12 +45,12 @@ def noise(size: int) -> bytes:
     return cells.tobytes()
 
 
-def decode_sums(vector: bytes) -> Sums:
+def decode_sums(vector: Piece) -> Sums:
     cells = fixed.from_bytes(vector)
     return Sums(whole_count(cells[0]), cells[1:])
 
 
-def decode_counts(vector: bytes, count: int) -> Integers:
+def decode_counts(vector: Piece, count: int) -> Integers:
     counts = np.frombuffer(vector, "<i8").astype(np.int64)
     if (counts < 0).any() or counts[count:].any():
         raise ProtocolError("No data could give these counts, so a site sent false ones. Nothing is published.")

@@ -46,7 +46,7 @@ def to_bytes(cells: Fixed) -> bytes:
     return in_runs(lambda run: _encoded(cells[run]), len(cells), CELL).tobytes()
 
 
-def from_bytes(data: bytes) -> Fixed:
+def from_bytes(data: bytes | memoryview) -> Fixed:
     cells, decode = np.frombuffer(data, CELL), int.from_bytes
     return in_runs(lambda run: [decode(cell, "little", signed=True) for cell in cells[run].tolist()], len(cells))
 

@@ -23,7 +23,7 @@ from gramfed_core.moments.fixed import ONE, Fixed
 from gramfed_core.moments.packed import Packed
 from gramfed_core.moments.running import RunningSums
 from gramfed_core.names import fold, listed
-from gramfed_core.storage import write_atomically
+from gramfed_core.storage import Piece, write_atomically
 
 if TYPE_CHECKING:
     from gramfed_core.analyses.results.model import Model
@@ -153,7 +153,7 @@ class Moments:
         return from_moments(self, formula, {})
 
     @property
-    def _pieces(self) -> list[bytes | memoryview]:
+    def _pieces(self) -> list[Piece]:
         """Of its vector."""
         head, cells = fixed.to_bytes(np.array([self.n * ONE, (not self.exact) * ONE], object)), self._cells
         return [head, cells.cells.view(np.uint8).data if isinstance(cells, Packed) else fixed.to_bytes(cells)]
@@ -206,7 +206,7 @@ def is_possible(moments: Moments) -> bool:
     return bool(moments.n > 0 and moments._cells[0] >= 0 and (_spreads(moments) >= 0).all())
 
 
-def from_bytes(columns: Sequence[str], vector: bytes) -> Moments:
+def from_bytes(columns: Sequence[str], vector: Piece) -> Moments:
     """Refuses moments that no data could give."""
     (n, rounded), cells = (
         fixed.from_bytes(vector[: 2 * fixed.CELL_BYTES]),
