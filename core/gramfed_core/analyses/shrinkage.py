@@ -12,7 +12,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.pooled_moments import PooledMoments
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
@@ -44,13 +44,12 @@ class FourthPowers(Transform):
         return f"the fourth power of each row's distance from the pooled mean of {self.source.describe()}"
 
     def emphasis(self, block: Block, site: SiteFacts) -> Floats:
-        if self.spread is None:
-            raise ModelError("An outline cannot be summed.")
-        squares: Floats = np.square(block.values(self.source.features) - self.spread.mean).sum(axis=1)
-        return squares / (self.spread.trace * self.spread.n)
+        spread = required(self.spread)
+        squares: Floats = np.square(block.values(self.source.features) - spread.mean).sum(axis=1)
+        return squares / (spread.trace * spread.n)
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        return np.square(self.emphasis(block, site) * (self.spread.n if self.spread else 0))[:, None], None
+        return np.square(self.emphasis(block, site) * required(self.spread).n)[:, None], None
 
 
 @frozen

@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
+from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
+
+_T = TypeVar("_T")
 
 IMPLIED = " within `times`"
 
@@ -29,6 +32,13 @@ def group_name(column: str) -> str:
 def fitted() -> Any:
     """Declares a transform's field that holds numbers from earlier totals. In an outline it is None."""
     return field(default=None, metadata={"fitted": True})
+
+
+def required(value: _T | None) -> _T:
+    """The value of such a field, where rows are summed."""
+    if value is None:
+        raise ModelError("An outline cannot be summed.")
+    return value
 
 
 Contrast = Mapping[Feature, float]  # by how much some features differ between two levels

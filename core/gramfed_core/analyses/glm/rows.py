@@ -9,8 +9,7 @@ from gramfed_core.analyses.glm.start import OwnFit
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.row_set import RowSet
-from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, fitted
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
@@ -94,9 +93,7 @@ class AtStep(Transform):
 
     @property
     def point(self) -> Point:
-        if self.at is None:
-            raise ModelError("An outline cannot be summed.")
-        return self.at
+        return required(self.at)
 
     def predictor(self, rows: Observed) -> Floats:
         if (key := (self.point, self.source)) not in rows.shared:

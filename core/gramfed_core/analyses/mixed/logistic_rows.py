@@ -13,8 +13,17 @@ from gramfed_core.analyses.mixed.quadrature import Integrals, integrate
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.engine.group_sums import GroupSums
-from gramfed_core.engine.transform import Columns, Contrast, Guarded, SiteFacts, Transform, Weighted, fitted, group_name
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import (
+    Columns,
+    Contrast,
+    Guarded,
+    SiteFacts,
+    Transform,
+    Weighted,
+    fitted,
+    group_name,
+    required,
+)
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import quoted
@@ -54,9 +63,7 @@ class _AtPoint(Transform):
 
     @property
     def point(self) -> Point:
-        if self.at is None:
-            raise ModelError("An outline cannot be summed.")
-        return self.at
+        return required(self.at)
 
     @property
     def terms(self) -> int:

@@ -6,8 +6,16 @@ from gramfed_core.analyses.mixed.sizes import Sizes
 from gramfed_core.analyses.mixed.unit_cells import Units, WithReferences
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import (
+    Columns,
+    SiteFacts,
+    Transform,
+    UnitMeans,
+    Weighted,
+    fitted,
+    group_name,
+    required,
+)
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.fixed import Fixed
 from gramfed_core.moments.moments import Moments, gram_about
@@ -73,8 +81,7 @@ class MeanProducts(Transform):
         return f"the means of {self.rows.describe()} by {group_name(self.unit)}, {units}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        if (mending := self.mending) is None:
-            raise ModelError("An outline cannot be summed.")
+        mending = required(self.mending)
         sums, ids = site.means[self.unit_means], block.groups(self.unit)
         if self.sizes:
             ids = ids[(sums.weights[ids] >= self.sizes[0]) & (sums.weights[ids] <= self.sizes[1])]

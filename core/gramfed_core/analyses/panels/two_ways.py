@@ -17,8 +17,7 @@ from gramfed_core.analyses.panels.fixed_effects import Demeaned, FixedEffects
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, group_name
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, group_name, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.partial import Projection, projected
@@ -82,10 +81,8 @@ class TwoWayWithin(Within):
         return f"{self.source.source.describe()}, less their effects by {groups}"
 
     def _parts(self, block: Block, site: SiteFacts) -> tuple[Projection, Floats, Floats, Floats | None]:
-        if self.projection is None:
-            raise ModelError("An outline cannot be summed.")
         rows, weights = super().apply(block, site)
-        return self.projection, rows[:, : self.source.periods], rows[:, self.source.periods :], weights
+        return required(self.projection), rows[:, : self.source.periods], rows[:, self.source.periods :], weights
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         projection, periods, rows, weights = self._parts(block, site)

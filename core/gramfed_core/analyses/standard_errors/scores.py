@@ -10,8 +10,18 @@ import numpy as np
 from gramfed_core.analyses.demeaning import Within
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block, Feature
-from gramfed_core.engine.transform import Columns, Contrast, Guarded, SiteFacts, Transform, UnitMeans, Weighted, fitted
-from gramfed_core.errors import DeclinedError, ModelError
+from gramfed_core.engine.transform import (
+    Columns,
+    Contrast,
+    Guarded,
+    SiteFacts,
+    Transform,
+    UnitMeans,
+    Weighted,
+    fitted,
+    required,
+)
+from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
@@ -108,10 +118,8 @@ class Scores(Transform):
 
     def _residuals(self, block: Block, site: SiteFacts) -> tuple[Solution, Floats, Floats, Floats | None]:
         """The solution, and each row's regressors, residual and weight."""
-        if self.at is None:
-            raise ModelError("An outline cannot be summed.")
-        rows, weights = self.model.apply(block, site)
-        return self.at, *self.at.split(rows), weights
+        at, (rows, weights) = required(self.at), self.model.apply(block, site)
+        return at, *at.split(rows), weights
 
     def emphasis(self, block: Block, site: SiteFacts) -> Floats:
         at, _, residuals, weights = self._residuals(block, site)
@@ -130,9 +138,8 @@ class Scores(Transform):
         return at.squares / at.n * (1 if weights is None else weights > 0) - residuals**2
 
     def direction(self, contrast: Contrast) -> Floats:
-        if self.at is None:
-            raise ModelError("An outline cannot be summed.")
-        return self.at.moved(self.model.direction(contrast)) @ (self.at.influence / self.at.scales)
+        at = required(self.at)
+        return at.moved(self.model.direction(contrast)) @ (at.influence / at.scales)
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at, z, residuals, weights = self._weighted(block, site)

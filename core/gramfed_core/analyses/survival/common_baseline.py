@@ -16,7 +16,7 @@ from gramfed_core.analyses.results.cox_figures import Trend
 from gramfed_core.analyses.survival.efron import Efron, portable_product
 from gramfed_core.analyses.survival.grid import Exits, Grid, Horizons
 from gramfed_core.analyses.survival.interval_rows import FIGURES, CellSums, Expected, Observed, Point, Residuals
-from gramfed_core.analyses.survival.likelihood import CoxSlope, Likelihood, required
+from gramfed_core.analyses.survival.likelihood import CoxSlope, Likelihood
 from gramfed_core.analyses.survival.newton import OVERFLOW
 from gramfed_core.analyses.survival.sides import (
     EventSides,
@@ -31,6 +31,7 @@ from gramfed_core.array_types import Floats, Integers
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.cells import columns_of
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.transform import required
 from gramfed_core.errors import ModelError
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about

@@ -8,12 +8,11 @@ import numpy as np
 from gramfed_core import limits
 from gramfed_core.analyses.levels import level_pieces
 from gramfed_core.analyses.survival.follow_up import FollowUp
-from gramfed_core.analyses.survival.likelihood import required
 from gramfed_core.analyses.survival.runs import LADDER, Cover, Runs
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.transform import Columns, SiteFacts, Tally, fitted
+from gramfed_core.engine.transform import Columns, SiteFacts, Tally, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 

@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gramfed_core import limits
-from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox, required
+from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox
 from gramfed_core.analyses.survival.runs import Cover, Covered, Runs
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.digits import number
-from gramfed_core.engine.transform import SiteFacts, fitted
+from gramfed_core.engine.transform import SiteFacts, fitted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted

@@ -4,10 +4,10 @@ import numpy as np
 
 from gramfed_core.analyses.survival.efron import Efron
 from gramfed_core.analyses.survival.grid import Grid, count_strata
-from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox, required
+from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import SiteFacts, Weighted, fitted
+from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 
 _LARGEST_LOG_RISK = 50.0

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,13 +13,10 @@ from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, quoted
-
-_T = TypeVar("_T")
 
 
 @frozen
@@ -114,12 +110,6 @@ class Influence(OfCox):
     def emphasis(self, block: Block, site: SiteFacts) -> Floats:
         at = required(self.at)
         return at.residuals(block)[1] ** 2 / at.events
-
-
-def required(value: _T | None) -> _T:
-    if value is None:
-        raise ModelError("An outline cannot be summed.")
-    return value
 
 
 @frozen(eq=False)

@@ -12,12 +12,12 @@ import numpy as np
 from gramfed_core.analyses.survival.follow_up import values_of
 from gramfed_core.analyses.survival.grid import Grid
 from gramfed_core.analyses.survival.interval_rows import Point, most_cells
-from gramfed_core.analyses.survival.likelihood import OfCox, required
+from gramfed_core.analyses.survival.likelihood import OfCox
 from gramfed_core.analyses.survival.runs import Cover, Runs
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.transform import SiteFacts, Tally, fitted
+from gramfed_core.engine.transform import SiteFacts, Tally, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, norms
 

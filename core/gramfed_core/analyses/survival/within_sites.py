@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
-from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, OfCox, required
+from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, OfCox
 from gramfed_core.analyses.survival.risk_sets import RiskSets, TimeOrder
 from gramfed_core.analyses.survival.runs import LADDER, Cover, Runs
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import SiteFacts, Weighted, fitted
+from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
