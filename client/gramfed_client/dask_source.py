@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed_client.row_source import Scanned
+from gramfed_client.row_source import Scanned, by_order, rejoined
 from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
 from gramfed_core.array_types import Integers
 from gramfed_core.data.rows import MISSING, Rows
@@ -113,8 +113,9 @@ def _scan(parts: Sequence[_Part], job: _Job) -> Scanned:
 
     def blocks() -> Iterator[Rows]:
         for (source, numbered), own in zip(parts, stats, strict=True):
+            numbers = {name: np.append(each, MISSING) for name, each in numbered.groups.items()}
             for rows in _read(source, options, schema, own):
-                groups = {name: np.append(numbered.groups[name], MISSING)[ids] for name, ids in rows.groups.items()}
+                groups = {name: numbers[name][ids] for name, ids in rows.groups.items()}
                 yield replace(rows, groups=groups, partition=parts[0][1].partition)
             own.labels = {name: list(itertools.islice(labels, _LABELS)) for name, labels in own.labels.items()}
 
@@ -170,11 +171,8 @@ class DaskSource:
 
     def scan(self, schema: Schema, collectors: Sequence[Collector]) -> Scanned:
         parts, job = self._parts(schema), (self._options, schema)
-        apart = [collector for collector in collectors if not collector.needs_order]
-        done, stats = _map_reduce(_scan, ([part] for part in parts), (*job, apart), _merge)
-        ordered = [collector for collector in collectors if collector.needs_order]
-        found = {
-            False: iter(done),
-            True: iter(_map_reduce(_scan, [parts], (*job, ordered), _merge)[0] if ordered else ()),
-        }
-        return [next(found[collector.needs_order]) for collector in collectors], stats
+        done = {}
+        for needs_order, some in (by_order(collectors) or {False: []}).items():
+            tasks = [parts] if needs_order else [[part] for part in parts]
+            done[needs_order], stats = _map_reduce(_scan, tasks, (*job, some), _merge)
+        return rejoined(collectors, done), stats

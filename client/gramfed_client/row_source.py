@@ -1,6 +1,6 @@
 """`RowSource`: repeatable passes over a site's rows, wherever they lie."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, cast
 
@@ -15,6 +15,17 @@ _SMALL = 16 * limits.MIB
 _READINGS = 3
 
 Scanned = tuple[Sequence[Collector], ReadStats]
+
+
+def by_order(collectors: Sequence[Collector]) -> dict[bool, list[Collector]]:
+    """Those that need the rows in order, and those that do not."""
+    return {each.needs_order: [c for c in collectors if c.needs_order == each.needs_order] for each in collectors}
+
+
+def rejoined(collectors: Sequence[Collector], done: Mapping[bool, Sequence[Collector]]) -> list[Collector]:
+    """What became of the two kinds, each in its original's place."""
+    rest = {kind: iter(some) for kind, some in done.items()}
+    return [next(rest[collector.needs_order]) for collector in collectors]
 
 
 class RowSource(Protocol):
@@ -73,7 +84,7 @@ class PanelSource:
         if not schema.lags:
             return self._source.scan(schema, collectors)
         # A cluster treats the two kinds apart, and gives back copies.
-        kinds = {each.needs_order: [c for c in collectors if c.needs_order == each.needs_order] for each in collectors}
+        kinds = by_order(collectors)
         done, stats = self._source.scan(schema, [Rewriting(self._known[1].with_lags, some) for some in kinds.values()])
-        found = {kind: iter(cast("Rewriting", each).inner.collectors) for kind, each in zip(kinds, done, strict=True)}
-        return [next(found[collector.needs_order]) for collector in collectors], stats
+        found = {kind: cast("Rewriting", each).inner.collectors for kind, each in zip(kinds, done, strict=True)}
+        return rejoined(collectors, found), stats
