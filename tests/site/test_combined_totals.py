@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from gramfed_core.errors import PolicyError
+from lab import Lab
 from support.totals import UNGUARDED, run
 
 pytestmark = pytest.mark.slow
@@ -94,6 +95,16 @@ def test_the_one_patient_who_missed_a_visit(tmp_path):
     with pytest.raises(PolicyError, match='the mean of "day" sets 1 unit of "id" apart'):
         run(tmp_path / "strict", tables, plan, judge="site")
     assert run(tmp_path / "strict", [whole[0][5:], *whole[1:]], plan, judge="site").result.models
+
+
+@pytest.mark.parametrize(("missed", "is_told"), [([], False), ([4], True), ([4, 9, 14], False)])
+def test_a_dry_run_tells_of_a_few_missed_visits(tmp_path, missed, is_told):
+    visits(0).drop(missed).to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "plan.toml").write_text('[[model]]\nformula = "weight ~ day"\neffects = "fixed"\nunit = "id"\n')
+    with Lab(tmp_path) as lab:
+        shown = lab.start("client", "--data", "a.csv", "--dry-run", "--plan", "plan.toml").ends().out
+    assert ('Notice: Here the mean of "day" sets 1 unit of "id" apart.' in shown) == is_told
+    assert ("sets" in shown) == is_told
 
 
 def test_copies_do_not_solve_for_as_many_gaps_as_there_are_columns(tmp_path):

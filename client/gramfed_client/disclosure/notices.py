@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gramfed_client.disclosure import odd_means
 from gramfed_client.disclosure.objections import listed_objections
 from gramfed_client.disclosure.review import Review
 from gramfed_client.disclosure.survey import Survey
@@ -26,4 +27,5 @@ def notices(review: Review, survey: Survey) -> list[str]:
             f"Notice: {listed(map(quoted, constant))} has one value here. If it is constant within every site, the "
             "totals can show this site's own number of rows and sums."
         )
-    return [*told, *(f"Notice: {notice}" for notice in site_sums_notice(review.outline))]
+    risks = [*odd_means.notices(review.policy, survey), *site_sums_notice(review.outline)]
+    return [*told, *(f"Notice: {risk}" for risk in risks)]

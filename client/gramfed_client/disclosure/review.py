@@ -41,7 +41,7 @@ class Review:
 
     def __init__(self, policy: Policy, survey: Survey, past: Sequence[Release], losses: str = "") -> None:
         """`losses` tells which columns cost rows."""
-        self._policy, self._survey, self._past, self._losses = policy, survey, past, losses
+        self.policy, self._survey, self._past, self._losses = policy, survey, past, losses
         self.outline = outline = survey.outline
         self._by_site = outline.by_site
         self._rounded = {name for then in past for name in then.rounded}
@@ -107,20 +107,20 @@ class Review:
         """Spares a pass: the sides of one split, on one row set, are among the cells that are counted anyway."""
         if not isinstance(guard, Crossed) or guard.is_basic:
             return True
-        if not self._survey.carries_value(guard) or (isinstance(guard, AcrossPeriods) and self._policy.judge != "site"):
+        if not self._survey.carries_value(guard) or (isinstance(guard, AcrossPeriods) and self.policy.judge != "site"):
             return False
         if any(each.sample.shift for each in guard.products):
             return True
         if any(split.variable.switch for crossing in guard.crossings for split in crossing.splits):
             return True
         is_trivial = len(guard.crossings) <= 2 and len({crossing.sample for crossing in guard.crossings}) == 1
-        return not is_trivial or self._policy.judge == "pooled" or guard.rule == "min_cell"
+        return not is_trivial or self.policy.judge == "pooled" or guard.rule == "min_cell"
 
     def _least(self, guard: Guard, cell: int) -> int:
-        return guard.least(self._policy.least(guard.rule, guard.columns(cell)))
+        return guard.least(self.policy.least(guard.rule, guard.columns(cell)))
 
     def judged(self, guard: Guard) -> Few:
-        policy, counts = self._policy, self._survey.counts(guard, self._past)
+        policy, counts = self.policy, self._survey.counts(guard, self._past)
         if guard.rule == "allow_site_means":
             return Few(guard, counts, (counts.found > 0) & (policy.allow_site_means is False), is_own=False)
         few = (counts.found > 0) & (counts.found < policy.terms.cap(guard))
@@ -158,14 +158,14 @@ class Review:
     def _to_cell(self, guard: Guard, cell: int, count: int, analyses: tuple[Analysis, ...]) -> Objection:
         if isinstance(guard, outside_cells.PastRows):
             return self._to_past_cell(guard, cell, count, analyses)
-        may_pool = self._policy.judge != "pooled" and guard.is_listed and set(analyses).isdisjoint(self._by_site)
-        return replace(to_cell(self._policy, guard, cell, count, self._losses, may_pool=may_pool), analyses=analyses)
+        may_pool = self.policy.judge != "pooled" and guard.is_listed and set(analyses).isdisjoint(self._by_site)
+        return replace(to_cell(self.policy, guard, cell, count, self._losses, may_pool=may_pool), analyses=analyses)
 
     def _to_past_cell(
         self, guard: outside_cells.PastRows, cell: int, count: int, analyses: tuple[Analysis, ...]
     ) -> Objection:
         now, then = self._survey.releases()[guard.sample.rows], next(r for r in self._past if r.name == guard.release)
-        shared = past_releases.shared_values(self._policy, now, then)
+        shared = past_releases.shared_values(self.policy, now, then)
         problem = f"{guard.describe(cell)}, {then.study}, are only about {count}."
         remedy, relaxed = past_releases.remedy(now, then, shared), past_releases.relaxed(shared)
         return Objection(past_releases.RULE, problem, remedy, relaxed, past_releases.RISK, analyses, is_basic=False)
@@ -185,19 +185,19 @@ class Review:
     def _to_weights(self) -> Iterator[Objection]:
         served = self.outline.queries
         for query, totals in self._survey.first.items():
-            yield from weights.objections(self._policy, totals, tuple(served[query]))
+            yield from weights.objections(self.policy, totals, tuple(served[query]))
 
     def _to_past(self) -> Iterator[Objection]:
         for row_set, now in self._survey.releases().items():
             rows = replace(row_set, gaps=frozenset())
             analyses = tuple(each for each in self.outline.analyses if self.outline.rows[each] == rows)
             for then, *_ in self._near:
-                found = past_releases.to_rows(self._policy, now, then, all_rows=self._policy.judge != "pooled")
+                found = past_releases.to_rows(self.policy, now, then, all_rows=self.policy.judge != "pooled")
                 yield from (replace(objection, analyses=analyses) for objection in found)
 
     def _to_combinations(self, guards: Sequence[Guard]) -> Iterator[Objection]:
         """A combination of sums that rests on m rows gives one of them a leverage of 1/m or more among the cells."""
-        policy, flagged = self._policy, {found.guard for found in self.few}
+        policy, flagged = self.policy, {found.guard for found in self.few}
         summed = [guard for guard in guards if type(guard) is Crossed and guard not in flagged]
         if policy.judge != "site" or policy.min_count < 2 or not summed:
             return
@@ -217,7 +217,7 @@ class Review:
 
     def counts(self, counting: CountRound, *, gives_cover: bool) -> Integers:
         """This site's vector for a count round on the same outline."""
-        survey, terms, own = self._survey, counting.terms, self._policy.terms
+        survey, terms, own = self._survey, counting.terms, self.policy.terms
         survey.crosstabs(counting.guards)
         refused, local = set(self.refused), survey.local_guards(terms)
         for place in counting.unlisted:
@@ -240,4 +240,4 @@ class Review:
         )
 
     def terms(self) -> Terms:
-        return replace(self._policy.terms, releases=self.releases[: limits.PAST_RELEASES])
+        return replace(self.policy.terms, releases=self.releases[: limits.PAST_RELEASES])
