@@ -33,9 +33,10 @@ class Agreement:
         spelling: dict[str, str | None] = {fold(name): None for name in self.left_out}
         spelling |= {name_key(name, twins): name for name in self.question.columns}
         codings: dict[str, dict[str, Coding]] = {}
+        keys = {name: name_key(name, twins) for name in set[str]().union(*by_site.values())}
         for site, offered in by_site.items():
             for name, coding in offered.items():
-                if spelled := spelling.setdefault(name_key(name, twins), name):
+                if spelled := spelling.setdefault(keys[name], name):
                     codings.setdefault(spelled, {})[f"at {site}"] = coding
         for name, by_place in codings.items():
             if cause := conflict(name, by_place):

@@ -26,7 +26,8 @@ def fold(name: str) -> str:
 
 def twins_among(groups: Iterable[Iterable[str]]) -> frozenset[str]:
     """The folded names that some group spells in two ways, and that therefore stand for two things."""
-    return frozenset(key for group in groups for key, count in Counter(map(fold, set(group))).items() if count > 1)
+    distinct = set(map(frozenset, groups))
+    return frozenset(key for group in distinct for key, count in Counter(map(fold, group)).items() if count > 1)
 
 
 def name_key(name: str, twins: frozenset[str]) -> str:

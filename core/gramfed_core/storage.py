@@ -21,6 +21,7 @@ else:
     import fcntl
 
 _T = TypeVar("_T")
+_BUFFER = 1 << 18  # bytes, since a wide result comes a row at a time
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds, while a virus scanner or a reader has a file open
 
 Piece = bytes | memoryview
@@ -110,7 +111,7 @@ def make_folder(path: Path, *, secret: bool = False) -> None:
 def _create(path: Path, *, secret: bool) -> IO[bytes]:
     if sys.platform == "win32" and secret:
         return open(windows.create_private(path), "wb")
-    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if secret else 0o666))
+    return open(path, "xb", _BUFFER, opener=lambda name, flags: os.open(name, flags, 0o600 if secret else 0o666))
 
 
 def scratch_file(folder: Path) -> IO[bytes]:

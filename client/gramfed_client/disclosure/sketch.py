@@ -154,7 +154,7 @@ class Sketch(Collector):
     @property
     def within(self) -> dict[str, dict[str, Integers]]:
         """By the side's name and then by column; the empty name stands for all rows."""
-        names = [name for name in self._sketched or () if name in self.values]
+        names = [name for name in self._sketched or () if not self._codings[name]]
         whole = {name: self.whole[name].reshape(-1, LEVEL_BUCKETS).sum(axis=0) for name in names}
         within = {"": whole}
         for crossing, cells in self._within.items():
