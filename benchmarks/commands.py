@@ -18,6 +18,15 @@ PEERS = Path(__file__).parent / "peers"
 _PANDAS = "import sys, pandas; pandas.read_csv(sys.argv[1]).cov()"
 _POLARS = "import sys, numpy, polars; numpy.cov(polars.read_csv(sys.argv[1]).to_numpy(), rowvar=False)"
 _GRAM = "import sys, polars; x = polars.read_csv(sys.argv[1]).to_numpy(); x.T @ x"
+# What no change to gramfed's own code could beat: its parser, and its libraries' imports.
+_STREAM = (
+    "import sys, polars; "
+    "sum(x.T @ x for x in map(polars.DataFrame.to_numpy, polars.scan_csv(sys.argv[1]).collect_batches()))"
+)
+_LIBRARIES = (
+    "import gc, os; gc.disable(); os.environ['OPENBLAS_NUM_THREADS'] = '1'; "
+    "import click, numpy, sqlite3, grpc, google.protobuf.internal.builder, cryptography.hazmat.primitives.ciphers"
+)
 # From a small parent, since a child's peak begins at its parent's.
 METERED = (
     sys.executable,
@@ -63,6 +72,7 @@ def large_file(_: Path) -> None:
             "gramfed local": ("-m", "gramfed", "local", "--data", "1.csv"),
             "pandas.read_csv().cov()": ("-c", _PANDAS, "1.csv"),
             "Polars and numpy.cov": ("-c", _POLARS, "1.csv"),
+            "Polars' stream into XᵀX, with no check": ("-c", _STREAM, "1.csv"),
             "gramfed local, ten times the rows": ("-m", "gramfed", "local", "--data", "10.csv"),
         }
         times = race({name: partial(_run, lab, *command) for name, command in commands.items()}, 7)
@@ -84,6 +94,13 @@ def _baseline(lab: Lab, sites: list[str]) -> None:
         process.ends()
 
 
+def _libraries(lab: Lab, sites: list[str]) -> None:
+    """In a study's order: the coordinator must be up before there is an invitation."""
+    _run(lab, "-c", f"{_LIBRARIES}, cryptography.x509; gc.freeze()")
+    for process in [lab.python("-c", f"{_LIBRARIES}; {_GRAM}; gc.freeze()", f"{site}.csv") for site in sites]:
+        process.ends()
+
+
 def _mpyc(lab: Lab, sites: list[str]) -> None:
     parties = [word for _ in sites for word in ("-P", f"127.0.0.1:{free_port()}")]
     # A party connects to those after it, and waits a tenth of a second if one is not yet up.
@@ -99,15 +116,17 @@ def studies(_: Path) -> None:
             sites = [f"s{i}" for i in range(count)]
             for i, site in enumerate(sites):
                 write_csv(lab.folder / f"{site}.csv", np.random.default_rng(i).normal(100, 1, (n, p)), "%.7g")
-            runs = {"": _study, "as many processes that read with Polars and form XᵀX": _baseline}
-            runs |= {"the same sum in MPyC, with no TLS and no record": _mpyc} if count == 3 else {}
-            times = race({name: partial(run, lab, sites) for name, run in runs.items()}, 7)
-        name = f"a study of {count} sites × {n:,} × {p}"
-        rows += [(name, baseline, ratio(times[""], times[baseline])) for baseline in runs if baseline]
+            baselines = {"as many processes that read with Polars and form XᵀX": _baseline}
+            baselines |= {"the same sum in MPyC, with no TLS and no record": _mpyc} if count == 3 else {}
+            runs = {"study": _study, "libraries": _libraries, **baselines}
+            times = race({name: partial(run, lab, sites) for name, run in runs.items()}, 15 if count == 3 else 7)
+        for baseline in baselines:
+            ratios = (ratio(times[each], times[baseline]) for each in ("study", "libraries"))
+            rows.append((f"a study of {count} sites × {n:,} × {p}", baseline, *ratios))
     with temporary_lab() as lab:
         times = race(
             {"ours": partial(_run, lab, "-m", "gramfed", "--help"), "bare": partial(_run, lab, "-c", "import click")},
             25,
         )
-    rows.append(("`gramfed --help`", "`import click`", ratio(*times.values())))
-    print_table(("work", "baseline", "time over the baseline"), rows)
+    rows.append(("`gramfed --help`", "`import click`", ratio(*times.values()), ""))
+    print_table(("work", "baseline", "time over the baseline", "that of the libraries alone"), rows)
