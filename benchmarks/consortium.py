@@ -74,15 +74,20 @@ def _resident(process: Process) -> int:
 
 
 def many_questions(_: Path, count: int = 1_000) -> None:
-    """Each question is another model, which the sites answer and compare with all the earlier ones."""
-    formulas = (f"{y} ~ {a} + {b}" for a, b, y in itertools.combinations(COLUMNS, 3))
-    times, memory, tenth = [], [], count // 10
+    """Each question is another model, which the sites answer and compare with all the earlier ones.
+
+    The last tenth take turns with a new consortium's first, since the machine's speed drifts over the minutes between.
+    """
+    plans = [f'[[model]]\nformula = "{y} ~ {a} + {b}"\n' for a, b, y in itertools.combinations(COLUMNS, 3)][:count]
+    tenth = count // 10
     with _online(2_000) as (lab, net, processes):
-        for formula in itertools.islice(formulas, count):
-            times.append(_asked(lab, net, f'[[model]]\nformula = "{formula}"\n'))
-            memory.append(list(map(_resident, processes[:2])))
-    early, late = memory[tenth - 1], memory[-1]
-    rows = [("time per question", ratio(without_outliers(times[-tenth:]), without_outliers(times[:tenth])))]
-    for name, before, after in zip(("the coordinator's", "a site's"), early, late, strict=True):
+        for plan in plans[:-tenth]:
+            _asked(lab, net, plan)
+        with _online(2_000) as (new_lab, new_net, new_processes):
+            turns = zip(plans[-tenth:], plans[:tenth], strict=True)
+            times = [(_asked(lab, net, late), _asked(new_lab, new_net, early)) for late, early in turns]
+            memory = [(_resident(new), _resident(old)) for new, old in zip(new_processes, processes, strict=True)]
+    rows = [("time per question", ratio(*map(without_outliers, zip(*times, strict=True))))]
+    for name, (before, after) in zip(("the coordinator's", "a site's"), memory[:2], strict=True):
         rows.append((f"{name} memory", f"{after / before:.2f}× ({before / 1e6:.0f} MB to {after / 1e6:.0f} MB)"))
     print_table((f"{count:,} questions on 3 sites × 2,000 × 20", f"the last {tenth} over the first {tenth}"), rows)
