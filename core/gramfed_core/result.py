@@ -62,6 +62,12 @@ class Result:
     shrinkage: Shrinkage | None = None
     warnings: tuple[str, ...] = ()
     remedies: tuple[str, ...] = ()  # what was done so that nobody stands out; each is among the warnings too
+    # "matrix" if every site's rules for one matrix held, "trusted" if the totals are confidential.
+    # A result of release 0.1.0 has none.
+    protection: str | None = None
+    # The strictest of any site's policy. They decide what may be published.
+    min_count: int = 1
+    min_rows: int = 1
     precision: str
     rows: str = "common"  # or "own", as in the plan
     rounds: int = 1

@@ -135,6 +135,15 @@ class Analysis(ABC):
         """Those that must use its rows even where each analysis has its own."""
         return ()
 
+    @property
+    def shows_site_sums(self) -> bool:
+        """Whether its totals can be solved for one site's own sums or estimates."""
+        return False
+
+    def coefficients(self, scope: Scope) -> int:
+        """Return how many unpenalised coefficients it estimates."""
+        return 0
+
     def assumptions(self, scope: Scope) -> Iterable[str]:
         """Warnings for the result, whatever the totals. One that several analyses give is shown once."""
         return ()
