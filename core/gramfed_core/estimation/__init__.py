@@ -1,0 +1,1 @@
+"""General ways to estimate from totals, which several analyses share."""

@@ -1,0 +1,261 @@
+"""Exact values of a variable by group, from bare counts on a public grid that each round refines.
+
+Each value is read as 64 bits that sort as the numbers do. A *bin* holds the rows of one group that agree in some of
+those bits. In a round the sites split each open bin by its leading unknown bits and count the rows in each part. They
+also count the rows that have each of its other unknown bits: a bit that all rows have, or none, is then known.
+
+So the first round finds the values' magnitudes and their step, and whole numbers take two or three rounds in all.
+A bin whose rows share one value is settled in one round, whatever its digits, so other numbers take about five.
+
+An analysis subclasses `BinCounts`, declares `tally.later()`, and runs:
+
+    [[counts]] = yield [tally.first_query()]
+    bins = yield from distinct_values(tally, counts)    # or values_at_ranks
+"""
+
+import functools
+import hashlib
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.data.features import Block
+from gramfed_core.engine.analysis import Rounds
+from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.transform import SiteFacts, Tally, fitted, required
+from gramfed_core.errors import ModelError
+from gramfed_core.frozen import frozen
+
+Keys = NDArray[np.uint64]
+
+LATER_ROUNDS = 15  # enough for 64 bits at `_FEWEST_BITS` a round
+MOST_VALUES = 100_000  # that `distinct_values` tells apart, over all groups
+
+_FEWEST_BITS = 4  # by which a bin of several rows is split
+_MAGNITUDE_BITS = 12  # a number's sign and exponent
+_CHEAP_CELLS = 1 << 15  # a round may always count this many parts, if that saves another round
+_ONE, _SIGN = np.uint64(1), np.uint64(1 << 63)
+
+
+def _keys(values: Floats) -> Keys:
+    """Return unsigned integers that sort as the values do. Adding 0 turns -0 into 0."""
+    bits = (values + 0.0).view(np.uint64)
+    return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+
+
+def _values(keys: Keys) -> Floats:
+    return np.where(keys >= _SIGN, keys ^ _SIGN, ~keys).view(np.float64)
+
+
+def _bit_length(keys: Keys) -> Integers:
+    return np.searchsorted(_ONE << np.arange(64, dtype=np.uint64), keys, side="right")
+
+
+@frozen(eq=False)
+class Bins:
+    """The bins that hold any row, in the order of their groups and then of their values."""
+
+    group: Integers
+    low: Keys  # with every unknown bit 0
+    high: Keys  # with every unknown bit 1
+    count: Integers
+
+    @property
+    def is_exact(self) -> Booleans:
+        """For each bin, whether its rows are known to share one value."""
+        return np.asarray(self.low == self.high)
+
+    @property
+    def values(self) -> Floats:
+        """Each bin's value or, if it is not exact, the greatest that it can hold."""
+        return _values(self.high)
+
+    def __getitem__(self, places: Integers | Booleans) -> "Bins":
+        return Bins(self.group[places], self.low[places], self.high[places], self.count[places])
+
+    def joined(self, other: "Bins") -> "Bins":
+        both = Bins(*(np.append(vars(self)[name], vars(other)[name]) for name in ("group", "low", "high", "count")))
+        return both[np.lexsort((both.low, both.group))]
+
+
+class Grid:
+    """What one round counts: for each open bin its parts, and then its other unknown bits from the lowest."""
+
+    def __init__(self, bins: Bins, split_bits: Integers) -> None:
+        self.bins = bins
+        unknown = bins.low ^ bins.high
+        top, self._lowest = _bit_length(unknown), _bit_length(unknown & (~unknown + _ONE)) - 1
+        self._shift = np.maximum(top - split_bits, self._lowest)  # the lowest of the bits that number the parts
+        self._parts = 1 << (top - self._shift)
+        self.sizes: Integers = self._parts + self._shift - self._lowest
+        self._starts = np.cumsum(self.sizes) - self.sizes
+        self.width = int(self.sizes.sum())
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        arrays = self.bins.group, self.bins.low, self.bins.high, self._shift
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
+
+    def __eq__(self, other: object) -> bool:
+        """Analyses of the same variable and rows have equal grids, and so share their counts."""
+        return isinstance(other, Grid) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @functools.cached_property
+    def _index(self) -> tuple[Keys, Integers]:
+        """The distinct lower ends, and for each bin a number that sorts by group and then by lower end."""
+        ends, ranks = np.unique(self.bins.low, return_inverse=True)
+        return ends, self.bins.group * len(ends) + ranks
+
+    def cells(self, groups: Integers, values: Floats) -> Integers:
+        """Return the cells in which some rows count. A row that is in no open bin counts in none."""
+        keys, (ends, order) = _keys(values), self._index
+        places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
+        is_inside = (places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places])
+        keys, places = keys[is_inside], places[is_inside]
+        starts, parts, shift, lowest = (each[places] for each in (self._starts, self._parts, self._shift, self._lowest))
+        leading = keys >> shift.astype(np.uint64)
+        cells, first_bit = [starts + (leading.astype(np.int64) & (parts - 1))], starts + parts
+        rest = (keys ^ (leading << shift.astype(np.uint64))) >> lowest.astype(np.uint64)
+        present = int(np.bitwise_or.reduce(rest))
+        cells += [first_bit[rest & np.uint64(1 << bit) != 0] + bit for bit in range(64) if present >> bit & 1]
+        return np.concatenate(cells)
+
+    def refined(self, counts: Integers) -> Bins:
+        """Return the parts that hold any row, given the total of the sites' counts."""
+        cells = np.flatnonzero(counts)
+        places = np.searchsorted(self._starts, cells, side="right") - 1
+        within, held = cells - self._starts[places], counts[cells]
+        is_part = within < self._parts[places]
+        rows = np.bincount(places[is_part], held[is_part], len(self.sizes))
+
+        of_bits = places[~is_part]
+        bits = _ONE << (within[~is_part] - self._parts[of_bits] + self._lowest[of_bits]).astype(np.uint64)
+        is_shared = held[~is_part] == rows[of_bits]
+        low, high = self.bins.low.copy(), self.bins.low.copy()
+        np.bitwise_or.at(low, of_bits[is_shared], bits[is_shared])
+        np.bitwise_or.at(high, of_bits, bits)
+
+        places = places[is_part]
+        part = within[is_part].astype(np.uint64) << self._shift[places].astype(np.uint64)
+        return Bins(self.bins.group[places], low[places] | part, high[places] | part, held[is_part])
+
+
+@frozen(kw_only=True)
+class BinCounts(Tally):
+    """Counts a variable's rows on a grid, by group. A subclass says what it reads, and describes that."""
+
+    grid: Grid | None = fitted()
+
+    @property
+    @abstractmethod
+    def groups(self) -> int:
+        """The number of groups."""
+
+    @abstractmethod
+    def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
+        """Return each row's group and its value. A row whose group is negative is not counted."""
+
+    @property
+    def most_cells(self) -> int:
+        """The most counts in one round. The default suits a few ranks in each group."""
+        return self.groups * ((1 << _MAGNITUDE_BITS) + 64)
+
+    @property
+    def width(self) -> int:
+        return self.most_cells if self.grid is None else self.grid.width
+
+    def cells(self, block: Block, site: SiteFacts) -> Integers:
+        return required(self.grid).cells(*self.grouped_values(block))
+
+    def query(self, grid: Grid | None) -> Query:
+        return Query(replace(self, grid=grid), shape=Shape.COUNTS)
+
+    def first_grid(self) -> Grid:
+        nothing = np.zeros(self.groups, dtype=np.uint64)
+        unknown = Bins(np.arange(self.groups), nothing, ~nothing, np.zeros(self.groups, dtype=np.int64))
+        return _fitting_grid(unknown, np.full(self.groups, _MAGNITUDE_BITS), self.most_cells)
+
+    def first_query(self) -> Query:
+        return self.query(self.first_grid())
+
+    def later(self) -> list[list[Query]]:
+        """Return the outline of the rounds that may follow the first."""
+        return [[self.query(None)]] * LATER_ROUNDS
+
+
+def _fitting_grid(bins: Bins, split_bits: Integers, most_cells: int) -> Grid:
+    """Return a grid that splits the bins as finely as asked or, if that is too wide, more coarsely."""
+    finest = int(split_bits.max())
+    while (grid := Grid(bins, np.minimum(split_bits, finest))).width > most_cells and finest > _FEWEST_BITS:
+        finest -= 1
+    return grid
+
+
+def _next_grid(bins: Bins, places: Integers, most_cells: int) -> tuple[Grid, Integers]:
+    """Return a grid over the open bins at `places`, and the places that it covers. The fullest bins come first."""
+    counts = bins.count[places]
+    cheap = min((_CHEAP_CELLS // len(places)).bit_length() - 1, _MAGNITUDE_BITS)
+    split_bits = np.where(counts > 1, np.maximum(_bit_length(counts.astype(np.uint64)) + _FEWEST_BITS - 1, cheap), 0)
+    grid = _fitting_grid(bins[places], split_bits, most_cells)
+    if grid.width <= most_cells:
+        return grid, places
+    fullest = np.argsort(-counts, kind="stable")
+    taken = np.sort(fullest[np.cumsum(grid.sizes[fullest]) <= most_cells])
+    return Grid(bins[places[taken]], np.minimum(split_bits[taken], _FEWEST_BITS)), places[taken]
+
+
+def _refine(tally: BinCounts, first_counts: Integers, is_wanted: Callable[[Bins], Booleans]) -> Rounds[Bins]:
+    """Split the wanted bins until each is exact, or the rounds run out."""
+    bins = tally.first_grid().refined(first_counts)
+    for _ in range(LATER_ROUNDS):
+        places = np.flatnonzero(is_wanted(bins) & ~bins.is_exact)
+        if not len(places):
+            break
+        grid, places = _next_grid(bins, places, tally.most_cells)
+        [[counts]] = yield [tally.query(grid)]
+        bins = bins[np.delete(np.arange(len(bins.count)), places)].joined(grid.refined(counts))
+    return bins
+
+
+def distinct_values(tally: BinCounts, first_counts: Integers) -> Rounds[Bins]:
+    """Find each group's distinct values and their counts, given the total of `tally.first_query()`.
+
+    A value takes about 50 counts, so `tally.most_cells` must allow for as many as are expected. Beyond `MOST_VALUES`,
+    bins are only split until none holds more than a 10,000th of the rows. `Bins.is_exact` tells.
+    """
+
+    def is_wanted(bins: Bins) -> Booleans:
+        return np.asarray(bins.count > (bins.count.sum() // 10_000 if len(bins.count) > MOST_VALUES else 0))
+
+    return _refine(tally, first_counts, is_wanted)
+
+
+def values_at_ranks(
+    tally: BinCounts, first_counts: Integers, ranks: Callable[[int], Sequence[int]]
+) -> Rounds[list[Floats]]:
+    """Find each group's order statistics, given the total of `tally.first_query()`.
+
+    `ranks` takes a group's number of rows, and gives the ranks that are wanted in it, counted from 0. A group with no
+    rows gets an empty array.
+    """
+
+    def holders(bins: Bins) -> list[Integers]:
+        sizes, passed = np.bincount(bins.group, bins.count, tally.groups).astype(np.int64), np.cumsum(bins.count)
+        wanted = (np.array(ranks(size) if size else (), dtype=np.int64) for size in sizes.tolist())
+        before = np.cumsum(sizes) - sizes
+        return [np.searchsorted(passed, start + own, side="right") for start, own in zip(before, wanted, strict=True)]
+
+    def is_wanted(bins: Bins) -> Booleans:
+        return np.isin(np.arange(len(bins.count)), np.concatenate(holders(bins)))
+
+    bins = yield from _refine(tally, first_counts, is_wanted)
+    if not bins.is_exact[is_wanted(bins)].all():
+        raise ModelError(f"The values at its ranks were not found in {1 + LATER_ROUNDS} rounds. Ask for fewer.")
+    return [bins.values[places] for places in holders(bins)]
