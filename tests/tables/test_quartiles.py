@@ -1,11 +1,10 @@
-"""Quartiles from histograms: how near they come, and what the histograms show."""
+"""A table's quartiles are those of the pooled values."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gramfed
-from support.totals import run
 
 N = 400
 _random = np.random.default_rng(5)
@@ -35,49 +34,26 @@ def plan(columns, **keys):
     return {"levels": {"arm": ["a", "b"]}, "table": [{"name": "t", "columns": list(columns), "by": "arm", **keys}]}
 
 
-@pytest.mark.parametrize("means", [True, False])
-def test_within_a_twentieth_of_the_interquartile_range_and_exact_with_ties(means):
-    names = [name for name in SMOOTH | TIED if means or name not in ("offset", "constant")]
-    result = gramfed.local(SITES, plan(names, means=means))
-    assert result.rounds <= 5 and not result.warnings
-    for name, column in result.tables["t"].columns.items():
-        for group, rows in enumerate([ROWS[ROWS.arm == "a"], ROWS[ROWS.arm == "b"], ROWS]):
-            expected = np.quantile(rows[name], [0.25, 0.5, 0.75])
-            off = abs([column.q1[group], column.median[group], column.q3[group]] - expected).max()
-            assert column.exact[group] == (name in TIED), name
-            assert off <= column.quartile_error[group] + 1e-14 <= 0.05 * (expected[2] - expected[0]) + 1e-14, name
+def assert_numpys(table, rows):
+    for name, column in table.columns.items():
+        for place, group in enumerate([rows[rows.arm == "a"], rows[rows.arm == "b"], rows]):
+            found = [column.q1[place], column.median[place], column.q3[place]]
+            np.testing.assert_allclose(found, group[name].quantile([0.25, 0.5, 0.75]), rtol=4e-16, err_msg=name)
 
 
-def test_quartiles_that_five_rounds_cannot_part_come_with_a_warning_and_a_true_bound():
-    result = gramfed.local(SITES, plan(["offset"], means=False))
-    column = result.tables["t"].columns["offset"]
-    assert result.rounds == 5 and "too close" in result.warnings[0] and "5%" not in result.tables["t"].methods()
-    assert abs(column.median[-1] - ROWS.offset.median()) <= column.quartile_error[-1]
+@pytest.mark.parametrize(("columns", "rounds"), [(["ages", "scores", "mostly_zero"], 2), (TIED, 3), (SMOOTH, 5)])
+def test_quartiles_are_exact_in_few_rounds(columns, rounds):
+    result = gramfed.local(SITES, plan(columns, means=False))
+    assert_numpys(result.tables["t"], ROWS)
+    assert result.rounds <= rounds and not result.warnings and "≈" not in repr(result)
 
 
-def test_a_quartile_is_never_near_an_extreme_of_a_small_group():
-    columns = [gramfed.local(ROWS[:n], plan(["ages"])).tables["t"].columns["ages"] for n in (12, 15)]
-    assert [np.isnan(column.q1).tolist() for column in columns] == [[False, True, False], [False, False, False]]
+@pytest.mark.parametrize("n", range(2, 8))
+def test_groups_of_a_few_rows_or_none_have_their_quartiles_too(n):
+    table = gramfed.local(ROWS[:n], plan(["ages", "negative"], means=False)).tables["t"]
+    assert_numpys(table, ROWS[:n])
 
 
-@pytest.mark.slow
-def test_the_histograms_give_no_extreme_and_nobodys_value(tmp_path):
-    """With every edge of every round put together, as one who reads the log could."""
-    names = ["ages", "offset", "incomes", "outlier"]
-    study = run(tmp_path, SITES, plan(names))
-    edges = {name: [[], [], []] for name in names}
-    for total in study.totals:
-        for known, more in (
-            zip(edges[total.query.transform.number.name], total.query.transform.edges, strict=True)
-            if total.kind("Histogram")
-            else ()
-        ):
-            known.extend(more)
-    for name in names:
-        for own, rows in zip(edges[name], [ROWS[ROWS.arm == "a"], ROWS[ROWS.arm == "b"], ROWS], strict=True):
-            values, own = rows[name].to_numpy(), np.sort(own)
-            spread = np.subtract(*np.quantile(values, [0.75, 0.25]))
-            for extreme in (values.min(), values.max()):
-                place = np.searchsorted(own, extreme)
-                assert place in (0, len(own)) or own[place] - own[place - 1] > spread / 2, name
-            assert name == "ages" or np.diff(own).min() > spread / 100
+def test_values_of_any_size_and_sign_may_lie_side_by_side():
+    rows = pd.DataFrame({"x": [-1e18, -3.5, -1e-200, -0.0, 0.0, 1e-300, 0.1, 1e18, np.nan], "arm": list("abbababba")})
+    assert_numpys(gramfed.local(rows, plan(["x"], means=False)).tables["t"], rows)

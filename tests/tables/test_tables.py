@@ -35,11 +35,8 @@ def test_a_table_is_rs(by):
             np.testing.assert_allclose([ours.mean, ours.sd], [theirs["mean"], theirs["sd"]], rtol=1e-12)
     for name in ("age", "crp", "day", "male", "old"):
         ours, quartiles = table.columns[name], np.array(expected[name]["quartiles"])
-        off = abs(np.array([ours.q1, ours.median, ours.q3]) - quartiles).max(axis=0)
-        assert (off <= ours.quartile_error).all() and (
-            ours.quartile_error <= 0.05 * (quartiles[2] - quartiles[0])
-        ).all()
-        assert set(ours.exact) == {name not in ("crp", "day")}
+        np.testing.assert_allclose([ours.q1, ours.median, ours.q3], quartiles, rtol=1e-14)  # R wrote 15 digits
+        assert all(ours.exact) and not ours.quartile_error.any()
 
 
 def test_with_common_rows_a_table_and_a_model_cost_each_other_nothing():
@@ -101,7 +98,7 @@ def test_a_row_for_which_a_category_fails_is_refused_and_not_miscounted(column, 
 
 
 def test_a_table_with_no_rows_says_so():
-    with pytest.raises(GramfedError, match="Too few rows"):
+    with pytest.raises(GramfedError, match="No row meets"):
         table_of(["age"], subset="age > 200")
 
 

@@ -12,7 +12,6 @@ from gramfed_core.extensions import Lent
 from gramfed_core.frozen import frozen
 
 ALL = "all"
-ACCURACY = 0.05  # of a quartile, as a share of the interquartile range
 
 Counts = tuple[int | None, ...]  # one for each group; None is hidden
 _Line = list[str]
@@ -39,19 +38,13 @@ class ColumnSummary:
     q1: Floats | None = None
     median: Floats | None = None
     q3: Floats | None = None
-    exact: tuple[bool | None, ...] | None = None  # whether all three quartiles are
+    # Quartiles are exact, with an error of 0, unless the result is of release 0.1.0.
+    exact: tuple[bool | None, ...] | None = None
     quartile_error: Floats | None = None  # the most that any of the three can be off
     counts: dict[str, Counts] = field(default_factory=dict)  # by level, or by the two values of a flag
     shares: dict[str, Floats] = field(default_factory=dict)  # of the rows that have a value
     smd: float | None = None
     test: GroupTest | None = None
-
-    @property
-    def is_accurate(self) -> bool:
-        """False if the counts do not prove the quartiles to be within `ACCURACY`."""
-        if self.q1 is None or self.q3 is None or self.quartile_error is None:
-            return True
-        return not (self.quartile_error > ACCURACY * (self.q3 - self.q1) * (1 + 1e-9)).any()
 
 
 @frozen(eq=False, repr=False)
@@ -64,7 +57,7 @@ class SummaryTable(Estimate):
     columns: dict[str, ColumnSummary]
     by: str | None = None
     subset: str | None = None
-    min_count: int = 1
+    min_count: int = 1  # above 1 only in a result of release 0.1.0, which holds None for a smaller count
     warnings: tuple[str, ...] = ()
 
     rounded = frozenset({"columns"})
@@ -156,12 +149,9 @@ class SummaryTable(Estimate):
         said = [f"Each variable was summarised{by}, over the rows in which it was recorded."]
         if self._tests:
             said.append(f"Groups were compared by {with_and(self._tests)}.")
-        if self._is_approximate:
-            is_accurate = all(column.is_accurate for column in self.columns.values())
-            within = f", to within {ACCURACY:.0%} of the interquartile range" * is_accurate
-            said.append(f"Quartiles were read from pooled histograms{within}.")
-        if self.min_count > 1:
-            said.append(f"Counts below {self.min_count} were hidden, as were those from which they would follow.")
+        if any(column.median is not None and not column.counts for column in self.columns.values()):
+            how = "were read from pooled histograms" if self._is_approximate else "are those of R's quantile (type 7)"
+            said.append(f"Quartiles {how}.")
         return " ".join(said)
 
 

@@ -1,6 +1,5 @@
 """[[table]]: its keys in the plan, and how it is put together from its columns' statistics."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -8,30 +7,25 @@ from typing import Any, Self
 import numpy as np
 
 from gramfed_core import limits
+from gramfed_core.analyses.tables import columns as summaries
 from gramfed_core.analyses.tables import queries
-from gramfed_core.analyses.tables.columns import Summariser, may_be_flag, shown
-from gramfed_core.analyses.tables.hiding import hidden_groups
-from gramfed_core.analyses.tables.statistics import FlagCounts, LevelCounts, Means, QuartileSearch, Statistic
+from gramfed_core.analyses.tables.comparisons import LEAST_EXPECTED
+from gramfed_core.analyses.tables.statistics import LevelCounts, Means, Quartiles, Statistic
 from gramfed_core.analyses.tables.summary import ALL, ColumnSummary, SummaryTable
 from gramfed_core.array_types import Integers
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.vocabulary import read_expression
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
-from gramfed_core.engine.display import sentence, with_and
+from gramfed_core.engine.display import sentence
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.settings import Settings, toml_key
 
 _FLAG = ("0", "1")  # the levels of a derived comparison
-_REWORDED = {
-    "It was left out": "They were left out",
-    "refuses it.": "refuses them, as it does for a value that stands out, or at a small site for want of a `range`.",
-}
-_MODEL_ADVICE = re.compile(r"\. (Merge levels or drop|Use more rows|Give both|Drop one of the two).*")
-_POOLED = 'If they are few only at some sites, those can allow it with judge = "pooled".'
-_SAME_ROWS = "Give both the same rows: name `by` in the plan's `require`, and move any `subset` to the top of the plan."
+_OF_NUMBERS = (Means, Quartiles)
+_ROUGH = f"The χ² test of {{}} is rough, since an expected count is below {LEAST_EXPECTED}."
 
 
 @frozen
@@ -41,7 +35,6 @@ class Groups:
     n: int
     levels: tuple[str, ...]
     sizes: Integers
-    min_count: int
 
 
 @frozen
@@ -56,7 +49,7 @@ class DescriptiveTable(Analysis):
     quartiles: bool = True
 
     table, section, estimate = "table", "tables", SummaryTable
-    stands_apart, takes_rows = True, False
+    stands_apart = True
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
@@ -77,7 +70,7 @@ class DescriptiveTable(Analysis):
         return self.subset
 
     def _variable(self, name: str, catalogue: Catalogue, most: int) -> Variable:
-        """A derived comparison is a category of 0 and 1 here."""
+        """Look up a column of at most `most` levels. A derived comparison becomes a category of 0 and 1."""
         variable = catalogue.vocabulary.named(name)
         if not variable.columns:
             raise PlanError(f"{sentence(self.label)}: {quoted(name)} reads no column, so it is the same in every row.")
@@ -99,7 +92,7 @@ class DescriptiveTable(Analysis):
 
     def subanalyses(self, catalogue: Catalogue) -> Iterable[Subanalysis]:
         by = self._by(catalogue)
-        of_numbers: list[type[Statistic]] = [FlagCounts, *[Means] * self.means, *[QuartileSearch] * self.quartiles]
+        of_numbers: list[type[Statistic]] = [*[Means] * self.means, *[Quartiles] * self.quartiles]
         for name in self.columns:
             variable = self._variable(name, catalogue, limits.TABLE_LEVELS)
             yield LevelCounts(name, self, variable, by)
@@ -107,64 +100,62 @@ class DescriptiveTable(Analysis):
 
     def run(self, scope: Scope) -> Rounds[Groups]:
         by = self._by(scope.catalogue)
-        [[sizes]] = yield [queries.Sizes(by).query]
-        if sizes.sum() < scope.min_count:
-            raise ModelError("Too few rows, or none, meet its subset and have a group.")
-        return Groups(int(sizes.sum()), by.levels if by else (), sizes, scope.min_count)
+        [[sizes]] = yield [queries.Crosstab(by).query]
+        if not sizes.any():
+            raise ModelError("No row meets its subset and has a group.")
+        return Groups(int(sizes.sum()), by.levels if by else (), sizes)
 
     def assemble(self, own: Groups, found: Mapping[Any, Any], failed: Mapping[Any, str]) -> SummaryTable:
-        hidden = hidden_groups(own.sizes, np.zeros(len(own.sizes), dtype=bool), own.min_count)
-        summariser = Summariser(hidden, own.min_count, tests=self.tests)
-        counted = {each.name: each for each in (*found, *failed) if isinstance(each, LevelCounts)}
-        columns = {name: self._column(counted[name], found, failed, summariser) for name in self.columns}
-        warnings = [note.replace("{}", listed(map(quoted, names), 30), 1) for note, names in summariser.notes.items()]
-        if hidden.any():
-            names = with_and([quoted(own.levels[group]) for group in np.flatnonzero(hidden)])
-            warnings.append(
-                f"The groups {names} are hidden: one has too few people, and the others would give its numbers back. "
-                "Merge it with another, or leave it out of the whole plan with `subset`."
-            )
-        n = shown(np.append(own.sizes, own.n), np.append(hidden, False))
-        if not self.by:
-            n, columns = n[-1:], {name: _overall(column) for name, column in columns.items()}
-        about = self.by or None, self.subset or None, own.min_count, tuple(warnings)
-        return SummaryTable(self.name, (*own.levels, ALL), n, columns, *about)
+        columns, notes = dict[str, ColumnSummary](), dict[str, list[str]]()
+        for counted in (each for each in (*found, *failed) if isinstance(each, LevelCounts)):
+            column, warnings = self._column(counted, found, failed)
+            if column:
+                columns[counted.name] = column if self.by else _overall(column)
+            for warning in warnings:
+                notes.setdefault(warning, []).append(counted.name)
+        return SummaryTable(
+            self.name,
+            (*own.levels, ALL),
+            (*own.sizes.tolist(), own.n) if self.by else (own.n,),
+            {name: columns[name] for name in self.columns if name in columns},
+            self.by or None,
+            self.subset or None,
+            warnings=tuple(note.replace("{}", listed(map(quoted, names), 30), 1) for note, names in notes.items()),
+        )
 
     def _column(
-        self, of: LevelCounts, found: Mapping[Any, Any], failed: Mapping[Any, str], summariser: Summariser
-    ) -> ColumnSummary:
-        name, variable = of.name, of.variable
-        of_flag, means, quartiles = (kind(name, self, variable, of.by) for kind in (FlagCounts, Means, QuartileSearch))
-        needed: list[Statistic] = [of]
-        if variable.levels is _FLAG:
-            column = summariser.flag(name, 0, found.get(of))
-        elif variable.levels:
-            column = summariser.category(name, variable.levels, found.get(of))
-        elif found.get(of_flag):
-            column = summariser.flag(name, *found[of_flag])
-        elif of_flag in failed and may_be_flag(found.get(means)):
-            column, needed = summariser.number(name, found.get(of), None, None), [of, of_flag]
+        self, counted: LevelCounts, found: Mapping[Any, Any], failed: Mapping[Any, str]
+    ) -> tuple[ColumnSummary | None, list[str]]:
+        """Return a column's summary, unless even its counts were left out, and its warnings, with {} for its name."""
+        if counted in failed:
+            return None, [f"It leaves out {{}}. {failed[counted]}"]
+        counts, levels, warnings = found[counted], counted.variable.levels, []
+        if levels and levels is not _FLAG:
+            column = summaries.category_summary(levels, counts, tests=self.tests)
+        elif (low := 0 if levels else _lower_value(counts)) is not None:
+            counts = counts[[low, low + 1, -1]]
+            column = summaries.flag_summary(low, counts, tests=self.tests)
         else:
-            needed += [means, quartiles]
-            column = summariser.number(name, *map(found.get, needed))
-        for reason in dict.fromkeys(failed[each] for each in needed if each in failed):
-            nouns = " or ".join(each.noun for each in needed if failed.get(each) == reason)
-            summariser.note(name, f"It has no {nouns} of {{}}. {_of_statistic(reason)}")
+            means, quartiles = (kind(counted.name, self, counted.variable, counted.by) for kind in _OF_NUMBERS)
+            column = summaries.number_summary(counts[-1], found.get(means), found.get(quartiles), tests=self.tests)
+            warnings = [
+                f"It has no {each.noun} of {{}}. {failed[each]}" for each in (means, quartiles) if each in failed
+            ]
+        if column.counts and column.test and summaries.has_small_expected_count(counts):
+            warnings.append(_ROUGH)
         if not self.quartiles:
             column = replace(column, q1=None, median=None, q3=None, exact=None, quartile_error=None)
-        return column if self.means or column.counts else replace(column, mean=None, sd=None)
+        return column if self.means or column.counts else replace(column, mean=None, sd=None), warnings
 
 
-def _of_statistic(reason: str) -> str:
-    """The engine's words are for a model."""
-    advice = _SAME_ROWS if "another lacks" in reason else _POOLED
-    for words, ours in _REWORDED.items():
-        reason = reason.replace(words, ours)
-    return _MODEL_ADVICE.sub(f". {advice}", reason)
+def _lower_value(counts: Integers) -> int | None:
+    """Return 0 if a number's values are all 0 or 1, 1 if they are all 1 or 2, and otherwise None."""
+    seen = set(np.flatnonzero(counts[:-1].any(axis=1)).tolist())
+    return next((low for low in (0, 1) if seen and seen <= {low, low + 1}), None)
 
 
 def _overall(column: ColumnSummary) -> ColumnSummary:
-    """With no `by`, all rows were counted as one group, which "all" repeats."""
+    """Keep only "all": with no `by`, the rows were counted as one group, which it repeats."""
 
     def last(value: Any) -> Any:
         if isinstance(value, dict):
