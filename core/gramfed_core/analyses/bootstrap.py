@@ -22,7 +22,7 @@ from gramfed_core.analyses.panels.fixed_effects import group_ids
 from gramfed_core.analyses.refit import ColumnNames
 from gramfed_core.analyses.regression import Regression
 from gramfed_core.analyses.results.bootstrap_intervals import Bootstrap
-from gramfed_core.analyses.specification import VERSION, Method, Specification
+from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.arguments import exported
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.design import Catalogue
@@ -114,7 +114,6 @@ class GroupBootstrap(Analysis):
     table = section = "bootstrap"
     estimate = Bootstrap
     single = True
-    version = VERSION  # the models that it resamples take their version from it
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
@@ -137,10 +136,7 @@ class GroupBootstrap(Analysis):
         return filter(None, [self.cluster])
 
     def assumptions(self, scope: Scope) -> Iterable[str]:
-        return grouping.assumptions(self.grouped_by, scope.catalogue, scope.version)
-
-    def outdated(self, scope: Scope) -> str:
-        return grouping.unshared_refusal(self.grouped_by, scope.catalogue, scope.version)
+        return grouping.assumptions(self.grouped_by, scope.catalogue)
 
     def shares_rows_with(self, others: Sequence[Analysis]) -> Iterable[Analysis]:
         """Its groups are dealt once, and must hold the very rows of each estimate."""
@@ -164,7 +160,7 @@ class GroupBootstrap(Analysis):
         check_size(self.replicates, base.width)
         # An unweighted model is a slice of the base and needs no query of its own.
         own = [rows for rows in rows_of.values() if rows and not Query(rows).is_plain]
-        cluster = Group.named(self.cluster, scope.catalogue, scope.version)
+        cluster = Group.named(self.cluster, scope.catalogue)
         parts = cluster.grouping if cluster.is_shared else AtRandom(self.groups, self.seed, cluster.column)
         # The models ask these too, so they cost nothing.
         tallies = [query for method, rows in rows_of.items() if rows for query in _tallies(method)]
@@ -228,7 +224,7 @@ class GroupBootstrap(Analysis):
 
 def _tallies(method: Method) -> list[Query]:
     """What tells a model's empty levels."""
-    if method.version == 1 or not method.categories.levels:
+    if not method.categories.levels:
         return []
     return [Query(method.rows), *method.level_queries()]
 
@@ -274,7 +270,7 @@ def bootstrap(
     warnings: list[str] = []
     coef_ci = {}
     if formula is not None:
-        method = LeastSquares(Specification("main", formula), Scope(Catalogue({}), VERSION))
+        method = LeastSquares(Specification("main", formula), Scope(Catalogue({})))
         if method.is_instrumented:
             raise PlanError("The bootstrap does not cover a model with instruments. Use its robust errors.")
         names = Query(method.columns).columns

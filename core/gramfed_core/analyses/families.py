@@ -78,7 +78,7 @@ class GlmFamily(Family, ABC):
 
     @abstractmethod
     def start(self, y: Floats, trials: Floats | float) -> Floats:
-        """The linear predictor that R's glm starts from."""
+        """Return a finite linear predictor near each row's outcome, for a site that has no fit of its own."""
 
     @abstractmethod
     def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
@@ -90,10 +90,6 @@ class GlmFamily(Family, ABC):
     @abstractmethod
     def loglik(self, y: Floats, eta: Floats, weights: Floats, trials: Floats | None) -> Floats:
         """Of each row, with its weight."""
-
-    def even_start(self, y: Floats, trials: Floats | float) -> Floats:
-        """The same, for a first step that weighs all rows alike."""
-        return self.start(y, trials)
 
     def score_and_weight(self, y: Floats, eta: Floats, *, expected: bool = True) -> tuple[Floats, Floats]:
         score, information = self.derivatives(y, eta, expected=expected)
@@ -228,10 +224,7 @@ class Poisson(GlmFamily):
         return np.log(mean)
 
     def start(self, y: Floats, trials: Floats | float) -> Floats:
-        return np.log(y + 0.1)
-
-    def even_start(self, y: Floats, trials: Floats | float) -> Floats:
-        return self.start(y + 0.4, trials)  # or the zeros, which R's weights nearly ignore, would pull it down
+        return np.log(y + 0.5)
 
     def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
         rate = self.mean(eta)
@@ -258,7 +251,7 @@ class RiskRatio(Poisson):
     """Poisson's likelihood for an outcome of two levels."""
 
     def start(self, y: Floats, trials: Floats | float) -> Floats:
-        """The same for all rows. Weights by the outcome would rest on the few events, and show their sums."""
+        """Return the log of a middling risk for all rows, since Poisson's start would be a risk above 1."""
         return np.full(len(y), math.log(0.25))
 
 

@@ -35,11 +35,11 @@ class Group:
     indicators: tuple[Feature, ...] = ()  # of its levels but the first, if the sites share them
 
     @classmethod
-    def named(cls, name: str, catalogue: Catalogue, version: int) -> Self:
-        """In version 1, no group is shared."""
+    def named(cls, name: str, catalogue: Catalogue) -> Self:
+        """Return the group that a key of the plan names. It is shared if its column is under [levels]."""
         if name and catalogue.vocabulary.is_derived(name):
             raise PlanError(f"{quoted(name)} is derived, but a unit or a cluster must be a column of the data.")
-        return cls.shared(catalogue.vocabulary.named(name)) if version > 1 else cls(catalogue.spelled(name))
+        return cls.shared(catalogue.vocabulary.named(name))
 
     @classmethod
     def shared(cls, column: Variable) -> Self:
@@ -109,10 +109,8 @@ def _is_named_as_period(name: str) -> bool:
     return any(_PERIOD_NAME.fullmatch(word.lower()) for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name))
 
 
-def assumptions(names: Iterable[str], catalogue: Catalogue, version: int) -> list[str]:
-    """The result's warnings about groups. Version 1 has one for each column, whatever the evidence."""
-    if version == 1:
-        return [within_site(name) for name in names if name != SITE]
+def assumptions(names: Iterable[str], catalogue: Catalogue) -> list[str]:
+    """Return a warning for each column of groups that is named like a period, but is not under [levels]."""
     evidence = "its name suggests periods, which all sites have"
     return [
         _sharing_warning(name, evidence) for name in names if _is_named_as_period(name) and not catalogue.levels(name)
@@ -136,14 +134,3 @@ def common_label_warnings(sites: Sequence[Labels]) -> list[str]:
         if repeated := sum(count > 1 for count in counts.values()):
             warnings.append(_sharing_warning(name, f"{repeated:,} of its {len(counts):,} labels are at several sites"))
     return warnings
-
-
-def unshared_refusal(names: Iterable[str], catalogue: Catalogue, version: int) -> str:
-    """Why version 1 is wrong for these groups, if it is."""
-    shared = [name for name in names if catalogue.levels(name)]
-    if version > 1 or not shared:
-        return ""
-    return (
-        f"{quoted(shared[0])} is under [levels], so the sites share its groups. But a party runs an older gramfed, "
-        "which counts a group again at each site and so gives wrong numbers. All parties must upgrade."
-    )

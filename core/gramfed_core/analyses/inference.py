@@ -161,7 +161,6 @@ def tabulate(
         empty_levels=empty.labels,
         categories={category.name: category.levels for category in method.categories.levels},
         shared=tuple(name for name, group in groups.items() if group.is_shared),
-        cautions=(*empty.cautions(), *method.cautions),
         link=method.family.link,
         warnings=tuple(warnings),
         weights=plan.weights or None,

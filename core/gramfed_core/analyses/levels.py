@@ -20,14 +20,6 @@ class EmptyLevels:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by category
     references: dict[str, str] = field(default_factory=dict)  # what takes the place of an empty first level
     omitted: frozenset[int] = frozenset()  # the regressors that this coding lacks
-    overlooked: tuple[str, ...] = ()  # in version 1: the categories that are coded against an empty first level
-
-    def cautions(self) -> list[str]:
-        return [
-            f"No row has the reference level of {quoted(name)}, and a party runs an older gramfed, so the level whose "
-            "term was dropped is the baseline. Take the empty level out of [levels]."
-            for name in self.overlooked
-        ]
 
     def warnings(self) -> list[str]:
         return [

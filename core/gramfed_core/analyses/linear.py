@@ -108,7 +108,7 @@ class LeastSquares(Method):
 
     @property
     def _has_likelihood(self) -> bool:
-        return self.version > 1 and not self.is_instrumented
+        return not self.is_instrumented
 
     def likelihood_queries(self) -> list[Query]:
         weights = self.columns.weights

@@ -7,7 +7,7 @@ from dataclasses import replace
 from gramfed_core.analyses.linear import LeastSquares
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.origin import Origin
-from gramfed_core.analyses.specification import VERSION, Specification
+from gramfed_core.analyses.specification import Specification
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import Feature
 from gramfed_core.data.formula import parse_formula
@@ -67,7 +67,7 @@ def from_moments(
     by_case = by_case or bool(twins_among(parse_formula(formula).contrasted()))
     catalogue = Catalogue(levels, twins=twins_among([moments.columns]), dot=_dot(moments.columns, levels))
     method, names = (
-        LeastSquares(Specification("main", formula), Scope(catalogue, VERSION)),
+        LeastSquares(Specification("main", formula), Scope(catalogue)),
         ColumnNames(moments.columns, by_case=by_case),
     )
     categories = method.categories

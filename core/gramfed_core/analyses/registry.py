@@ -33,7 +33,7 @@ ANALYSES = [
 @functools.cache
 def _loaded(entry: Entry) -> type[Analysis]:
     kind: type[Analysis] = pkgutil.resolve_name(entry.path)
-    if entry != (kind.table, kind.section, entry.path, kind.version, kind.single):
+    if (entry.table, entry.section, entry.single) != (kind.table, kind.section, kind.single):
         raise TypeError(f"The registry's entry for {entry.path} is not what that class says.")
     return kind
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, Self
 
 from gramfed_core.analyses import groups
-from gramfed_core.analyses.families import FAMILIES, family_of
+from gramfed_core.analyses.families import FAMILIES
 from gramfed_core.analyses.methods import way_of
 from gramfed_core.analyses.model_keys import read_model
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import VERSION, Method, Specification
+from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
 from gramfed_core.data.features import Block
 from gramfed_core.data.formula import Formula, parse_formula
@@ -32,7 +32,6 @@ class Regression(Specification, Analysis):
     """A linear, generalised linear or panel model."""
 
     table, section, estimate = "model", "models", Model
-    version = VERSION
     all_kinds = (
         *(family.kind for links in FAMILIES.values() for family in links),
         "weights",
@@ -93,18 +92,10 @@ class Regression(Specification, Analysis):
         return [each for each in dealt if each.subset == self.subset] if self in dealt else ()
 
     def fitter(self, scope: Scope) -> Method:
-        if scope.version == 1 and self.family != "gaussian":
-            from gramfed_core.analyses.glm import method, version_1
-
-            if self.method_type is method.Reweighting and family_of(self.family, self.link) in version_1.FAMILIES:
-                return version_1.FirstReweighting(self, scope)
         return self.method_type(self, scope)
 
     def assumptions(self, scope: Scope) -> Iterable[str]:
-        return groups.assumptions(self.grouped_by, scope.catalogue, scope.version)
-
-    def outdated(self, scope: Scope) -> str:
-        return groups.unshared_refusal(self.grouped_by, scope.catalogue, scope.version)
+        return groups.assumptions(self.grouped_by, scope.catalogue)
 
     def check(self, scope: Scope) -> Callable[[Block], None]:
         return self.fitter(scope).check

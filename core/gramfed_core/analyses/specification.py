@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gramfed_core.analyses.families import Poisson, RiskRatio, family_of
-from gramfed_core.analyses.groups import Group, names_of, periods, unshared_refusal
+from gramfed_core.analyses.groups import Group, names_of, periods
 from gramfed_core.analyses.levels import Categories, EmptyLevels
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
@@ -21,8 +21,6 @@ from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.solve import Fit, solve
 from gramfed_core.names import quoted
-
-VERSION = 2
 
 
 @frozen
@@ -75,10 +73,6 @@ class LessOffset(Transform):
     def width(self) -> int:
         return self.source.width - 1
 
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.source.features[:-2]
-
     def describe(self) -> str:
         return f"{self.source.describe()}, with the offset taken from the outcome"
 
@@ -104,15 +98,14 @@ class Method(ABC):
         return (family_of(stated.family, stated.link).kind,)
 
     def __init__(self, stated: Specification, scope: Scope) -> None:
-        catalogue, version = scope.catalogue, scope.version
-        self.stated, self.scope, self.version = stated, scope, version
+        catalogue = scope.catalogue
+        self.stated, self.scope = stated, scope
         self.family = family_of(stated.family, stated.link)
-        self.clusters = tuple(Group.named(name, catalogue, version) for name in stated.clustered_by)
+        self.clusters = tuple(Group.named(name, catalogue) for name in stated.clustered_by)
         self.cluster = self.clusters[0] if self.clusters else Group()
-        self.unit = Group.named(stated.unit, catalogue, version)
+        self.unit = Group.named(stated.unit, catalogue)
         self.time = periods(stated.time, catalogue)  # `self.time.ids(block)` is the position of each row's period
         self.errors = COVARIANCES[stated.errors](self.clusters, self.unit, self.time, stated.lags)
-        self.cautions = list(filter(None, [unshared_refusal((stated.unit, *stated.clustered_by), catalogue, version)]))
         where, formula = f"Model {quoted(stated.name)}", parse_formula(stated.formula)
         self.errors.check(where)
         if formula.time is not None and stated.family != "cox":
@@ -163,7 +156,7 @@ class Method(ABC):
     def solve(self, moments: Moments, intercept: bool, **options: Any) -> Fit:
         if moments.n == 0:
             raise ModelError("No row is left: none has a positive weight, or meets the subset.")
-        return solve(moments, intercept, paired=self.version > 1, **options)
+        return solve(moments, intercept, **options)
 
     def first_round(self, *queries: Query) -> Rounds[tuple[list[list[Any]], EmptyLevels]]:
         """The totals of some queries, the first of which begins with the regressors, and the empty levels."""
@@ -174,18 +167,17 @@ class Method(ABC):
 
     def level_queries(self) -> list[Query]:
         """For the sizes of the levels that the regressors do not give."""
-        uncounted = self.categories.uncounted if self.version > 1 else ()
+        uncounted = self.categories.uncounted
         return [Query(Columns(uncounted, self.columns.weights), shape=Shape.SUMS)] if uncounted else []
 
     def empty_levels(self, regressors: Moments, totals: Sequence[list[Any]]) -> EmptyLevels:
-        """`totals` are those of `level_queries`. Version 1 knows of empty levels, and keeps their terms."""
+        """`totals` are those of `level_queries`."""
         if not regressors.n:
             return EmptyLevels()
         shares = self.categories.shares(regressors.mean())
         for [sums] in totals:
             shares |= self.categories.shares(sums.mean(), self.categories.uncounted)
-        empty = self.categories.empty(shares)
-        return empty if self.version > 1 else EmptyLevels(overlooked=tuple(empty.references))
+        return self.categories.empty(shares)
 
     def as_least_squares(self) -> Transform | None:
         """The rows on which the model is plain least squares in one round, if there are such."""

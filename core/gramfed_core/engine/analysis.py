@@ -29,7 +29,7 @@ class Scope:
     """What an analysis knows of the study around it."""
 
     catalogue: Catalogue
-    version: int  # of this analysis: the highest that all parties know
+    version: int = 1  # of this analysis: the highest that all parties know
     others: Sequence["Analysis"] = ()
     columns: tuple[Feature, ...] = ()  # those whose covariance is reported
     joint: tuple[Feature, ...] = ()  # all features, if their Gram matrix is sent

@@ -1,6 +1,6 @@
 """Iteratively reweighted least squares, a round a step.
 
-The first step averages the sites' own fits: see `glm_start`. Each later one regresses the working
+The first step averages the sites' own fits: see `start`. Each later one regresses the working
 residual, score/w, on the columns under the weights w, which gives Newton's correction to the coefficients.
 So rounding in one step is put right by the next.
 """
@@ -27,6 +27,9 @@ from gramfed_core.names import listed
 
 STEPS = 38
 _NULL_STEPS = 25  # after which a fit waits no longer for its null deviance
+# The mean square by which a last step may move the predictor. That step is taken unconfirmed: it leaves the
+# coefficients an error of its square, and the standard errors one of its own size.
+_LAST_MOVE = 1e-18
 
 
 @frozen(eq=False)
@@ -58,10 +61,6 @@ class Step:
 
 class Irls:
     """The steps of one fit."""
-
-    # The mean square by which a last step may move the predictor. That step is taken unconfirmed: it leaves the
-    # coefficients an error of its square, and the standard errors one of its own size.
-    last_move = 1e-18
 
     def __init__(self, method: Method, source: Observations, family: GlmFamily) -> None:
         self.method, self.source, self.family = method, source, family
@@ -121,11 +120,8 @@ class Irls:
             null = float(self.family.predictor(np.array(problem.mean)) - offset)
         return Point(fit, centred, fit.coef, self.family, start.weight / problem.prior, null)
 
-    def figures(self, total: Any) -> Figures:
-        return Figures(*total.total().tolist())
-
     def step(self, at: Point, totals: list[list[Any]]) -> Step:
-        working, figures = totals[0][0], self.figures(totals[1][0])
+        working, figures = totals[0][0], Figures(*totals[1][0].total().tolist())
         centre = np.append(at.first.centre[list(at.first.kept)], 0.0)
         fit = self.method.solve(working, at.first.intercept, centre=centre)
         return Step(at, fit, working.weight, figures, figures.deviance, fit.explained, fit.centred_coef, fit.coef)
@@ -158,7 +154,7 @@ class Irls:
     def _has_converged(self, step: Step, before: float) -> bool:
         # Steps by the expected information converge only linearly, unless it is the observed one too.
         at_rounding = step.gain < 1e-14 * step.weight and step.gain > before / 10
-        is_last = step.gain < (self.last_move if self.family.is_canonical else 1e-17) * step.weight or at_rounding
+        is_last = step.gain < (_LAST_MOVE if self.family.is_canonical else 1e-17) * step.weight or at_rounding
         return (
             self.is_small(step)
             and is_last

@@ -23,7 +23,6 @@ from gramfed_core.engine.query import Query
 from gramfed_core.errors import ModelError
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments, gram_about, norms
-from gramfed_core.moments.solve import Fit
 
 
 class Reweighting(Method):
@@ -38,7 +37,7 @@ class Reweighting(Method):
     @property
     def source(self) -> Observations:
         has = self.failures is not None, self.offset is not None
-        return Observations(self.columns, len(self.design.terms), *has, starts_even=self.version > 1)
+        return Observations(self.columns, len(self.design.terms), *has)
 
     @property
     def start(self) -> Working:
@@ -66,24 +65,18 @@ class Reweighting(Method):
         trials = 1.0 if self.failures is None else float(means[y] + means[y + 1])
         is_single = self.failures is None and self.columns.weights is None
         is_binary = is_single and math.isclose(norms(plain)[0][y] ** 2 / plain.weight, means[y])
-        problem = self.problem(plain, first, start.n, float(means[y]) / trials, plain, trials, is_binary=is_binary)
+        if (mean := float(means[y]) / trials) in self.family.bounds:
+            raise ModelError("Separation: the outcome is the same in every row, so no finite estimate exists.")
+        unit = plain.weight / plain.n * self.family.deviance_scale(mean)
+        problem = Problem(plain, first, start.n, mean, plain.weight * trials, unit, is_binary)
         cells = separation.separated_cells(self.design, self.categories, self.source, plain, self.family)
         irls = self.irls()
         last = yield from irls.run(problem, start, cells)
         return (yield from self.table(irls, last, empty, warnings))
 
-    def problem(
-        self, plain: Moments, first: Fit, n: int, mean: float, prior: Moments, trials: float, *, is_binary: bool
-    ) -> Problem:
-        """`prior` is any total under the prior weights, and `trials` the mean number in a row."""
-        if mean in self.family.bounds:
-            raise ModelError("Separation: the outcome is the same in every row, so no finite estimate exists.")
-        unit = prior.weight / prior.n * self.family.deviance_scale(mean)
-        return Problem(plain, first, n, mean, prior.weight * trials, unit, is_binary)
-
     def event_counts(self, plain: Moments) -> EventCounts | None:
-        """A party of the first release states no `min_count`, so nothing is counted beside one."""
-        if self.columns.weights or self.version == 1:
+        """Count the events by group, from the moments of the columns. Weighted moments hold no counts."""
+        if self.columns.weights:
             return None
         gram, y = gram_about(plain, np.zeros(len(plain.columns))), self.source.terms + 1
         sums, squares, events, last = (

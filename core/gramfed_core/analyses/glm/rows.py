@@ -64,9 +64,6 @@ class Observations:
     terms: int
     has_failures: bool
     has_offset: bool
-    # Whether the first step weighs all rows alike. R's weights grow with a count, so beside the plain total they
-    # would show the values of a level's one event.
-    starts_even: bool = True
 
     def read(self, block: Block, site: SiteFacts) -> Observed:
         rows, prior = self.columns.apply(block, site)
@@ -120,33 +117,28 @@ class Working(AtStep):
         return self.columns.features[: self.source.terms]
 
     def describe(self) -> str:
-        own = " (the first weighs all rows alike, and holds the predictions of the site's own fit)"
-        steps = f"{self.columns.describe()}, under the weights of each {self.family.adjective} step"
-        return steps + (own if self.source.starts_even else "")
+        return (
+            f"{self.columns.describe()}, under the weights of each {self.family.adjective} step (the first weighs all "
+            "rows alike, and holds the predictions of the site's own fit)"
+        )
 
     def learner(self, rows: RowSet) -> OwnFit | None:
-        return OwnFit(rows, self.family, self._to_fit) if self.at is None and self.source.starts_even else None
+        return OwnFit(rows, self.family, self._to_fit) if self.at is None else None
 
     def _to_fit(self, block: Block) -> Floats:
         rows = self.source.read(block, SiteFacts())
         return np.column_stack([rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x])
 
-    def _start(self, rows: Observed, block: Block, site: SiteFacts) -> tuple[Floats, Floats]:
-        """The response and the weight."""
-        own, even = site.learned, np.full(len(block), _START_WEIGHT)
-        if isinstance(own, OwnFit) and own.rows:
-            return own.predictor(rows.x), even
-        start = self.family.even_start if self.source.starts_even else self.family.start
-        eta = start(rows.y, 1.0 if rows.trials is None else rows.trials)
-        if isinstance(own, OwnFit):
-            return eta - rows.offset + own.noise(block), even
-        score, weight = self.family.score_and_weight(rows.y, eta)
-        return eta - rows.offset + score / weight, even if self.source.starts_even else weight
+    def _first_predictor(self, rows: Observed, site: SiteFacts) -> Floats:
+        """Return the predictor of the site's own fit or, if it has none, one near each row's outcome."""
+        if isinstance(site.learned, OwnFit) and site.learned.rows:
+            return site.learned.predictor(rows.x)
+        return self.family.start(rows.y, 1.0 if rows.trials is None else rows.trials) - rows.offset
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         rows, at = self.source.read(block, site), self.at
         if at is None:
-            x, (response, weight) = rows.x, self._start(rows, block, site)
+            x, response, weight = rows.x, self._first_predictor(rows, site), np.full(len(block), _START_WEIGHT)
         else:
             score, weight = at.family.score_and_weight(rows.y, self.predictor(rows), expected=at.expected)
             x, response = at.first.kept_of(rows.x), score / weight

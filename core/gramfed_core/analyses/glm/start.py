@@ -1,11 +1,9 @@
 """Where a generalised linear model starts: each site's own ridge fit.
 
 A site sends its fit's linear predictor as the response of the first step, under even weights. Least squares on the
-total then averages the sites' coefficients. That saves as many rounds as sending each site's own information would,
-and the regressors' products stay those of the plain total, so the difference of the two shows nothing.
+total then averages the sites' coefficients. That saves as many rounds as sending each site's own information would.
 """
 
-import hashlib
 from collections.abc import Callable
 from typing import Self
 
@@ -53,7 +51,6 @@ class OwnFit(Collector):
         self.rows = 0  # that the fit stands for: none if the outcome never varies
         self._level, self._centre, self._slopes = 0.0, np.zeros(0), np.zeros(0)
         self._bounds = np.inf, -np.inf
-        self._secret = b""
         self._inverse: Floats | None = None  # of a row's mean information, if the fit was to a sample
 
     def add(self, block: Block) -> None:
@@ -76,7 +73,6 @@ class OwnFit(Collector):
         sample, self._drawn = self._sample() if self._seen else None, []
         if sample is None:
             return
-        self._secret = hashlib.sha256(sample.tobytes()).digest()
         y, offset, weights = sample[:, 1:4].T
         low, high = (*self._family.bounds, np.inf)[:2]
         # The rows are checked only in the next pass.
@@ -104,7 +100,6 @@ class OwnFit(Collector):
 
     def merge(self, other: Self) -> None:
         self._inverse = None
-        self._secret = hashlib.sha256(self._secret + other._secret).digest()
         if not self.rows:
             self._centre, self._slopes = other._centre, other._slopes
         if other.rows:
@@ -118,10 +113,6 @@ class OwnFit(Collector):
     def predictor(self, x: Floats) -> Floats:
         """Without the offset. A row outside the sample gets none beyond those within it."""
         return np.clip(self._level + (x - self._centre) @ self._slopes, *self._bounds)
-
-    def noise(self, block: Block) -> Floats:
-        """For a site with no fit. If others knew its response, they could take its rows from a cell that they cover."""
-        return np.random.default_rng([block.start, *self._secret]).uniform(-1, 1, len(block))
 
 
 class _OneStep(OwnFit):

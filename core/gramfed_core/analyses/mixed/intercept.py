@@ -28,7 +28,7 @@ class RandomIntercept(Method):
 
     def __init__(self, stated: Specification, scope: Scope) -> None:
         super().__init__(stated, scope)
-        self.unit = Group.named(parse_formula(stated.formula).random, scope.catalogue, scope.version)
+        self.unit = Group.named(parse_formula(stated.formula).random, scope.catalogue)
 
     @property
     def references(self) -> tuple[Feature, ...]:

@@ -81,9 +81,8 @@ class RandomEffects(ByUnits):
             "r2": float(1 - fit.rss / alone),
             "adj_r2": None,
         }
-        if self.version > 1:
-            fixed = self.solve(within, False, source=before, omit=empty.omitted) if empty.omitted else inner
-            figures["hausman"] = self._hausman(fixed, noise, solution)
+        fixed = self.solve(within, False, source=before, omit=empty.omitted) if empty.omitted else inner
+        figures["hausman"] = self._hausman(fixed, noise, solution)
         names = (INTERCEPT,) * design.intercept + design.terms
         return (yield from self.table(solution, names, empty, None, **figures))
 
