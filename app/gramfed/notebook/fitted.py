@@ -17,7 +17,6 @@ from gramfed_core.data.design import INTERCEPT
 from gramfed_core.data.features import Feature
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
-from gramfed_core.engine.remedies import Remedies
 from gramfed_core.errors import ModelError
 from gramfed_core.moments.moments import Moments, select
 from gramfed_core.moments.solve import solve
@@ -45,13 +44,11 @@ _UNDERSTOOD_IN_A_PLAN = (
 
 
 @functools.lru_cache(maxsize=4)
-def _outline(plan: str, remedies: tuple[str, ...]) -> Outline:
+def _outline(plan: str) -> Outline:
     """Without the roster, since the sites of `gramfed local` may be too few for a real study."""
     source = "The result's plan"
     table = {key: value for key, value in load_toml(plan, source).items() if key not in roster.KEYS}
-    outline = Outline(plan_from(table, source).question)
-    shared = Remedies.sharing_in(remedies, outline.planned)
-    return outline.remedied(shared) if shared.shared else outline
+    return Outline(plan_from(table, source).question)
 
 
 def require_errors(model: Model) -> None:
@@ -72,7 +69,7 @@ class Fitted:
             stated = Regression(**keys)
             self.outline = Outline(Question(levels=self.origin.levels, analyses=(stated,)))
         else:
-            self.outline = _outline(self.origin.plan, self.origin.remedies)
+            self.outline = _outline(self.origin.plan)
         found = [each for each in self.outline.question.analyses if each.name == model.name]
         if len(found) != 1 or not isinstance(found[0], Regression):
             raise ModelError(f"The result's plan has no regression named {quoted(model.name)}.")
@@ -99,6 +96,16 @@ class Fitted:
             if key not in _UNDERSTOOD_IN_A_PLAN and getattr(self.stated, key) != getattr(plain, key):
                 raise ModelError(f"There is no {what} for a model with `{key}`. Use wald or contrast.")
 
+    @property
+    def has_joint_rows(self) -> bool:
+        """Whether the model's rows are those of the moments that the result holds."""
+        return self.origin.moments.n == self.model.n and self.outline.rows.get(self.outline.joint) == self.rows
+
+    @property
+    def has_planned_rows(self) -> bool:
+        """Whether the model is known to have `rows`. Release 0.1.0 could narrow them, as one of its `remedies`."""
+        return not self.origin.remedies or self.has_joint_rows
+
     def features(self, names: Sequence[str]) -> list[Feature]:
         return [self.regressors[name] for name in names]
 
@@ -113,7 +120,7 @@ class Fitted:
     def moments(self, features: Sequence[Feature]) -> Moments | None:
         """Of these features over the model's own rows, without weights, if the result holds them."""
         moments, outline = self.origin.moments, self.outline
-        if moments.n != self.model.n or outline.rows.get(outline.joint) != self.rows:
+        if not self.has_joint_rows:
             return None
         if self.origin.plan is None:
             names = ColumnNames(moments.columns)

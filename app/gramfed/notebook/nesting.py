@@ -99,6 +99,12 @@ def _check_rows(small: Fitted, large: Fitted) -> None:
     first, second = small.origin, large.origin
     if small.model.n != large.model.n:
         raise ModelError(f"The models have different rows: {small.model.n:,} and {large.model.n:,}. {_REMEDY}")
+    for fitted in (small, large):
+        if not fitted.has_planned_rows:
+            raise ModelError(
+                f"The rows of {fitted.label} are not known: its study, by gramfed 0.1.0, may have left some out to "
+                "protect a few people. Run the study again, or use wald on the larger model."
+            )
     if first.plan and second.plan and (small.rows & large.rows) not in (small.rows, large.rows):
         raise ModelError(
             f"The models may have different rows: {small.rows.describe()}; and {large.rows.describe()}. {_REMEDY}"

@@ -7,15 +7,15 @@ is XᵀWX, Xᵀw and Σw for multiplicities w.
 
 import operator
 import warnings as python_warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses import groups as grouping
 from gramfed_core.analyses.groups import Group
-from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.linear import LeastSquares
 from gramfed_core.analyses.model_keys import read_group
 from gramfed_core.analyses.panels.fixed_effects import group_ids
@@ -27,13 +27,13 @@ from gramfed_core.arguments import exported
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import SITE, Block, Feature
+from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.rows import Rows
 from gramfed_core.data.schema import Schema
-from gramfed_core.engine.analysis import Analysis, Rounds, Scope
-from gramfed_core.engine.pooled_moments import PooledMoments
-from gramfed_core.engine.query import AtRandom, Query
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform
-from gramfed_core.errors import DataError, PlanError
+from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
+from gramfed_core.engine.query import AtRandom, ByLevel, ByUnit, Query
+from gramfed_core.engine.transform import Columns, SiteFacts, required
+from gramfed_core.errors import DataError, ModelError, PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.arrays import as_table, in_memory
 from gramfed_core.moments.combine import centred
@@ -41,6 +41,8 @@ from gramfed_core.moments.moments import Moments, rounded_gram, select
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import fold, quoted
 from gramfed_core.settings import Settings
+
+_TOO_FEW = "A bootstrap needs two rows or clusters or more."
 
 # Given a centre c, every replicate's [1 X−c]ᵀW[1 X−c].
 Replicates = Callable[[Floats], Floats]
@@ -110,10 +112,15 @@ class GroupBootstrap(Analysis):
     replicates: int
     seed: int
     cluster: str  # the column whose groups are dealt whole; empty for rows
+    models: tuple[Regression, ...] = ()  # the plan's
 
     table = section = "bootstrap"
     estimate = Bootstrap
     single = True
+
+    @classmethod
+    def plan_keys(cls) -> tuple[str, ...]:
+        return tuple(key for key in super().plan_keys() if key != "models")
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
@@ -122,13 +129,14 @@ class GroupBootstrap(Analysis):
             raise table.error("cluster", "must say which groups to keep whole, since the models name several.")
         cluster = read_group(table, "cluster", next(iter(named.values()), ""))
         if cluster == SITE:
-            raise table.error("cluster", "must be a column: a group made of one site would show that site's sums.")
+            raise table.error("cluster", "must be a column of the data: whole sites cannot be resampled.")
         return cls(
             name,
             groups=table.whole("groups", 50, 2, limits.BOOTSTRAP_GROUPS),
             replicates=table.whole("replicates", 2_000, 20, limits.BOOTSTRAP_REPLICATES),
             seed=table.whole("seed", 1, 0, (1 << 63) - 1),
             cluster=cluster,
+            models=tuple(each for each in earlier if isinstance(each, Regression)),
         )
 
     @property
@@ -138,95 +146,106 @@ class GroupBootstrap(Analysis):
     def assumptions(self, scope: Scope) -> Iterable[str]:
         return grouping.assumptions(self.grouped_by, scope.catalogue)
 
-    def shares_rows_with(self, others: Sequence[Analysis]) -> Iterable[Analysis]:
-        """Its groups are dealt once, and must hold the very rows of each estimate."""
-        covered = (each for each in others if isinstance(each, Regression) and each.family == "gaussian")
-        return [
-            *(each for each in covered if not (each.subset or each.pairs_rows)),
-            *(each for each in others if isinstance(each, PooledMoments)),
-        ]
+    def parts(self, catalogue: Catalogue) -> AtRandom | ByLevel | ByUnit:
+        """Return the groups to resample: the clusters themselves if the sites share them, or else random ones."""
+        cluster = Group.named(self.cluster, catalogue)
+        return cluster.grouping if cluster.is_shared else AtRandom(self.groups, self.seed, cluster.column)
 
-    def _resampled(self, model: Regression, method: Method) -> Transform | None:
-        """The rows on which a model is plain least squares, if the groups can carry them."""
+    def resampling(self, groups: Sequence[Moments]) -> Replicates:
+        """Return the replicates of some groups' totals. The same number of groups gives the same draws."""
+
+        def grams(centre: Floats) -> Floats:
+            each = np.array([rounded_gram(group, centre) for group in groups])
+            draws = _draws(len(groups), self.replicates, self.seed)
+            return np.concatenate([np.tensordot(some.astype(float), each, axes=1) for some in draws])
+
+        return grams
+
+    def _covers(self, model: Regression, catalogue: Catalogue) -> bool:
+        """Whether a model is plain least squares on rows that the groups can carry."""
         is_dealt_whole = all(fold(name) == fold(self.cluster) for name in model.grouped_by)
-        is_plain = not (model.subset or model.impute) and method.design.instruments is None
-        return method.as_least_squares() if is_dealt_whole and is_plain else None
+        if model.subset or model.impute or model.has_instruments or not is_dealt_whole:
+            return False
+        return model.fitter(Scope(catalogue)).as_least_squares() is not None
+
+    def subanalyses(self, catalogue: Catalogue) -> Iterable[Subanalysis]:
+        return [ModelBootstrap(each.name, self, each) for each in self.models if self._covers(each, catalogue)]
 
     def run(self, scope: Scope) -> Rounds[Bootstrap]:
-        methods = {model: model.fitter(scope) for model in scope.others if isinstance(model, Regression)}
-        rows_of = {method: self._resampled(model, method) for model, method in methods.items()}
-        needed = [feature for method, rows in rows_of.items() if rows for feature in method.columns.features]
-        base = Columns(scope.joint or tuple(dict.fromkeys([*scope.columns, *needed])))
+        """Find the intervals of the covariances, on their rows. `assemble` adds those of the models."""
+        base, parts = Columns(scope.joint or scope.columns), self.parts(scope.catalogue)
         check_size(self.replicates, base.width)
-        # An unweighted model is a slice of the base and needs no query of its own.
-        own = [rows for rows in rows_of.values() if rows and not Query(rows).is_plain]
-        cluster = Group.named(self.cluster, scope.catalogue)
-        parts = cluster.grouping if cluster.is_shared else AtRandom(self.groups, self.seed, cluster.column)
-        # The models ask these too, so they cost nothing.
-        tallies = [query for method, rows in rows_of.items() if rows for query in _tallies(method)]
-        totals = yield [*(Query(rows, parts) for rows in (base, *own)), *tallies]
-        tallied = dict(zip(tallies, totals[1 + len(own) :], strict=True))
-        filled = [k for k, group in enumerate(totals[0]) if group.n]  # few clusters can leave a group empty
-        if len(filled) < 2:
-            raise DataError("A bootstrap needs two rows or clusters or more.")
-        groups_of = {rows: [total[k] for k in filled] for rows, total in zip((base, *own), totals, strict=False)}
-
-        def sliced(features: Sequence[Feature]) -> list[Moments]:
-            return [select(group, [base.features.index(feature) for feature in features]) for group in groups_of[base]]
-
-        count = len(filled)
-        draws = _draws(count, self.replicates, self.seed)
-
-        def replicates(groups: Sequence[Moments]) -> Replicates:
-            def grams(centre: Floats) -> Floats:
-                each = np.array([rounded_gram(group, centre) for group in groups])
-                return np.concatenate([np.tensordot(some.astype(float), each, axes=1) for some in draws])
-
-            return grams
-
-        warnings, coef_ci, tail = [], {}, _tail(count)
-        if count < 20:
-            warnings.append(f"With only {count} bootstrap groups, the intervals tend to be too narrow.")
-        for method, rows in rows_of.items():
-            if rows is None:
-                warnings.append(
-                    f"Model {quoted(method.stated.name)} has no bootstrap intervals: they cover least squares and "
-                    "fixed effects with no instruments, `impute` or `subset` of their own, and only if the model's "
-                    "units and clusters are dealt whole."
-                )
-                continue
-            plain = sliced(method.design.features)
-            groups = groups_of.get(rows, plain)
-            before = _added(plain) if method.absorbs_intercept and not method.columns.weights else None
-            if method.unit.is_shared:  # each group is one unit
-                groups = [centred(group) for group in groups]
-            if (pooled := _added(groups)).n:
-                empty = EmptyLevels()
-                if counted := [tallied[query] for query in _tallies(method)]:
-                    empty = method.empty_levels(counted[0][0], counted[1:])
-                constant = method.design.intercept and not method.absorbs_intercept
-                fit = method.solve(pooled, constant, source=before, omit=empty.omitted)
-                intervals = _coefficient_intervals(method, fit, replicates(groups), warnings, tail)
-                coef_ci[method.stated.name] = np.delete(intervals, [i + constant for i in empty.omitted], axis=0)
-        shown = sliced(scope.columns)
-        matrices = _matrix_intervals(replicates(shown)(_added(shown).mean()), tail)
+        [totals] = yield [Query(base, parts)]
+        groups = [_slice(group, base, scope.columns) for group in totals if group.n]
+        if (count := len(groups)) < 2:
+            raise DataError(_TOO_FEW)
+        matrices = _matrix_intervals(self.resampling(groups)(_added(groups).mean()), _tail(count))
+        warnings = [f"With only {count} bootstrap groups, the intervals tend to be too narrow."] if count < 20 else []
+        warnings += [
+            f"Model {quoted(model.name)} has no bootstrap intervals: they cover least squares and fixed effects with "
+            "no instruments, `impute` or `subset` of their own, and only if the model's units and clusters are dealt "
+            "whole."
+            for model in self.models
+            if not self._covers(model, scope.catalogue)
+        ]
+        is_shared = isinstance(parts, ByLevel)
         return Bootstrap(
-            self.replicates,
-            self.seed,
-            *matrices,
-            coef_ci,
-            count,
-            self.cluster or None,
-            tuple(warnings),
-            cluster.is_shared,
+            self.replicates, self.seed, *matrices, {}, count, self.cluster or None, tuple(warnings), is_shared
         )
 
+    def assemble(self, own: Bootstrap, found: Mapping[Any, "_Intervals"], failed: Mapping[Any, str]) -> Bootstrap:
+        warnings = [*own.warnings, *(warning for each in found.values() for warning in each.warnings)]
+        warnings += [f"Model {quoted(part.name)} has no bootstrap intervals. {why}" for part, why in failed.items()]
+        coef_ci = {part.name: found[part].bounds for part in sorted(found, key=lambda p: self.models.index(p.model))}
+        return replace(own, coef_ci=coef_ci, warnings=tuple(warnings))
 
-def _tallies(method: Method) -> list[Query]:
-    """What tells a model's empty levels."""
-    if not method.categories.levels:
-        return []
-    return [Query(method.rows), *method.level_queries()]
+
+class _Intervals(NamedTuple):
+    """The intervals of one model's coefficients."""
+
+    bounds: Floats
+    warnings: list[str]
+
+
+@frozen
+class ModelBootstrap(Subanalysis):
+    """The bootstrap of one model, on that model's rows."""
+
+    whole: GroupBootstrap
+    model: Regression
+
+    stands_apart = False  # where the plan's rows are common, so are its model's
+
+    @property
+    def label(self) -> str:
+        return f"the bootstrap of {self.model.label}"
+
+    def run(self, scope: Scope) -> Rounds[_Intervals]:
+        method, parts = self.model.fitter(scope), self.whole.parts(scope.catalogue)
+        rows = required(method.as_least_squares())
+        # With common rows, the groups of all terms are summed anyway, and an unweighted model is a slice of those.
+        base = Columns(scope.joint or tuple(dict.fromkeys(method.columns.features)))
+        check_size(self.whole.replicates, base.width)
+        asked = [Query(base, parts), Query(base if Query(rows).is_plain else rows, parts)]
+        asked += [Query(method.rows), *method.level_queries()]
+        dated = RowSet(frozenset(filter(None, [method.time.column])))  # a panel has no row without a period
+        bases, totals, [whole], *levels = yield [replace(query, rows=dated) for query in asked]
+        filled = [k for k, group in enumerate(bases) if group.n]  # few clusters can leave a group empty
+        if len(filled) < 2:
+            raise ModelError(_TOO_FEW)
+        plain = [_slice(bases[k], base, method.design.features) for k in filled]
+        groups = plain if Query(rows).is_plain else [totals[k] for k in filled]
+        before = _added(plain) if method.absorbs_intercept and not method.columns.weights else None
+        if method.unit.is_shared and method.absorbs_intercept:  # each group is one unit
+            groups = [centred(group) for group in groups]
+        empty, constant = method.empty_levels(whole, levels), method.design.intercept and not method.absorbs_intercept
+        fit, warnings = method.solve(_added(groups), constant, source=before, omit=empty.omitted), list[str]()
+        bounds = _coefficient_intervals(method, fit, self.whole.resampling(groups), warnings, _tail(len(groups)))
+        return _Intervals(np.delete(bounds, [i + constant for i in empty.omitted], axis=0), warnings)
+
+
+def _slice(total: Moments, of: Columns, features: Sequence[Feature]) -> Moments:
+    return select(total, [of.features.index(feature) for feature in features])
 
 
 def _draws(groups: int, replicates: int, seed: int) -> list[Integers]:

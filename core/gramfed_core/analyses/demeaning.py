@@ -1,6 +1,6 @@
 """The rows of a panel: the columns less their unit's mean, or less a share of it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Self
 
@@ -8,11 +8,10 @@ import numpy as np
 
 from gramfed_core.analyses.groups import Group
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import SITE, Block, Feature
+from gramfed_core.data.features import SITE, Block
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.transform import (
     Columns,
-    Contrast,
     SiteFacts,
     Transform,
     UnitMeans,
@@ -53,10 +52,6 @@ class Within(Transform):
     def unit_means(self) -> UnitMeans | None:
         return None if self.unit.is_shared else UnitMeans(self.source, self.unit.column)
 
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.source.weighed  # no shared unit has a column of its own, and so no entry
-
     def means(self, site: SiteFacts) -> GroupSums:
         return self.pooled or site.means[UnitMeans(self.source, self.unit.column)]
 
@@ -85,8 +80,8 @@ class Within(Transform):
         return np.where((own < 1) & (weights > 0), own, 0)  # a unit of one row has no score to correct
 
     def sizes(self, block: Block, site: SiteFacts) -> Floats:
-        """Of each row's unit, or the mean of its band. Those of shared units are public."""
-        return self.means(site).sizes(0 if self.unit.is_shared else site.band)[self.unit.ids(block)]
+        """Return the size of each row's unit."""
+        return self.means(site).weights[self.unit.ids(block)]
 
 
 @frozen
@@ -99,13 +94,6 @@ class QuasiDemeaned(Within):
     @property
     def width(self) -> int:
         return self.constant + self.source.width
-
-    @property
-    def unit_weighing(self) -> Hashable:
-        return self.outline()
-
-    def direction(self, contrast: Contrast) -> Floats:
-        return np.append([0.0] * self.constant, self.source.direction(contrast))
 
     def describe(self) -> str:
         return f"{self.source.describe()}, less a share of their means by {group_name(self.unit.column)}"
@@ -123,10 +111,6 @@ class MeansOfUnits(Within):
     """The means of each row's unit, weighted by a power of the unit's size: −1, 0 or 1."""
 
     power: int = 0
-
-    @property
-    def unit_weighing(self) -> Hashable:
-        return "by squared size" if self.power > 0 else None
 
     def describe(self) -> str:
         weighted = ("", ", weighted by its size", ", weighted by one over its size")[self.power]

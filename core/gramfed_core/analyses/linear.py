@@ -1,7 +1,7 @@
 """Least squares, weighted or not: one round, and a second for robust or clustered errors."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,8 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.moments import Moments
+from gramfed_core.moments.combine import Combination, combined
+from gramfed_core.moments.moments import Moments, select
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import quoted
 
@@ -64,6 +65,13 @@ def _likelihood(solution: Solution, log_weights: float | None) -> dict[str, floa
     return {"loglik": loglik, "aic": 2 * (n - solution.df_resid + 1 - loglik)}
 
 
+def _moments_of(known: Moments, parts: Sequence[Combination]) -> Moments:
+    """Return the moments of some combinations of the known columns. A mere selection needs no arithmetic."""
+    if all(list(part.values()) == [1] and 0 not in part for part in parts):
+        return select(known, [place - 1 for part in parts for place in part])
+    return combined(known, parts)
+
+
 def linear_solution(rows: Transform, fit: Fit, n: int, *, absorbed: int = 0, nested: bool = True) -> Solution:
     coefficients = absorbed + len(fit.coef)
     if n <= coefficients:
@@ -97,8 +105,13 @@ class LeastSquares(Method):
         return instruments.instrumented_fit(forms, self.design, options.get("omit", ()))
 
     def run(self) -> Rounds[Model]:
-        [[moments], *logs], empty = yield from self.first_round(Query(self.rows), *self.likelihood_queries())
-        return (yield from self.from_moments(moments, empty, self.log_weights(logs)))
+        """Ask for one matrix of the columns as they are. Any offset and empty levels are worked out from it."""
+        indicators = self.scope.catalogue.include(self.categories.uncounted)
+        features = tuple(dict.fromkeys((*self.columns.features, *indicators)))
+        matrix = Query(Columns(features, self.columns.weights))
+        [moments], *logs = yield from self.ask_first(matrix, *self.likelihood_queries())
+        places = {feature: {place: 1} for place, feature in enumerate(features, 1)}
+        return (yield from self.from_moments(moments, places, self.log_weights(logs)))
 
     def later(self) -> Iterable[Sequence[Query]]:
         return self.errors.later(self.rows)
@@ -118,7 +131,21 @@ class LeastSquares(Method):
         """Their sum, from the totals of `likelihood_queries`."""
         return sum(float(sums.total()[0]) for [sums] in totals) if self._has_likelihood else None
 
-    def from_moments(self, moments: Moments, empty: EmptyLevels, log_weights: float | None) -> Rounds[Model]:
+    def from_moments(
+        self, known: Moments, columns: Mapping[Feature, Combination], log_weights: float | None
+    ) -> Rounds[Model]:
+        """Fit the model to known moments. `columns` writes its features, and any further indicators, in theirs."""
+        parts = [columns[feature] for feature in self.design.features]
+        if self.offset is not None:
+            response, offset = parts[-1], columns[self.offset]
+            parts[-1] = {place: response.get(place, 0) - offset.get(place, 0) for place in {*response, *offset}}
+        moments, empty = _moments_of(known, parts), EmptyLevels()
+        if known.n:
+            shares = self.categories.shares(moments.mean())
+            if indicators := [feature for feature in self.categories.uncounted if feature in columns]:
+                counted = _moments_of(known, [columns[feature] for feature in indicators])
+                shares |= self.categories.shares(counted.mean(), indicators)
+            empty = self.categories.empty(shares)
         fit = self.solve(moments, self.design.intercept, omit=empty.omitted)
         solution = linear_solution(self.rows, fit, moments.n)
         return (yield from self.table(solution, self.design.terms, empty, log_weights))

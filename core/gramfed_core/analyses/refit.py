@@ -13,8 +13,7 @@ from gramfed_core.data.features import Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Scope
 from gramfed_core.errors import PlanError
-from gramfed_core.moments.combine import Combination, combined
-from gramfed_core.moments.moments import Moments, select
+from gramfed_core.moments.moments import Moments
 from gramfed_core.names import fold, listed, quoted, suggestion, twins_among
 
 
@@ -70,35 +69,19 @@ def from_moments(
         LeastSquares(Specification("main", formula), Scope(catalogue)),
         ColumnNames(moments.columns, by_case=by_case),
     )
-    categories = method.categories
 
     def place_of(feature: Feature) -> int | None:
         place = names.find([piece.name for piece in feature.pieces]) if feature.pieces else -1
         return None if place is None else place + 1
 
-    combination = categories.combiner(place_of)
-
-    def needed(feature: Feature) -> Combination:
-        if (found := combination(feature)) is None:
+    combination = method.categories.combiner(place_of)
+    wanted = (*method.columns.features, *method.categories.uncounted)
+    columns = {feature: found for feature in wanted if (found := combination(feature)) is not None}
+    for feature in method.columns.features:
+        if feature not in columns:
             raise names.lacking(feature.name)
-        return found
-
-    def moments_of(parts: Sequence[Combination]) -> Moments:
-        if all(list(part.values()) == [1] and 0 not in part for part in parts):
-            return select(moments, [place - 1 for part in parts for place in part])
-        return combined(moments, parts)
-
-    parts = [needed(feature) for feature in method.design.features]
-    if method.offset is not None:
-        response, offset = parts[-1], needed(method.offset)
-        parts[-1] = {place: response.get(place, 0) - offset.get(place, 0) for place in {*response, *offset}}
-    rows = moments_of(parts)
-    known = {feature: part for feature in categories.uncounted if (part := combination(feature))}
-    shares = categories.shares(rows.mean()) if rows.n else {}
-    if known and rows.n:
-        shares |= categories.shares(moments_of(list(known.values())).mean(), list(known))
     try:
-        next(method.from_moments(rows, categories.empty(shares), 0.0 if is_unweighted else None))
+        next(method.from_moments(moments, columns, 0.0 if is_unweighted else None))
     except StopIteration as finished:
         model: Model = finished.value
     return replace(model, origin=Origin(moments, levels))

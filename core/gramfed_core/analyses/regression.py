@@ -10,7 +10,7 @@ from gramfed_core.analyses.model_keys import read_model
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
-from gramfed_core.data.features import Block
+from gramfed_core.data.features import SITE, Block
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
@@ -86,10 +86,15 @@ class Regression(Specification, Analysis):
     def pairs_rows(self) -> bool:
         return self.effects == "differences"
 
-    def shares_rows_with(self, others: Sequence[Analysis]) -> Iterable[Analysis]:
-        """Random folds are dealt once."""
-        dealt = [each for each in others if isinstance(each, Regression) and isinstance(each.folds, int)]
-        return [each for each in dealt if each.subset == self.subset] if self in dealt else ()
+    @property
+    def shows_site_sums(self) -> bool:
+        return bool(self.heterogeneity) or SITE in self.grouped_by
+
+    def coefficients(self, scope: Scope) -> int:
+        if self.penalty:
+            return 1  # the intercept
+        method = self.fitter(scope)
+        return len(method.design.terms) + (method.design.intercept and not method.absorbs_intercept)
 
     def fitter(self, scope: Scope) -> Method:
         return self.method_type(self, scope)

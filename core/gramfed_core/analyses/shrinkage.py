@@ -10,7 +10,6 @@ from gramfed_core.analyses.results.shrunken import Shrinkage
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
-from gramfed_core.engine.pooled_moments import PooledMoments
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
@@ -22,7 +21,6 @@ from gramfed_core.settings import Settings
 class _Spread:
     mean: Floats
     trace: float  # the mean squared distance from it
-    n: int
 
 
 @frozen
@@ -43,13 +41,10 @@ class FourthPowers(Transform):
     def describe(self) -> str:
         return f"the fourth power of each row's distance from the pooled mean of {self.source.describe()}"
 
-    def emphasis(self, block: Block, site: SiteFacts) -> Floats:
-        spread = required(self.spread)
-        squares: Floats = np.square(block.values(self.source.features) - spread.mean).sum(axis=1)
-        return squares / (spread.trace * spread.n)
-
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        return np.square(self.emphasis(block, site) * required(self.spread).n)[:, None], None
+        spread = required(self.spread)
+        squares = np.square(block.values(self.source.features) - spread.mean).sum(axis=1)
+        return np.square(squares / spread.trace)[:, None], None
 
 
 @frozen
@@ -64,9 +59,6 @@ class LedoitWolf(Analysis):
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
         return cls(name)
 
-    def shares_rows_with(self, others: Sequence[Analysis]) -> Iterable[Analysis]:
-        return (each for each in others if isinstance(each, PooledMoments))
-
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
         return [[Query(FourthPowers(Columns(scope.columns)), shape=Shape.SUMS)]]
 
@@ -77,7 +69,7 @@ class LedoitWolf(Analysis):
         sample = moments.covariance() * ((n - 1) / n) if n > 1 and source.width else identity * 0
         if not (trace := math.fsum(np.diag(sample))):
             raise ModelError("It needs the covariance of the plan's `columns`, of which some must vary.")
-        [[fourth]] = yield [Query(FourthPowers(source, _Spread(moments.mean(), trace, n)), shape=Shape.SUMS)]
+        [[fourth]] = yield [Query(FourthPowers(source, _Spread(moments.mean(), trace)), shape=Shape.SUMS)]
         scaled, target = sample / trace, identity / source.width
         noise = (fourth.mean()[0] - math.fsum(np.square(scaled).flat)) / n
         distance = math.fsum(np.square(scaled - target).flat)

@@ -158,12 +158,16 @@ class Method(ABC):
             raise ModelError("No row is left: none has a positive weight, or meets the subset.")
         return solve(moments, intercept, **options)
 
+    def ask_first(self, *queries: Query) -> Rounds[list[list[Any]]]:
+        """Return the totals of the first round's queries. What the standard errors need of that round goes along."""
+        totals = yield [*queries, *self.errors.first_queries(self.columns.weights)]
+        self.errors = self.errors.given(totals[len(queries) :])
+        return totals[: len(queries)]
+
     def first_round(self, *queries: Query) -> Rounds[tuple[list[list[Any]], EmptyLevels]]:
-        """The totals of some queries, the first of which begins with the regressors, and the empty levels."""
-        asked = [*queries, *self.level_queries()]
-        totals = yield [*asked, *self.errors.first_queries(self.columns.weights)]
-        self.errors = self.errors.given(totals[len(asked) :])
-        return totals[: len(queries)], self.empty_levels(totals[0][0], totals[len(queries) : len(asked)])
+        """Return the totals of some queries, the first of which begins with the regressors, and the empty levels."""
+        totals = yield from self.ask_first(*queries, *self.level_queries())
+        return totals[: len(queries)], self.empty_levels(totals[0][0], totals[len(queries) :])
 
     def level_queries(self) -> list[Query]:
         """For the sizes of the levels that the regressors do not give."""

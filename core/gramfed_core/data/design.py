@@ -93,6 +93,10 @@ class Catalogue:
         """A numeric column or derived variable as it is, or a category's levels but the first."""
         return tuple(self._known(Feature((piece,))) for piece in _pieces([self.vocabulary.named(name)], False))
 
+    def include(self, features: Iterable[Feature]) -> tuple[Feature, ...]:
+        """Add features that no formula names to those of the plan's one matrix, and return them."""
+        return tuple(map(self._known, features))
+
     def number(self, name: str, role: str) -> Feature:
         if self.levels(name):
             raise PlanError(f"{role} must be numbers, not a category.")

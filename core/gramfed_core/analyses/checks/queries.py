@@ -1,16 +1,15 @@
 """What a site counts and sums for the checks on a model of a binary outcome."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gramfed_core.analyses.glm.rows import AtStep
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted
+from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 
-BINS = 400  # of the first histogram, at most
+BINS = 2_000  # of the first histogram. Each later one has at most as many more.
+HISTOGRAMS = 3
 GROUPS = 10  # of the calibration, at most
 
 
@@ -29,94 +28,36 @@ class Cuts:
 
 @frozen
 class RiskHistogram(AtStep, Tally):
-    """The rows in each bin, whatever their outcome."""
+    """Counts the rows without an event in each bin, and then the events."""
 
     cuts: Cuts | None = fitted()
 
     @property
     def width(self) -> int:
-        return len(self.cuts) if self.cuts else 3 * BINS
-
-    def _bins(self, block: Block, site: SiteFacts) -> Integers:
-        return (self.cuts or Cuts(np.zeros(0))).of(self.predictor(self.source.read(block, site)))
+        return 2 * (len(self.cuts) if self.cuts else HISTOGRAMS * BINS)
 
     def cells(self, block: Block, site: SiteFacts) -> Integers:
-        return self._bins(block, site)
+        rows, cuts = self.source.read(block, site), required(self.cuts)
+        return cuts.of(self.predictor(rows)) + len(cuts) * rows.y.astype(np.int64)
 
     def describe(self) -> str:
-        return (
-            "the rows in bins of the fitted model's predicted risk, whatever their outcome (a bin may hold one person)"
-        )
-
-
-@frozen
-class RiskCover(RiskHistogram):
-    """The rows in each group, up to a cap. A site that takes no cover counts them a second time, in further cells."""
-
-    most: int | None = fitted()
-
-    @property
-    def width(self) -> int:
-        return 2 * GROUPS
-
-    @property
-    def cap(self) -> int | None:
-        return self.most
-
-    def cells(self, block: Block, site: SiteFacts) -> Integers:
-        groups = self._bins(block, site)
-        return groups if site.rules.takes_cover else np.array([groups, groups + GROUPS])
-
-    def describe(self) -> str:
-        return f"the rows in up to {GROUPS} groups of predicted risk, up to 1 and up to `min_count`"
-
-
-class Places(NamedTuple):
-    """Where each bin lies."""
-
-    rank: Floats  # the mean rank of its rows among all
-    among_others: Floats  # the share of the rows without an event that the model expects below it
-    among_events: Floats
-
-
-@frozen(eq=False)
-class Ranking:
-    """All that the histograms have told."""
-
-    bins: Cuts
-    places: Places
-    groups: Cuts
+        return "the events and the other rows in narrow bins of predicted risk (a bin may hold one person)"
 
 
 @frozen
 class RiskSums(AtStep):
-    """An event's rank; an event's place among the others, and its square; the same for a row without an event; and
-    in each group, the outcome and the predicted risk."""
+    """Each row's predicted risk, in the column of its calibration group."""
 
-    ranking: Ranking | None = fitted()
+    groups: Cuts | None = fitted()
 
     @property
     def width(self) -> int:
-        return 5 + 2 * GROUPS
+        return GROUPS
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        rows, found = self.source.read(block, site), np.zeros((len(block), self.width))
-        if self.ranking:
-            y, predictor = rows.y, self.predictor(rows)
-            rank, above, below = (each[self.ranking.bins.of(predictor)] for each in self.ranking.places)
-            found[:, :5] = np.column_stack([y * rank, y * above, y * above**2, (1 - y) * below, (1 - y) * below**2])
-            each, group = np.arange(len(block)), 5 + self.ranking.groups.of(predictor)
-            found[each, group], found[each, group + GROUPS] = y, risk_of(predictor, self.family.link)
-        return found, None
+        predictor, risks = self.predictor(self.source.read(block, site)), np.zeros((len(block), GROUPS))
+        risks[np.arange(len(block)), required(self.groups).of(predictor)] = self.family.mean(predictor)
+        return risks, None
 
     def describe(self) -> str:
-        return (
-            "the ranks of the predicted risks, over the events and over the other rows; and of the outcome and the "
-            f"predicted risk in up to {GROUPS} groups that the pool covers"
-        )
-
-
-def risk_of(predictor: Floats, link: str) -> Floats:
-    from scipy import special
-
-    return np.asarray(special.ndtr(predictor) if link == "probit" else special.expit(predictor))
+        return f"the predicted risk, in up to {GROUPS} groups of about equal size"

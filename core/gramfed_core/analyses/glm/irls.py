@@ -40,7 +40,6 @@ class Problem:
     first: Fit  # of the first step
     n: int
     mean: float  # of the outcome
-    prior: float  # the sum of the prior weights, times any trials
     unit: float  # the size of a row's deviance
     is_binary: bool  # whether each row is one trial
 
@@ -77,10 +76,10 @@ class Irls:
     def outline(self) -> Iterable[Sequence[Query]]:
         return [[query.outline() for query in self.queries(None)]] * STEPS
 
-    def run(self, problem: Problem, start: Moments, cells: Floats | None) -> Rounds[Step]:
+    def run(self, problem: Problem, cells: Floats | None) -> Rounds[Step]:
         """The last step. `cells` is a direction that is known to separate some rows."""
         self.problem = problem
-        point = self.starting(problem.first, start)
+        point = self.starting(problem.first)
         if cells is not None:
             point = (yield from self._without(cells, point, is_known=True)) or point
         last: Step | None = None
@@ -89,7 +88,7 @@ class Irls:
             step = self.step(point, (yield from self._round(self.queries(point))))
             if last is not None and self.is_worse(step, last):
                 share /= 2
-                point = replace(self.moved(last, share), mean_weight=point.mean_weight)
+                point = self.moved(last, share)
                 continue
             all_right = problem.is_binary and step.figures.deviance < self.family.perfect_deviance
             if all_right or len(step.coef) < len(point.coef):
@@ -112,13 +111,13 @@ class Irls:
         self.steps += 1
         return (yield queries)
 
-    def starting(self, fit: Fit, start: Moments) -> Point:
+    def starting(self, fit: Fit) -> Point:
         problem, centred, null = self.problem, fit.centred_coef.copy(), 0.0
         centred[0] += fit.centre[-1]
         if fit.intercept:
             offset = problem.plain.mean()[-1] if self.source.has_offset else 0.0
             null = float(self.family.predictor(np.array(problem.mean)) - offset)
-        return Point(fit, centred, fit.coef, self.family, start.weight / problem.prior, null)
+        return Point(fit, centred, fit.coef, self.family, null)
 
     def step(self, at: Point, totals: list[list[Any]]) -> Step:
         working, figures = totals[0][0], Figures(*totals[1][0].total().tolist())
@@ -137,7 +136,6 @@ class Irls:
             at,
             centred=at.centred + share * step.centred,
             coef=at.coef + share * step.coef,
-            mean_weight=step.weight / self.problem.prior,
             null=at.null + self.family.constant_step(newton),
             expected=step.gain < 1e-8 * self.problem.unit,  # so that the last step gives R's errors
         )
@@ -186,7 +184,7 @@ class Irls:
         if rest is None or len(separation.undetermined(rest, self.problem.plain)) == len(first.coef):
             raise self._blaming(abs(direction[1:]))
         self.separated = separated
-        return self.starting(rest, start)
+        return self.starting(rest)
 
     def separation(self, step: Step) -> ModelError:
         is_whole = len(step.coef) == len(step.at.coef)

@@ -68,10 +68,10 @@ class Reweighting(Method):
         if (mean := float(means[y]) / trials) in self.family.bounds:
             raise ModelError("Separation: the outcome is the same in every row, so no finite estimate exists.")
         unit = plain.weight / plain.n * self.family.deviance_scale(mean)
-        problem = Problem(plain, first, start.n, mean, plain.weight * trials, unit, is_binary)
+        problem = Problem(plain, first, start.n, mean, unit, is_binary)
         cells = separation.separated_cells(self.design, self.categories, self.source, plain, self.family)
         irls = self.irls()
-        last = yield from irls.run(problem, start, cells)
+        last = yield from irls.run(problem, cells)
         return (yield from self.table(irls, last, empty, warnings))
 
     def event_counts(self, plain: Moments) -> EventCounts | None:
@@ -85,7 +85,7 @@ class Reweighting(Method):
         if self.failures:  # the counts are of trials, of which Σx² is not known, so only categories have any
             sums, squares = events + last, np.full(y, np.nan)
         is_share = bool(self.failures) or math.isclose(gram[y, y] / ONE, events[0])
-        return count_events(self.design, sums, squares, events, self.scope.min_count, is_share=is_share)
+        return count_events(self.design, sums, squares, events, is_share=is_share)
 
     def table(self, irls: Irls, last: Step, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
         problem, errors, point, figures = irls.problem, self.errors, irls.moved(last, 1.0), last.figures

@@ -14,7 +14,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Weighted
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.moments import Moments, norms
+from gramfed_core.moments.moments import norms
 from gramfed_core.moments.solve import Fit
 
 _LARGEST_GAP = 1e18  # whose square is still in the range of the sums
@@ -67,12 +67,12 @@ class Overdispersed(Irls):
         terms = ThetaTerms(self.source, self.family, at, self.separated)
         return [*super().queries(at), Query(terms, shape=Shape.SUMS)]
 
-    def starting(self, fit: Fit, start: Moments) -> Point:
+    def starting(self, fit: Fit) -> Point:
         """θ starts as if the outcome's whole variance were overdispersion."""
         plain = self.problem.plain
         spread = norms(plain)[1][self.source.terms] ** 2 / plain.weight / self.problem.mean**2
         theta = 1 / min(float(spread), 4.0) if spread else math.inf
-        return replace(super().starting(fit, start), family=NegativeBinomial(theta), expected=True)
+        return replace(super().starting(fit), family=NegativeBinomial(theta), expected=True)
 
     def step(self, at: Point, totals: list[list[Any]]) -> Step:
         step, sums, theta = super().step(at, totals), totals[2][0].total(), _theta(at)

@@ -7,9 +7,9 @@ import numpy as np
 from gramfed_core.analyses.families import GlmFamily
 from gramfed_core.analyses.glm.start import OwnFit
 from gramfed_core.array_types import Booleans, Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
-from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
@@ -25,7 +25,6 @@ class Point:
     centred: Floats
     coef: Floats
     family: GlmFamily  # with its θ, if it has one
-    mean_weight: float  # in the step before
     null: float  # the intercept of the model that has no other term
     expected: bool = False  # whether the weights are the expected information, or Newton's
 
@@ -106,15 +105,9 @@ class AtStep(Transform):
 class Working(AtStep):
     """The regressors and the working residual, under the IRLS weights. At the start, a first predictor."""
 
-    weighs_rows = True
-
     @property
     def width(self) -> int:
         return 1 + (self.source.terms if self.at is None else len(self.at.first.kept))
-
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.columns.features[: self.source.terms]
 
     def describe(self) -> str:
         return (
@@ -144,14 +137,6 @@ class Working(AtStep):
             x, response = at.first.kept_of(rows.x), score / weight
         prior = self.weights(rows)
         return np.column_stack([x, np.where(prior > 0, response, 0)]), weight * prior
-
-    def shortfall(self, block: Block, site: SiteFacts) -> Floats:
-        weights: Floats = np.asarray(self.apply(block, site)[1])
-        return (_START_WEIGHT if self.at is None else self.at.mean_weight) * (weights > 0) - weights
-
-    def direction(self, contrast: Contrast) -> Floats:
-        change = np.array([contrast.get(feature, 0.0) for feature in self.weighed])
-        return np.append(change if self.at is None else change[list(self.at.first.kept)], 0.0)
 
 
 class Figures(NamedTuple):

@@ -3,8 +3,7 @@
 A first round gives rough means. Each step then sums every copy's Gram matrix, from which all parties draw that
 copy's next equations, and from those the sites draw its gaps. When the copies have settled, the model is fitted.
 
-The equations are fitted to all rows, as completed. The usual way fits each to the rows that have its column, but two
-such totals subtract to the rows that lack one column and not the other, and real data has few of those in some level.
+The equations are fitted to all rows, as completed, so that one Gram matrix gives all of a copy's equations.
 """
 
 import math
@@ -15,14 +14,14 @@ import numpy as np
 
 from gramfed_core.analyses.imputation.equations import Equations, cholesky
 from gramfed_core.analyses.imputation.pooling import pooled
-from gramfed_core.analyses.imputation.rows import Blurred, Copy, Predictors
+from gramfed_core.analyses.imputation.rows import Copy, Predictors, Present
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
+from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds, Scope
-from gramfed_core.engine.gaps import gap_name
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
@@ -48,6 +47,11 @@ def check_imputation(table: Settings, stated: Specification, *, is_known: bool) 
     for key, value in vars(plain).items():
         if key not in _KEYS and getattr(stated, key) != value:
             raise table.error(key, "cannot be combined with `impute`.")
+
+
+def _gap_name(variable: Variable) -> str:
+    """Return the name under which a variable's gaps are reported: for a spline or a log, the column that it reads."""
+    return variable.columns[0] if len(variable.columns) == 1 else variable.name
 
 
 def _is_drifting(now: Floats, before: Floats) -> bool:
@@ -108,21 +112,20 @@ class Imputed:
 
     def run(self) -> Rounds[Model]:
         groups = [tuple(places) for places in self._groups.values()]
-        totals = yield [Query(Blurred(self.predictors, places), rows=self.rows) for places in groups]
+        totals = yield [Query(Present(self.predictors, places), rows=self.rows) for places in groups]
         starts = {places: moments for places, [moments] in zip(groups, totals, strict=True)}
         n = max(moments.n for moments in starts.values())
         gaps = {self._name(places): n - moments.n for places, moments in starts.items() if moments.n < n}
         self._check_observed(gaps, n)
         copies, steps = (yield from self._settled(starts, n)) if gaps else ([None], 0)
         fits = yield from self._fits(copies)
-        imputed = {name: count if count >= self.method.scope.min_count else None for name, count in gaps.items()}
-        model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=imputed)
+        model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps)
         drawn = [self.predictors.features[at] for places in groups if starts[places].n < n for at in places]
         return replace(model, warnings=(*model.warnings, *_curve_warnings(drawn)))
 
     def _name(self, places: Sequence[int]) -> str:
         variables = (piece.variable for piece in self.predictors.features[places[0]].pieces)
-        return ":".join(dict.fromkeys(map(gap_name, variables)))
+        return ":".join(dict.fromkeys(map(_gap_name, variables)))
 
     def _check_observed(self, gaps: dict[str, int], n: int) -> None:
         least = max(_LEAST_OBSERVED * n, self.predictors.width + 3)

@@ -1,4 +1,4 @@
-"""What a site does to impute: it blurs its first sums, and completes copies of its rows."""
+"""What a site does to impute: it sums the values that it has, and completes copies of its rows."""
 
 import hashlib
 from collections.abc import Sequence
@@ -12,17 +12,17 @@ from gramfed_core.engine.transform import Columns, Completion, SiteFacts, Transf
 from gramfed_core.frozen import frozen
 
 
-def _lacking(block: Block, features: Sequence[Feature], site: SiteFacts) -> Booleans:
+def _lacking(block: Block, features: Sequence[Feature]) -> Booleans:
     """For each row and feature, whether it is to be drawn."""
     lacking = np.zeros((len(block), len(features)), dtype=bool)
     for place, feature in enumerate(features):
-        for variable in {piece.variable for piece in feature.pieces} - site.kept_gaps:
+        for variable in {piece.variable for piece in feature.pieces}:
             lacking[:, place] |= block.lacks(variable)
     return lacking
 
 
-def _secret_random(values: Floats, key: object) -> np.random.Generator:
-    """It repeats for the same values, and nobody who lacks them can work it out."""
+def _seeded_by(values: Floats, key: object) -> np.random.Generator:
+    """Return a generator that repeats for the same values and key, and so differs between sites."""
     digest = hashlib.sha256(repr(key).encode() + np.ascontiguousarray(values).tobytes()).digest()
     return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
@@ -58,12 +58,8 @@ class Predictors(Transform):
 
 
 @frozen
-class Blurred(Transform):
-    """Some predictors that are missing together, in the rows that have them. They give the imputation its start.
-
-    Each row is moved to or from the site's mean by a secret share. Exact sums over just these rows would subtract
-    from those over other rows. One share for the whole row keeps dependent columns dependent.
-    """
+class Present(Transform):
+    """Some predictors that are missing together, in the rows that have them. They give the imputation its start."""
 
     predictors: Predictors
     places: tuple[int, ...]
@@ -79,15 +75,11 @@ class Blurred(Transform):
         return len(self.places)
 
     def describe(self) -> str:
-        return f"{self.columns.describe()} where it is not missing, blurred by noise, to start the imputation"
+        return f"{self.columns.describe()} where it is not missing, to start the imputation"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         every = self.predictors.apply(block, site)[0]
-        rows = every[~_lacking(block, self.columns.features, site).any(axis=1)][:, self.places]
-        if len(rows):
-            shares = _secret_random(every, self.places).uniform(-1, 1, (len(rows), 1))
-            rows = rows + shares * ((rows - rows[0]) - (rows - rows[0]).mean(axis=0))
-        return rows, None
+        return every[~_lacking(block, self.columns.features).any(axis=1)][:, self.places], None
 
 
 @frozen(eq=False)
@@ -103,12 +95,11 @@ class Copy(Completion):
     def complete(self, block: Block, site: SiteFacts) -> Block:
         known, drawn = np.split(self.order, [len(self.order) - len(self.equations.sigma)])
         features = [self.predictors.features[place] for place in drawn]
-        lacking = _lacking(block, features, site)
+        lacking = _lacking(block, features)
         if not (rows := lacking.any(axis=1)).any():
             return block
         every = self.predictors.apply(block, site)[0]
-        # Other equations get other noise, or two studies would subtract. Their last bits differ between processors.
-        random = _secret_random(every, (self.key, self.equations.sigma.astype(np.float32).tolist()))
+        random = _seeded_by(every, self.key)
         centred, values = every[rows] - self.centre, every[:, drawn]
         given = np.column_stack([np.ones(len(centred)), centred[:, known]])
         draws = self.equations.completed(given, centred[:, drawn], lacking[rows], random) + self.centre[drawn]

@@ -8,7 +8,6 @@ from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.variance_components import VarianceComponents
 from gramfed_core.analyses.specification import Method, Specification
-from gramfed_core.data.features import Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Scope
 from gramfed_core.errors import ModelError
@@ -29,12 +28,6 @@ class RandomIntercept(Method):
     def __init__(self, stated: Specification, scope: Scope) -> None:
         super().__init__(stated, scope)
         self.unit = Group.named(parse_formula(stated.formula).random, scope.catalogue)
-
-    @property
-    def references(self) -> tuple[Feature, ...]:
-        """The levels that have no column, and whose sums follow from the others'."""
-        first = (Feature((pieces[0],)) for pieces in self.categories.levels.values())
-        return tuple(level for level in first if level not in self.design.regressors)
 
     def check_units(self, units: int, *, all_single: bool) -> None:
         if units < 2:

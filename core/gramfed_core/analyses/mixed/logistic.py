@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from gramfed_core.analyses.glm.method import Reweighting
 from gramfed_core.analyses.inference import aliases_of, places_of, rank_warnings, tabulate
 from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.mixed.intercept import RandomIntercept
-from gramfed_core.analyses.mixed.logistic_rows import Information, Point, Slopes
+from gramfed_core.analyses.mixed.logistic_rows import Derivatives, Point
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.variance_components import VarianceComponents
 from gramfed_core.analyses.specification import Specification
@@ -23,8 +22,7 @@ from gramfed_core.engine.query import ByUnit, Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.fixed import ONE
-from gramfed_core.moments.moments import Moments, gram_about, norms
+from gramfed_core.moments.moments import Moments, norms
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sweep import Tableau
 from gramfed_core.names import listed, quoted
@@ -45,11 +43,10 @@ class _Step:
     sigma: float  # at the next point
     gain: float  # infinite unless the likelihood is concave here
     vcov: Floats  # of the centred coefficients
-    mean_weight: float
 
     def moved(self, share: float) -> Point:
         sigma = self.at.sigma + share * (self.sigma - self.at.sigma)
-        return Point(self.at.first, self.at.centred + share * self.move, sigma, self.mean_weight)
+        return Point(self.at.first, self.at.centred + share * self.move, sigma)
 
 
 def _next_sigma(sigma: float, slope: float, curvature: float, before: float) -> float:
@@ -60,13 +57,12 @@ def _next_sigma(sigma: float, slope: float, curvature: float, before: float) -> 
     return newton if newton > _NO_SIGMA else 0.0
 
 
-def _step(at: Point, totals: Sequence[list[Any]], n: int, before: float) -> _Step | None:
-    """With no BLAS, so that every party takes the same. None if the information is singular."""
-    [[slopes], [moments]], k = totals, len(at.centred)
-    [loglik], score, by_sigma, [weight] = np.split(slopes.total(), [1, k + 2, 2 * k + 3])
-    matrix = np.zeros((k + 2, k + 2))
-    matrix[:k, :k] = gram_about(moments, np.zeros(k))[1:, 1:] / ONE
-    matrix[k, :-1] = matrix[:-1, k] = by_sigma
+def _step(at: Point, derivatives: Floats, before: float) -> _Step | None:
+    """Return Newton's step, or None if the information is singular. It uses no BLAS, so all parties get one result."""
+    k = len(at.centred)
+    [loglik], score, triangle = np.split(derivatives, [1, k + 2])
+    matrix, upper = np.zeros((k + 2, k + 2)), np.triu_indices(k + 1)
+    matrix[upper] = matrix.T[upper] = triangle
     matrix[-1, :-1] = matrix[:-1, -1] = score
     tableau = Tableau(matrix)
     for j in range(k):
@@ -78,7 +74,7 @@ def _step(at: Point, totals: Sequence[list[Any]], n: int, before: float) -> _Ste
     sigma = _next_sigma(at.sigma, slope, curvature, before)
     gain = slope * slope / curvature - float(swept[-1, -1]) if curvature > 0 else math.inf
     vcov = np.outer(along, along) / (curvature or math.inf) - swept[:k, :k]
-    return _Step(at, float(loglik), swept[:k, -1] - along * (sigma - at.sigma), sigma, gain, vcov, float(weight) / n)
+    return _Step(at, float(loglik), swept[:k, -1] - along * (sigma - at.sigma), sigma, gain, vcov)
 
 
 def _uncentred(first: Fit, centred: Floats) -> Floats:
@@ -111,8 +107,7 @@ class LogisticMixed(RandomIntercept, Reweighting):
             )
 
     def _queries(self, at: Point | None) -> list[Query]:
-        given = self.source, self.unit.column, at
-        return [Query(Slopes(*given), shape=Shape.SUMS), Query(Information(*given, self.references))]
+        return [Query(Derivatives(self.source, self.unit.column, at), shape=Shape.SUMS)]
 
     def later(self) -> Iterable[Sequence[Query]]:
         return [self._queries(None)] * STEPS
@@ -130,22 +125,23 @@ class LogisticMixed(RandomIntercept, Reweighting):
             raise self._separation(cells, plain)
         centred = first.centred_coef.copy()
         centred[0] += first.centre[-1]
-        last, steps = yield from self._climb(Point(first, centred, 1.0, start.weight / start.n / 2), plain, start.n)
+        last, steps = yield from self._climb(Point(first, centred, 1.0), plain)
         model = replace(self._table(last, steps, start.n, empty), event_counts=self.event_counts(plain))
         return self.with_components(model, units.n, _components(last.sigma))
 
-    def _climb(self, point: Point, plain: Moments, n: int) -> Rounds[tuple[_Step, int]]:
+    def _climb(self, point: Point, plain: Moments) -> Rounds[tuple[_Step, int]]:
         last: _Step | None = None
         share, before = 1.0, point.sigma
         for steps in range(1, STEPS + 1):
             before = point.sigma or before
-            step = _step(point, (yield self._queries(point)), n, before)
+            [[derivatives]] = yield self._queries(point)
+            step = _step(point, derivatives.total(), before)
             # The margin is for the error of the quadrature, whose nodes move with the point.
             if step is None or (last is not None and step.loglik < last.loglik - 0.01 - 1e-8 * abs(last.loglik)):
                 if last is None:
                     break
                 share /= 2
-                point = replace(last.moved(share), mean_weight=point.mean_weight)
+                point = last.moved(share)
                 continue
             if point.sigma > _LARGEST_SIGMA and step.sigma >= point.sigma:
                 raise ModelError(

@@ -19,16 +19,11 @@ _MODE_STEPS = 200
 
 @frozen(eq=False)
 class Integrals:
-    """All but the last have a value for each row, and add up to the site's part."""
+    """A site's log-likelihood and its derivatives, in the coefficients and then σ."""
 
-    loglik: Floats
-    residuals: Floats  # times the regressors: the score in β
-    sigma_score: Floats
-    shared: Floats  # times the regressors: the information that β shares with σ
-    sigma_information: Floats
-    weights: Floats  # the expected IRLS weights
-    net_weights: Floats  # what the unit's unknown intercept leaves of them
-    information: Floats  # in β
+    loglik: float
+    score: Floats
+    information: Floats
 
 
 class _Units:
@@ -81,27 +76,15 @@ def integrate(rows: Observed, ids: Integers, x: Floats, coef: Floats, sigma: flo
     """`x` holds the columns of `coef`, with any constant."""
     units = _Units(rows, ids, x @ coef + rows.offset, sigma)
     nodes, chances, logliks = units.posterior()
-    ids, expected, products = units.ids, np.zeros((6, len(x))), np.zeros((len(coef),) * 2)
-
-    def scores(residuals: Floats) -> Floats:
-        return np.column_stack([units.sums(residuals * column) for column in x.T])
-
+    ids, score = units.ids, np.zeros((len(logliks), len(coef) + 1))
+    information, expected = np.zeros((len(coef) + 1,) * 2), np.zeros((3, len(x)))
     for node, chance in zip(nodes, chances, strict=True):
         (r, w), z = units.derivatives(node), node[ids]
-        net, s = w - r * units.sums(r)[ids], scores(r)
-        expected += chance[ids] * np.array([r, r * z, w, net, net * z, net * z**2])
-        products += (s.T * chance) @ s
-    r, rz, w, net, net_z, net_zz = expected
-    unit_r, unit_rz, s = units.sums(r)[ids], units.sums(rz)[ids], scores(r)
+        s = np.column_stack([*(units.sums(r * column) for column in x.T), units.sums(r) * node])
+        score += s * chance[:, None]
+        information -= (s.T * chance) @ s
+        expected += chance[ids] * np.array([w, w * z, w * z**2])
+    w, wz, wzz = expected
+    information += score.T @ score + np.block([[(x.T * w) @ x, (wz @ x)[:, None]], [wz @ x, wzz.sum()]])
     constants = Binomial().loglik(rows.y, np.zeros(len(x)), rows.weights, rows.trials) + rows.weights * math.log(2)
-    shares = rows.weights / np.maximum(units.sums(rows.weights), 1e-300)[ids]
-    return Integrals(
-        loglik=logliks[ids] * shares + constants,
-        residuals=r,
-        sigma_score=rz,
-        shared=net_z + r * unit_rz,
-        sigma_information=net_zz + rz * unit_rz,
-        weights=w,
-        net_weights=net + r * unit_r,
-        information=(x.T * w) @ x - products + s.T @ s,
-    )
+    return Integrals(float(logliks.sum() + constants.sum()), score.sum(axis=0), information)

@@ -8,8 +8,8 @@ is the Gram matrix of generalised least squares. With r its residual sum of squa
 
     Σ log(1 + nγ) + log det Aₓₓ + f·log r.
 
-The derivative of that is rational, so its roots need no logarithm. The sum in A is a combination of the totals at
-hand, each of which weighs n·mmᵀ by some function of n. It is exact if there is a total for each size.
+The derivative of that is rational, so its roots need no logarithm. The sum in A follows from a total of
+n·mmᵀ for each size n.
 """
 
 import itertools
@@ -30,7 +30,6 @@ from gramfed_core.moments.sweep import Tableau
 
 _GRID = (0.0, *(2.0**power for power in range(-30, 37)))
 _HALVINGS = 52
-_WORST_WEIGHT = 0.5  # the relative error in a unit's weight beyond which the totals say nothing of a ratio
 
 
 def _floats(matrix: Fixed) -> Floats:
@@ -46,44 +45,6 @@ class Between:
 
     def weighed(self, weights: Floats) -> Floats:
         return np.asarray((weights[:, None, None] * self._totals).sum(axis=0))
-
-    def error(self, weights: Floats) -> float:
-        """The most by which `weighed` misses one of these, as a share of it."""
-        return 0.0
-
-
-class Interpolated(Between):
-    """The same from totals over all units, under the weights 1/(1 + nγ) of a few ratios γ. The first is 0."""
-
-    def __init__(
-        self, sizes: Sequence[float], units: Sequence[int], totals: Sequence[Fixed], ratios: Sequence[float]
-    ) -> None:
-        super().__init__(sizes, units, totals)
-        self._scale = self.units * (1 + self.sizes * ratios[1]) ** 2
-        basis: list[Floats] = []
-        matrices: list[Floats] = []
-        for ratio, matrix in zip(ratios, self._totals, strict=True):  # Gram–Schmidt, twice over
-            weights = 1 / (1 + self.sizes * ratio)
-            before = self._product(weights, weights)
-            for earlier, its_matrix in 2 * list(zip(basis, matrices, strict=True)):
-                share = self._product(weights, earlier)
-                weights, matrix = weights - share * earlier, matrix - share * its_matrix
-            if (left := self._product(weights, weights)) > 1e-16 * before:
-                basis.append(weights / math.sqrt(left))
-                matrices.append(matrix / math.sqrt(left))
-        self.whole, self._basis, self._totals = totals[0], np.array(basis), np.array(matrices)
-
-    def _product(self, first: Floats, second: Floats) -> float:
-        return math.fsum(self._scale * first * second)
-
-    def _shares(self, weights: Floats) -> Floats:
-        return np.array([self._product(weights, each) for each in self._basis])
-
-    def weighed(self, weights: Floats) -> Floats:
-        return super().weighed(self._shares(weights))
-
-    def error(self, weights: Floats) -> float:
-        return float(abs((self._shares(weights)[:, None] * self._basis).sum(axis=0) / weights - 1).max())
 
 
 @frozen
@@ -101,24 +62,22 @@ class Reml:
 
     def __init__(self, plain: Moments, fit: Fit, between: Between) -> None:
         self._plain, self._centre, self.between = plain, fit.centre, between
-        self._df, self.within = plain.n - len(fit.coef), gram_about(plain, fit.centre) - between.whole
+        self._df, self._all_within = plain.n - len(fit.coef), gram_about(plain, fit.centre) - between.whole
         kept = [0] * fit.intercept + [i + 1 for i in fit.kept] + [len(fit.centre)]
         self._kept = np.ix_(kept, kept)
-        self._within = _floats(self.within)[self._kept]
+        self._within = _floats(self._all_within)[self._kept]
 
     def weights(self, ratio: float) -> Floats:
         return 1 / (1 + self.between.sizes * ratio)
 
     def moments(self, ratio: float) -> Moments:
         """A(γ)."""
-        between = fixed.lift(self.between.weighed(self.weights(ratio)).ravel()).reshape(self.within.shape)
-        return from_gram(self._plain, self.within + between, self._centre) if ratio else self._plain
+        between = fixed.lift(self.between.weighed(self.weights(ratio)).ravel()).reshape(self._all_within.shape)
+        return from_gram(self._plain, self._all_within + between, self._centre) if ratio else self._plain
 
     def _at(self, ratio: float) -> Point | None:
-        """None where rounding or interpolation leaves no residual."""
+        """Return the criterion at a ratio, or None where rounding leaves no residual."""
         between, weights, terms = self.between, self.weights(ratio), len(self._within) - 1
-        if between.error(weights) > _WORST_WEIGHT:
-            return None
         tableau, pivots = Tableau(self._within + between.weighed(weights)[self._kept]), []
         for j in range(terms + 1):
             pivots.append(float(tableau.entries((j, j))))

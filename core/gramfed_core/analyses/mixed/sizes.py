@@ -1,7 +1,5 @@
 """Units by their number of rows."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gramfed_core.array_types import Floats, Integers
@@ -48,11 +46,7 @@ class Band:
         return (self.squares * self.units - self.rows**2) / self.rows**2
 
 
-def merged(bands: Sequence[Band]) -> Band:
-    return sum(bands[1:], bands[0])
-
-
-def bands_of(counts: Integers, most: int = len(CLASSES)) -> list[Band]:
+def bands_of(counts: Integers, most: int) -> list[Band]:
     """One for each class that has units. Beyond `most`, the nearest are merged."""
     starts, places = [*CLASSES.tolist(), 1 << _ALL_BITS], np.flatnonzero(counts).tolist()
     found = ((starts[i], starts[i + 1] - 1, int(counts[i])) for i in places)
@@ -61,9 +55,3 @@ def bands_of(counts: Integers, most: int = len(CLASSES)) -> list[Band]:
         i = min(range(len(bands) - 1), key=lambda i: bands[i + 1].high / bands[i].low)
         bands[i : i + 2] = [bands[i] + bands[i + 1]]
     return bands
-
-
-def fewest_left(counts: Integers, cancelled: int) -> int:
-    """The fewest units, but for none, that remain once that many of the classes with these counts are cancelled."""
-    present = np.sort(counts[counts > 0])
-    return int(present[: max(len(present) - cancelled, 1)].sum())

@@ -10,7 +10,6 @@ from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.linear import LeastSquares, linear_solution
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Specification
-from gramfed_core.array_types import Floats
 from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.lags import difference, earlier
@@ -18,14 +17,14 @@ from gramfed_core.data.schema import Panel
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import ByUnit, Query, Shape
-from gramfed_core.engine.transform import Columns, Contrast, SiteFacts, Transform, Weighted, group_name
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, group_name
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 
 
 def _change_in(feature: Feature, panel: Panel) -> tuple[Feature, ...]:
-    """One variable, if it is a number. With levels it is the feature and then its lag, whose cells are guarded."""
+    """Return what gives a feature's change: its difference, or for a level the indicator and then its lag."""
     if any(piece.level is not None for piece in feature.pieces):
         return feature, earlier(feature, panel)
     first, *others = (piece.variable.expression for piece in feature.pieces)
@@ -58,10 +57,6 @@ class Differenced(Transform):
     def width(self) -> int:
         return self.source.width - self.has_offset
 
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return _read(self._changes[: self.width - 1])
-
     def describe(self) -> str:
         return f"the change, since the same {group_name(self.panel.unit)}'s period before, in {self.source.describe()}"
 
@@ -71,10 +66,6 @@ class Differenced(Transform):
         if self.has_offset:
             rows[-2:] = [rows[-2] - rows[-1]]
         return np.column_stack(rows), weights
-
-    def direction(self, contrast: Contrast) -> Floats:
-        moves = ([contrast.get(feature, 0.0) for feature in change] for change in self._changes[: self.width - 1])
-        return np.array([*(now - sum(before) for now, *before in moves), 0.0])
 
 
 class FirstDifferences(LeastSquares):

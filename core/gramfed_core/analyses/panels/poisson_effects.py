@@ -19,7 +19,7 @@ from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
@@ -71,19 +71,9 @@ class WithinStep(Within):
 
     source: Rates
 
-    weighs_rows = True
-
     @property
     def width(self) -> int:
         return self.source.terms + 1
-
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.columns.features[: self.source.terms]
-
-    @property
-    def events(self) -> Feature:
-        return self.columns.features[self.source.terms]
 
     def describe(self) -> str:
         return f"{super().describe()}, under the weights of each Poisson step"
@@ -93,7 +83,8 @@ class WithinStep(Within):
         shares, prior = self.shares(block, site), Columns((), self.columns.weights).apply(block, site)[1]
         expected, ids = np.zeros(len(block)), self.unit.ids(block)[shares > 0]
         expected[shares > 0] = shares[shares > 0] * self.source.centred.means(site).sums(ids)[:, self.source.terms]
-        return block.column(self.events), np.ones(len(block)) if prior is None else prior, expected
+        outcome = block.column(self.columns.features[self.source.terms])
+        return outcome, np.ones(len(block)) if prior is None else prior, expected
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         y, prior, expected = self.counts(block, site)

@@ -72,10 +72,6 @@ class TwoWayWithin(Within):
     def width(self) -> int:
         return self._without_periods.width
 
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self._without_periods.weighed
-
     def describe(self) -> str:
         groups = f"{group_name(self.unit.column)} and {quoted(self.source.time.column)}"
         return f"{self.source.source.describe()}, less their effects by {groups}"

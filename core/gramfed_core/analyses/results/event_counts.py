@@ -44,20 +44,13 @@ def _cells(design: DesignMatrix, flags: Sequence[bool]) -> Iterator[tuple[str, d
             yield name, dict(zip(FLAG_LEVELS, ({0: 1, place: -1}, {place: 1}), strict=True))
 
 
-def _shown(counts: Floats, least: int, *, is_share: bool) -> list[EventCount]:
-    """Of the levels of one category, each a row with n and the events.
-
-    One small count hides its whole column, so that no margin gives it back, here or in any other table.
-    """
-    n, events = counts.round().astype(int).T
-    is_few_rows, *is_few = (((each > 0) & (each < least)).any() for each in (n, events, (n - events) * is_share))
-    hides_events = is_few_rows or any(is_few)
-    pairs = zip(n.tolist(), events.tolist(), strict=True)
-    return [EventCount(None if is_few_rows else size, None if hides_events else count) for size, count in pairs]
+def _whole(counts: Floats) -> list[EventCount]:
+    """Round the counts of some groups, each a row with n and the events."""
+    return [EventCount(n, events) for n, events in counts.round().astype(int).tolist()]
 
 
 def count_events(
-    design: DesignMatrix, sums: Floats, squares: Floats, events: Floats, least: int, *, is_share: bool
+    design: DesignMatrix, sums: Floats, squares: Floats, events: Floats, *, is_share: bool
 ) -> EventCounts | None:
     """Each array has an entry for each column of [1 X]: Σx, Σx² and Σx·events, with no weights.
 
@@ -68,9 +61,9 @@ def count_events(
     if not is_whole[0] or both[0].max() > 2**53:
         return None
     flags = is_whole & (abs(sums - squares) < _ROUNDING) & (sums > 0.5) & (sums < sums[0] - 0.5)
-    [overall], groups = _shown(both[:1], least, is_share=is_share), {}
+    [overall], groups = _whole(both[:1]), {}
     for name, cells in _cells(design, flags[1:].tolist()):
         counts = np.array([sum(times * both[place] for place, times in cell.items()) for cell in cells.values()])
         if (abs(counts - counts.round()) < _ROUNDING).all():
-            groups[name] = dict(zip(cells, _shown(counts, least, is_share=is_share), strict=True))
+            groups[name] = dict(zip(cells, _whole(counts), strict=True))
     return EventCounts(overall, groups, is_share)

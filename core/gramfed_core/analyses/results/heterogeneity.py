@@ -15,7 +15,7 @@ class Heterogeneity(Estimate):
 
     term: str
     sites: int  # that take part
-    sites_without: int  # that have rows, and no estimate of their own or one that rests on too few people
+    sites_without: int  # that have rows, and no estimate of their own
     q: float
     df: int
     p: float

@@ -31,8 +31,8 @@ class VarianceComponents(Estimate):
 
     def methods(self) -> str:
         within = "π²/3" if self.is_latent else "the residual variance"
-        mended = " To protect the few units that stand out by their size, the fit is approximate."
+        approximate = " Not every unit counts with its own size and means, so the fit is approximate."
         return (
             f"The intraclass correlation is the units' variance over the sum of it and {within}."
-            f"{'' if self.is_exact else mended}"
+            f"{'' if self.is_exact else approximate}"
         )

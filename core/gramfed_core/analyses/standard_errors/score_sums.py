@@ -14,8 +14,8 @@ import numpy as np
 from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.standard_errors.scores import Scores
 from gramfed_core.array_types import Floats, Integers
-from gramfed_core.data.features import SITE, Block, Feature
-from gramfed_core.engine.transform import Columns, Guarded, SiteFacts, Weighted, fitted, group_name
+from gramfed_core.data.features import Block
+from gramfed_core.engine.transform import Columns, SiteFacts, Weighted, fitted, group_name
 from gramfed_core.frozen import frozen
 
 
@@ -27,8 +27,7 @@ def _on_one_line(units: Integers, periods: Integers, lags: int) -> Integers:
 def moving_sums(scores: Floats, places: Integers, lags: int) -> Floats:
     """The mₛ/√(L + 1) of the windows that hold any row.
 
-    Windows that hold the same rows are repeated. One row of more weight would give the same products, but then the
-    plain sums would not count every score alike, and would show those beside a gap.
+    Consecutive windows that hold the same rows become one, scaled so that the products stay the same.
     """
     order = np.argsort(places, kind="stable")
     places, running = places[order], np.vstack([np.zeros(scores.shape[1]), np.cumsum(scores[order], axis=0)])
@@ -36,54 +35,7 @@ def moving_sums(scores: Floats, places: Integers, lags: int) -> Floats:
     last, first = (np.searchsorted(places, edges[:-1] - back, side="right") for back in (0, lags + 1))
     filled = last > first
     sums: Floats = running[last[filled]] - running[first[filled]]
-    return np.repeat(sums / np.sqrt(lags + 1), np.diff(edges)[filled], axis=0)
-
-
-@frozen
-class Neighbours(Guarded):
-    """The units whose scores are multiplied across periods. Beside a total with no such products, or with fewer lags,
-    theirs would stand alone. There is a cell for each lag, or with no `lags` one for any two periods."""
-
-    unit: Group
-    period: Group
-    weights: Feature | None
-    lags: int | None = None
-
-    at_once = True
-    noun = "unit"
-
-    @property
-    def columns(self) -> Columns:
-        return Columns((), self.weights)
-
-    @property
-    def width(self) -> int:
-        return 1 if self.lags is None else self.lags
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return (self.unit.column,)
-
-    @property
-    def advice(self) -> str:
-        return "Cluster by one column." if self.lags is None else "Ask for fewer `lags`."
-
-    def describe(self) -> str:
-        return f"the groups of {group_name(self.unit.column)}"
-
-    def describe_cell(self, cell: int) -> str:
-        period = group_name(self.period.column)
-        apart = f"in two groups of {period}" if self.lags is None else f"{cell + 1} apart in {period}"
-        return f"{self.describe()} that have rows {apart}"
-
-    def cells(self, block: Block, site: SiteFacts) -> Integers:
-        counted = slice(None) if self.weights is None else block.column(self.weights) > 0
-        units, periods = self.unit.ids(block)[counted], self.period.ids(block)[counted]
-        places, first = np.unique(_on_one_line(units, periods, self.width), return_index=True)
-        if self.lags is None:
-            return np.where(np.bincount(units[first]) > 1, 0, -1)
-        found = [len(np.unique(units[first][np.isin(places + lag + 1, places)])) for lag in range(self.lags)]
-        return np.repeat(np.arange(self.lags), found)
+    return sums * np.sqrt(np.diff(edges)[filled] / (lags + 1))[:, None]
 
 
 @frozen
@@ -99,15 +51,6 @@ class CellScores(Scores):
     @property
     def labels(self) -> tuple[str, ...]:
         return (*super().labels, *(group.column for group in (self.unit, self.period) if not group.is_shared))
-
-    @property
-    def _pairs(self) -> list[tuple[Group, Group]]:
-        both = ((self.unit, self.period), (self.period, self.unit))
-        return [pair for pair in both if not pair[0].is_shared and SITE not in (pair[0].column, pair[1].column)]
-
-    @property
-    def guarded(self) -> tuple[Guarded, ...]:
-        return (*super().guarded, *(Neighbours(*pair, self.columns.weights) for pair in self._pairs))
 
     @property
     def reach(self) -> int:
@@ -130,11 +73,6 @@ class WindowScores(CellScores):
 
     most_lags: int
     lags: int | None = fitted()  # by default, they follow from the periods that have rows
-
-    @property
-    def guarded(self) -> tuple[Guarded, ...]:
-        own = Neighbours(self.unit, self.period, self.columns.weights, self.most_lags)
-        return (*self.model.guarded, *([own] if self.most_lags and self._pairs else []))
 
     @property
     def reach(self) -> int:

@@ -9,11 +9,9 @@ import numpy as np
 
 from gramfed_core.analyses.demeaning import Within
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import (
     Columns,
-    Contrast,
-    Guarded,
     SiteFacts,
     Transform,
     UnitMeans,
@@ -68,10 +66,6 @@ class Solution:
         """For a weight of 1."""
         return np.asarray(np.einsum("ij,ij->i", z @ self.fit.centred_inverse, z))
 
-    def moved(self, change: Floats) -> Floats:
-        """The change in z, given that in a row."""
-        return np.append([0.0] * self.fit.intercept, change[list(self.fit.kept)])
-
 
 @frozen
 class Scores(Transform):
@@ -81,8 +75,6 @@ class Scores(Transform):
     leverage_power: float = 0
     at: Solution | None = fitted()
     equation: str = ""  # unless it is the model's own
-
-    weighs_rows = True
 
     @property
     def columns(self) -> Columns:
@@ -100,50 +92,16 @@ class Scores(Transform):
     def labels(self) -> tuple[str, ...]:
         return self.model.labels
 
-    @property
-    def guarded(self) -> tuple[Guarded, ...]:
-        return self.model.guarded
-
-    @property
-    def events(self) -> Feature | None:
-        return self.model.events
-
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.model.weighed
-
     def describe(self) -> str:
         within = f"{self.equation}, in " if self.equation else ""
         return f"each row's score (its residual times its terms) in {within}a model of {self.columns.describe()}"
 
-    def _residuals(self, block: Block, site: SiteFacts) -> tuple[Solution, Floats, Floats, Floats | None]:
-        """The solution, and each row's regressors, residual and weight."""
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at, (rows, weights) = required(self.at), self.model.apply(block, site)
-        return at, *at.split(rows), weights
-
-    def emphasis(self, block: Block, site: SiteFacts) -> Floats:
-        at, _, residuals, weights = self._residuals(block, site)
-        w = 1 if weights is None else weights if at.is_linear else weights**2
-        return w * residuals**2 / (at.squares or np.inf)
-
-    def _weighted(self, block: Block, site: SiteFacts) -> tuple[Solution, Floats, Floats, Floats | None]:
-        """The same, with each residual as it enters the score."""
-        at, z, residuals, weights = self._residuals(block, site)
+        z, residuals = at.split(rows)
         w = np.ones(len(z)) if weights is None else weights
         room = self._room(at, z, w, block, site) ** self.leverage_power if self.leverage_power else 1
-        return at, z, w * residuals / room, weights
-
-    def shortfall(self, block: Block, site: SiteFacts) -> Floats:
-        at, _, residuals, weights = self._weighted(block, site)
-        return at.squares / at.n * (1 if weights is None else weights > 0) - residuals**2
-
-    def direction(self, contrast: Contrast) -> Floats:
-        at = required(self.at)
-        return at.moved(self.model.direction(contrast)) @ (at.influence / at.scales)
-
-    def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        at, z, residuals, weights = self._weighted(block, site)
-        scores = (z @ (at.influence / at.scales)) * residuals[:, None]
+        scores = (z @ (at.influence / at.scales)) * (w * residuals / room)[:, None]
         if at.counted is not None:
             weights = at.counted.apply(block, site)[1]
         return scores, None if weights is None else np.asarray(weights > 0, dtype=np.float64)
