@@ -66,6 +66,19 @@ def test_clusters_that_are_not_dealt_whole_get_no_intervals():
     assert result.coef_ci == {} and "dealt whole" in result.warnings[0]
 
 
+@pytest.mark.parametrize("keys", [{}, {"weights": "w"}, {"effects": "fixed", "unit": "ward"}])
+def test_each_model_is_resampled_on_its_own_rows(keys):
+    """The rows that lack z have another slope, so an interval from the other model's rows would miss the estimate."""
+    sites = [rows.assign(z=rows.z.where(rows.index % 2 > 0)) for rows in map(patients, range(3))]
+    sites = [rows.assign(y=rows.y + 20 * rows.x * rows.z.isna()) for rows in sites]
+    models = [{"name": "all", "formula": "y ~ x", **keys}, {"name": "some", "formula": "y ~ x + z", **keys}]
+    result = gramfed.local(sites, {"rows": "own", "columns": ["x", "z"], "model": models, "bootstrap": {"groups": 10}})
+    assert result.models["all"].n == sum(map(len, sites)) > result.models["some"].n
+    for name, model in result.models.items():
+        low, high = result.bootstrap.coef_ci[name].T
+        assert ((low < model.coef) & (model.coef < high)).all()
+
+
 def test_empty_groups_do_not_count():
     result = gramfed.local(patients(0), {"model": [{"formula": "y ~ x", "cluster": "ward"}], "bootstrap": {}}).bootstrap
     assert result.groups == 12 and "only 12" in result.warnings[0]

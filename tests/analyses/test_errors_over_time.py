@@ -1,4 +1,4 @@
-"""Two-way clusters, Newey–West and Driscoll–Kraay: their plans, their awkward panels and their guarded cells."""
+"""Two-way clusters, Newey–West and Driscoll–Kraay: their plans and their awkward panels."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ import gramfed
 from gramfed import GramfedError
 from gramfed_core.moments.definite import is_indefinite, semidefinite
 from support.instruments import ROWS, SITES, YEARS, assert_matches, plan_of
-from support.totals import run
 
 NEWEY_WEST = {"errors": "newey-west", "unit": "firm", "time": "year"}
 DRISCOLL_KRAAY = NEWEY_WEST | {"errors": "driscoll-kraay"}
@@ -132,60 +131,3 @@ def test_lags_and_repeats_are_found_across_dask_partitions():
 def test_a_lagged_term_gives_no_prediction():
     with pytest.raises(GramfedError, match="lags or differences"):
         fit(NEWEY_WEST | {"formula": "y ~ lag(y) + x"}).predict(ROWS)
-
-
-def _beside_another(keys):
-    return {"rows": "own", "levels": YEARS, "model": [{"formula": "y ~ x", **keys}, {"formula": "w ~ z1"}]}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("keys", [BOTH, DRISCOLL_KRAAY, NEWEY_WEST])
-def test_a_period_of_one_person_is_not_shown(keys, tmp_path):
-    lone = pd.concat([ROWS[ROWS.year < 2008], ROWS[ROWS.year == 2008][:1]])
-    found = run(tmp_path, [site for _, site in lone.groupby("site")], _beside_another(keys), judge="pooled")
-    assert 'level "2008" of "year"' in found.result.failed["model1"]
-    assert not any("y" in total.names for total in found.totals)
-
-
-def _one_firm_twice():
-    """Each row is a firm of its own, but for two."""
-    rows = ROWS.assign(firm=ROWS.index)
-    pair = [rows.index[(rows.site == 0) & (rows.year == year)][0] for year in (2003, 2004)]
-    rows.loc[pair, "firm"] = -1
-    return [site for _, site in rows.groupby("site")], rows.x[pair].to_numpy()
-
-
-def test_the_one_unit_with_two_periods_is_not_shown(tmp_path):
-    """The firms' total less the cells' is g₁g₂ᵀ + g₂g₁ᵀ, and each g is a multiple of (1, x)."""
-    sites, secret = _one_firm_twice()
-    unguarded = run(tmp_path / "open", sites, _beside_another(BOTH), min_count=1)
-    firms, *_, cells = (total for total in unguarded.totals if total.query.transform.weighs_rows)
-    at = firms.query.transform.at
-    back = np.linalg.inv(at.influence / at.scales)
-    (a, b), (_, c) = back.T @ (firms.gram - cells.gram)[1:, 1:] @ back
-    np.testing.assert_allclose(sorted(np.roots([a, -2 * b, c]) + at.fit.centre[0]), sorted(secret), 1e-6)
-
-    for name, keys in (("in two groups", BOTH), ("1 apart", NEWEY_WEST)):
-        assert f"that have rows {name}" in run(tmp_path / name, sites, _beside_another(keys)).result.failed["model1"]
-
-
-def test_the_one_unit_with_a_single_period_is_not_shown(tmp_path):
-    """All scores add up to 0, so the plain sums would be that row's score if it counted less than the others."""
-    rows = pd.DataFrame(
-        {"firm": np.arange(361) // 8, "year": 2001 + np.arange(361) % 8, "x": ROWS.x[:361], "y": ROWS.y[:361]}
-    )
-    *_, windows = run(
-        tmp_path, [site for _, site in rows.groupby(rows.firm % 3)], plan(NEWEY_WEST | {"lags": 2})
-    ).totals
-    assert windows.kind("WindowScores") and abs(windows.gram[0, 1:]).max() < 1e-12
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("keys", [NEWEY_WEST, {"formula": "y ~ x + a + b | z1 + z2 + a + b", "errors": "hc1"}])
-def test_one_person_with_two_flags_gets_the_mean_weight(keys, tmp_path):
-    """No value is summed beside both flags, but their entry would be that person's squared residual."""
-    rows = ROWS.assign(a=1 * (ROWS.index < 120), b=1 * ROWS.index.isin(range(119, 240)))
-    sites, keys = [site for _, site in rows.groupby("site")], {"formula": "y ~ x + a + b"} | keys
-    result, exact = run(tmp_path, sites, plan(keys)).result, fit(keys, sites)
-    assert "given the mean weight" in " ".join(result.remedies)
-    assert 1e-8 < abs(result.models["main"].se / exact.se - 1).max() < 0.02

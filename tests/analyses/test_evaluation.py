@@ -50,7 +50,6 @@ class Median(Transform):
 
 @frozen
 class Whole(Tally):
-    cap: int | None = None
     columns, width = X, 3
 
     def describe(self):
@@ -67,9 +66,8 @@ def test_a_transform_can_take_all_rows_at_once():
         total(query, [1, 2], [30], [40, -50])
 
 
-@pytest.mark.parametrize(("cap", "expected"), [(None, [3, 0, 1]), (2, [2, 0, 1])])
-def test_a_tally_is_capped_for_the_site_and_not_for_a_block(cap, expected):
-    assert total(Query(Whole(cap), shape=Shape.COUNTS), [1, 0, 1], [3, 1]).tolist() == expected
+def test_a_tally_adds_up_its_blocks_and_skips_a_row_with_no_cell():
+    assert total(Query(Whole(), shape=Shape.COUNTS), [1, 0, 1], [3, 1]).tolist() == [3, 0, 1]
 
 
 def test_two_threads_sum_a_long_table_as_one_would():

@@ -1,10 +1,7 @@
-import numpy as np
 import pytest
 
 import gramfed
-from gramfed.operations.result_files import contents
 from support.data import LEVELS, patients, pooled
-from support.memory import Board, finish, sites_of
 
 SITES = [patients(site).assign(old=lambda rows: (rows.z > 3).astype(int), spared=2) for site in range(3)]
 
@@ -40,21 +37,3 @@ def test_a_random_intercept_changes_no_count():
 
 def test_weighted_sums_are_no_counts():
     assert fit("visits ~ arm", "poisson", weights="w").event_counts is None
-
-
-@pytest.mark.parametrize("rare", [1, 0])
-def test_two_events_or_two_survivors_cannot_be_read_from_any_file(tmp_path, rare):
-    def make(site):
-        rows = patients(site, 150)[["arm", "died"]].assign(old=np.arange(150) % 2)
-        in_c = rows.index[rows.arm == "c"]
-        rows.loc[in_c, "died"] = 1 - rare
-        rows.loc[in_c[: int(site < 2)], "died"] = rare
-        return rows
-
-    board = Board("abc", levels=LEVELS, model=[{"formula": "died ~ arm + old", "family": "binomial"}])
-    result = finish(board, sites_of("abc", tmp_path, make))[0]
-    counts, rows = result.models["main"].event_counts, pooled(map(make, range(3)))
-    assert as_pairs(counts.groups["arm"]) == {level: (len(y), None) for level, y in rows.groupby("arm").died}
-    assert counts.groups["old"]["1"].events == rows.died[rows.old == 1].sum()
-    table = contents(result)["table-1-main.csv"].decode()
-    assert table.count("hidden") == 3

@@ -10,7 +10,6 @@ import gramfed
 from gramfed_core.analyses.glm import start as glm_start
 from gramfed_core.analyses.glm.rows import Working
 from support.data import pooled
-from support.totals import run
 
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
@@ -49,19 +48,6 @@ def test_sites_of_one_row_or_one_outcome_or_their_own_separation():
     rows = table(0, 300)
     apart = table(1, 20).assign(y=lambda t: (t.x > 0) * 1)
     assert fitted([rows[rows.y == 1], rows[rows.y == 0], table(2, 1), apart]).iterations <= 7
-
-
-def test_sites_with_no_event_still_cover_a_level(tmp_path):
-    """If their first response were a number that anyone can guess, the one other pilot's age would follow."""
-    tables = [table(seed, 40).assign(pilot=(np.arange(40) < count) * 1) for seed, count in enumerate([1, 4, 4])]
-    tables[1:] = [each.assign(y=0) for each in tables[1:]]
-    plan = {"model": [{"formula": "y ~ pilot * x", "family": "binomial"}]}
-    totals = run(tmp_path, tables, plan, judge="pooled", max_leverage=1).totals
-    first = next(total for total in totals if total.kind("Working"))
-    count, ages, responses, products = (first.entry(a, b) for b in ("1", "y") for a in ("pilot", "pilot:x"))
-    assert count == 9 * 3 / 16
-    for guess in (np.log(1 / 3), np.log(1 / 3) - 4 / 3):  # R's first predictor, and its working response
-        assert abs((products - guess * ages) / (responses - guess * count) - tables[0].x[0]) > 0.1
 
 
 def test_a_step_on_all_rows_makes_up_for_the_sample(monkeypatch):

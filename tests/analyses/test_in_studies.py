@@ -1,4 +1,4 @@
-"""The models in real studies: under the sites' policies, and beside an older release."""
+"""The models in real studies: under the sites' policies, and on published data."""
 
 import json
 import tomllib
@@ -10,17 +10,16 @@ import pytest
 import gramfed
 from gramfed import GramfedError
 from gramfed_core.plan import plan_from
-from support import golden
 from support.answers import CASES, SITES
 from support.memory import Board, Site, finish
 
 NAMES = "abc"
 
 
-def run(folder, plan, tables=SITES, versions=None, **policy):
+def run(folder, plan, tables=SITES, **policy):
     names = [f"s{i}" for i in range(len(tables))]
     sites = [Site(name, table, folder, **policy) for name, table in zip(names, tables, strict=True)]
-    return finish(Board(names, versions, **plan), sites)[0]
+    return finish(Board(names, **plan), sites)[0]
 
 
 def plan_of(name):
@@ -79,30 +78,6 @@ def test_a_site_is_warned_of_labels_that_look_like_years(tmp_path):
     plan = plan_from({"model": [{"formula": "y ~ x", "cluster": "g"}]}, sites=list(NAMES))
     notes = Site("a", SITES[0].assign(g=SITES[0].year), tmp_path).prepared(plan).data.stats.notes
     assert "look like years" in "".join(notes)
-
-
-class TestVersion1:
-    def test_an_empty_reference_level_gets_a_caution(self, tmp_path):
-        result = run(tmp_path, plan_of("empty arm + x"), versions={})
-        assert result.models["main"].dropped == ("armother", "armc") and "is the baseline" in repr(result)
-
-    def test_a_site_withdraws_from_shared_groups(self, tmp_path):
-        sites = [Site(name, table, tmp_path) for name, table in zip(NAMES, SITES, strict=True)]
-        board = Board(NAMES, {}, **plan_of("shared cluster weighted"))
-        with pytest.raises(GramfedError, match="withdrew"):
-            finish(board, sites)
-        assert "All parties must upgrade" in "".join(sites[0].notes) and not board.said("submit")
-
-    @pytest.mark.parametrize(
-        "name", ["logistic-hc3", "poisson-cluster", "fixed-weighted", "random-cluster", "bootstrap"]
-    )
-    def test_sites_still_send_its_sums(self, name, tmp_path):
-        log, stored = golden.read(golden.FOLDER / "1" / f"{name}.gz")
-        board = golden.run(name, tmp_path, versions={})
-        assert [len(message.payload) for message in board.log] == [len(message.payload) for message in log]
-        found = board.study.result().models["main"]
-        np.testing.assert_allclose([found.coef, found.se], [stored["models"]["main"][key] for key in ("coef", "se")])
-        assert found.aic == pytest.approx(stored["models"]["main"]["aic"])
 
 
 def paper(folder):

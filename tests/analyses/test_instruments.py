@@ -201,17 +201,6 @@ def test_a_policy_must_allow_instruments(tmp_path):
         run(tmp_path, SITES, {"model": [{"formula": ONE}]}, analyses=("covariance", "linear"))
 
 
-def test_the_one_person_who_did_not_comply_is_not_shown(tmp_path):
-    """The outcome's sums over the treated and over the assigned differ by that person's outcome."""
-    rows = ROWS.assign(assigned=ROWS.firm % 2, treated=np.where(ROWS.index == 0, 1 - ROWS.firm % 2, ROWS.firm % 2))
-    sites = [site for _, site in rows.groupby("site")]
-    plan = {"rows": "own", "model": [{"formula": "y ~ treated | assigned"}, {"formula": "w ~ z1"}]}
-    [total, _] = run(tmp_path / "open", sites, plan, min_count=1, max_leverage=1).totals
-    assert abs(total.entry("y", "treated") - total.entry("y", "assigned")) == pytest.approx(abs(rows.y[0]))
-    guarded = run(tmp_path / "guarded", sites, plan)
-    assert list(guarded.result.failed) == ["model1"] and not any("y" in total.names for total in guarded.totals)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "errors",

@@ -8,7 +8,7 @@ import pytest
 
 import gramfed
 from gramfed_core.analyses.penalties.paths import lasso
-from gramfed_core.errors import ModelError, PlanError, PolicyError
+from gramfed_core.errors import ModelError, PlanError
 from support.answers import ROWS, SITES
 from support.data import ROOT
 from support.memory import Board, Site, finish
@@ -70,13 +70,6 @@ def test_an_empty_level_and_a_distant_origin_change_nothing():
     moved = fit([site.assign(x=site.x + 1e7) for site in SITES], LEVELS | {"arm": ["none", "a", "b", "c"]}, **keys)
     assert moved.terms[1:] == ("x", "armb", "armc")
     np.testing.assert_allclose(moved.coef[1:], fit(**keys).coef[1:], rtol=1e-6)
-
-
-def test_small_folds_are_refused_with_a_remedy_that_works(tmp_path):
-    model = {"formula": "y ~ x + z", "penalty": "lasso"}
-    with pytest.raises(PolicyError, match=r"folds are too small(.|\n)*fewer `folds`"):
-        study(tmp_path / "many", {"model": model | {"folds": 20}})
-    assert study(tmp_path / "one", {"model": model | {"lambdas": [0.1]}}).models["main"].penalty.folds is None
 
 
 @pytest.mark.parametrize(

@@ -259,17 +259,16 @@ def test_likelihood_ratios_on_own_rows():
         with_w.lrtest(with_z)
 
 
-def test_rows_that_a_policy_took_from_one_model_alone():
-    """Its count may then equal that of a model whose rows the plan makes part of its own."""
-    gaps = [t.assign(z=t.z.mask(t.index == 0), w=t.w.mask(t.index == 1)) for t in tables()]
-    Path("policy.toml").write_text("")
-    plan = {"rows": "own", "model": [{"formula": formula} for formula in ("y ~ x", "y ~ x + z", "y ~ w")]}
-    result = gramfed.local([gaps[0], *tables()[1:]], plan, policy="policy.toml")
-    assert result.remedies and result.models["model1"].lrtest(result.models["model2"]).df == 1
-    note = result.remedies[0].partition(" use only")
-    apart = dataclasses.replace(result, remedies=('Model "model1" and model "model3"' + "".join(note[1:]),))
-    with refused("may have different rows"):
-        apart.models["model1"].lrtest(apart.models["model2"])
+def test_an_old_result_with_remedies_compares_only_models_whose_rows_are_known():
+    """Release 0.1.0 could narrow one model's rows, so that an equal count proves nothing."""
+    models = [{"formula": formula} for formula in ("y ~ x", "y ~ x + z")]
+    own, common = (
+        dataclasses.replace(gramfed.local(tables(), {"rows": rows, "model": models}), remedies=("Some rows went.",))
+        for rows in ("own", "common")
+    )
+    assert common.models["model1"].lrtest(common.models["model2"]).df == own.models["model2"].wald(["z"]).df == 1
+    with refused("are not known"):
+        own.models["model1"].lrtest(own.models["model2"])
 
 
 def test_an_equal_count_is_no_proof_of_equal_rows():

@@ -1,4 +1,4 @@
-"""A coefficient's heterogeneity against metafor's stored answers, and whose estimates it may rest on."""
+"""A coefficient's heterogeneity against metafor's stored answers, and the sites that have no estimate."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from gramfed_core.errors import PlanError
-from support import totals
-from support.mixed import ANSWERS, LEVELS, ROWS, fit, model_of, sites_in
+from support.mixed import ANSWERS, ROWS, fit, model_of, sites_in
 
 CASES = ANSWERS["heterogeneity"]
 ITERATED = ("robust", "separated", "cox")
@@ -53,43 +52,9 @@ def test_refusals(keys, words):
         fit("y ~ x + arm", **keys)
 
 
-def study(folder, tables, **policy):
-    plan = {"levels": LEVELS, "model": [{"formula": "y ~ sex", "heterogeneity": "sex"}]}
-    return totals.run(folder, tables, plan, **policy)
-
-
-def with_men(table, count):
-    return pd.concat([table[table.sex == "f"], table[table.sex == "m"].head(count)])
-
-
-@pytest.mark.slow
-def test_an_estimate_that_rests_on_one_man_is_used_only_among_many(tmp_path):
-    first, *others = sites_in()
-    many = study(tmp_path / "many", [with_men(first, 1), *others], judge="pooled").result.models["main"]
-    assert many.heterogeneity.sites == 6 and not many.warnings
-
-    run = study(tmp_path / "few", [with_men(first, 1), *others[:3]], judge="pooled")
-    model, own = run.result.models["main"], [smf.ols("y ~ sex", table).fit() for table in others[:3]]
-    [first_round, *_] = [total.moments for total in run.totals if total.kind("WeightedEstimate")]
-    weights = sum((model.se[1] / each.bse.iloc[1]) ** 2 for each in own)
-    assert (first_round.n, first_round.total()[0]) == (3, pytest.approx(weights))
-    assert "can also be solved" in model.warnings[-1]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("men", "policy", "sites"),
-    [
-        ((0, 9, 9), {}, None),
-        ((0, 9, 9), {"allow_site_means": True}, 2),
-        ((9, 9), {"min_sites": 2}, 2),
-        ((9, 9, 9, 9), {"allow_site_means": False}, None),
-        ((9, 9, 9, 9, 9), {"allow_site_means": False}, 5),
-    ],
-)
-def test_nothing_is_sent_that_would_show_a_site_against_its_policy(men, policy, sites, tmp_path):
-    run = study(tmp_path, list(map(with_men, sites_in(), men)), **policy)
-    model = run.result.models["main"]
-    assert (model.heterogeneity and model.heterogeneity.sites) == sites
-    assert any(total.kind("WeightedEstimate") for total in run.totals) == bool(sites)
-    assert sites or "allow_site_means = true" in model.warnings[0]
+def test_an_estimate_that_rests_on_one_man_counts_like_any_other():
+    first, second, *_ = sites_in()
+    tables = [pd.concat([first[first.sex == "f"], first[first.sex == "m"].head(1)]), second]
+    found = model_of("y ~ sex", pd.concat(tables), heterogeneity="sex").heterogeneity
+    (b1, s1), (b2, s2) = ((f.params.iloc[1], f.bse.iloc[1]) for f in (smf.ols("y ~ sex", t).fit() for t in tables))
+    assert (found.sites, found.q) == (2, pytest.approx((b1 - b2) ** 2 / (s1**2 + s2**2)))

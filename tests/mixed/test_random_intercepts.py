@@ -1,10 +1,13 @@
 """Random intercepts against lme4's stored answers, and what they refuse."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gramfed
+from gramfed_core.analyses.mixed.linear import LinearMixed
 from gramfed_core.errors import ModelError, PlanError
 from support import totals
 from support.mixed import ANSWERS, LEVELS, ROWS, fit, model_of, sites_in
@@ -55,6 +58,14 @@ def test_awkward_input_changes_nothing(outcome, family):
     model = gramfed.local(sites_in(rows), keys | {"rows": "own"}).models["main"]
     assert (model.n, model.units, model.empty_levels) == (expected.n, 120, {"sex": ("none",)})
     np.testing.assert_allclose([model.coef[1:], model.se[1:]], [expected.coef[1:], expected.se[1:]], rtol=2e-5)
+
+
+def test_sizes_that_are_too_many_to_sum_apart_are_merged_with_a_warning(monkeypatch):
+    monkeypatch.setattr(LinearMixed, "_most_bands", 3)
+    model = model_of(**CASES["unbalanced"]["model"])
+    assert not model.components.is_exact and model.components.bands and "too many sizes" in model.warnings[0]
+    stated = float(re.search(r"about (\S+) standard errors", model.warnings[0])[1])
+    assert 0 < abs((model.coef - CASES["unbalanced"]["coef"]) / model.se).max().round(1) <= stated < 1
 
 
 def test_a_subset_and_two_sites():

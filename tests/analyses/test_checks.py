@@ -1,12 +1,12 @@
-"""`checks` on a logistic model, against pROC, and under a policy."""
+"""`checks` on a logistic model, against pROC and SciPy."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy.stats import binomtest
+from scipy.stats import binomtest, mannwhitneyu
 
 import gramfed
 from gramfed_core.errors import PlanError
-from support.totals import run
 from support.trial import ANSWERS, CODEBOOK, ROWS, sites
 
 
@@ -19,8 +19,8 @@ def test_the_area_is_procs_and_the_groups_are_runs_of_rs_risks(case, tmp_path):
     gramfed.local(sites(), plan(case["formula"], link=case["link"])).save(tmp_path)
     model = gramfed.load(tmp_path).models["main"]
     checks, has_ties = model.checks, case["formula"] == "died ~ arm + stage"
-    assert checks.auc == pytest.approx(case["auc"], abs=1e-12 if has_ties else 1e-3)
-    assert checks.auc_se == pytest.approx(case["se"], rel=0.02)
+    assert checks.auc == pytest.approx(case["auc"], abs=1e-12)
+    assert checks.auc_se == pytest.approx(case["se"], rel=1e-9)
     risks, deaths = (np.split(case[key], np.cumsum(checks.n)[:-1]) for key in ("risk", "died"))
     assert sum(checks.n) == model.n and len(checks.n) >= (5 if has_ties else 10)
     assert list(checks.events) == [sum(each) for each in deaths]
@@ -33,32 +33,32 @@ def test_the_area_is_procs_and_the_groups_are_runs_of_rs_risks(case, tmp_path):
     assert model.plots()[-1].diagonal and "ROC curve" in model.methods() and "ROC curve" in repr(model)
 
 
-@pytest.mark.slow
-def test_no_site_can_subtract_its_way_to_the_outcome_of_anothers_one_person(tmp_path):
-    """One site has all the old but for one, so that person is all that the last groups hold of the other sites."""
-    rows = ROWS.sort_values("age").assign(site=[*np.resize([1, 2, 3], 300), *[3] * 119, 1])
-    checks = run(tmp_path, sites(rows), plan(), max_leverage=1).result.models["main"].checks
-    for group in np.split(rows.site.to_numpy(), np.cumsum(checks.n)[:-1]):
-        assert all(sum(group != site) not in (1, 2) for site in (1, 2, 3))
-    assert not {1, 2} & {*checks.events, *np.subtract(checks.n, checks.events)} and len(checks.n) > 4
+@pytest.mark.parametrize("n", [2_000, 50_000])
+def test_the_area_of_many_rows_is_all_but_exact(n):
+    random = np.random.default_rng(n)
+    rows = pd.DataFrame({"x": random.standard_t(3, n)})
+    rows["y"] = 1 * (rows.x > random.logistic(size=n))
+    model = gramfed.local(rows, {"model": [{"formula": "y ~ x", "family": "binomial", "checks": True}]}).models["main"]
+    events, others = rows.x[rows.y == 1], rows.x[rows.y == 0]
+    assert model.checks.auc == pytest.approx(mannwhitneyu(events, others)[0] / len(events) / len(others), abs=1e-5)
 
-    model = run(tmp_path / "strict", sites(rows), plan(), max_leverage=1, judge="site").result.models["main"]
-    assert model.checks.auc == checks.auc and not model.checks.n and "no calibration" in model.warnings[0]
-    assert len(model.plots()) == 1
+
+def test_ties_leave_no_group_of_under_ten_rows():
+    rows = pd.DataFrame({"x": np.repeat([0, 1, 2], [100, 4, 100]), "y": (np.arange(204) % 7 < np.arange(204) / 50) * 1})
+    rows = pd.concat([rows, rows.head(15).assign(x=-1, y=0)])
+    model = gramfed.local(rows, {"model": [{"formula": "y ~ x", "family": "binomial", "checks": True}]}).models["main"]
+    assert min(model.checks.n) >= 10 and sum(model.checks.n) == 219 and len(model.checks.n) == 3
 
 
 @pytest.mark.parametrize(
-    ("keys", "policy", "words"),
+    ("keys", "words"),
     [
-        ({}, "min_cell = 2", "min_cell"),
-        ({"formula": 'I(died * (stage != "i")) ~ age + stage'}, "min_count = 1\nmin_rows = 1", "separated"),
-        ({"formula": "I(age / 120) ~ male", "errors": "hc0"}, "", "not 0 or 1"),
+        ({"formula": 'I(died * (stage != "i")) ~ age + stage'}, "separated"),
+        ({"formula": "I(age / 120) ~ male", "errors": "hc0"}, "not 0 or 1"),
     ],
 )
-@pytest.mark.slow
-def test_a_model_that_cannot_be_checked_keeps_its_estimates(tmp_path, keys, policy, words):
-    (tmp_path / "policy.toml").write_text(policy)
-    model = gramfed.local(sites(), plan(**keys), policy=tmp_path / "policy.toml").models["main"]
+def test_a_model_that_cannot_be_checked_keeps_its_estimates(keys, words):
+    model = gramfed.local(sites(), plan(**keys)).models["main"]
     assert model.checks is None and words in model.warnings[-1] and model.n == 420
 
 
