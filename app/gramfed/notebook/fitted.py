@@ -45,7 +45,7 @@ _UNDERSTOOD_IN_A_PLAN = (
 
 @functools.lru_cache(maxsize=4)
 def _outline(plan: str) -> Outline:
-    """Without the roster, since the sites of `gramfed local` may be too few for a real study."""
+    """Outline a result's plan, less its roster: the sites of `gramfed local` may be too few for a real study."""
     source = "The result's plan"
     table = {key: value for key, value in load_toml(plan, source).items() if key not in roster.KEYS}
     return Outline(plan_from(table, source).question)
@@ -118,7 +118,7 @@ class Fitted:
         return terms
 
     def moments(self, features: Sequence[Feature]) -> Moments | None:
-        """Of these features over the model's own rows, without weights, if the result holds them."""
+        """Return the unweighted moments of some features over the model's rows, if the result holds them."""
         moments, outline = self.origin.moments, self.outline
         if not self.has_joint_rows:
             return None
@@ -144,7 +144,7 @@ class Fitted:
         return np.array(multiples).reshape(len(self.estimated), len(self.dropped))
 
     def _aliases_from_moments(self) -> dict[str, dict[str, float]]:
-        """For a result of the first release, which does not state them."""
+        """Work out the aliases of a result of the first release, which does not state them."""
         if self._are_absorbed():
             return {name: {} for name in self.dropped}
         names = self.kept + self.dropped

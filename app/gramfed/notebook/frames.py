@@ -24,7 +24,7 @@ def _library(name: str | None) -> Any:
 
 
 def data_frame(columns: Mapping[str, Any], library: str | None, index: object = None) -> Any:
-    """It shares no memory with the columns. Polars has no `index`."""
+    """Return a data frame that shares no memory with the columns. Polars has no `index`."""
     module, copies = _library(library), {name: np.array(column) for name, column in columns.items()}
     return module.DataFrame(copies, index=index) if module.__name__ == "pandas" else module.DataFrame(copies)
 

@@ -137,7 +137,7 @@ def _rows(model: Model, item: Any) -> Iterable[Floats]:
 
 
 def _places(model: Model, name: str) -> list[int]:
-    """Of a coefficient, or of a term's estimated ones. Case, spaces and the order of a product do not matter."""
+    """Find a coefficient, or a term's estimated ones. Case, spaces and the order of a product do not matter."""
     if name in model.terms:
         return [model.terms.index(name)]
     known = {term: [term] for term in model.terms}

@@ -137,7 +137,7 @@ def _form(feature: Feature | None) -> tuple[tuple[Expression, int | None], ...]:
 
 
 def _check_nested(small: Fitted, large: Fitted) -> None:
-    """By the formulas; failing that, by the pooled moments."""
+    """Refuse models that neither their formulas nor the pooled moments show to be nested."""
     needed = small.features(small.kept)
     if _form(small.design.offset) != _form(large.design.offset):  # an offset is a regressor whose coefficient is 1
         needed += filter(None, (small.design.offset, large.design.offset))

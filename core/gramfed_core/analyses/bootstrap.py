@@ -82,7 +82,7 @@ def _matrix_intervals(grams: Floats, tail: float = 2.5) -> tuple[Floats, Floats]
 def _coefficient_intervals(
     method: Method, fit: Fit, replicates: Replicates, warnings: list[str], tail: float = 2.5
 ) -> Floats:
-    """For each regressor, after any intercept."""
+    """Return the percentile interval of any intercept and of each regressor."""
     grams = replicates(fit.centre)
     z = [0] * fit.intercept + [i + 1 for i in fit.kept]
     intervals = np.full((fit.intercept + len(method.design.terms), 2), np.nan)

@@ -10,15 +10,7 @@ from gramfed_core.analyses.groups import Group
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.engine.group_sums import GroupSums
-from gramfed_core.engine.transform import (
-    Columns,
-    SiteFacts,
-    Transform,
-    UnitMeans,
-    Weighted,
-    fitted,
-    group_name,
-)
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.sums import Sums
 
@@ -33,7 +25,7 @@ class Within(Transform):
     pooled: GroupSums | None = fitted()  # the means of shared units; a site finds those of its own
 
     def about(self, levels: Sequence[Sums]) -> Self:
-        """With the means of the shared units, from their totals."""
+        """Return this transform with the means of the shared units, from their totals."""
         pooled, ids = GroupSums(self.source.width), [i for i, level in enumerate(levels) if level.n]
         means, weights = np.array([levels[i].mean() for i in ids]), np.array([levels[i].weight for i in ids])
         pooled.add(np.array(ids), means, weights)

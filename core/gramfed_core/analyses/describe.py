@@ -21,7 +21,7 @@ class PCA:
 
 
 def pca(covariance: Floats) -> PCA:
-    """Each component's largest loading is positive; of several that tie, the first."""
+    """Return the principal components. Each one's largest loading is positive; of several that tie, the first."""
     if not len(covariance):
         return PCA(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
     values, vectors = np.linalg.eigh(covariance)

@@ -89,7 +89,7 @@ class GlmFamily(Family, ABC):
 
     @abstractmethod
     def loglik(self, y: Floats, eta: Floats, weights: Floats, trials: Floats | None) -> Floats:
-        """Of each row, with its weight."""
+        """Return each row's log-likelihood, times its weight."""
 
     def score_and_weight(self, y: Floats, eta: Floats, *, expected: bool = True) -> tuple[Floats, Floats]:
         score, information = self.derivatives(y, eta, expected=expected)

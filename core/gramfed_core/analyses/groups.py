@@ -43,7 +43,7 @@ class Group:
 
     @classmethod
     def shared(cls, column: Variable) -> Self:
-        """If the column has levels."""
+        """Return a column's group, which is shared if the column has levels."""
         return cls(column.name, tuple(Feature((piece,)) for piece in level_pieces(column)[1:]))
 
     @property
@@ -118,7 +118,7 @@ def assumptions(names: Iterable[str], catalogue: Catalogue) -> list[str]:
 
 
 def own_label_warnings(labels: Labels) -> list[str]:
-    """For a site, which sees its own labels alone. No warning quotes one."""
+    """Warn of groups whose labels at one site look like periods. No warning quotes a label."""
     return [
         _sharing_warning(name, "its labels look like years or dates")
         for name, seen in labels.items()
@@ -127,7 +127,7 @@ def own_label_warnings(labels: Labels) -> list[str]:
 
 
 def common_label_warnings(sites: Sequence[Labels]) -> list[str]:
-    """For whoever holds the data of all sites. A column that is named as a period has its warning already."""
+    """Warn of groups whose labels occur at several sites, unless the column's name has given a warning already."""
     warnings = []
     for name in (name for name in sites[0] if len(sites) > 1 and not _is_named_as_period(name)):
         counts = Counter(label for labels in sites for label in labels.get(name, ()))

@@ -39,7 +39,7 @@ def _term(feature: Feature) -> frozenset[Variable]:
 
 
 class Categories:
-    """Those among some regressors. A term's columns without a level are some of its columns with it."""
+    """The categories among some regressors. A term's columns without a level are some of its columns with it."""
 
     def __init__(self, regressors: Sequence[Feature]) -> None:
         self._regressors = regressors
@@ -53,11 +53,11 @@ class Categories:
         self.uncounted = tuple(feature for feature in indicators if feature not in known)
 
     def shares(self, means: Floats, features: Sequence[Feature] | None = None) -> dict[Feature, float]:
-        """By feature, from moments that begin with the regressors or with `features`."""
+        """Return the means by feature, from moments that begin with the regressors or with `features`."""
         return dict(zip(features or self._regressors, means.tolist(), strict=False))
 
     def empty(self, shares: Mapping[Feature, float]) -> EmptyLevels:
-        """From the means of the levels' indicators. A category that has none among them is taken to be whole."""
+        """Find the empty levels from their indicators' means. A category with no means is taken to have none."""
         absent: dict[Variable, list[int]] = {}
         first: dict[Variable, int] = {}
         for variable, pieces in self.levels.items():

@@ -57,7 +57,7 @@ class LogWeights(Transform):
 
 
 def _likelihood(solution: Solution, log_weights: float | None) -> dict[str, float]:
-    """As R's logLik and AIC, which count the variance as a parameter. A perfect fit has none."""
+    """Return R's logLik and AIC, which count the variance as a parameter. A perfect fit has neither."""
     if log_weights is None or not solution.fit.rss:
         return {}
     n = solution.n
@@ -98,7 +98,7 @@ class LeastSquares(Method):
         return self.design.instruments is not None
 
     def solve(self, moments: Moments, intercept: bool, **options: Any) -> Fit:
-        """With instruments, in two stages."""
+        """Solve the normal equations, in two stages if the model has instruments."""
         if not self.is_instrumented or not moments.n:
             return super().solve(moments, intercept, **options)
         forms = Forms(moments, options.get("source"), intercept)

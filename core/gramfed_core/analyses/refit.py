@@ -62,7 +62,7 @@ def from_moments(
     is_unweighted: bool = False,
     by_case: bool = False,
 ) -> Model:
-    """With classical errors. It has a likelihood only if the moments are known to be unweighted."""
+    """Fit a linear model with classical errors. It has a likelihood only if the moments are known to be unweighted."""
     by_case = by_case or bool(twins_among(parse_formula(formula).contrasted()))
     catalogue = Catalogue(levels, twins=twins_among([moments.columns]), dot=_dot(moments.columns, levels))
     method, names = (

@@ -25,7 +25,7 @@ class _Spread:
 
 @frozen
 class FourthPowers(Transform):
-    """Of each row's distance from the pooled mean, in units of the typical one."""
+    """The fourth power of each row's distance from the pooled mean, in units of the typical distance."""
 
     source: Columns
     spread: _Spread | None = fitted()
@@ -49,7 +49,7 @@ class FourthPowers(Transform):
 
 @frozen
 class LedoitWolf(Analysis):
-    """It has no keys, and shrinks the covariance of the plan's `columns`."""
+    """[shrinkage]: shrinks the covariance of the plan's `columns`. It has no keys."""
 
     table = section = "shrinkage"
     estimate = Shrinkage

@@ -135,7 +135,7 @@ class Method(ABC):
 
     @property
     def rows(self) -> Transform:
-        """Those of least squares: the regressors, then the response less any offset."""
+        """The rows of least squares: the regressors, then the response less any offset."""
         return self.columns if self.offset is None else LessOffset(self.columns)
 
     @property
@@ -148,10 +148,10 @@ class Method(ABC):
 
     @abstractmethod
     def later(self) -> Iterable[Sequence[Query]]:
-        """As `Analysis.later`."""
+        """Return the outline of each round that may follow the first."""
 
     def check(self, block: Block) -> None:  # noqa: B027
-        """As `Analysis.check`."""
+        """Refuse, with a `DataError`, rows that the model cannot take."""
 
     def solve(self, moments: Moments, intercept: bool, **options: Any) -> Fit:
         if moments.n == 0:
@@ -170,7 +170,7 @@ class Method(ABC):
         return totals[: len(queries)], self.empty_levels(totals[0][0], totals[len(queries) :])
 
     def level_queries(self) -> list[Query]:
-        """For the sizes of the levels that the regressors do not give."""
+        """Return the queries for the sizes of those levels that the regressors do not give."""
         uncounted = self.categories.uncounted
         return [Query(Columns(uncounted, self.columns.weights), shape=Shape.SUMS)] if uncounted else []
 

@@ -27,7 +27,7 @@ class _Held:
 
 
 def _fitted_alone(method: Method, block: Block) -> Model | None:
-    """As a study of this one site would give it, so that any method and kind of error serves."""
+    """Fit a model as a study of this one site would, so that any method and kind of error serves."""
     rows, rounds = Evaluator(_Held(block), "exact"), method.run()
     try:
         queries = next(rounds)
@@ -67,7 +67,7 @@ class OwnFit:
     def _is_comparable(
         self, model: Model, method: Method, feature: Feature, absent: dict[str, tuple[str, ...]]
     ) -> bool:
-        """Not if a dropped term's effect is mixed into it, nor if it is against another reference level."""
+        """Whether a site's estimate means the same as the pooled one: no dropped term in it, and the same reference."""
         own = {piece.variable for piece in feature.pieces}
         crossed = ({piece.variable for piece in each.pieces} for each in method.design.regressors)
         categories = {variable for term in crossed if own <= term for variable in term if variable.levels}

@@ -19,8 +19,7 @@ from gramfed_core.moments.solve import Fit
 
 _LARGEST_GAP = 1e18  # whose square is still in the range of the sums
 _LONGEST_MOVE = 2.0  # of log θ
-# Newton's weights grow with a row's count, so they can rest on too few rows for a small site. The expected
-# information does not, but may converge slowly. It is used for this many steps.
+# This many steps use the expected information, as MASS::glm.nb does. It may converge slowly, so Newton's then follow.
 _SCORING_STEPS = 14
 
 
@@ -29,7 +28,7 @@ def _theta(at: Point) -> float:
 
 
 def _times(matrix: Floats, vector: Floats) -> Floats:
-    """With the same bits on every machine."""
+    """Multiply a matrix by a vector, with the same bits on every machine."""
     return np.array([math.fsum(row) for row in np.atleast_2d(matrix * vector)])
 
 

@@ -36,7 +36,7 @@ class Separated:
     directions: tuple[Floats, ...] = ()
 
     def rows(self, x: Floats, y: Floats, family: GlmFamily) -> Booleans:
-        """Those that a direction carries toward a perfect fit."""
+        """Return which rows a direction carries toward a perfect fit."""
         found = np.zeros(len(y), dtype=bool)
         for direction in self.directions:
             move = direction[0] + x @ direction[1:]

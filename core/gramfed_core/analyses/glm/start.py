@@ -111,7 +111,7 @@ class OwnFit(Collector):
             self._bounds = min(self._bounds[0], other._bounds[0]), max(self._bounds[1], other._bounds[1])
 
     def predictor(self, x: Floats) -> Floats:
-        """Without the offset. A row outside the sample gets none beyond those within it."""
+        """Return the linear predictor less the offset, clipped to its range in the sample."""
         return np.clip(self._level + (x - self._centre) @ self._slopes, *self._bounds)
 
 
@@ -140,6 +140,6 @@ class _OneStep(OwnFit):
         self._score, self._weight = self._score + other._score, self._weight + other._weight
 
     def predictor(self, x: Floats) -> Floats:
-        """One extreme row outside the sample could throw the step, so it moves no row far."""
+        """Return the predictor after the step, which is clipped since one extreme row could throw it."""
         move, centred = np.nan_to_num(self._step @ self._score / self._weight), x - self._centre
         return np.asarray(super().predictor(x) + np.clip(move[0] + centred @ move[1:], -1, 1))

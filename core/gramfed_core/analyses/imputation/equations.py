@@ -23,7 +23,7 @@ _DEPENDENT = 1e-11  # the share of a column's sum of squares at which others are
 
 
 def cholesky(gram: Floats) -> Floats:
-    """With a column of zeros for each that depends on earlier ones. It has the same bits on every machine."""
+    """Return the Cholesky factor, with zeros for each dependent column, and the same bits on every machine."""
     rest, factor = gram.copy(), np.zeros_like(gram)
     for j in range(len(gram)):
         if rest[j, j] > _DEPENDENT * gram[j, j]:
@@ -33,7 +33,7 @@ def cholesky(gram: Floats) -> Floats:
 
 
 def public_normals(count: int, *key: int) -> Floats:
-    """The same at every party, whatever its release of NumPy."""
+    """Return standard normal draws that are the same at every party, whatever its release of NumPy."""
     from scipy.special import ndtri
 
     bits = np.frombuffer(hashlib.shake_128(repr(key).encode()).digest(4 * count), "<u4")
@@ -42,7 +42,7 @@ def public_normals(count: int, *key: int) -> Floats:
 
 @frozen(eq=False)
 class Equations:
-    """For columns that are centred, and ordered as the constant, the complete and then the incomplete."""
+    """One copy's regressions, in centred columns: the constant, the complete and then the incomplete ones."""
 
     coef: Floats  # a row for each incomplete column, with a coefficient for each column before it
     sigma: Floats

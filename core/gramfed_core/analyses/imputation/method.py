@@ -38,7 +38,7 @@ _KEYS = ("name", "formula", "family", "link", "errors", "subset", "times", "impu
 
 
 def check_imputation(table: Settings, stated: Specification, *, is_known: bool) -> None:
-    """The equations know nothing of weights or groups, so they would impute another population."""
+    """Refuse what cannot go with `impute`. The equations know nothing of weights or groups."""
     if stated.checks:
         raise table.error("checks", "cannot be combined with `impute`.")
     if not is_known or stated.has_instruments or stated.family == "negative-binomial":
@@ -69,7 +69,7 @@ def _is_drifting(now: Floats, before: Floats) -> bool:
 
 
 def _curve_warnings(drawn: Sequence[Feature]) -> list[str]:
-    """Of products, and of several terms of one number, as a spline's are."""
+    """Warn of imputed interactions, and of several imputed terms of one number, as a spline's are."""
     numbers = [each.pieces[0].variable.columns for each in drawn if each.pieces[0].level is None]
     curved = [each.name for each in drawn if len(each.pieces) > 1 or numbers.count(each.pieces[0].variable.columns) > 1]
     if not curved:
@@ -101,7 +101,7 @@ class Imputed:
             self._groups.setdefault(RowSet.having(gaps), []).append(place)
 
     def _on(self, query: Query, copy: Copy | None) -> Query:
-        """One that reads no gap is the same for all copies, and so is summed once."""
+        """Return a query on one completed copy. If it reads no gap, it is the same for all and is summed once."""
         if self.rows.gaps.isdisjoint(query.variables):
             return query
         return replace(query, rows=query.rows & self.rows, completion=copy)
@@ -176,13 +176,13 @@ class Imputed:
         )
 
     def _check_free(self, drawn: Integers, before: Equations | None, factor: Floats) -> None:
-        """The copies near such a column step by step, so the model would take it for all but collinear."""
+        """Refuse an imputed column that follows exactly from the others, which the copies would only approach."""
         if before and len(bound := drawn[(before.sigma > 0) & (np.diag(factor)[-len(drawn) :] == 0)]):
             names = listed(quoted(self.predictors.features[place].name) for place in bound)
             raise ModelError(f"Wherever it is not missing, {names} follows exactly from other columns. Drop the term.")
 
     def _fits(self, copies: Sequence[Copy | None]) -> Rounds[list[Model]]:
-        """Of all copies, side by side."""
+        """Fit the model to all copies, in shared rounds."""
         running = [self._fitter(self.method.scope).run() for _ in copies]
         asked, fits = dict(enumerate(map(next, running))), {}
         while asked:

@@ -39,7 +39,7 @@ def _first_stage(name: str) -> str:
 
 
 def tested_equations(design: DesignMatrix) -> tuple[str, ...]:
-    """Those whose scores are summed beside the model's own."""
+    """Name the equations whose scores are summed beside the model's own."""
     first = [_first_stage(design.regressors[place].name) for place in design.endogenous]
     return (*first, _CONTROL) if first else ()
 

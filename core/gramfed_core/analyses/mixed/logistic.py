@@ -86,7 +86,7 @@ def _uncentred(first: Fit, centred: Floats) -> Floats:
 
 
 class LogisticMixed(RandomIntercept, Reweighting):
-    """It starts from a plain logistic model's first step, with σ = 1."""
+    """A logistic model with a random intercept. It starts from a plain logistic model's first step, with σ = 1."""
 
     title = "a logistic model with a random intercept"
     keys = RandomIntercept.keys | {"family", "link", "weights"}

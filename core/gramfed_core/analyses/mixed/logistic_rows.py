@@ -6,15 +6,7 @@ from gramfed_core.analyses.glm.rows import Observations
 from gramfed_core.analyses.mixed.quadrature import integrate
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import (
-    Columns,
-    SiteFacts,
-    Transform,
-    Weighted,
-    fitted,
-    group_name,
-    required,
-)
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, group_name, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 

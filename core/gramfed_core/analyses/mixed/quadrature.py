@@ -44,7 +44,7 @@ class _Units:
         return self._rows.weights * score, self._rows.weights * weight
 
     def modes(self) -> tuple[Floats, Floats]:
-        """Of each z, with the spread there. Newton's steps are kept within a bracket."""
+        """Return the mode of each unit's z, and the spread there. Newton's steps are kept within a bracket."""
         high = self._sigma * self.sums(self._rows.weights) + 1
         low, z, last = -high, np.zeros(len(high)), high
         for _ in range(_MODE_STEPS):

@@ -58,7 +58,7 @@ class Point:
 
 
 class Reml:
-    """For the columns that a plain fit has kept. All matrices are about its centre."""
+    """The restricted likelihood in the columns that a plain fit has kept. All matrices are about its centre."""
 
     def __init__(self, plain: Moments, fit: Fit, between: Between) -> None:
         self._plain, self._centre, self.between = plain, fit.centre, between

@@ -47,7 +47,7 @@ class Band:
 
 
 def bands_of(counts: Integers, most: int) -> list[Band]:
-    """One for each class that has units. Beyond `most`, the nearest are merged."""
+    """Return a band for each class that has units. Beyond `most` bands, the nearest are merged."""
     starts, places = [*CLASSES.tolist(), 1 << _ALL_BITS], np.flatnonzero(counts).tolist()
     found = ((starts[i], starts[i + 1] - 1, int(counts[i])) for i in places)
     bands = [Band(low, high, units, units * low, units * low**2) for low, high, units in found]

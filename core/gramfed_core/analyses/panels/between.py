@@ -15,7 +15,7 @@ from gramfed_core.names import quoted
 
 
 class BetweenEffects(ByUnits):
-    """Each unit counts alike, however many rows it has."""
+    """The between estimator, in which each unit counts alike, however many rows it has."""
 
     title = "the between estimator"
     keys = Method.keys | {"effects", "unit", "time"}

@@ -69,7 +69,7 @@ class ByUnits(LeastSquares):
         return [[Query(self.within)]] if self.unit.is_shared else []
 
     def demeaned(self, totals: Sequence[list[Any]]) -> Rounds[Demeaned]:
-        """From the totals of `unit_queries`."""
+        """Return the rows less their units' means, from the totals of `unit_queries`."""
         if not self.unit.is_shared:
             return Demeaned(self.within, totals[0][0], totals[1][0], totals[1][0].n)
         if not any(level.n for level in totals[0]):
@@ -118,7 +118,7 @@ class FixedEffects(ByUnits):
         return numbers if cluster.is_shared else [*numbers, Query(UnitsPresent(unit), shape=Shape.SUMS)]
 
     def _is_nested(self, totals: Sequence[list[Any]], units: int) -> bool:
-        """In either kind of cluster, if there are two."""
+        """Whether each unit lies within one cluster, of either kind if there are two."""
         rest = iter(totals)
         of_each = [[next(rest) for _ in self._nesting_in(cluster)] for cluster in self._unsure_clusters]
         return not of_each or any(self._lies_within(each, units) for each in of_each)

@@ -142,7 +142,7 @@ class _Point:
 
 
 class PoissonEffects(Method):
-    """Its slopes are those of a Poisson model with a dummy for each unit, and of the conditional likelihood."""
+    """The conditional Poisson model, whose slopes are those of one with a dummy for each unit."""
 
     family: GlmFamily
 

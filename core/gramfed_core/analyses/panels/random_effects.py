@@ -42,7 +42,7 @@ class RandomEffects(ByUnits):
         return self.unit_queries(averaged=True)
 
     def between(self, totals: Sequence[list[Any]], demeaned: Demeaned) -> Moments:
-        """Of the units' means, as the between regression weighs them."""
+        """Return the moments of the units' means, as the between regression weighs them."""
         return select(demeaned.units, range(self.rows.width))
 
     def unit_variance(self, totals: Sequence[list[Any]], demeaned: Demeaned, between: Fit, noise: float) -> float:

@@ -38,7 +38,7 @@ class _Training:
         self._target = covariance[self._kept, -1] / self._sd
 
     def lambdas(self, kind: str, n: int) -> Floats:
-        """From where the lasso has no term. For ridge, glmnet starts a thousand times higher."""
+        """Return glmnet's penalties, from where the lasso has no term, or a thousand times higher for ridge."""
         largest = float(abs(self._target).max()) or self._sd_y
         ratios = np.geomspace(1, 1e-4 if n > len(self._kept) else 1e-2, _LAMBDAS)
         return largest * (1_000 if kind == "ridge" else 1) * ratios

@@ -57,14 +57,14 @@ class Covariance:
         return []
 
     def given(self, totals: Totals) -> Self:
-        """With the totals of `first_queries`."""
+        """Return this kind of error with what the totals of `first_queries` tell it."""
         return self
 
     def queries(self, scores: Scores) -> list[Query]:
         return []
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
-        """From the totals of `queries`."""
+        """Return the coefficients' covariance, from the totals of `queries`."""
         vcov = solution.fit.unscaled * solution.dispersion
         return Variance(vcov, vcov)
 
@@ -207,7 +207,7 @@ class _OverTime(Covariance):
 
 
 class NeweyWest(_OverTime):
-    """For scores that are correlated over time within a unit, and not across units."""
+    """Errors for scores that are correlated over time within a unit, and not across units."""
 
     kind, name, needs = "newey-west", "panel Newey–West", ("unit", "time")
 
@@ -220,7 +220,7 @@ class NeweyWest(_OverTime):
 
 
 class DriscollKraay(_OverTime):
-    """For scores that are correlated across units too: Newey–West on their sums by period."""
+    """Errors for scores that are correlated across units too: Newey–West on their sums by period."""
 
     kind, name, needs = "driscoll-kraay", "Driscoll–Kraay", ("time",)
 

@@ -10,15 +10,7 @@ import numpy as np
 from gramfed_core.analyses.demeaning import Within
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import (
-    Columns,
-    SiteFacts,
-    Transform,
-    UnitMeans,
-    Weighted,
-    fitted,
-    required,
-)
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, required
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
@@ -63,7 +55,7 @@ class Solution:
         return self.fit.influence.T
 
     def leverage(self, z: Floats) -> Floats:
-        """For a weight of 1."""
+        """Return each row's leverage at a weight of 1."""
         return np.asarray(np.einsum("ij,ij->i", z @ self.fit.centred_inverse, z))
 
 
