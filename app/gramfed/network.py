@@ -127,7 +127,7 @@ class Network:
         wait: bool = True,
         fresh: bool = False,
     ) -> Curve:
-        """Kaplan–Meier curves, on these times or on a grid that gramfed chooses."""
+        """Kaplan–Meier curves, reported at these times or at every distinct time."""
         curve = {"formula": formula, "times": None if times is None else list(times), "subset": subset}
         plan = {"name": formula.strip()[: limits.NAME_LENGTH], "curve": curve}
         result = self.ask(plan, batch=batch, wait=wait, fresh=fresh)

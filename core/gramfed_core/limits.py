@@ -40,7 +40,6 @@ PLAN_EXPRESSIONS = 200_000
 DERIVED = 500
 KNOTS = 50
 TIMES = 2_000
-CHOSEN_TIMES = 200  # of a grid that gramfed chooses
 CURVE_GROUPS = 100
 CONDITIONS = 200  # each is a guarded cell, alone and crossed with every other
 POWER = 20

@@ -57,7 +57,7 @@ print.gramfed_survfit <- function(x, digits = max(3L, getOption("digits") - 3L),
   curve <- x$curve
   cat(curve[["formula"]], "\n", whose_rows(x$result, curve[["n"]]), "\n\n", sep = "")
   print(cbind(
-    n = vapply(curve[["at_risk"]], function(counts) numbers(counts)[1], 0),
+    n = numbers(curve[["sizes"]]),
     events = vapply(curve[["events"]], function(counts) sum(numbers(counts)), 0),
     median = numbers(curve[["median"]]),
     number_matrix(curve[["median_ci"]], unlist(curve[["groups"]]), c("0.95LCL", "0.95UCL"))
@@ -71,10 +71,11 @@ print.gramfed_survfit <- function(x, digits = max(3L, getOption("digits") - 3L),
 
 plot.gramfed_survfit <- function(x, col = seq_along(x$curve[["groups"]]), xlab = x$curve[["time"]], ylab = "Survival",
                                  ylim = 0:1, ...) {
-  rows <- tidy(x)
-  shares <- matrix(ifelse(rows$n.risk > 0, rows$estimate, NA), ncol = length(x$curve[["groups"]]))
-  graphics::matplot(c(0, unique(rows$time)), rbind(1, shares), type = "s", lty = 1, col = col, xlab = xlab, ylab = ylab,
-                    ylim = ylim, ...)
+  steps <- lapply(x$curve[["steps"]], function(group) lapply(group[c("times", "survival")], numbers))
+  last <- max(unlist(lapply(steps, `[[`, "times")))
+  graphics::plot(c(0, last), ylim, type = "n", xlab = xlab, ylab = ylab, ylim = ylim, ...)
+  col <- rep_len(col, length(steps))
+  for (i in seq_along(steps)) graphics::lines(steps[[i]]$times, steps[[i]]$survival, type = "s", col = col[i])
   graphics::legend("topright", unlist(x$curve[["groups"]]), lty = 1, col = col, bty = "n")
   invisible(x)
 }

@@ -18,10 +18,10 @@ fed_survfit(formula, net, times = NULL, subset = NULL, levels = NULL, batch = NU
 }
 \arguments{
   \item{formula}{With \code{Surv(time, status)} on its left. In a Cox model, \code{strata("@site")} gives each site
-    a baseline of its own.}
+    a baseline of its own, and the fit is exact. With a baseline that the sites share it is a close approximation.}
   \item{net}{What \code{\link{connect}} returns.}
-  \item{times}{Each row's time is rounded up to these, and censored at the last. A Cox model needs them unless it has
-    \code{strata("@site")}. For a curve, gramfed chooses them by default.}
+  \item{times}{Follow-up ends at the last of these, and a curve is reported at each. By default it is reported at
+    every distinct time. Nothing is rounded.}
   \item{robust}{Whether to give robust standard errors.}
   \item{subset, cluster, levels, batch, wait, heterogeneity, impute, seed}{As for \code{\link{fed_lm}}.}
 }

@@ -107,4 +107,4 @@ def test_too_many_values_are_left_in_narrow_bins():
     assert not found.is_exact.all()
     assert found.count.max() <= len(values) / 10_000
     own = found[found.group == 0]
-    assert (np.searchsorted(np.sort(values[groups == 0]), own.values, side="right") == np.cumsum(own.count)).all()
+    assert (np.searchsorted(np.sort(values[groups == 0]), own.values) == np.cumsum(own.count) - own.count).all()

@@ -86,10 +86,10 @@ close_to(list(coef(fit), vcov(fit), summary(fit)$nevent), list(coef(expected), v
 close_to(rownames(summary(fit)$zph), c("x", "arm", "GLOBAL"))
 print(summary(fit))
 grid <- c(1.75, 7 / 3, 4)
-rows$rounded <- grid[findInterval(rows$z, grid, left.open = TRUE) + 1]
-close_to(coef(fed_coxph("Surv(z, died) ~ x + strata(@site)", net, grid)), coef(coxph(Surv(rounded, died) ~ x + strata(site), rows)))
+cut_off <- coxph(Surv(pmin(z, 7 / 3), died * (z <= 7 / 3)) ~ x + strata(site), rows)
+close_to(coef(fed_coxph("Surv(z, died) ~ x + strata(@site)", net, grid[1:2])), coef(cut_off))
 curves <- fed_survfit(Surv(z, died) ~ arm, net, grid, subset = w > .(least))
-expected <- summary(survfit(Surv(rounded, died) ~ arm, rows, subset = w > least), grid)
+expected <- summary(survfit(Surv(z, died) ~ arm, rows, subset = w > least), grid, extend = TRUE)
 close_to(unname(as.list(tidy(curves)[1:7])), unname(expected[c("time", "n.risk", "n.event", "surv", "std.err", "lower", "upper")]))
 print(curves)
 plot(curves)

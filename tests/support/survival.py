@@ -2,7 +2,6 @@
 
 import gzip
 import json
-from pathlib import Path
 
 import pandas as pd
 
@@ -13,7 +12,6 @@ _STORED = json.loads(gzip.decompress((ROOT / "tests" / "analyses" / "survival" /
 MODELS, CURVES, LEVELS = _STORED["models"], _STORED["curves"], _STORED["levels"]
 ROWS = pd.DataFrame(_STORED["rows"])
 LARGE = ROWS[ROWS.site != 4]  # without the site of four rows
-RANGES = {"age": {"range": [0, 120]}, "x": {"range": [-9, 9]}}  # which the smallest site needs
 
 
 def sites_of(rows):
@@ -21,21 +19,18 @@ def sites_of(rows):
 
 
 def plan_of(**tables):
-    return {"levels": LEVELS, "column": RANGES, **{key: [table] for key, table in tables.items()}}
+    return {"levels": LEVELS, **{key: [table] for key, table in tables.items()}}
 
 
-def analyse(rows=ROWS, policy=None, **tables):
-    """`policy` is the text of one."""
-    if policy is not None:
-        Path("policy.toml").write_text(policy)
-    return gramfed.local(sites_of(rows), plan_of(**tables), policy=None if policy is None else "policy.toml")
+def analyse(rows=ROWS, **tables):
+    return gramfed.local(sites_of(rows), plan_of(**tables))
 
 
-def cox(formula, rows=ROWS, policy=None, **keys):
-    result = analyse(rows, policy, model={"formula": formula, **keys})
+def cox(formula, rows=ROWS, **keys):
+    result = analyse(rows, model={"formula": formula, **keys})
     assert not result.failed
     return result.models["main"]
 
 
-def curve(formula, rows=ROWS, policy=None, **keys):
-    return analyse(rows, policy, curve={"name": "km", "formula": formula, **keys}).curves["km"]
+def curve(formula, rows=ROWS, **keys):
+    return analyse(rows, curve={"name": "km", "formula": formula, **keys}).curves["km"]

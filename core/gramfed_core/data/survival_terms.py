@@ -18,7 +18,7 @@ def is_strata(tree: Tree) -> bool:
 
 
 def time_and_status(left: Tree) -> tuple[Tree, Tree] | None:
-    """None unless the outcome is Surv()."""
+    """Return the two arguments of Surv(), or None if the outcome is something else."""
     if not (isinstance(left, Call) and _is_call(left, "Surv")):
         return None
     given = matched(left, ("time", "time2", "event", "type"))[0]
@@ -31,7 +31,7 @@ def time_and_status(left: Tree) -> tuple[Tree, Tree] | None:
 
 
 def strata_in(calls: Iterable[Tree], *, has_time: bool) -> tuple[Tree, ...]:
-    """What some calls of strata() divide the rows by."""
+    """Return what some calls of strata() divide the rows by."""
     found = [call for call in calls if isinstance(call, Call)]
     if found and not has_time:
         raise PlanError("strata() is for a Cox model, whose outcome is Surv(time, status).")

@@ -71,8 +71,8 @@ class Bins:
 
     @property
     def values(self) -> Floats:
-        """Each bin's value or, if it is not exact, the greatest that it can hold."""
-        return _values(self.high)
+        """Each bin's value or, if it is not exact, the least that it can hold."""
+        return _values(self.low)
 
     def __getitem__(self, places: Integers | Booleans) -> "Bins":
         return Bins(self.group[places], self.low[places], self.high[places], self.count[places])

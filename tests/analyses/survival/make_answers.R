@@ -21,25 +21,27 @@ d <- within(data.frame(site = rep(1:4, c(170, 130, 96, 4)), pair = rep(1:(n / 2)
   far <- replace(x, which.min(ifelse(status == 1, exact, Inf)), 300)
   year <- 1e9 + age
   gap <- replace(x, sample(n, 40), NA)
+  months <- time / 30.4375
+  tenths <- round(exact / 7, 1)
+  two_ways <- ifelse(flag == 1, time * 0.1, time / 10)  # equal but for their last bits
   rm(end, lost)
 })
 declared <- list(arm = c("a", "b", "c"), sex = c("f", "m"), fate = c("alive", "died"))
 grid <- c(5, 10, 20, 30, 45, 60, 90)
 
-rounded <- function(formula, times, subset) {
+followed <- function(formula, times, subset) {
   rows <- d[eval(str2lang(if (is.null(subset)) "TRUE" else subset), d), ]
   if (is.null(times)) return(rows)
   names <- all.vars(formula[[2]])
-  interval <- findInterval(rows[[names[1]]], times, left.open = TRUE) + 1
-  rows[[names[2]]][interval > length(times)] <- min(rows[[names[2]]])
-  rows[[names[1]]] <- times[pmin(interval, length(times))]
+  rows[[names[2]]][rows[[names[1]]] > max(times)] <- min(rows[[names[2]]])
+  rows[[names[1]]] <- pmin(rows[[names[1]]], max(times))
   rows
 }
 in_r <- function(text) as.formula(sub("@site", "site", sub("fate", "dead", text)))
 
 models <- list()
 cox <- function(name, formula, times = NULL, subset = NULL, errors = NULL, cluster = NULL, infinite = NULL, steps = NULL) {
-  rows <- rounded(in_r(formula), times, subset)
+  rows <- followed(in_r(formula), times, subset)
   given <- list(in_r(formula), rows, control = coxph.control(eps = 1e-13, toler.chol = 1e-14, iter.max = 100), x = TRUE)
   if (!is.null(errors)) given$robust <- TRUE
   if (!is.null(cluster)) given$cluster <- rows[[sub("@", "", cluster)]]
@@ -70,31 +72,33 @@ cox("cluster", "Surv(time, status) ~ x + arm + strata(@site)", cluster = "pair")
 cox("shared cluster", "Surv(time, status) ~ x + strata(@site)", cluster = "arm")
 cox("offset", "Surv(time, status) ~ x + offset(age/30) + strata(@site)")
 cox("subset", "Surv(time, status) ~ gap + sex + strata(@site)", subset = "age > 55 & site != 2")
-cox("rounded", "Surv(time, coded) ~ x + arm + strata(@site)", times = grid)
+cox("cut off", "Surv(time, coded) ~ x + arm + strata(@site)", times = grid)
 cox("huge", "Surv(time, status) ~ year + x + strata(@site)")
 cox("outlier", "Surv(exact, status) ~ far + age + strata(@site)")
 cox("collinear", "Surv(time, status) ~ x + site + age + I(age - 2 * x) + strata(@site)")
 cox("monotone", "Surv(time, none_b) ~ x + arm + strata(@site)", infinite = "armb")
 cox("monotone reference", "Surv(time, none_a) ~ x + arm + strata(@site)", infinite = c("armb", "armc"))
 cox("monotone twice", "Surv(time, none_both) ~ x + arm + flag + strata(@site)", infinite = c("armb", "flag"))
-cox("common", "Surv(time, status) ~ age + x + arm", times = grid)
+cox("common", "Surv(time, status) ~ age + x + arm")
 cox("common coded", "Surv(exact, coded) ~ year + arm * x + offset(flag/2)", times = grid, errors = "hc0")
-cox("common strata", "Surv(time, status) ~ x + flag + strata(arm, sex)", times = 1:100, cluster = "pair")
-cox("common by site", "Surv(time, status) ~ x + flag", times = grid, cluster = "@site")
+cox("common strata", "Surv(time, status) ~ x + flag + strata(sex)", times = 1:100, cluster = "pair")
+cox("common by site", "Surv(time, status) ~ x + flag", cluster = "@site")
 cox("common collinear", "Surv(time, status) ~ x + sex + I(3 * x) + strata(sex)", times = grid)
 cox("common monotone", "Surv(time, none_b) ~ x + arm", times = grid, infinite = "armb")
 
 curves <- list()
-curve <- function(name, formula, times, subset = NULL) {
-  rows <- rounded(in_r(formula), times, subset)
+curve <- function(name, formula, times = NULL, subset = NULL) {
+  rows <- followed(in_r(formula), times, subset)
   fit <- survfit(in_r(formula), rows)
-  at <- summary(fit, times = times, extend = TRUE)
-  by_group <- function(values) matrix(values, ncol = length(times), byrow = TRUE)
-  medians <- lapply(quantile(fit, 0.5), function(each) I(as.vector(each)))
+  reported <- if (is.null(times)) sort(unique(fit$time)) else times
+  at <- summary(fit, times = reported, extend = TRUE)
+  by_group <- function(values) matrix(values, ncol = length(reported), byrow = TRUE)
+  table <- rbind(summary(fit)$table)
   curves[[name]] <<- list(
     curve = Filter(length, list(formula = formula, times = times, subset = subset)),
     at_risk = by_group(at$n.risk), events = by_group(at$n.event), survival = by_group(at$surv), se = by_group(at$std.err),
-    low = by_group(at$lower), high = by_group(at$upper), median = medians,
+    low = by_group(at$lower), high = by_group(at$upper), times = reported,
+    sizes = I(unname(table[, "records"])), median = unname(table[, c("median", "0.95LCL", "0.95UCL"), drop = FALSE]),
     logrank = if (length(fit$strata)) survdiff(in_r(formula), rows)$chisq else NA
   )
 }
@@ -103,8 +107,14 @@ curve("arms", "Surv(time, coded) ~ arm", grid)
 curve("crossed", "Surv(time, status) ~ arm + sex", 1:130)
 curve("to zero", "Surv(time, status) ~ sex", seq(4, 120, 4), subset = "status == 1")
 curve("no events", "Surv(time, none_b) ~ arm", grid)
+curve("days", "Surv(time, status) ~ arm")
+curve("months", "Surv(months, status) ~ sex")
+curve("tenths", "Surv(tenths, coded) ~ sex", c(0.05, 1.1, 7.3, 12))
+curve("continuous", "Surv(sqrt(exact), status) ~ 1")
+curve("nearly tied", "Surv(two_ways, status) ~ sex")
+curve("small groups", "Surv(exact, status) ~ arm + sex", subset = "pair <= 12")
 
-answers <- toJSON(list(rows = d, levels = declared, models = models, curves = curves), "columns", digits = NA, auto_unbox = TRUE, na = "null")
+answers <- toJSON(list(rows = d, levels = declared, models = models, curves = curves), "columns", digits = I(17), auto_unbox = TRUE, na = "null")
 file <- gzfile("answers.json.gz", "w")
 writeLines(answers, file)
 close(file)

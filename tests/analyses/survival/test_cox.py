@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gramfed
+from gramfed_core.analyses.survival import clock
 from gramfed_core.errors import DataError, ModelError, PlanError
 from support.survival import LARGE, LEVELS, ROWS, analyse, cox, plan_of, sites_of
 
@@ -11,9 +12,9 @@ STRATIFIED = "Surv(time, status) ~ x + arm + strata(@site)"
 COMMON = "Surv(time, status) ~ x + arm"
 
 
-def failure(formula, rows=ROWS, policy=None, **keys):
+def failure(formula, rows=ROWS, **keys):
     try:
-        return analyse(rows, policy, model={"formula": formula, **keys}).failed["main"]
+        return analyse(rows, model={"formula": formula, **keys}).failed["main"]
     except gramfed.GramfedError as error:
         return str(error)
 
@@ -21,8 +22,7 @@ def failure(formula, rows=ROWS, policy=None, **keys):
 @pytest.mark.parametrize(
     ("formula", "keys", "message"),
     [
-        (COMMON, {}, r"Add strata\(@site\).*or give `times`"),
-        (f"{COMMON} + strata(flag)", {"times": [10]}, r"under \[levels\]"),
+        (f"{COMMON} + strata(flag)", {}, r"under \[levels\]"),
         ("Surv(time, status) ~ strata(@site)", {}, r"\[\[curve\]\]"),
         ("Surv(age, time, status) ~ x", {}, "Late entry"),
         ("Surv(time, status, type = 'left') ~ x", {}, "interval censoring"),
@@ -91,12 +91,67 @@ def test_an_empty_reference_level(keys):
     np.testing.assert_allclose([found.coef, found.se], [expected.coef, expected.se], 1e-7)
 
 
-def test_a_common_baseline_tests_for_a_trend_with_the_mean_information():
-    """At one site, strata(@site) is the same model, and its test has the exact information."""
-    rows, times = LARGE.assign(site=1), [5, 10, 20, 30, 45, 60, 90]
-    found, exact = (cox(formula, rows, times=times).proportional_hazards for formula in (COMMON, STRATIFIED))
-    assert found.times.tolist() == exact.times.tolist() == times[:-1]
-    np.testing.assert_allclose(found.chisq, exact.chisq, 0.25)
+def exact_and_common(formula, rows, **keys):
+    """At one site, strata(@site) gives the exact fit of the same model."""
+    return cox(f"{formula} + strata(@site)", rows.assign(site=1), **keys), cox(formula, rows, **keys)
+
+
+def test_a_common_baseline_tests_for_a_trend_as_the_exact_likelihood_does():
+    common = cox(COMMON)
+    steps = common.proportional_hazards.times
+    # The exact test steps at each power of 2 that ends a span with events, so these times give it the same g(t).
+    stretched = 2.0 ** np.searchsorted(steps, ROWS.time) * (0.9 + ROWS.time / 2000)
+    exact = exact_and_common(COMMON, ROWS.assign(time=stretched))[0]
+    assert len(steps) > 10
+    np.testing.assert_allclose(common.proportional_hazards.chisq, exact.proportional_hazards.chisq, 0.02)
+
+
+def test_a_common_baseline_is_exact_with_an_interval_for_each_event(monkeypatch):
+    monkeypatch.setattr(clock, "interval_ends", lambda events, most: np.arange(len(events)))
+    exact, common = exact_and_common(
+        "Surv(exact, status) ~ x + arm + offset(age/30) + strata(sex)", ROWS, cluster="pair"
+    )
+    for key in ("coef", "vcov", "loglik", "null_loglik"):
+        np.testing.assert_allclose(getattr(common, key), getattr(exact, key), 1e-6)
+
+
+def test_a_common_baseline_says_that_it_is_approximate():
+    exact, common = exact_and_common(COMMON, ROWS)
+    assert "approximate" in common.methods() and "approximate" not in exact.methods()
+    assert not common.warnings and 10 < common.baseline.intervals <= common.events // 10
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "cause"),
+    [
+        ("Surv(exact, status) ~ x + strata(arm, sex, flag > 0, age > 60, pair > 100)", ROWS, "few events"),
+        (
+            "Surv(fast, status) ~ skewed",
+            ROWS.assign(skewed=np.exp(ROWS.x), fast=ROWS.exact / np.exp(np.exp(ROWS.x))),
+            "steeply",
+        ),
+    ],
+)
+def test_a_common_baseline_warns_where_it_is_rough(formula, rows, cause):
+    exact, common = exact_and_common(formula, rows)
+    assert abs(common.coef - exact.coef) > 0.1 * exact.se
+    assert cause in common.warnings[0] and not exact.warnings
+
+
+def test_a_stratum_without_events_or_rows_changes_nothing():
+    rows = ROWS[ROWS.arm != "a"].assign(status=ROWS.none_b)
+    found, expected = (
+        cox("Surv(time, status) ~ x + strata(arm)", rows),
+        cox("Surv(time, status) ~ x", rows[rows.arm == "c"]),
+    )
+    np.testing.assert_allclose([found.coef, found.se], [expected.coef, expected.se], 1e-7)
+
+
+@pytest.mark.parametrize("events", [[1] * 9, [1] * 25, [1] * 1000, [3, 500, 1, 1, 40, 2], [9, 1, 9], [7] * 50])
+def test_intervals_are_few_and_have_ten_events_each(events):
+    ends = clock.interval_ends(np.array(events))
+    sizes = np.diff(np.cumsum(events)[ends], prepend=0)
+    assert sizes.sum() == sum(events) and len(sizes) <= 30 and sizes.min() >= min(10, sum(events))
 
 
 def test_a_sites_own_fit_takes_the_pooled_coding():

@@ -1,13 +1,13 @@
-"""Kaplan–Meier curves: against R's survfit and survdiff, and how their grids are chosen and merged."""
+"""Kaplan–Meier curves against R's survfit and survdiff, and how they are shown."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gramfed
-from gramfed_core.analyses.survival.kaplan_meier import median_of
-from support.survival import CURVES, LARGE, ROWS, analyse, curve
+from gramfed_core.estimation import bins
+from support.survival import CURVES, ROWS, analyse, curve
 
-POOLED = 'judge = "pooled"'
 BY_ARM = "Surv(time, status) ~ arm"
 
 
@@ -15,63 +15,66 @@ def close(found, expected):
     np.testing.assert_allclose(np.array(found, dtype=float), np.array(expected, dtype=float), 1e-11)
 
 
-def assert_is_exact_on_its_times(found, rows=ROWS):
-    plain = curve(found.formula, rows, times=found.times.tolist())
-    assert (found.at_risk, found.logrank) == (plain.at_risk, plain.logrank)
-    shown = ~np.isnan(found.survival)
-    close(found.survival[shown], plain.survival[shown])
-
-
 @pytest.mark.parametrize("name", CURVES)
 def test_against_r(name):
     case = CURVES[name]
     found = curve(**case["curve"])
-    for key in ("at_risk", "events", "survival", "se"):
+    for key in ("times", "sizes", "at_risk", "events", "survival", "se"):
         close(getattr(found, key), case[key])
     close(found.ci, np.stack([case["low"], case["high"]], axis=-1))
-    close([found.median, *found.median_ci.T], list(case["median"].values()))
+    close(np.column_stack([found.median, found.median_ci]), case["median"])
     close(found.logrank and found.logrank.chisq, case["logrank"])
 
 
+def of_times(time, status=1, **keys):
+    return curve("Surv(time, status) ~ 1", pd.DataFrame({"site": 1, "time": time, "status": status}), **keys)
+
+
 def test_a_curve_that_rests_at_one_half_has_its_median_in_the_middle():
-    assert median_of(np.array([0.75, 0.5, 0.5, 0.25]), np.array([1.0, 2, 3, 6])) == 4
+    assert of_times([1, 2, 6, 7]).median.tolist() == [4]
 
 
-def test_intervals_are_merged_until_each_group_has_no_events_or_enough():
-    found = curve(BY_ARM, policy=POOLED, times=list(range(2, 121, 2)))
-    assert not {1, 2} & set(np.ravel(found.events))
-    assert len(found.times) > 8 and sorted([*found.times, *found.merged]) == list(range(2, 121, 2))
-    assert "60 intervals were merged" in found.methods() and "drops these times" in found.warnings[0]
-    assert_is_exact_on_its_times(found)
+def test_events_at_time_zero_and_no_events():
+    found = of_times([0, 0, 1, 2], [1, 0, 1, 0])
+    assert (found.at_risk, found.survival.tolist()) == (((4, 2, 1),), [[0.75, 0.375, 0.375]])
+    assert of_times([1, 2], 0).survival.tolist() == [[1, 1]]
+    assert "0.0%" in repr(of_times([0, 0]))
 
 
-@pytest.mark.parametrize("unit", [1e-3, 1, 86_400])
-def test_a_chosen_grid_suits_any_unit_and_no_single_row(unit):
-    rows = ROWS.assign(time=ROWS.exact * unit)
-    rows.loc[0, "time"] = 5_000 * unit
-    found = curve(BY_ARM, rows, POOLED)
-    assert f"{found.step:e}"[:3] in ("1.0", "2.0", "5.0") and 100 * unit < found.times[-1] < 180 * unit
-    assert not found.warnings and len(found.times) > 10
-    assert_is_exact_on_its_times(found, rows)
+def test_a_time_that_nearly_equals_one_of_times_counts_at_it():
+    found = of_times([0.1 + 0.2, 0.7 - 0.2, 0.1 * 7, 1], times=[0.3, 0.5, 0.7])
+    assert (found.at_risk, found.events) == (((4, 3, 2),), ((1, 1, 1),))
 
 
-def test_a_group_with_few_events_is_hidden_and_costs_the_others_nothing():
-    rows = ROWS.assign(status=ROWS.none_b)
-    rows.loc[rows.index[rows.arm == "b"][0], "status"] = 1
-    found = curve(BY_ARM, rows, POOLED, times=[20, 45, 120])
-    assert np.isnan(found.survival[1]).all() and found.events[1] == (None,) * 3 and not len(found.merged)
-    assert "hidden" in repr(found) and [line.name for line in found.plots()[0].series] == ["a", "c"]
-    assert_is_exact_on_its_times(found, rows)
+@pytest.mark.parametrize(("time", "most"), [("time", 2), ("tenths", 3), ("months", 3), ("sqrt(exact)", 4)])
+def test_a_curve_takes_few_rounds(time, most):
+    assert analyse(curve={"formula": f"Surv({time}, status) ~ arm"}).rounds <= most
 
 
-def test_min_cell_guards_the_censored_rows_too():
-    policy, formula = f"{POOLED}\nmin_cell = 5", "Surv(time, status) ~ sex"
-    found = curve(formula, LARGE, policy, times=list(range(5, 121, 5)))
-    censored = -np.diff(found.at_risk, append=0) - found.events
-    assert len(found.times) > 1 and min(censored[censored > 0].min(), np.min(found.events)) >= 5
-    assert_is_exact_on_its_times(found, LARGE)
-    with pytest.raises(gramfed.GramfedError, match="Give it `times`"):
-        curve(formula, LARGE, policy)
+def test_the_figure_is_the_whole_step_curve_wherever_it_is_reported():
+    [plot], whole = curve(BY_ARM, times=[30, 60]).plots(), CURVES["days"]
+    times = np.array(whole["times"])
+    for group, line in enumerate(plot.series):
+        drawn = line.y[np.searchsorted(line.x, times[times <= 60], side="right") - 1]
+        close(drawn, np.array(whole["survival"][group])[times <= 60])
+        assert (line.x[-1], plot.at_risk[group].x.tolist()) == (60, [0, 30, 60])
+        at_risk = [((ROWS.arm == line.name) & (ROWS.time >= time)).sum() for time in (0, 30, 60)]
+        assert plot.at_risk[group].y.tolist() == at_risk
+
+
+def test_without_times_the_table_has_round_ones():
+    found = curve("Surv(exact, status) ~ 1")
+    expected = curve("Surv(exact, status) ~ 1", times=[20, 40, 60, 80, 100])
+    assert found.tables()[-2] == expected.tables()[-2]
+
+
+def test_too_many_distinct_times_are_tied_with_a_warning(monkeypatch):
+    monkeypatch.setattr(bins, "MOST_VALUES", 1_000)
+    times = np.random.default_rng(1).exponential(size=30_000)
+    found = of_times(times, 2, times=[0.5, 1, 3])
+    assert "too many distinct times" in found.warnings[0]
+    np.testing.assert_allclose(found.survival[0], [(times > each).mean() for each in (0.5, 1, 3)], atol=1e-4)
+    assert not curve("Surv(round(time), status) ~ 1", pd.DataFrame({"site": 1, "time": times, "status": 2})).warnings
 
 
 def test_an_empty_group_is_left_out():
@@ -82,7 +85,9 @@ def test_an_empty_group_is_left_out():
 def test_a_saved_curve_loads_as_it_was():
     result = analyse(curve={"name": "km", **CURVES["to zero"]["curve"]})
     result.save("saved")
-    assert result.rounds == 1 and repr(gramfed.load("saved").curves["km"]) == repr(result.curves["km"])
+    loaded, made = gramfed.load("saved").curves["km"], result.curves["km"]
+    assert repr(loaded) == repr(made)
+    close(loaded.plots()[0].series[1].intervals, made.plots()[0].series[1].intervals)
 
 
 @pytest.mark.parametrize(

@@ -71,10 +71,11 @@ class Comparison:
 
     def _compare(self, model: Model) -> Rounds[tuple[Heterogeneity, list[str]]]:
         term, absent = self._fit.term, tuple(model.empty_levels.items())
+        event = model.baseline.event if model.baseline else None
         if term not in model.terms or not model.se[place := model.terms.index(term)] > 0:
             raise ModelError("The model has no estimate of it.")
         weighing = Weighing(float(model.coef[place]), float(model.se[place]))
-        [[first]] = yield [Query(WeightedEstimate(self._fit, absent, weighing), shape=Shape.SUMS)]
+        [[first]] = yield [Query(WeightedEstimate(self._fit, absent, weighing, event), shape=Shape.SUMS)]
         count, w, wd, wdd, ww = first.total().tolist()
         if (sites := round(count)) < 2:
             raise ModelError(
@@ -85,7 +86,7 @@ class Comparison:
         q = max(wdd - wd * wd / w, 0.0)
         tau2 = max(q - (sites - 1), 0.0) / (w - ww / w) * weighing.scale * weighing.scale
         if tau2:
-            again = WeightedEstimate(self._fit, absent, replace(weighing, tau2=tau2))
+            again = WeightedEstimate(self._fit, absent, replace(weighing, tau2=tau2), event)
             [[second]] = yield [Query(again, shape=Shape.SUMS)]
             _, w, wd, _, _ = second.total().tolist()
         coef, se = weighing.centre + weighing.scale * wd / w, weighing.scale / math.sqrt(w)

@@ -78,11 +78,17 @@ class OwnFit:
         lacks_reference = any(level in model.empty_levels.get(name, ()) for name, level in references.items())
         return not (lacks_reference or any(self.term in multiples for multiples in model.aliases.values()))
 
-    def of(self, block: Block, absent: dict[str, tuple[str, ...]]) -> Own | None:
-        """Fit the model to a site's rows, and return its estimate if it has one. No site has the levels `absent`."""
+    def of(self, block: Block, absent: dict[str, tuple[str, ...]], event: str | None) -> Own | None:
+        """Fit the model to a site's rows, and return its estimate if it has one.
+
+        No site has the levels `absent`. `event` is that of a pooled Cox model: if it is status 2, a site that has only
+        1s has no events, though alone it would take them all for events.
+        """
         method = self.method()
         model = _fitted_alone(method, block)
         if model is None or self.term not in model.terms or (model.r2 or 0) > 1 - 1e-14:
+            return None
+        if model.baseline and model.baseline.event != event:
             return None
         place, feature = model.terms.index(self.term), method.design.regressors[method.design.terms.index(self.term)]
         if not (0 < model.se[place] < np.inf and self._is_comparable(model, method, feature, absent)):
@@ -106,6 +112,7 @@ class WeightedEstimate(Transform):
     fit: OwnFit
     absent: tuple[tuple[str, tuple[str, ...]], ...] | None = fitted()  # the levels that no site has, by category
     weighing: Weighing | None = fitted()
+    event: str | None = fitted()
 
     at_once = True
 
@@ -128,7 +135,7 @@ class WeightedEstimate(Transform):
         )
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        own, by = self.fit.of(block, dict(required(self.absent))), required(self.weighing)
+        own, by = self.fit.of(block, dict(required(self.absent)), self.event), required(self.weighing)
         if own is None:
             return np.zeros((1, self.width)), None
         w, d = by.scale**2 / (own.se**2 + by.tau2), (own.coef - by.centre) / by.scale

@@ -108,7 +108,8 @@ class Imputed:
 
     def later(self) -> Iterable[Sequence[Query]]:
         rounds = [[Query(self.predictors)]] * STEPS + self._fitting
-        return [[self._on(query, None) for query in queries] * self.m for queries in rounds]
+        copies = {query: 1 if self.rows.gaps.isdisjoint(query.variables) else self.m for qs in rounds for query in qs}
+        return [[self._on(query, None) for query in queries for _ in range(copies[query])] for queries in rounds]
 
     def run(self) -> Rounds[Model]:
         groups = [tuple(places) for places in self._groups.values()]

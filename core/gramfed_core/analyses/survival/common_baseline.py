@@ -1,10 +1,16 @@
-"""A Cox model whose baseline the sites share, on times that are rounded up to a public grid.
+"""A Cox model whose baseline the sites share: exact times, and sums over a few wide intervals (see clock.py).
 
-Each step sums e^η by cell, and the terms under weights that hold the cells' hazards. Those hazards follow from the
-step's own total, so the sites use foreseen ones, and the difference is put right afterwards. It vanishes at the end.
+With r = e^η, an interval of D events has the sums S = ΣEr, ρ = ΣFr/S, m = ΣErx/S and c = ΣFrx/S − ρm. Its mean risk is
+about (S/D)(1 + ρu) at position u. To second order in ρ, Efron's log partial likelihood is then
 
-The information needs each cell's mean of the terms too. Where a level has few rows in a cell, that mean is taken over
-a run of cells. The score does not depend on it, so the coefficients stay exact, and only the errors move.
+    Σ over events (η − log of the number at risk) − Σ over intervals D·(log(S/D) − ρ²/2).
+
+That is what is maximised. It is exact where all η are equal. With the weights w = r·(D/S)·((1 + ρ²)E − ρF),
+
+    score = Σ over events x − ΣD(m − ρc)        information = ΣΣw(x − m)(x − m)ᵀ − ΣDccᵀ.
+
+The weights follow from a step's own total, so the sites use ones that are predicted from an earlier step. That does not
+touch the score, and the steps go on until the prediction is right.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,169 +19,160 @@ from dataclasses import replace
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
-from gramfed_core.analyses.survival.efron import Efron, portable_product
-from gramfed_core.analyses.survival.grid import Exits, Grid, Horizons
-from gramfed_core.analyses.survival.interval_rows import FIGURES, CellSums, Expected, Observed, Point, Residuals
-from gramfed_core.analyses.survival.likelihood import CoxSlope, Likelihood
-from gramfed_core.analyses.survival.newton import OVERFLOW
-from gramfed_core.analyses.survival.sides import (
-    EventSides,
-    FlagCounts,
-    Sides,
-    Spread,
-    count_sides,
-    higher_values,
-    term_of,
-)
+from gramfed_core.analyses.survival.clock import FEWEST_EVENTS, Clock, interval_ends
+from gramfed_core.analyses.survival.efron import portable_product
+from gramfed_core.analyses.survival.follow_up import Coding
+from gramfed_core.analyses.survival.interval_rows import Expected, IntervalSums, Observed, Point
+from gramfed_core.analyses.survival.life_table import ExitCounts, life_table
+from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, without_constant_terms
+from gramfed_core.analyses.survival.newton import OVERFLOW, Top
 from gramfed_core.array_types import Floats, Integers
+from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.cells import columns_of
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import required
-from gramfed_core.errors import ModelError
-from gramfed_core.moments.fixed import ONE
-from gramfed_core.moments.moments import Moments, gram_about
-from gramfed_core.names import listed
+from gramfed_core.moments.moments import Moments, rounded_gram
+from gramfed_core.moments.sums import Sums
 
-_SETTLED = 1e-8  # by how much a foreseen hazard may be off at the last step
-_CONSTANT = 1e-13  # of a term's squares: what rounding leaves of its information, if it varies in no risk set
+_SETTLED = 1e-8  # by how much the predicted weights may be off at the last step
+_LARGEST_GAP = 0.1  # the expected distance from the exact fit, in standard errors, above which it is doubted
+_MOST_WITHOUT_SLOPE = 0.05  # the share of the events that may be in strata too small to show a slope
+_STEEPEST = 0.3  # the ρ above which an interval's mean risk is unlikely to be linear
 
 
 def _about_exp(z: Floats) -> Floats:
-    """With the same bits on every machine."""
+    """Return nearly e^z, with the same bits on every machine."""
     value = (2048 + np.clip(z, -50, 50)) / (2048 - np.clip(z, -50, 50))
     for _ in range(10):
         value = value * value
     return value
 
 
-def _total(weights: Floats, rows: Floats) -> Floats:
+def _weighted_sum(weights: Floats, rows: Floats) -> Floats:
     return np.asarray((weights[:, None] * rows).sum(axis=0))
 
 
+class _Intervals:
+    """The total of `IntervalSums` at one point. `size`, `tilt`, `mean` and `drift` are S, ρ, m and c."""
+
+    def __init__(self, point: Point, total: Sums) -> None:
+        self.point, self.events = point, point.clock.events
+        level, slope = total.total().reshape(2, len(self.events), -1)
+        self.size = level[:, 0]
+        self.tilt, self.mean = slope[:, 0] / self.size, level[:, 1:] / self.size[:, None]
+        self.drift = slope[:, 1:] / self.size[:, None] - self.tilt[:, None] * self.mean
+
+    def log_sizes(self) -> float:
+        """Return what the log-likelihood takes from the events' sum of η."""
+        mean_logs = np.log(self.size / self.events) - self.tilt * self.tilt / 2
+        return self.point.clock.log_at_risk + float((self.events * mean_logs).sum())
+
+    def hazard(self, coef: Floats) -> Floats:
+        """Return the factors of E and F in the weights: exact at this point's `coef`, and predicted at any other."""
+        move = coef - self.point.coef
+        size = self.size * _about_exp(_weighted_sum(move, self.mean.T))
+        tilt = np.clip(self.tilt + _weighted_sum(move, self.drift.T), -2, 2)
+        return np.asarray(self.events / size * np.array([1 + tilt * tilt, -tilt]))
+
+    def expected_terms(self) -> Floats:
+        """Return each interval's expected sum of x over its events."""
+        return np.asarray(self.events[:, None] * (self.mean - self.tilt[:, None] * self.drift))
+
+    def information(self, hazard: Floats, squares: Floats) -> Floats:
+        """Return the information, from Σwxxᵀ under the weights that `hazard` gives."""
+        weights = self.size * (hazard[0] + hazard[1] * self.tilt)
+        shifts = portable_product((self.size * hazard[1])[:, None] * self.drift, self.mean)
+        between = [portable_product(weights[:, None] * each, each) for each in (self.mean, self.drift)]
+        information = squares - between[0] - between[1] - 2 * shifts
+        return np.asarray((information + information.T) / 2)
+
+    def score_residuals(self, block: Block) -> Floats:
+        """Return the derivative of the score in each row's case weight."""
+        rows, clock, hazard = self.point.rows(block), self.point.clock, self.hazard(self.point.coef)[:, :, None]
+        own = clock.intervals(rows.cells)
+        means = self.mean[own] + self.drift[own] * (clock.positions(rows.cells) - self.tilt[own])[:, None]
+        drifts = (self.events / self.size)[:, None] * self.drift
+        rates = hazard * self.mean + np.array([-2 * self.tilt[:, None] * drifts, drifts])
+        expected = rows.x * clock.accumulated(rows.cells, hazard) - clock.accumulated(rows.cells, rates)
+        return rows.in_block(rows.is_event[:, None] * (rows.x - means) - rows.risks[:, None] * expected)
+
+
 class CommonBaseline(Likelihood):
-    def _exits(self) -> Exits:
-        return Exits(self.model, least=self.scope.min_count)
+    """Finds the life table, sums the intervals once to predict the first weights, and then takes a round a step."""
 
-    def _sides(self, at: Point | None) -> tuple[Sides, Sides]:
-        least = self.scope.min_count
-        return Sides(self.model, at, least=least), EventSides(self.model, at, least=least)
+    def __init__(self, model: CoxColumns) -> None:
+        super().__init__(model)
+        self._exits = ExitCounts(model.follow_up, model.follow_up.strata)
 
-    def _preparing(self, at: Point | None, highs: tuple[float, ...] | None = None) -> list[Query]:
-        flags = FlagCounts(self.model, at.grid if at else None, highs)
-        counts = (Query(tally, shape=Shape.COUNTS) for tally in (*self._sides(at), flags))
-        return [Query(CellSums(self.model, at), shape=Shape.SUMS), *counts]
+    def _sums(self, at: Point | None) -> Query:
+        return Query(IntervalSums(self.model, at), shape=Shape.SUMS)
 
     def _step(self, at: Point | None) -> list[Query]:
-        sums = (Query(kind(self.model, at), shape=Shape.SUMS) for kind in (CellSums, Observed))
-        return [*sums, Query(Expected(self.model, at))]
+        expected = (Query(Expected(self.model, at, power)) for power in range(3))
+        return [self._sums(at), Query(Observed(self.model, at), shape=Shape.SUMS), *expected]
 
     def first_query(self) -> Query:
-        return Query(self._exits(), shape=Shape.COUNTS)
+        return self._exits.first_query()
 
     def later(self, steps: int) -> Iterable[Sequence[Query]]:
-        has_others = any(getattr(other, "times", ()) and other.table == "model" for other in self.scope.others)
-        horizons = [Query(Horizons(self.model), shape=Shape.COUNTS)] * has_others
-        return [[query.outline() for query in (*self._preparing(None), *horizons)], *[self._step(None)] * steps]
+        return [*self._exits.later(), [self._sums(None)] * 2, *[self._step(None)] * steps]
 
-    def _horizons(self, grid: Grid) -> list[Horizons]:
-        """If an earlier model of the same outcome ends at another time."""
-        follow_up, own = self.model.follow_up, {float(ends[-1]) for ends in grid.ends if len(ends)}
-        if self.scope.min_count == 1:
-            return []
-        earlier = self.scope.hints.setdefault((follow_up.time.expression, follow_up.status.columns), [])
-        ends = own.union(*earlier) if any(other != own for other in earlier) else ()
-        earlier.append(own)
-        return [Horizons(self.model, grid.code, tuple(sorted(ends)), least=self.scope.min_count)] if ends else []
-
-    def prepare(self, total: Integers, code: int, plain: Moments, start: Floats) -> Rounds[None]:
-        grid = Grid.of(self._exits(), self._exits().read(total, self.scope), code)
-        self.times, self.warnings = tuple(grid.ends), list(grid.warnings)
-        point = Point(grid, plain.mean() if self.model.offset else np.append(plain.mean(), 0.0), start)
-        highs = higher_values(plain, len(start)) if self.scope.min_cell == 1 else np.full(len(start), np.nan)
-        horizons = self._horizons(grid)
-        asked = [
-            *self._preparing(point, tuple(highs.tolist())),
-            *(Query(each, shape=Shape.COUNTS) for each in horizons),
-        ]
-        [sums], [by_cell], [of_events], [flags], *between = yield asked
-        for tally, [counts] in zip(horizons, between, strict=True):
-            if not tally.runs.singles(tally.read(counts, self.scope).is_safe).all():
-                raise ModelError(
-                    "Too few events lie between the last of its `times` and that of an earlier model, and the two "
-                    "models' sums would show them. Let both end at the same time."
-                )
-        rows, null_risks, risks = sums.total().reshape(-1, FIGURES).T
-        self._events, self._rows = np.rint(rows[0::2]).astype(np.int64), rows
-        self._null_risks = null_risks
-        self._null = Efron(grid.lengths, self._events, null_risks[:, None]).log_sizes()
-        self._steps, scale = np.unique(np.concatenate(grid.ends), return_inverse=True)
-        leaders, mean_weight = self._leaders(point, by_cell, of_events), self._events.sum() / rows.sum()
-        shares = flags.reshape(len(rows), -1) / np.maximum(rows, 1)[:, None]
-        self._spread = Spread(leaders, highs - 1 - point.centre[:-1], shares)
-        self._point = replace(point, leaders=leaders, scale=scale.astype(np.float64), mean_weight=mean_weight)
-        # The highest point so far, with its cells' risks and means.
-        self._best = -np.inf, start, risks, np.zeros((len(risks), len(start)))
-
-    def _leaders(self, point: Point, by_cell: Integers, of_events: Integers) -> Integers:
-        """For each cell and regressor, the first cell of a run in which no side of its term is few."""
-        sides, event_sides = self._sides(point)
-        firsts = np.cumsum([count_sides(term) for term in sides.terms])[:-1]
-        cells_safe = np.split(sides.read(by_cell, self.scope).is_safe, firsts)
-        events_safe = np.split(event_sides.runs.singles(event_sides.read(of_events, self.scope).is_safe), firsts)
-        # The events beyond the grid can be set apart only if another analysis sums by the status.
-        summed = {name for each in self.scope.catalogue.features for name in columns_of(each)}
-        kinds = 1 if summed.isdisjoint(self.model.follow_up.status.columns) else 2
-        leaders, merged = {}, []
-        for term, cells, events in zip(sides.terms, cells_safe, events_safe, strict=True):
-            edges = sides.runs.merged(cells, self._rows.astype(np.int64))
-            name = ":".join(variable.name for variable in term)
-            if edges is None or not events[:, :kinds].all():
-                raise ModelError(
-                    f"Its sums would rest on too few people: those of a level of {name} who "
-                    f"{'are at risk' if edges is None else 'have an event'}. Merge levels, or add strata(@site)."
-                )
-            leaders[term] = np.repeat(edges[:-1], np.diff(edges))
-            merged += [name] if (np.add.reduceat(self._rows > 0, edges[:-1]) > 1).any() else []
-        if merged:
-            self.warnings.append(
-                f"In some intervals too few people have a level of {listed(merged)}, so its sums were taken over "
-                "several. That leaves the coefficients as they are, and makes the standard errors approximate: in a "
-                "small study, by several per cent."
-            )
-        return np.column_stack([leaders[term_of(feature)] for feature in self.model.regressors])
-
-    def _foreseen(self, coef: Floats) -> Point:
-        _, known, risks, means = self._best
-        risks = risks * _about_exp(_total(coef - known, means.T)) if coef.any() else self._null_risks
-        efron = Efron(self._point.grid.lengths, self._events, risks[:, None])
-        return replace(self._point, coef=coef, hazard=efron.hazard(), scaled_hazard=efron.hazard(self._point.scale))
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
+        table = yield from life_table(self._exits, total)
+        if not any(stratum.events.any() for stratum in table.groups):
+            raise self.model.follow_up.no_event(table.coding)
+        clock = Clock(table.groups)
+        self.intervals, self._trend_times = len(clock.events), clock.times[interval_ends(clock.pooled_events)[:-1]]
+        scale = np.searchsorted(self._trend_times, clock.middles).astype(np.float64)
+        centre = plain.mean() if self.model.offset else np.append(plain.mean(), 0.0)
+        points = [Point(self.model, table.coding.code, clock, centre, scale, coef) for coef in (0 * start, start)]
+        totals = yield [self._sums(point) for point in points]
+        # `_best` is the highest point so far, from which the next weights are predicted.
+        self._null, self._best = (_Intervals(point, sums) for point, [sums] in zip(points, totals, strict=True))
+        self._highest = -np.inf
+        return table.coding
 
     def slope_at(self, coef: Floats) -> Rounds[CoxSlope]:
-        point, terms, events = self._foreseen(coef), len(coef), int(self._events.sum())
-        [[by_cell], [observed], [expected]] = yield self._step(point)
-        cells, gram = by_cell.total().reshape(len(self._rows), -1), gram_about(expected, np.zeros(terms)) / ONE
-        (out_of_range, offsets), of_events, trend_score = np.split(observed.total(), [2, 2 + terms])
-        risks, squares = cells[:, FIGURES - 1], gram[1:, 1:].astype(np.float64)
-        foreseen, means = required(point.hazard) * risks, self._spread.means(risks, cells[:, FIGURES:])
-        # Means over runs miss their exact weighted total by a little, which all cells then share.
-        means += (gram[0, 1:].astype(np.float64) - _total(foreseen, means)) / foreseen.sum()
-        efron = Efron(point.grid.lengths, self._events, np.column_stack([risks, risks[:, None] * means]))
-        weights = efron.hazard() * risks
+        known, terms = self._best if coef.any() else self._null, len(coef)
+        point = replace(known.point, coef=coef, hazard=known.hazard(coef))
+        [sums], [observed], *grams = yield self._step(point)
+        found, predicted, events = _Intervals(point, sums), required(point.hazard), int(known.events.sum())
+        (out_of_range, offsets), of_events, over_time = np.split(observed.total(), [2, 2 + terms])
+        loglik = 2 * OVERFLOW if out_of_range else float((of_events * coef).sum() + offsets) - found.log_sizes()
+        if loglik > self._highest - 1e-6:
+            self._highest, self._best = loglik, found
 
-        within = (squares - portable_product(foreseen[:, None] * means, means)) * (events / foreseen.sum())
-        information = within + portable_product(weights[:, None] * means, means) - efron.mean_products(portable_product)
-        varies = np.diag(information) > _CONSTANT * np.diag(squares)
-        information = (information + information.T) / 2 * np.outer(varies, varies)
-        score = (of_events - _total(weights, means)) * varies
-        loglik = 2 * OVERFLOW if out_of_range else float((of_events * coef).sum() + offsets) - efron.log_sizes()
-        if loglik > self._best[0] - 1e-6:
-            self._best = loglik, coef, risks, means
-        is_settled = bool(abs(weights - foreseen).sum() < _SETTLED * events)
-        scale = required(point.scale)
-        once, twice = ((self._events * each).sum() / events * information for each in (scale, scale * scale))
-        trend = Trend(trend_score, once, twice, self._steps[:-1])
-        null_loglik = float(offsets) - self._null
-        return CoxSlope(
-            coef, loglik, null_loglik, score, information, events, is_settled, trend, Residuals(point, efron)
+        squares = [rounded_gram(gram, np.zeros(terms)) for [gram] in grams]
+        plain, once, twice = (
+            found.information(predicted * point.scale**power, each[1:, 1:]) * (events / squares[0][0, 0])
+            for power, each in enumerate(squares)
         )
+        expected = found.expected_terms()
+        return CoxSlope(
+            coef,
+            loglik,
+            float(offsets) - self._null.log_sizes(),
+            *without_constant_terms(of_events - expected.sum(axis=0), plain, squares[0][1:, 1:]),
+            events,
+            is_settled=bool((abs(predicted - found.hazard(coef)) * found.size).sum() < _SETTLED * events),
+            trend=Trend(over_time - _weighted_sum(point.scale, expected), once, twice, self._trend_times),
+            residuals=found.score_residuals,
+        )
+
+    def warnings(self, top: Top[CoxSlope]) -> list[str]:
+        finite = [place for place in top.last.kept if place not in top.infinite]
+        largest_z = max(abs(top.coef[finite]) / np.sqrt(np.diag(top.last.inverse)[finite]))
+        clock = self._best.point.clock
+        without_slope = clock.events[clock.events < FEWEST_EVENTS].sum() / clock.events.sum()
+        if without_slope > _MOST_WITHOUT_SLOPE or clock.roughness * max(largest_z, 2) > _LARGEST_GAP:
+            cause = "The study or its strata have few events or few rows at risk"
+            remedy = "Use fewer strata if it has any"
+        elif abs(self._best.tilt).max() > _STEEPEST:
+            cause = "The mean risk of those at risk changes steeply, as where a few rows have extreme risks"
+            remedy = "Take the log of a skewed term"
+        else:
+            return []
+        return [
+            f"{cause}. So the common baseline is a rough approximation here: a coefficient may be off by a tenth of "
+            f"its standard error, or by much more. {remedy}, or compare the model with strata(@site), which is exact."
+        ]

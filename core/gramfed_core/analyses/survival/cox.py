@@ -1,10 +1,12 @@
 """Cox regression, with Efron's method for ties."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from gramfed_core import limits
 from gramfed_core.analyses.families import ProportionalHazard
 from gramfed_core.analyses.inference import tabulate
 from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards
@@ -12,7 +14,8 @@ from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.survival.common_baseline import CommonBaseline
 from gramfed_core.analyses.survival.efron import portable_product
-from gramfed_core.analyses.survival.follow_up import FollowUp, StatusCodes, features_of
+from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
+from gramfed_core.analyses.survival.life_table import count_groups
 from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Fitted, Influence
 from gramfed_core.analyses.survival.newton import STEPS, Step, Top, climb
 from gramfed_core.analyses.survival.within_sites import OwnFit, WithinSites, unpacked
@@ -23,11 +26,10 @@ from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError, PlanError
-from gramfed_core.moments.moments import Moments, norms, rounded_gram
+from gramfed_core.moments.moments import rounded_gram
 from gramfed_core.names import listed, quoted
 
 _ERRORS = ("classical", "hc0", "hc1", "cluster")
-_WIDEST_OFFSET = 3.0  # its standard deviation
 
 
 def _check(stated: Specification, follow_up: FollowUp) -> None:
@@ -39,17 +41,14 @@ def _check(stated: Specification, follow_up: FollowUp) -> None:
         raise PlanError("a Cox model has no intercept, so it needs a term. For survival alone, write a [[curve]].")
     if follow_up.by_site:
         return
-    if not follow_up.times:
-        raise PlanError(
-            "no site may see another's times. Add strata(@site) to the formula, which gives each site a baseline of "
-            "its own, or give `times`, such as times = [30, 60, 90, 180, 365], for one baseline on those."
-        )
     for variable in (variable for variable in follow_up.strata if not variable.levels):
         raise PlanError(f"the sites share the strata of {quoted(variable.name)}, so list them under [levels].")
+    if count_groups(follow_up.strata) > limits.LEVELS:
+        raise PlanError(f"the sites can share {limits.LEVELS:,} strata at most. Use fewer, or add strata(@site).")
 
 
 class Cox(Method):
-    """The first round finds the status's coding and a start, and counts the events. Each step then takes one."""
+    """The first round gives a start, and counts the events. The likelihood says what rounds follow."""
 
     title = "a Cox model"
     keys = Method.keys | {"heterogeneity", "family", "times"}
@@ -69,7 +68,7 @@ class Cox(Method):
         self.model = CoxColumns(self.follow_up, self.design.regressors, self.offset)
         self.columns = Influence(self.model).columns
         [self.duration] = features_of(self.follow_up.time)
-        self.likelihood = (WithinSites if self.follow_up.by_site else CommonBaseline)(self.model, scope)
+        self.likelihood = (WithinSites if self.follow_up.by_site else CommonBaseline)(self.model)
 
     @property
     def outcomes(self) -> tuple[Feature, ...]:
@@ -83,19 +82,15 @@ class Cox(Method):
         return [*self.likelihood.later(STEPS), *([[self._influence(None)]] if self.errors.is_robust else [])]
 
     def run(self) -> Rounds[Model]:
-        [[plain], [seen], [own], [counted]], empty = yield from self.first_round(
+        [[plain], [own], [counted]], empty = yield from self.first_round(
             Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))))),
-            Query(StatusCodes(self.follow_up), shape=Shape.COUNTS),
-            Query(OwnFit(self.model, self.scope.min_count), shape=Shape.SUMS),
+            Query(OwnFit(self.model), shape=Shape.SUMS),
             self.likelihood.first_query(),
         )
-        self._check_rows(plain)
-        # A site that fits the model alone, for `heterogeneity`, finds the pooled coding here.
-        names, coding = self.design.terms, self.scope.hints.get(self.stated) or self.follow_up.coding(seen)
-        self.scope.hints[self.stated] = coding
+        names, end = self.design.terms, self.follow_up.end
         pulls, information = unpacked(own.total(), len(names))
         start = Step(information, pulls, empty.omitted).move
-        yield from self.likelihood.prepare(counted, coding.code, plain, start)
+        coding = yield from self.likelihood.prepare(counted, plain, start)
         top = yield from climb(self.likelihood.slope_at, start, names, empty.omitted)
         vcov, clusters = (
             (yield from self._sandwich(top, plain.n)) if self.errors.is_robust else (top.last.inverse, None)
@@ -115,7 +110,7 @@ class Cox(Method):
             },
             df=None,
             clusters=clusters,
-            warnings=[*coding.warnings, *self.likelihood.warnings, *self._dropped(top)],
+            warnings=[*coding.warnings, *self.likelihood.warnings(top), *self._dropped(top)],
             n=plain.n,
             df_resid=plain.n - len(kept),
             events=slope.events,
@@ -123,18 +118,9 @@ class Cox(Method):
             null_loglik=slope.null_loglik,
             aic=2 * (len(kept) - slope.loglik),
             iterations=top.steps,
-            baseline=Baseline(coding.words, strata, self.likelihood.times),
+            baseline=Baseline(coding.words, strata, (), end if end < math.inf else None, self.likelihood.intervals),
             proportional_hazards=self._test(top),
         )
-
-    def _check_rows(self, plain: Moments) -> None:
-        if not plain.n:
-            raise ModelError("No row is left: none has all of its columns, or meets the subset.")
-        if self.offset and self.scope.min_count > 1 and norms(plain)[1][-1] ** 2 > _WIDEST_OFFSET**2 * plain.n:
-            raise ModelError(
-                f"The offset has a standard deviation above {_WIDEST_OFFSET:g}, which would put the weight of each "
-                "risk set on too few people. An offset is the log of a hazard ratio."
-            )
 
     def _dropped(self, top: Top[CoxSlope]) -> list[str]:
         dropped = listed(self.design.terms[j] for j in top.first.aliases)
@@ -151,10 +137,10 @@ class Cox(Method):
         return Query(Influence(self.model, at), grouping, Shape.SUMS if self.cluster.is_shared else Shape.GRAM)
 
     def _sandwich(self, top: Top[CoxSlope], n: int) -> Rounds[tuple[Floats, int | None]]:
-        """Lin and Wei's, and the number of clusters. As in R, clusters bring no factor."""
+        """Return Lin and Wei's covariance, and the number of clusters. As in R, clusters bring no factor."""
         inverse = top.last.inverse
         scales = np.sqrt(np.where(np.diag(inverse) > 0, np.diag(inverse), 1.0))
-        [totals] = yield [self._influence(Fitted(top.slope.residuals, inverse / scales, top.slope.events))]
+        [totals] = yield [self._influence(Fitted(top.slope.residuals, inverse / scales))]
         if self.cluster.is_shared:
             levels = np.array([level.total() for level in totals if level.n])
             products, count = portable_product(levels, levels), len(levels)

@@ -10,29 +10,25 @@ l-th of d tied events sees the risk set R + (1 − l/d)·E, whose mean is x̄. A
 No sum is found by taking one from another, so a small risk set keeps its digits beside a large one.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gramfed_core.array_types import Floats, Integers
-
-Product = Callable[[Floats, Floats], Floats]  # AᵀB
 
 _SHORT = 64  # slots. Strata that have no more are summed side by side
 
 
 def portable_product(left: Floats, right: Floats) -> Floats:
-    """With the same bits on every machine, which BLAS does not give."""
+    """Return leftᵀ·right with the same bits on every machine, which BLAS does not give."""
     return np.array([(column[:, None] * right).sum(axis=0) for column in left.T]).reshape(left.shape[1], -1)
 
 
 def sums_by(cells: Integers, values: Floats, count: int) -> Floats:
-    """For each of `count` cells, the sum of its rows."""
-    return np.column_stack([np.bincount(cells, column, count) for column in values.T])
+    """Return the sum of the rows in each of `count` cells."""
+    return np.column_stack([np.bincount(cells, column, count) for column in values.T]).astype(np.float64, copy=False)
 
 
-def _before(values: Floats, lengths: Integers) -> Floats:
-    """For each slot, the sum over the earlier ones of its stratum."""
+def sums_before(values: Floats, lengths: Integers) -> Floats:
+    """Return for each row the sum of the earlier rows in its run. The runs, such as strata, have these `lengths`."""
     sums, starts, is_long = np.zeros(values.shape), np.cumsum(lengths) - lengths, lengths > _SHORT
     for start, stop in zip(starts[is_long], (starts + lengths)[is_long], strict=True):
         np.cumsum(values[start : stop - 1], axis=0, out=sums[start + 1 : stop])
@@ -50,7 +46,7 @@ class Efron:
         """`lengths` are the strata's, in slots; `events` the slots'; and `sums` the cells', of r·(1, x)."""
         self._lengths, self._events = lengths, events
         tied, censored = sums[0::2], sums[1::2]
-        others = censored + _before((tied + censored)[::-1], lengths[::-1])[::-1]
+        others = censored + sums_before((tied + censored)[::-1], lengths[::-1])[::-1]
         slots = np.repeat(np.arange(len(events)), events)
         staying = (np.cumsum(events)[slots] - np.arange(len(slots))) / events[slots]
         self._sizes = others[slots, 0] + staying * tied[slots, 0]
@@ -66,27 +62,27 @@ class Efron:
         self._own_mean = once * self._others + twice * self._tied
 
     def log_sizes(self) -> float:
-        """The log-likelihood is the events' sum of η, less this."""
+        """Return what the log-likelihood takes from the events' sum of η."""
         return float(np.log(self._sizes).sum())
 
     def _accumulated(self, passing: Floats, own: Floats) -> Floats:
-        earlier = _before(passing, self._lengths)
+        earlier = sums_before(passing, self._lengths)
         return np.stack([earlier + own, earlier + passing], axis=1).reshape(2 * len(own), -1)
 
     def hazard(self, scale: Floats | None = None) -> Floats:
-        """For each cell. `scale` multiplies each slot's part."""
+        """Return each cell's cumulative hazard. `scale` multiplies each slot's part."""
         factor = 1.0 if scale is None else scale[:, None]
         return self._accumulated(factor * self._passing, factor * self._own)[:, 0]
 
-    def mean_products(self, product: Product, scale: Floats | None = None) -> Floats:
-        """Σ x̄x̄ᵀ over the events."""
+    def mean_products(self, scale: Floats | None = None) -> Floats:
+        """Return Σ x̄x̄ᵀ over the events."""
         others, tied = (each if scale is None else scale[:, None] * each for each in (self._others, self._tied))
-        return product(others, self._passing_mean) + product(tied, self._own_mean)
+        return others.T @ self._passing_mean + tied.T @ self._own_mean
 
-    def residuals(self, cells: Integers, x: Floats, risks: Floats) -> tuple[Floats, Floats]:
-        """Of some rows: each one's part of the score, and its events less those expected."""
+    def residuals(self, cells: Integers, x: Floats, risks: Floats) -> Floats:
+        """Return the score residuals of some rows."""
         is_event, expected = cells % 2 == 0, risks * self.hazard()[cells]
         means = (self._passing * self._others + self._own * self._tied) / self._events[:, None]
         scores = risks[:, None] * self._accumulated(self._passing_mean, self._own_mean)[cells] - expected[:, None] * x
         scores[is_event] += x[is_event] - means[cells[is_event] // 2]
-        return scores, is_event - expected
+        return np.asarray(scores)

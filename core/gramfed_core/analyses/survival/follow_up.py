@@ -1,5 +1,6 @@
 """`Surv(time, status)`: how long each row was followed, and whether that ended in the event."""
 
+import math
 from typing import Self
 
 import numpy as np
@@ -8,27 +9,41 @@ from gramfed_core.analyses.levels import level_pieces
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.categories import number_of
 from gramfed_core.data.design import Catalogue
-from gramfed_core.data.expression import Expression, constant
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.formula import Formula
 from gramfed_core.data.syntax import THE_SITE, Literal, Tree, renamed
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.transform import IMPLIED, Columns, SiteFacts, Tally
+from gramfed_core.engine.digits import number
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
 
+CODES = 3  # a status is 0, 1 or 2
+
+_TIED = 2.0**-26  # times that differ by less are one, as in R: they may have been computed in two ways
 _EVENT_WORDS = ("yes", "y", "event", "dead", "died", "death", "deceased", "failed", "failure", "relapse", "relapsed")
 _CENSORED_WORDS = ("no", "n", "none", "censored", "censor", "alive", "living")
 
 
+def is_later(times: Floats) -> Booleans:
+    """Return whether each of some sorted times, from the second on, is later than the one before and not tied to it."""
+    return np.diff(times) > _TIED * max(1.0, float(times.mean()))
+
+
+def tied_to(known: Floats, times: Floats) -> Floats:
+    """Return `times`, with each that nearly equals one of the sorted `known` times replaced by it."""
+    reach = _TIED * max(1.0, float(known.mean()))
+    nearest = known[np.minimum(np.searchsorted(known, times - reach), len(known) - 1)]
+    return np.where(abs(nearest - times) <= reach, nearest, times)
+
+
 def features_of(variable: Variable) -> tuple[Feature, ...]:
-    """A number as it is, or the indicators of a category's levels but the first."""
+    """Return a number as it is, or the indicators of a category's levels but the first."""
     return tuple(Feature((piece,)) for piece in level_pieces(variable)[1:] or [Piece(variable, name=variable.name)])
 
 
 def values_of(variable: Variable, block: Block) -> Floats:
-    """Of a category, the position of each row's level."""
+    """Return each row's number or, for a category, the position of its level."""
     return block.column(Feature((Piece(variable, name=variable.name),)))
 
 
@@ -40,7 +55,7 @@ def bound(tree: Tree, catalogue: Catalogue) -> Variable:
 
 
 def _event_level(status: Variable) -> int:
-    """The second of two, or the higher if they are numbers."""
+    """Return the level that is the event: the second of two, or the higher if they are numbers."""
     written = f"Say which level is the event, as in Surv(time, {status} == {Literal.of(status.levels[0])})."
     if len(status.levels) != 2:
         raise PlanError(f"the status {quoted(status.name)} has {len(status.levels)} levels, not two. {written}")
@@ -72,7 +87,7 @@ class FollowUp:
     event_level: int  # if the status is a category
     strata: tuple[Variable, ...]  # beside the site
     by_site: bool
-    times: tuple[float, ...]  # the plan's
+    end: float  # of follow-up: the last of the plan's `times`, or infinity
 
     @classmethod
     def of(cls, formula: Formula, times: tuple[float, ...], catalogue: Catalogue) -> Self:
@@ -82,30 +97,8 @@ class FollowUp:
         if time.levels:
             raise PlanError(f"the time {quoted(time.name)} must be numbers, not a category.")
         strata = tuple(bound(tree, catalogue) for tree in formula.strata if tree != THE_SITE)
-        return cls(
-            time, status, _event_level(status) if status.levels else 0, strata, THE_SITE in formula.strata, times
-        )
-
-    @property
-    def guarded(self) -> tuple[Feature, ...]:
-        """Only the order of the times counts, so their size and digits show nothing. But a time that is computed
-        from other columns could set a person apart by those, so it is guarded as if it were summed."""
-        is_simple = len(self.time.columns) == 1 and not self.time.conditions
-        return () if is_simple else features_of(self.time)
-
-    @property
-    def event_flags(self) -> tuple[Variable, ...]:
-        """The events that count, if `times` censor the later ones: a flag for each code that may be the event's."""
-        status, flags = self.status, []
-        codes = (self.event_level,) if status.levels else (1,) if self.has_fixed_coding else (1, 2)
-        for code in codes if self.times else ():
-            name = f"{status.name} = {status.levels[code] if status.levels else code}{IMPLIED}"
-            tests = (
-                Expression("compare", (variable.expression, constant(value)), (sign,), name)
-                for variable, sign, value in ((self.time, "<=", self.times[-1]), (status, "==", code))
-            )
-            flags.append(Variable(name, Expression("and", tuple(tests), (), name)))
-        return tuple(flags)
+        event_level, end = _event_level(status) if status.levels else 0, float(times[-1]) if times else math.inf
+        return cls(time, status, event_level, strata, THE_SITE in formula.strata, end)
 
     def check(self, block: Block) -> None:
         block.require(values_of(self.time, block) >= 0, self.time.name, "is a negative time.")
@@ -116,26 +109,33 @@ class FollowUp:
         )
 
     def codes(self, block: Block) -> Integers:
-        """0, 1 or 2. A category's are 0 and 1."""
+        """Return each row's status as 0, 1 or 2. A category gives 1 for the event, and otherwise 0."""
         values = values_of(self.status, block)
         return np.asarray(values == self.event_level if self.status.levels else values, dtype=np.int64)
 
-    def intervals(self, block: Block, ends: Floats | tuple[float, ...]) -> Integers:
-        """For each row, the first end that its time does not pass. Beyond them all is an interval too."""
-        return np.searchsorted(ends, values_of(self.time, block))
+    def times(self, block: Block) -> Floats:
+        """Return each row's time, cut off at the end of follow-up."""
+        return np.minimum(values_of(self.time, block), self.end)
+
+    def outlasts(self, block: Block) -> Booleans:
+        """Return whether each row's time is after the end of follow-up, and not tied to it."""
+        return values_of(self.time, block) > self.end + _TIED * max(1.0, self.end)
 
     def events(self, block: Block, code: int) -> Booleans:
-        """Those after the last of the plan's times are censored."""
-        is_event: Booleans = self.codes(block) == code
-        return is_event & (values_of(self.time, block) <= self.times[-1]) if self.times else is_event
+        """Return whether each row has the event within follow-up."""
+        return np.asarray((self.codes(block) == code) & ~self.outlasts(block))
 
     @property
     def has_fixed_coding(self) -> bool:
         return bool(self.status.levels) or self.status.expression.is_truth
 
     def coding(self, seen: Integers) -> Coding:
-        """From the total of `StatusCodes`. As in R, 2 is the event if any row has it. A site that has only 1s could
-        not tell that by itself."""
+        """Return which code is the event, from the pooled counts of the codes.
+
+        As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself.
+        """
+        if not seen.any():
+            raise ModelError("No row is left: none has all of its columns, or meets the subset.")
         name = self.status.name
         if self.has_fixed_coding:
             is_test = self.status.expression.is_truth
@@ -152,25 +152,7 @@ class FollowUp:
         code = 2 if seen[2] else 1
         return Coding(code, f"{name} = {code}", (doubt,) if seen[1] and not (seen[0] or seen[2]) else ())
 
-
-@frozen
-class StatusCodes(Tally):
-    """Whether a site has each code of the status."""
-
-    follow_up: FollowUp
-
-    width, cap = 3, 1
-
-    @property
-    def columns(self) -> Columns:
-        return Columns(())
-
-    @property
-    def unsummed(self) -> tuple[Variable, ...]:
-        return self.follow_up.time, self.follow_up.status
-
-    def describe(self) -> str:
-        return f"the sites at which {quoted(self.follow_up.status.name)} has each of its codes"
-
-    def cells(self, block: Block, site: SiteFacts) -> Integers:
-        return self.follow_up.codes(block)
+    def no_event(self, coding: Coding) -> ModelError:
+        """Return the error for a model whose rows have no event."""
+        within = f" by the last of `times`, {number(self.end)}" if self.end < math.inf else ""
+        return ModelError(f"There is no event ({coding.words}){within}.")

@@ -1,129 +1,124 @@
-"""What a site sums for a Cox model with a common baseline."""
+"""What a site sums for a Cox model with a common baseline. common_baseline.py has the mathematics."""
 
 import numpy as np
 
-from gramfed_core.analyses.survival.efron import Efron
-from gramfed_core.analyses.survival.grid import Grid, count_strata
+from gramfed_core.analyses.survival.clock import Clock, most_intervals
+from gramfed_core.analyses.survival.life_table import count_groups
 from gramfed_core.analyses.survival.likelihood import CoxColumns, OfCox
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 
 _LARGEST_LOG_RISK = 50.0
-FIGURES = 3  # that each cell has before its sums of the terms: its rows, Σe^offset and Σe^η
 
 
-def most_cells(model: CoxColumns, grid: Grid | None) -> int:
-    return 2 * (count_strata(model) * len(model.follow_up.times) if grid is None else grid.slots)
+@frozen(eq=False)
+class RowsAtRisk:
+    """The rows of a block that are at risk at some event."""
+
+    used: Booleans  # for each row of the block, whether it is among them
+    cells: Integers
+    x: Floats  # centred, as the offset is
+    offset: Floats
+    eta: Floats
+
+    @property
+    def is_event(self) -> Booleans:
+        return np.asarray(self.cells % 2 == 0)
+
+    @property
+    def risks(self) -> Floats:
+        return np.exp(np.clip(self.eta, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
+
+    def in_block(self, values: Floats) -> Floats:
+        """Return values for all rows of the block, with 0 for those that are never at risk."""
+        spread = np.zeros((len(self.used), *values.shape[1:]))
+        spread[self.used] = values
+        return spread
 
 
 @frozen(eq=False)
 class Point:
-    """Where a fit stands, and what the sites need to sum the next step."""
+    """The coefficients of one step, and what else a site needs to sum it."""
 
-    grid: Grid
+    model: CoxColumns
+    code: int  # of an event
+    clock: Clock
     centre: Floats  # of the regressors, and then of the offset
+    scale: Floats  # g(t) of each interval, for the test of proportional hazards
     coef: Floats
-    # For each cell and regressor, the first cell of the run over which it is summed. None if no regressor is.
-    leaders: Integers | None = None
-    hazard: Floats | None = None  # of each cell, as it is foreseen
-    scale: Floats | None = None  # g(t) of each slot
-    scaled_hazard: Floats | None = None
-    mean_weight: float = 0.0
+    hazard: Floats | None = None  # each interval's level and slope, as predicted from an earlier step
 
-    def rows(self, block: Block) -> tuple[Integers, Floats, Floats, Floats]:
-        """Each row's cell, centred regressors, centred offset and η."""
-        model = self.grid.model
-        x, offset = block.values(model.regressors) - self.centre[:-1], model.offsets(block) - self.centre[-1]
-        return self.grid.cells(block), x, offset, x @ self.coef + offset
-
-
-def _risks(eta: Floats) -> Floats:
-    return np.exp(np.clip(eta, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
-
-
-def _of_cells(values: Floats | None, cells: Integers) -> Floats:
-    """0 for a row in no cell."""
-    return np.asarray(np.append(required(values), 0.0)[cells])
-
-
-@frozen(eq=False)
-class Residuals:
-    point: Point
-    efron: Efron
-
-    def __call__(self, block: Block) -> tuple[Floats, Floats]:
-        cells, x, _, eta = self.point.rows(block)
-        scores, surprises, used = np.zeros(x.shape), np.zeros(len(x)), cells >= 0
-        scores[used], surprises[used] = self.efron.residuals(cells[used], x[used], _risks(eta[used]))
-        return scores, surprises
+    def rows(self, block: Block) -> RowsAtRisk:
+        model, follow_up = self.model, self.model.follow_up
+        cells = self.clock.cells(model.strata(block), follow_up.times(block), follow_up.events(block, self.code))
+        used = cells >= 0
+        x, offset = (
+            block.values(model.regressors)[used] - self.centre[:-1],
+            model.offsets(block)[used] - self.centre[-1],
+        )
+        return RowsAtRisk(used, cells[used], x, offset, x @ self.coef + offset)
 
 
 @frozen
 class AtPoint(OfCox):
     at: Point | None = fitted()
 
-    weighs_rows = True
 
-
-class CellSums(AtPoint):
-    """For each cell its `FIGURES`, and then Σe^η·x over the run that it leads."""
+class IntervalSums(AtPoint):
+    """One row for a block: Σ E·e^η·(1, x) for each interval, and then the same with F."""
 
     @property
     def width(self) -> int:
-        terms = 0 if self.at and self.at.leaders is None else len(self.model.regressors)
-        return most_cells(self.model, self.at.grid if self.at else None) * (FIGURES + terms)
+        strata = count_groups(self.model.follow_up.strata)
+        intervals = len(self.at.clock.events) if self.at else strata * most_intervals(strata)
+        return 2 * intervals * (1 + len(self.model.regressors))
 
     def describe(self) -> str:
-        return (
-            f"the rows, risks and risk-weighted terms of each merged interval, at each step of {self.model.describe()}"
-        )
+        return f"the risks and risk-weighted terms in wide intervals of time, at each step of {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at = required(self.at)
-        cells, x, offset, eta = at.rows(block)
-        used, count = cells >= 0, 2 * at.grid.slots
-        cells, risks = cells[used], _risks(eta[used])
-        sums = [np.bincount(cells, each, count) for each in (None, _risks(offset[used]), risks)]
-        for leaders, column in () if at.leaders is None else zip(at.leaders.T, x[used].T, strict=True):
-            sums.append(np.bincount(leaders[cells], risks * column, count))
-        return np.column_stack(sums).astype(np.float64).reshape(1, -1), None
+        rows = at.rows(block)
+        values = rows.risks[:, None] * np.column_stack([np.ones(len(rows.x)), rows.x])
+        return at.clock.exposed_sums(rows.cells, values).reshape(1, -1), None
 
 
+@frozen
 class Expected(AtPoint):
-    """The regressors, weighted by each row's expected events."""
+    """The regressors, weighted by each row's expected events, of which each counts g(t) to this power."""
+
+    power: int = 0
 
     @property
     def width(self) -> int:
         return len(self.model.regressors)
 
     def describe(self) -> str:
-        return f"the terms, weighted by each row's expected events at each step of {self.model.describe()}"
+        trend = ("", " and their times", " and their squared times")[self.power]
+        return f"the terms, weighted by each row's expected events{trend}, at each step of {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        cells, x, _, eta = required(self.at).rows(block)
-        return x, _risks(eta) * _of_cells(required(self.at).hazard, cells)
-
-    def shortfall(self, block: Block, site: SiteFacts) -> Floats:
-        weights = required(self.apply(block, site)[1])
-        return required(self.at).mean_weight * (weights > 0) - weights
+        at = required(self.at)
+        rows, rates = at.rows(block), required(at.hazard) * at.scale**self.power
+        expected = rows.risks * at.clock.accumulated(rows.cells, rates[:, :, None])[:, 0]
+        return rows.in_block(rows.x), rows.in_block(expected)
 
 
 class Observed(AtPoint):
-    """Whether η is out of range; an event's offset and regressors; and the row's part of the score for x·g(t)."""
+    """Whether η is out of range; and an event's offset, its regressors, and those times g(t)."""
 
     @property
     def width(self) -> int:
         return 2 + 2 * len(self.model.regressors)
 
     def describe(self) -> str:
-        return f"the terms of the events, and each row's score for a trend over time, in {self.model.describe()}"
+        return f"the terms of the events, as they are and weighted by time, in {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at = required(self.at)
-        cells, x, offset, eta = at.rows(block)
-        is_event = cells % 2 == 0
-        is_out = (cells >= 0) & (np.where(is_event, abs(eta), eta) > _LARGEST_LOG_RISK)
-        surprise = is_event * _of_cells(at.scale, cells // 2) - _risks(eta) * _of_cells(at.scaled_hazard, cells)
-        return np.column_stack([is_out, is_event * offset, is_event[:, None] * x, surprise[:, None] * x]), None
+        rows = at.rows(block)
+        is_out = np.where(rows.is_event, abs(rows.eta), rows.eta) > _LARGEST_LOG_RISK
+        observed = np.column_stack([rows.offset, rows.x, at.scale[at.clock.intervals(rows.cells), None] * rows.x])
+        return rows.in_block(np.column_stack([is_out, rows.is_event[:, None] * observed])), None

@@ -1,14 +1,14 @@
-"""`Curve`: Kaplan–Meier estimates by group, from the counts of each interval."""
+"""`Curve`: Kaplan–Meier estimates by group, and how they are shown."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import field
 
 import numpy as np
 
-from gramfed_core.analyses.describe import Z_975
-from gramfed_core.analyses.survival.efron import portable_product
-from gramfed_core.analyses.survival.newton import Step
+from gramfed_core.analyses.survival.product_limit import LogRank, Steps
 from gramfed_core.arguments import exported_class
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.digits import count, fixed, number, p_clause, percent
 from gramfed_core.engine.display import (
@@ -26,52 +26,24 @@ from gramfed_core.engine.display import (
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.frozen import frozen
 
-_HALF = 2.0**-26  # within which a curve counts as exactly one half
 _SHOWN_TIMES = 8
+_DRAWN_STEPS = 2_000  # a smaller share of the figure's height than one in these cannot be seen
 
 
-@frozen
-class LogRank:
-    chisq: float
-    df: int
-    p: float
-
-
-def log_rank(at_risk: Integers, events: Integers) -> LogRank | None:
-    """Both have a row for each group. None unless two groups are at risk at some event."""
-    from scipy import special
-
-    risk, deaths = at_risk.sum(axis=0), events.sum(axis=0)
-    shares = (at_risk / np.maximum(risk, 1)).T
-    spreads = (deaths * (risk - deaths) / np.maximum(risk - 1, 1))[:, None] * shares
-    variance = -portable_product(spreads, shares)
-    np.fill_diagonal(variance, (spreads * (1 - shares)).sum(axis=0))
-    step = Step(variance, (events.T - deaths[:, None] * shares).sum(axis=0), ())
-    return LogRank(step.gain, len(step.kept), float(special.chdtrc(len(step.kept), step.gain))) if step.kept else None
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def product_limit(at_risk: Integers, events: Integers) -> tuple[Floats, Floats, Floats]:
-    """The survival, Greenwood's standard errors, and 95% intervals on the log scale, which are R's default."""
-    risk = np.maximum(at_risk, 1).astype(np.float64)
-    survival = np.cumprod((risk - events) / risk, axis=1, dtype=np.float64)
-    relative = np.where(survival > 0, np.sqrt(np.cumsum(events / (risk * (risk - events)), axis=1)), np.nan)
-    ends = survival[..., None] * np.exp(relative[..., None] * [-Z_975, Z_975])
-    return survival, survival * relative, np.minimum(ends, 1)
-
-
-def median_of(curve: Floats, times: Floats) -> float:
-    """As in R: the first time at which it is one half or less or, if it rests at one half, the middle of that."""
-    below, well_below = times[curve < 0.5 + _HALF], times[curve < 0.5 - _HALF]
-    if not len(below):
-        return np.nan
-    return float((below[0] + well_below[0]) / 2 if len(well_below) else below[0])
+def _round_times(last: float, most: int) -> Floats:
+    """Return up to `most` evenly spaced round times after 0, as far as `last`."""
+    if not last:
+        return np.zeros(1)
+    exponent = math.floor(math.log10(last / most))
+    factor = next(factor for factor in (1, 2, 5, 10, 20) if factor * 10.0**exponent * (most + 1) > last)
+    times = np.array([float(f"{factor * multiple}e{exponent}") for multiple in range(1, most + 1)])
+    return times[times <= last]
 
 
 @exported_class
 @frozen(eq=False, repr=False)
 class Curve(Estimate):
-    """Each list has a row for each group. A group with too few events has NaN for its numbers."""
+    """Kaplan–Meier estimates. Each list has a row for each group. A hidden number is NaN or None."""
 
     name: str
     formula: str
@@ -80,31 +52,42 @@ class Curve(Estimate):
     by: tuple[str, ...]
     n: int
     groups: tuple[str, ...]
-    times: Floats
-    at_risk: tuple[tuple[int, ...], ...]  # at the start of the interval that each time ends
-    events: tuple[tuple[int | None, ...], ...]
+    times: Floats  # the plan's or, without those, every distinct time
+    at_risk: tuple[tuple[int | None, ...], ...]  # the rows whose time is not before each of `times`
+    events: tuple[tuple[int | None, ...], ...]  # since the time before
     survival: Floats
     se: Floats
     ci: Floats  # 95%; the last axis holds the two ends
     median: Floats  # NaN where it is not reached
     median_ci: Floats
     logrank: LogRank | None
-    step: float | None  # of the grid, if gramfed chose it
-    merged: Floats  # the times of the grid whose intervals were merged with the next
+    # Release 0.1.0 rounded times up to a grid. Its results have that grid's step, if gramfed chose it, and the times
+    # that merging dropped. They have no `sizes` and no `steps`.
+    step: float | None = None
+    merged: Floats = field(default_factory=lambda: np.zeros(0))
     subset: str | None = None
     warnings: tuple[str, ...] = ()
+    sizes: tuple[int | None, ...] = ()  # each group's rows
+    steps: tuple[Steps, ...] = ()  # each group's whole curve
+    end: float | None = None  # of follow-up, if the plan has `times`
 
-    rounded = frozenset({"ci", "logrank"})
+    rounded = frozenset({"ci", "logrank", "steps"})
 
-    def _grid(self) -> str:
+    @property
+    def group_sizes(self) -> tuple[int | None, ...]:
+        """Each group's rows, in a result of any release."""
+        return self.sizes or tuple(each[0] for each in self.at_risk)
+
+    @property
+    def _has_every_time(self) -> bool:
+        return bool(self.sizes) and self.end is None
+
+    def _follow_up(self) -> str:
+        if self.sizes:
+            return "Times are exact" + ("." if self.end is None else f", and censored at {number(self.end)}.")
         grid = "the plan's grid" if self.step is None else f"a grid with steps of {number(self.step)}"
-        merged = ""
-        if len(self.merged):
-            merged = (
-                f" Its {len(self.merged) + len(self.times):,} intervals were merged into {len(self.times):,}, so that "
-                "none has only a few events."
-            )
-        return f"Times were rounded up to {grid}, and censored at {number(self.times[-1])}.{merged}"
+        merged = f", of which {self.merged.size:,} intervals were merged with the next" if self.merged.size else ""
+        return f"Times were rounded up to {grid}{merged}, and censored at {number(self.times[-1])}."
 
     def _medians(self) -> Table:
         def shown(time: float) -> str:
@@ -118,24 +101,36 @@ class Curve(Estimate):
             interval = "" if np.isnan(self.median_ci[i, 0]) else " to ".join(map(shown, self.median_ci[i]))
             median = [shown(self.median[i]), interval]
             known = [count(sum(events)), *median] if events else [digits.HIDDEN] * 3
-            table.append([group, count(self.at_risk[i][0]), *known])
+            table.append([group, count(self.group_sizes[i]), *known])
         return table
 
-    def _places(self, most: int) -> list[int]:
-        """Of some times that are about evenly spread."""
+    def _shown_times(self, most: int) -> Floats:
+        """Return up to `most` times that are about evenly spread: round ones, or some of those that were asked for."""
+        if self._has_every_time:
+            return _round_times(float(self.times[-1]), most)
         wanted = np.linspace(0, self.times[-1], most + 1)[1:]
-        nearest = abs(self.times - wanted[:, None]).argmin(axis=1).tolist()
-        return list(range(len(self.times))) if len(self.times) <= most else list(dict.fromkeys(nearest))
+        nearest = np.unique(abs(self.times - wanted[:, None]).argmin(axis=1))
+        return self.times if len(self.times) <= most else self.times[nearest]
+
+    def _at_risk(self, group: int, times: Floats) -> list[int | None]:
+        return [self.at_risk[group][place] for place in np.searchsorted(self.times, times)]
+
+    def _reported(self, group: int) -> Steps:
+        """Return a group's curve from time 0, as far as its values at `times` give it."""
+        start = np.nan if np.isnan(self.survival[group, 0]) else 1.0
+        columns = (0.0, self.times), (start, self.survival[group]), (0.0, self.se[group]), (start, self.ci[group])
+        return Steps(*(np.insert(values, 0, first, axis=0) for first, values in columns))
 
     def _survival(self, most: int) -> Table:
-        table = [[self.labels.with_unit(self.time), "At risk", "Survival", "95% CI"]]
+        table, times = [[self.labels.with_unit(self.time), "At risk", "Survival", "95% CI"]], self._shown_times(most)
         for i, group in enumerate(self.groups):
             table += [[group, "", "", ""]] if self.by else []
-            for place in self._places(most):
-                (low, high), share, time = self.ci[i, place], self.survival[i, place], number(self.times[place])
+            curve = self._reported(i).at(times)
+            rows = zip(map(number, times), self._at_risk(i, times), curve.survival, curve.ci, strict=True)
+            for time, at_risk, share, (low, high) in rows:
                 interval = "" if np.isnan(low) or share == 1 else f"{percent(low)} to {percent(high)}"
                 shown = digits.HIDDEN if np.isnan(share) else percent(share)
-                table.append([indented(time) if self.by else time, count(self.at_risk[i][place]), shown, interval])
+                table.append([indented(time) if self.by else time, count(at_risk), shown, interval])
         return table
 
     def _parts(self, most: int) -> Sequence[Part]:
@@ -147,26 +142,32 @@ class Curve(Estimate):
             *([f"Log-rank test: χ² = {fixed(test.chisq)} on {test.df} df, {p_clause(test.p)}."] if test else []),
             Caption("Survival over time"),
             self._survival(most),
-            f"{self._grid()} Those at risk are counted at the start of the interval that each time ends.",
+            f"{self._follow_up()} A row is at risk up to and including its own time.",
         ]
 
     def tables(self) -> Sequence[Part]:
-        return self._parts(_SHOWN_TIMES if self.step else 3 * _SHOWN_TIMES)
+        return self._parts(_SHOWN_TIMES if self.step or self._has_every_time else 3 * _SHOWN_TIMES)
 
     def printed(self) -> Sequence[Part]:
-        return self._parts(5 * _SHOWN_TIMES)
+        return self._parts(_SHOWN_TIMES if self._has_every_time else 5 * _SHOWN_TIMES)
+
+    def _line(self, group: int) -> Series:
+        """Return a group's step curve, which ends with its follow-up."""
+        if self.steps:
+            curve = self.steps[group]
+        else:
+            curve = self._reported(group)
+            curve = curve.at(curve.times[: 1 + sum(each != 0 for each in self.at_risk[group])])
+        is_seen = np.append(np.diff(np.floor(curve.survival[:-1] * _DRAWN_STEPS), prepend=np.inf) != 0, True)
+        return Series(self.groups[group], curve.times[is_seen], curve.survival[is_seen], curve.ci[is_seen])
 
     def plots(self) -> Sequence[Plot]:
-        """A line ends with its group's follow-up. Under each time stand those who are still at risk after it."""
-        times, lines, counts = np.append(0.0, self.times), [], []
-        marked = sorted({0, *(place + 1 for place in self._places(_SHOWN_TIMES - 2))} - {len(self.times)})
-        for i, group in enumerate(self.groups):
-            at_risk = np.array(self.at_risk[i], dtype=np.float64)
-            end = 1 + np.count_nonzero(at_risk)
-            if not np.isnan(self.survival[i, 0]):
-                bands = np.vstack([[1.0, 1.0], self.ci[i]])
-                lines.append(Series(group, times[:end], np.append(1.0, self.survival[i])[:end], bands[:end]))
-                counts.append(Series(group, times[marked], at_risk[marked]))
+        shown = [i for i in range(len(self.groups)) if not np.isnan(self.survival[i, 0])]
+        marks = self._shown_times(_SHOWN_TIMES - 2)
+        marks = marks[marks > 0]
+        at_risk = (np.array([self.group_sizes[i], *self._at_risk(i, marks)], dtype=np.float64) for i in shown)
+        counts = [Series(self.groups[i], np.append(0.0, marks), each) for i, each in zip(shown, at_risk, strict=True)]
+        lines = [self._line(i) for i in shown]
         axes = Axis(self.labels.with_unit(self.time)), Axis("Survival", is_share=True, span=(0.0, 1.0))
         by = f" by {with_and([self.labels.label(name) for name in self.by])}" if self.by else ""
         title = f"Kaplan–Meier estimates of survival{by}" + ", with 95% intervals" * (len(lines) <= MOST_BANDS)
@@ -177,5 +178,5 @@ class Curve(Estimate):
         test = ", and the groups are compared by the log-rank test" if self.logrank else ""
         return (
             f"Curve “{self.name}” ({self.formula}{rows}) is the Kaplan–Meier estimate, with Greenwood's standard "
-            f"errors and 95% intervals on the log scale{test}. {self._grid()}"
+            f"errors and 95% intervals on the log scale{test}. {self._follow_up()}"
         )

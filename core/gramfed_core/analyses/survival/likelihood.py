@@ -6,17 +6,19 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
-from gramfed_core.analyses.survival.follow_up import FollowUp, features_of, values_of
-from gramfed_core.analyses.survival.newton import Slope
+from gramfed_core.analyses.survival.follow_up import Coding, FollowUp, features_of, values_of
+from gramfed_core.analyses.survival.newton import Slope, Top
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.analysis import Rounds, Scope
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, quoted
+
+_CONSTANT = 1e-13  # of a term's squares: what rounding leaves of its information, if it varies in no risk set
 
 
 @frozen
@@ -31,7 +33,7 @@ class CoxColumns:
         return np.zeros(len(block)) if self.offset is None else block.column(self.offset)
 
     def strata(self, block: Block) -> Integers:
-        """Each row's. Strata of categories alone have the same numbers at every site."""
+        """Return each row's stratum. Strata of categories alone have the same numbers at every site."""
         strata = np.zeros(len(block), dtype=np.int64)
         for variable in self.follow_up.strata:
             if variable.levels:
@@ -50,7 +52,7 @@ class CoxColumns:
 
 @frozen
 class OfCox(Transform):
-    """A transform of a Cox model's rows. The status and the strata set rows apart, so they are guarded as terms are."""
+    """A transform of a Cox model's rows. Its columns include the status and the strata, by which rows are summed."""
 
     model: CoxColumns
 
@@ -58,25 +60,20 @@ class OfCox(Transform):
     def columns(self) -> Columns:
         model, follow_up = self.model, self.model.follow_up
         others = (each for variable in (follow_up.status, *follow_up.strata) for each in features_of(variable))
-        return Columns(
-            tuple(dict.fromkeys(filter(None, (*model.regressors, model.offset, *others, *follow_up.guarded))))
-        )
+        return Columns(tuple(dict.fromkeys(filter(None, (*model.regressors, model.offset, *others)))))
 
     @property
     def unsummed(self) -> tuple[Variable, ...]:
         return (self.model.follow_up.time,)
 
-    @property
-    def implied_flags(self) -> tuple[Variable, ...]:
-        return self.model.follow_up.event_flags
 
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        return self.model.regressors
+def without_constant_terms(score: Floats, information: Floats, squares: Floats) -> tuple[Floats, Floats]:
+    """Return the score and information with exact zeros for each term that varies in no risk set."""
+    varies = np.diag(information) > _CONSTANT * np.diag(squares)
+    return score * varies, information * np.outer(varies, varies)
 
 
-# For a block: each row's part of the score, and its events less those expected.
-Residuals = Callable[[Block], tuple[Floats, Floats]]
+Residuals = Callable[[Block], Floats]  # gives each row's score residual
 
 
 @frozen(eq=False)
@@ -85,7 +82,6 @@ class Fitted:
 
     residuals: Residuals
     influence: Floats
-    events: int
 
 
 @frozen
@@ -105,16 +101,12 @@ class Influence(OfCox):
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at = required(self.at)
-        return at.residuals(block)[0] @ at.influence, None
-
-    def emphasis(self, block: Block, site: SiteFacts) -> Floats:
-        at = required(self.at)
-        return at.residuals(block)[1] ** 2 / at.events
+        return at.residuals(block) @ at.influence, None
 
 
 @frozen(eq=False)
 class CoxSlope(Slope):
-    """With all else that the same round gives."""
+    """A slope, with what the same round gives for the test of proportional hazards and for robust errors."""
 
     trend: Trend
     residuals: Residuals
@@ -123,10 +115,9 @@ class CoxSlope(Slope):
 class Likelihood(ABC):
     """The rounds that give a partial likelihood and its derivatives."""
 
-    def __init__(self, model: CoxColumns, scope: Scope) -> None:
-        self.model, self.scope = model, scope
-        self.times: tuple[Floats, ...] = ()  # once it is prepared: the ends of the intervals that it uses
-        self.warnings: list[str] = []
+    def __init__(self, model: CoxColumns) -> None:
+        self.model = model
+        self.intervals: int | None = None  # once it is prepared: over how many it is approximated, if it is not exact
 
     @abstractmethod
     def first_query(self) -> Query: ...
@@ -135,8 +126,12 @@ class Likelihood(ABC):
     def later(self, steps: int) -> Iterable[Sequence[Query]]: ...
 
     @abstractmethod
-    def prepare(self, total: Integers, code: int, plain: Moments, start: Floats) -> Rounds[None]:
-        """Given the total of `first_query`, the event's code, and the moments of the regressors and any offset."""
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
+        """Take the total of `first_query`, and the moments of the regressors and any offset. Return the coding."""
 
     @abstractmethod
     def slope_at(self, coef: Floats) -> Rounds[CoxSlope]: ...
+
+    def warnings(self, top: Top[CoxSlope]) -> list[str]:
+        """Return what a reader should know of the fit's accuracy."""
+        return []

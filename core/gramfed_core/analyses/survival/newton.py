@@ -87,7 +87,7 @@ def _squared(move: Floats, information: Floats) -> float:
 
 
 def _trusted(step: Step, slope: Slope) -> float:
-    """The share of a step to try. One that promises more than the events can give is far too long."""
+    """Return the share of a step to try. One that promises more than the events can give is far too long."""
     return min(1.0, 4 * slope.events / step.gain) if step.gain > 0 else 1.0
 
 
@@ -102,6 +102,7 @@ def _monotone(names: Sequence[str], moves: Floats) -> ModelError:
 def climb(
     slope_at: Callable[[Floats], Rounds[_S]], start: Floats, names: Sequence[str], omit: Collection[int]
 ) -> Rounds[Top[_S]]:
+    """Maximise any likelihood, given the rounds that find its slope. The terms in `omit` stay at 0."""
     slope, steps = (yield from slope_at(start)), 1
     if slope.loglik < slope.null_loglik - 1 or start[list(Step(slope.information, slope.score, omit).aliases)].any():
         slope, steps = (yield from slope_at(np.zeros(len(start)))), 2

@@ -3,15 +3,13 @@
 import numpy as np
 
 from gramfed_core.analyses.survival.efron import Efron
-from gramfed_core.analyses.survival.follow_up import values_of
-from gramfed_core.analyses.survival.likelihood import CoxColumns
+from gramfed_core.analyses.survival.follow_up import is_later
+from gramfed_core.analyses.survival.likelihood import CoxColumns, without_constant_terms
 from gramfed_core.analyses.survival.newton import OVERFLOW
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block
 
-_TIED = 2.0**-26  # times that differ by less are one, as in R: they may have been computed in two ways
 _LARGEST_LOG_RISK = 300.0
-_CONSTANT = 1e-13  # of a term's squares: what rounding leaves of its information, if it varies in no risk set
 _RIDGE_STEPS = 20
 _STRETCH = 8_192  # rows, whose products stay in the cache
 
@@ -20,23 +18,14 @@ class TimeOrder:
     """A site's rows by stratum, and then by time."""
 
     def __init__(self, model: CoxColumns, block: Block) -> None:
-        strata, times = model.strata(block), values_of(model.follow_up.time, block)
-        if ends := model.follow_up.times:
-            times = np.array(ends)[model.follow_up.intervals(block, ends[:-1])]
+        strata, times = model.strata(block), model.follow_up.times(block)
         self.rows = np.argsort(times)
         if model.follow_up.strata:
             short = strata.astype(np.min_scalar_type(strata.max()))  # which NumPy sorts by radix
             self.rows = self.rows[np.argsort(short[self.rows], kind="stable")]
         self.times = times[self.rows]
         self.opens_stratum: Booleans = np.append(True, np.diff(strata[self.rows]) != 0)
-        is_later = np.diff(self.times) > _TIED * max(1.0, float(times.mean()))
-        self.opens_time: Booleans = self.opens_stratum | np.append(True, is_later)
-
-    def has_company(self) -> Booleans:
-        """For each row of the block, whether another is at risk at its time. If none is, its event tells nothing."""
-        found = np.empty(len(self.rows), dtype=bool)
-        found[self.rows] = ~(self.opens_time & np.append(self.opens_stratum[1:], True))
-        return found
+        self.opens_time: Booleans = self.opens_stratum | np.append(True, is_later(self.times))
 
 
 class RiskSets:
@@ -45,7 +34,6 @@ class RiskSets:
     def __init__(self, model: CoxColumns, block: Block, code: int) -> None:
         order = TimeOrder(model, block)
         is_event = model.follow_up.events(block, code)[order.rows]
-        self.telling = int(np.sum(is_event & order.has_company()[order.rows]))
         strata, moments = np.cumsum(order.opens_stratum) - 1, np.cumsum(order.opens_time) - 1
         counts = np.bincount(moments[is_event], minlength=moments[-1] + 1)
         firsts = np.flatnonzero(order.opens_time)[counts > 0]  # the first row of each slot
@@ -76,8 +64,8 @@ class RiskSets:
         return self.loglik(self.offset, self.efron(_risks(self.offset), self.x[:, :0]))
 
     def ridge_fit(self) -> tuple[Floats, Floats, Floats]:
-        """The coefficients under a penalty of 1 on each standardised term, and the unpenalised score and information
-        there. It is only a start, so it leaves out any offset, and need not converge."""
+        """Return the coefficients under a penalty of 1 on each standardised term, and the unpenalised score and
+        information there. It is only a start, so it leaves out any offset, and need not converge."""
         spreads = np.sqrt(np.einsum("ij,ij->j", self.x, self.x) / len(self.x))
         scales = np.where(spreads > 0, spreads, 1.0)
         coef, move, best = np.zeros(len(scales)), np.zeros(len(scales)), -np.inf
@@ -95,7 +83,7 @@ class RiskSets:
 
 
 def _centred(column: Floats, starts: Integers) -> Floats:
-    """In place, within the strata that begin at those rows, so that what is constant in each becomes exactly 0."""
+    """Centre a column in place within the strata that begin at `starts`. A constant becomes exactly 0."""
     if len(column):
         sizes = np.diff(starts, append=len(column))
         column -= np.repeat(column[starts], sizes)
@@ -116,15 +104,14 @@ class Risks:
         self.loglik = sets.loglik(eta, self._efron)
 
     def derivatives(self, scale: Floats | None = None) -> tuple[Floats, Floats]:
-        """The score and the information, with each slot's part multiplied by its `scale`."""
+        """Return the score and the information, with each slot's part multiplied by its `scale`."""
         x, cells = self._sets.x, self._sets.cells
         expected = self._risks * self._efron.hazard(scale)[cells]
         observed = (cells % 2 == 0) * (1.0 if scale is None else scale[cells // 2])
         parts = (slice(start, start + _STRETCH) for start in range(0, len(x), _STRETCH))
         squares = np.sum([x[part].T @ (expected[part, None] * x[part]) for part in parts], axis=0)
-        information = squares - self._efron.mean_products(lambda left, right: left.T @ right, scale)
-        varies = np.diag(information) > _CONSTANT * np.diag(squares)
-        return (observed - expected) @ x * varies, information * np.outer(varies, varies)
+        information = squares - self._efron.mean_products(scale)
+        return without_constant_terms((observed - expected) @ x, information, squares)
 
-    def residuals(self) -> tuple[Floats, Floats]:
+    def residuals(self) -> Floats:
         return self._efron.residuals(self._sets.cells, self._sets.x, self._risks)

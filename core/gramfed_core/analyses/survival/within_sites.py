@@ -5,19 +5,21 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
+from gramfed_core.analyses.survival.follow_up import CODES, Coding
 from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, OfCox
-from gramfed_core.analyses.survival.risk_sets import RiskSets, TimeOrder
-from gramfed_core.analyses.survival.runs import LADDER, Cover, Runs
+from gramfed_core.analyses.survival.risk_sets import RiskSets
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
-from gramfed_core.errors import ModelError
+from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import quoted
+
+# 1, 1.5, 2, 3, 4, 6, 8, …: the times at which g(t) may rise, so that it is much like log t in any unit.
+_LADDER = np.ldexp([1.0, 1.5], np.arange(-10, 40)[:, None]).ravel()
 
 
 def _packed(score: Floats, information: Floats) -> Floats:
@@ -25,7 +27,7 @@ def _packed(score: Floats, information: Floats) -> Floats:
 
 
 def unpacked(values: Floats, terms: int) -> tuple[Floats, Floats]:
-    """A vector, and the symmetric matrix whose triangle follows it."""
+    """Return a vector, and the symmetric matrix whose triangle follows it."""
     return values[:terms], fixed.symmetric(values[terms:], terms)
 
 
@@ -35,54 +37,44 @@ def _packed_width(model: CoxColumns) -> int:
 
 @frozen
 class OwnFit(OfCox):
-    """A site's part of the start: at its own ridge fit β, Hβ + g and H. A site with few events gives none."""
+    """A site's part of the start: at its own ridge fit β, Hβ + g and H. A site with no events gives zeros."""
 
-    least: int | None = fitted()
-
-    at_once = weighs_rows = True
+    at_once = True
 
     @property
     def width(self) -> int:
         return _packed_width(self.model)
 
     def describe(self) -> str:
-        return (
-            f"the site's score and information at its own ridge fit of {self.model.describe()}, if it has enough events"
-        )
+        return f"the site's score and information at its own ridge fit of {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         follow_up, nothing = self.model.follow_up, (np.zeros((1, self.width)), None)
         codes = follow_up.codes(block)
-        if self.least is None or ((codes == 1).all() and not follow_up.has_fixed_coding):
+        if (codes == 1).all() and not follow_up.has_fixed_coding:  # only the pool can tell what 1 means
             return nothing
         sets = RiskSets(self.model, block, max(int(codes.max()), 1))
-        if sets.telling < self.least:
+        if not len(sets.events):
             return nothing
         coef, score, information = sets.ridge_fit()
         return _packed(information @ coef + score, information)[None], None
 
 
 @frozen
-class TellingEvents(Cover, OfCox):
-    """The events at which another row is at risk, by interval: if 1 is the event's code, and if 2 is."""
+class SpanCounts(Tally, OfCox):
+    """Counts the rows by the code of their status and their span of `_LADDER`. A last span has those that outlast
+    follow-up."""
 
-    sequences = 2
+    width = CODES * (len(_LADDER) + 2)
 
-    @property
-    def ends(self) -> Floats:
-        return np.array(self.model.follow_up.times[:-1]) if self.model.follow_up.times else LADDER
-
-    @property
-    def runs(self) -> Runs:
-        return Runs(len(self.ends) + 1, every=False)
-
-    def describe_cells(self) -> str:
-        return f"the events in spans of {quoted(self.model.follow_up.time.name)}"
+    def describe(self) -> str:
+        follow_up = self.model.follow_up
+        return f"the rows in broad spans of {quoted(follow_up.time.name)}, by {quoted(follow_up.status.name)}"
 
     def cells(self, block: Block, site: SiteFacts) -> Integers:
-        follow_up = self.model.follow_up
-        tells = TimeOrder(self.model, block).has_company() & (follow_up.events(block, 1) | follow_up.events(block, 2))
-        return ((follow_up.codes(block) - 1) * self.runs.cells + follow_up.intervals(block, self.ends))[tells]
+        follow_up, spans = self.model.follow_up, self.width // CODES
+        span = np.where(follow_up.outlasts(block), spans - 1, np.searchsorted(_LADDER, follow_up.times(block)))
+        return follow_up.codes(block) * spans + span
 
 
 @frozen(eq=False)
@@ -92,12 +84,12 @@ class _Point:
     coef: Floats
     steps: Floats  # the times at which g(t) rises by 1
 
-    def residuals(self, block: Block) -> tuple[Floats, Floats]:
+    def residuals(self, block: Block) -> Floats:
         sets = RiskSets(self.model, block, self.code)
-        scores, surprises = np.zeros((len(block), len(self.coef))), np.zeros(len(block))
+        scores = np.zeros((len(block), len(self.coef)))
         if len(sets.events):
-            scores[sets.rows], surprises[sets.rows] = sets.at(self.coef).residuals()
-        return scores, surprises
+            scores[sets.rows] = sets.at(self.coef).residuals()
+        return scores
 
 
 @frozen
@@ -107,7 +99,7 @@ class PartialLikelihood(OfCox):
 
     at: _Point | None = fitted()
 
-    at_once = weighs_rows = True
+    at_once = True
 
     @property
     def width(self) -> int:
@@ -128,32 +120,24 @@ class PartialLikelihood(OfCox):
 
 
 class WithinSites(Likelihood):
-    def _events(self) -> TellingEvents:
-        return TellingEvents(self.model, least=self.scope.min_count)
+    """The sum of the sites' own partial likelihoods. A step takes one round."""
 
     def first_query(self) -> Query:
-        return Query(self._events(), shape=Shape.COUNTS)
+        return Query(SpanCounts(self.model), shape=Shape.COUNTS)
 
     def later(self, steps: int) -> Iterable[Sequence[Query]]:
         return [[Query(PartialLikelihood(self.model), shape=Shape.SUMS)]] * steps
 
-    def prepare(self, total: Integers, code: int, plain: Moments, start: Floats) -> Rounds[None]:
-        """g(t) rises between runs that each have enough events, so that its sums single out no few of them."""
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
+        """g(t) rises after each span that has events, but the last."""
         yield from ()
-        tally, times = self._events(), self.model.follow_up.times
-        runs, found = tally.runs, tally.read(total, self.scope)
-        has_events = runs.singles(found.has_rows[code - 1])
-        if not has_events.any():
-            raise ModelError("There is no event at which another row of the same site and stratum is at risk.")
-        edges = runs.merged(found.is_safe[code - 1], runs.singles(found.counts[code - 1]))
-        if edges is None:
-            raise ModelError(
-                "Its sums would rest on too few people: the events at which another row of the same site and stratum "
-                "is at risk. Use more rows, fewer strata or longer `times`."
-            )
-        stops = edges[1:][np.logical_or.reduceat(has_events, edges[:-1])]
-        self._code, self._steps = code, tally.ends[stops[:-1] - 1]
-        self.times = (np.array(times),) if times else ()
+        follow_up, counts = self.model.follow_up, total.reshape(CODES, -1)
+        coding = follow_up.coding(counts.sum(axis=1))
+        spans = np.flatnonzero(counts[coding.code, :-1])
+        if not len(spans):
+            raise follow_up.no_event(coding)
+        self._code, self._steps = coding.code, _LADDER[spans[:-1]]
+        return coding
 
     def slope_at(self, coef: Floats) -> Rounds[CoxSlope]:
         point, terms = _Point(self.model, self._code, coef, self._steps), len(coef)
