@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.agreement import Agreement
+from gramfed_core.disclosure.publication import without_small_groups
 from gramfed_core.engine.analysis import Analysis, whole_of
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
@@ -97,6 +98,7 @@ def result_of(
         for analysis in question.analyses
         if analysis in finished
     }
+    done = {analysis: without_small_groups(each, about.get("min_count", 1)) for analysis, each in done.items()}
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
     if not any(whole_of(analysis) is analysis for analysis in finished):
         raise StudyError(" ".join(["The study has no result.", *failures]))

@@ -14,10 +14,12 @@ from gramfed_core.analyses.results.bootstrap_intervals import Bootstrap
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.origin import Origin
 from gramfed_core.analyses.results.shrunken import Shrinkage
+from gramfed_core.analyses.results.study_facts import covariance_facts, flow_facts
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.display import Part, Table, number, text
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Statement
 from gramfed_core.engine.flow import Flow
 from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.record import from_json
@@ -65,6 +67,7 @@ class Result:
     # "matrix" if every site's rules for one matrix held, "trusted" if the totals are confidential.
     # A result of release 0.1.0 has none.
     protection: str | None = None
+    confidential: bool = False  # whether its numbers may give a person's values; it follows from `protection`
     # The strictest of any site's policy. They decide what may be published.
     min_count: int = 1
     min_rows: int = 1
@@ -86,6 +89,7 @@ class Result:
     def __post_init__(self) -> None:
         origin = Origin(self.moments, self.levels, self.dates, self.plan, self.sites, self.study_id, self.remedies)
         own, labels = vars(self), self.labels
+        own["confidential"] = self.protection == "trusted"
         own["models"] = {name: replace(model, origin=origin).labelled(labels) for name, model in self.models.items()}
         own["sections"] = {
             section: {name: estimate.labelled(labels) for name, estimate in estimates.items()}
@@ -108,13 +112,20 @@ class Result:
             for name, estimate in ({kind.table: found} if isinstance(found, Estimate) else found).items():
                 yield kind.table, name, estimate
 
+    def facts(self) -> Iterator[Statement]:
+        """State the facts of the flow and the covariance. Each estimate states its own."""
+        if self.flow:
+            analysed = (estimate.analysed for _, _, estimate in self.estimates())
+            yield from flow_facts(self.flow, {self.n, *filter(None, analysed)})
+        yield from covariance_facts(self.n, self.columns, self.mean, self.sd, self.levels)
+
     def heading(self) -> str:
         sites = f"{len(self.sites)} site{'s' * (len(self.sites) != 1)} ({listed(self.sites)})"
         return f"{printable(self.study)}: n = {self.of_all(self.n)} from {sites}"
 
     def of_all(self, n: int) -> str:
-        """'588 of 823 rows', if any were dropped."""
-        return f"{n:,} of {self.flow.rows:,} rows" if self.flow and self.flow.rows != n else f"{n:,}"
+        """'588 of 823 rows', if any were dropped and the total is not hidden."""
+        return f"{n:,} of {self.flow.rows:,} rows" if self.flow and self.flow.rows not in (n, None) else f"{n:,}"
 
     def missing_values(self) -> list[str]:
         """A line with the missing counts, if there are any."""

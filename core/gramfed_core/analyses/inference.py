@@ -159,6 +159,7 @@ def tabulate(
         dropped=tuple(terms[i] for i in shown if i not in estimated and i not in infinite),
         separated=separated,
         empty_levels=empty.labels,
+        level_counts={} if plan.weights else empty.counts(figures["n"]),
         categories={category.name: category.levels for category in method.categories.levels},
         shared=tuple(name for name, group in groups.items() if group.is_shared),
         link=method.family.link,

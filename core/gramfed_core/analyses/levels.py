@@ -20,6 +20,15 @@ class EmptyLevels:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by category
     references: dict[str, str] = field(default_factory=dict)  # what takes the place of an empty first level
     omitted: frozenset[int] = frozenset()  # the regressors that this coding lacks
+    shares: dict[str, dict[str, float]] = field(default_factory=dict)  # of the total weight, by category and level
+
+    def counts(self, n: int) -> dict[str, dict[str, int]]:
+        """Return the rows of each level, for the categories whose shares are those of n rows with no weights."""
+        return {
+            name: {level: round(n * share) for level, share in shares.items()}
+            for name, shares in self.shares.items()
+            if all(abs(n * share - round(n * share)) < 1e-4 for share in shares.values())
+        }
 
     def warnings(self) -> list[str]:
         return [
@@ -60,10 +69,12 @@ class Categories:
         """Find the empty levels from their indicators' means. A category with no means is taken to have none."""
         absent: dict[Variable, list[int]] = {}
         first: dict[Variable, int] = {}
+        by_level: dict[str, dict[str, float]] = {}
         for variable, pieces in self.levels.items():
             if Feature((pieces[1],)) in shares:
                 others = [shares[Feature((piece,))] for piece in pieces[1:]]
-                if empty := [i for i, share in enumerate([1 - sum(others), *others]) if share < NO_SHARE]:
+                by_level[variable.name] = dict(zip(variable.levels, [1 - sum(others), *others], strict=True))
+                if empty := [i for i, share in enumerate(by_level[variable.name].values()) if share < NO_SHARE]:
                     absent[variable], first[variable] = empty, min(set(range(len(pieces))) - set(empty))
         in_full = {(_term(each), p.variable) for each in self._regressors for p in each.pieces if p.level == 0}
 
@@ -79,6 +90,7 @@ class Categories:
                 for place, feature in enumerate(self._regressors)
                 if any(is_lacking(feature, piece) for piece in feature.pieces if piece.variable in absent)
             ),
+            by_level,
         )
 
     def combiner(self, place_of: Callable[[Feature], int | None]) -> Callable[[Feature], Combination | None]:

@@ -28,7 +28,7 @@ class Caption(str):
 
 
 def indented(name: str) -> str:
-    """The first cell of a row that belongs to the row above it, as a level does to its category."""
+    """Write the first cell of a row that belongs to the row above it, as a level does to its category."""
     return INDENT + name
 
 
@@ -94,7 +94,7 @@ Plot = IntervalPlot | LinePlot | PointPlot
 
 
 def sentence(text: str) -> str:
-    """With a capital letter, and the rest as it is."""
+    """Capitalise the first letter, and leave the rest as it is."""
     return text[:1].upper() + text[1:]
 
 

@@ -2,11 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar, Self
 
 from gramfed_core import extensions
 from gramfed_core.engine.display import Part, Plot, text
+from gramfed_core.engine.facts import Place, Statement
 from gramfed_core.engine.labels import Labels
 
 
@@ -18,10 +19,11 @@ class Estimate(ABC):
     # so `verify` holds them to 7 digits, and all others to the bit.
     rounded: ClassVar[frozenset[str]] = frozenset()
     labels = Labels()  # the plan's, once the estimate is in a result
+    hidden: frozenset[Place] = frozenset()  # the places that were blanked, in a copy for publication
 
     @classmethod
     def rounded_in(cls, stored: Mapping[str, object]) -> frozenset[str]:
-        """For one of these, as result.json holds it."""
+        """Return the `rounded` fields of one estimate, as result.json holds it."""
         return cls.rounded
 
     def labelled(self, labels: Labels) -> Self:
@@ -29,19 +31,37 @@ class Estimate(ABC):
         vars(own)["labels"] = labels
         return own
 
+    @property
+    def analysed(self) -> int | None:
+        """The number of rows that it used, for the flow of rows."""
+        n = getattr(self, "n", None)
+        return n if isinstance(n, int) else None
+
+    def facts(self) -> Iterable[Statement] | None:
+        """State what kind its numbers are, and on how many people they rest.
+
+        An analysis that states nothing is not published. An estimate within another, such as a model's test, is
+        then taken to rest on all the other's rows.
+        """
+        return None
+
+    def is_hidden(self, *place: str | int) -> bool:
+        """Tell a number that was hidden from one that is undefined, since both are None or NaN."""
+        return any(place[:size] in self.hidden for size in range(1, len(place) + 1))
+
     @abstractmethod
     def tables(self) -> Sequence[Part]:
-        """Its tables, and the lines that go with them, for a reader of the paper."""
+        """Return its tables, and the lines that go with them, for a reader of the paper."""
 
     def plots(self) -> Sequence[Plot]:
         return ()
 
     @abstractmethod
     def methods(self) -> str:
-        """Its sentence in the methods paragraph."""
+        """Return its sentence in the methods paragraph."""
 
     def printed(self) -> Sequence[Part]:
-        """What `print` and a notebook show in place of `tables`."""
+        """Return what `print` and a notebook show in place of `tables`."""
         return self.tables()
 
     def parts(self) -> Sequence[Part]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.display import Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact
 from gramfed_core.frozen import frozen
 
 
@@ -23,6 +24,9 @@ class Bootstrap(Estimate):
     shared: bool = False  # whether the sites share the clusters, which are then the groups
 
     rounded = frozenset({"covariance_ci", "correlation_ci", "coef_ci"})
+
+    def facts(self) -> Sequence[Fact]:
+        return ()  # it rests on the rows of the estimates that it belongs to, and is shown only with them
 
     def tables(self) -> Sequence[Part]:
         return ()  # its intervals stand beside the estimates that they belong to

@@ -1,12 +1,13 @@
 """`Imputation`: what a result says of how a model's gaps were filled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.digits import fixed
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact, Kind, level_name
 from gramfed_core.frozen import frozen
 
 
@@ -23,9 +24,13 @@ class Imputation(Estimate):
     riv: Floats  # the relative increase in variance
     df: Floats  # Barnard and Rubin's
 
+    def facts(self) -> Iterator[Fact]:
+        for name, count in self.imputed.items():
+            yield Fact(Kind.COUNT, count or 0, [("imputed", name)], level_name(name, None))
+
     def _imputed(self) -> str:
-        counts = {name: "a few" if count is None else f"{count:,}" for name, count in self.imputed.items()}
-        return with_and([f"{self.labels.label(name)} ({count} missing)" for name, count in counts.items()])
+        counts = {name: "number hidden" if n is None else f"{n:,} missing" for name, n in self.imputed.items()}
+        return with_and([f"{self.labels.label(name)} ({count})" for name, count in counts.items()])
 
     def tables(self) -> Sequence[Part]:
         if not self.imputed:

@@ -1,14 +1,16 @@
 """`Model`: a fitted regression, as the result holds it. Its fields are in model_fields.py."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from gramfed_core.analyses.results import model_display, model_words
+from gramfed_core.analyses.results.model_facts import model_facts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.arguments import exported_class
 from gramfed_core.engine.display import Part, Plot, Table
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Statement
 from gramfed_core.extensions import Lent
 
 
@@ -21,11 +23,14 @@ class Model(ModelFields):
     contrast, wald, anova, lrtest = Lent(), Lent(), Lent(), Lent()
 
     def supplements(self) -> list[Estimate]:
-        """To them, a term has the label that the table gives it."""
+        """Return the estimates among its fields, with each term labelled as the table has it."""
         if not (own := super().supplements()):
             return own
         labels = self.labels.with_terms(Terms(self).names())
         return [each.labelled(labels) for each in own]
+
+    def facts(self) -> Iterator[Statement]:
+        return model_facts(self)
 
     def title(self) -> str:
         return model_words.title(self)

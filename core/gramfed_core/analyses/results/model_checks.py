@@ -1,6 +1,6 @@
 """`ModelChecks`: how well a model tells events apart, and whether its risks are the observed ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Axis, Caption, Part, Plot, PointPlot, Series
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact, Kind, Statement, Total
 from gramfed_core.frozen import frozen
 
 
@@ -25,12 +26,23 @@ class ModelChecks(Estimate):
     observed: Floats
     observed_ci: Floats  # Wilson's
 
+    def facts(self) -> Iterator[Statement]:
+        lines = []  # for each group: its rows, those with an event, and those without
+        for i, (n, events) in enumerate(zip(self.n, self.events, strict=True)):
+            observed = [("observed", i), ("observed_ci", i)]
+            rows = Fact(Kind.COUNT, n, [("n", i), *observed])
+            outcomes = [Fact(Kind.COUNT, events, [("events", i), *observed]), Fact(Kind.COUNT, n - events, worth=0)]
+            lines.append([rows, *outcomes])
+            yield from (Total(outcomes, rows), Fact(Kind.MEAN, n, [("predicted", i)]))
+        yield from map(Total, zip(*lines, strict=True))
+
     def tables(self) -> Sequence[Part]:
         low, high = self.auc_ci
         area = f"Area under the ROC curve (95% CI): {digits.with_interval(self.auc, low, high, 3)}."
+        risks = (digits.HIDDEN if np.isnan(risk) else digits.percent(risk) for risk in self.predicted)
         rows = [
-            [str(group), digits.count(n), digits.percent(risk), digits.count_share(events, n)]
-            for group, (n, risk, events) in enumerate(zip(self.n, self.predicted, self.events, strict=True), 1)
+            [str(group), digits.count(n), risk, digits.count_share(events, n)]
+            for group, (n, risk, events) in enumerate(zip(self.n, risks, self.events, strict=True), 1)
         ]
         heading = ["Group", "n", "Mean predicted risk", "Observed events"]
         return [area, Caption("Calibration, by predicted risk"), [heading, *rows]] if rows else [area]
@@ -38,7 +50,7 @@ class ModelChecks(Estimate):
     def plots(self) -> Sequence[Plot]:
         points = Series("Observed", self.predicted, self.observed, np.reshape(self.observed_ci, (-1, 2)))
         axes = Axis("Predicted risk", is_share=True), Axis("Observed risk", is_share=True)
-        return [PointPlot("Calibration", *axes, [points], diagonal=True)] if self.n else []
+        return [PointPlot("Calibration", *axes, [points], diagonal=True)] if np.isfinite(self.observed).any() else []
 
     def methods(self) -> str:
         calibration = f", and calibration in {len(self.n)} groups of predicted risk" if self.n else ""

@@ -21,7 +21,7 @@ _VAST = 1e6  # a ratio beyond this, or its inverse, says only that the term is b
 
 
 def printed_table(model: ModelFields) -> Table:
-    """As R prints it, under the names that `wald` and `contrast` take."""
+    """Lay out the coefficients as R prints them, under the names that `wald` and `contrast` take."""
     if model.penalty:
         return [["term", "estimate"], *zip(model.terms, map(number, model.coef), strict=True)]
     ratio, bounds = model.ratio, model.ci if model.ratio_ci is None else model.ratio_ci
@@ -46,7 +46,7 @@ def printed(model: ModelFields) -> Sequence[Part]:
 
 
 def _ratio_text(value: float, places: int) -> str:
-    """A small ratio is not rounded to 0."""
+    """Write a ratio. A small one is not rounded to 0."""
     if value > _VAST or value < 1 / _VAST:
         return f"{value:.1e}" if 0 < value < math.inf else fixed(value, 0)
     return f"{value:,.{max(places, digits.decimals(value, 1))}f}"
@@ -70,7 +70,7 @@ class Coefficients:
         self.caption = f"{sentence(self.ratio or 'coefficient')}s for “{terms.outcome()}”"
 
     def estimate(self, place: int) -> tuple[str, str]:
-        """With its interval."""
+        """Write a term's estimate, and its interval."""
         model, places = self.model, self.places[place]
         if self.ratio and model.ratio is not None and model.ratio_ci is not None:
             value, low, high = (_ratio_text(each, places) for each in (model.ratio[place], *model.ratio_ci[place]))
@@ -78,24 +78,27 @@ class Coefficients:
             value, low, high = (fixed(each, places) for each in (model.coef[place], *model.ci[place]))
         return value, f"{low} to {high}" if model.se[place] >= 0 else ""
 
+    def _absence(self, place: int) -> str:
+        return digits.HIDDEN if self.model.is_hidden("coef", place) else _NO_ESTIMATE
+
     def in_words(self, place: int) -> str:
-        """0.49 (0.31 to 0.80)"""
+        """Write a term's estimate with its interval: 0.49 (0.31 to 0.80)."""
         if math.isnan(self.model.coef[place]):
-            return _NO_ESTIMATE
+            return self._absence(place)
         value, interval = self.estimate(place)
         return f"{value} ({interval})" if interval else value
 
     def _cells(self, line: Line) -> list[str]:
         model, place = self.model, line.place
         if place is None or math.isnan(model.coef[place]):
-            said = _NO_ESTIMATE if place is not None else _REFERENCE if line.is_reference else ""
+            said = self._absence(place) if place is not None else _REFERENCE if line.is_reference else ""
             return [said] + [""] * (2 if self.ratio else 3)
         value, interval = self.estimate(place)
         error = [] if self.ratio else [fixed(model.se[place], self.places[place])]
         return [value, *error, interval, digits.p_value(model.p[place])]
 
     def _events(self) -> list[list[str]]:
-        """Two more columns, with their heading, if any line's events were counted."""
+        """Return the columns of rows and events, with their heading, if any line's events were counted."""
         counts = self.model.event_counts
         if not (counts and counts.groups):
             return [[]] * (1 + len(self.lines))
@@ -115,7 +118,7 @@ class Coefficients:
         return self.model.coef[line.place], self.model.ci[line.place], self.in_words(line.place)
 
     def forest(self, drawn: Collection[str]) -> Iterator[IntervalPlot]:
-        """Without the intercept, which would dwarf the rest, and the categories that are `drawn` elsewhere."""
+        """Plot all terms but the intercept, which would dwarf the rest, and the categories `drawn` elsewhere."""
         lines = [
             line
             for line in self.slopes
@@ -133,15 +136,13 @@ def _events_text(count: EventCount, is_share: bool) -> str:
     return digits.count_share(count.events, count.n if is_share else None)
 
 
-def _note(model: ModelFields, table: Table) -> str:
+def _note(model: ModelFields) -> str:
     facts = [f"{name} = {count:,}" for name, count in words.counts(model).items()]
     if counts := model.event_counts:
         facts.insert(1, f"events = {_events_text(counts.overall, counts.is_share)}")
+    facts += [f"events = {digits.HIDDEN}"] * model.is_hidden("events")
     facts += [f"{name} = {digits.significant(value)}" for name, value in words.figures(model).items()]
-    note = "; ".join(facts) + "."
-    if any(digits.HIDDEN in row for row in table):
-        note += " Where one level has a count too small to publish, that of every level is hidden."
-    return note
+    return "; ".join(facts) + "."
 
 
 def _products_note(shown: Coefficients) -> str:
@@ -154,7 +155,7 @@ def _products_note(shown: Coefficients) -> str:
 def tables(model: ModelFields) -> Sequence[Part]:
     shown = Coefficients(model)
     table = shown.table()
-    lead, *rest = _around(model, table, _note(model, table) + _products_note(shown))
+    lead, *rest = _around(model, table, _note(model) + _products_note(shown))
     return [lead, Caption(shown.caption), *rest]
 
 

@@ -92,6 +92,7 @@ class ModelFields(Estimate):
     empty_levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by category; they have no terms
     shared: tuple[str, ...] = ()  # those of `unit` and `cluster` whose groups the sites share
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # those among the terms, with their levels
+    level_counts: dict[str, dict[str, int]] = field(default_factory=dict)  # the rows of each level, with no weights
     cautions: tuple[str, ...] = ()  # what is amiss because an older release took part
     origin: Origin | None = field(default=None, kw_only=True, metadata={"json": False})
 

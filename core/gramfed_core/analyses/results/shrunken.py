@@ -6,6 +6,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.digits import significant
 from gramfed_core.engine.display import Part
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact
 from gramfed_core.frozen import frozen
 
 
@@ -15,6 +16,9 @@ class Shrinkage(Estimate):
 
     intensity: float
     covariance: Floats
+
+    def facts(self) -> Sequence[Fact]:
+        return ()  # it rests on the rows of the estimates that it belongs to, and is shown only with them
 
     def tables(self) -> Sequence[Part]:
         return [f"The Ledoit–Wolf covariance lies {significant(100 * self.intensity, 3)}% of the way to its target."]

@@ -4,22 +4,23 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 
+from gramfed_core.analyses.tables.facts import Counts, column_facts, group_sizes
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, indented, sentence, with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Statement, Total
 from gramfed_core.extensions import Lent
 from gramfed_core.frozen import frozen
 
 ALL = "all"
 
-Counts = tuple[int | None, ...]  # one for each group; None is hidden
 _Line = list[str]
 
 
 @frozen
 class GroupTest:
-    """Whether the groups differ. The statistic and its degrees of freedom are None if they would show a count."""
+    """Whether the groups differ. A result of release 0.1.0 may lack the statistic and its degrees of freedom."""
 
     name: str
     p: float
@@ -63,23 +64,36 @@ class SummaryTable(Estimate):
     rounded = frozenset({"columns"})
     tidy, frame = Lent(), Lent()
 
+    @property
+    def analysed(self) -> int | None:
+        return self.n[-1]
+
+    def facts(self) -> Iterator[Statement]:
+        sizes = group_sizes(self.by, self.groups, self.n)
+        yield from [Total(sizes)] if sizes else ()
+        for name, column in self.columns.items():
+            yield from column_facts(name, column, self.n, sizes)
+
     def tables(self) -> Sequence[Part]:
         by = f" by {self.labels.label(self.by)}" if self.by else ""
         about = Caption(f"Characteristics{by}" + (f", where {self.subset}" if self.subset else ""))
         return [about, self.grid(), *filter(None, [" ".join(self._notes())])]
 
     def grid(self) -> list[_Line]:
-        """The heading, and a line for each statistic."""
+        """Return the heading, and a line for each statistic."""
         compared = ["SMD"] * bool(self.by) + ["p"] * bool(self._tests)
         lines = [["", *self.groups[:-1], sentence(ALL), *compared], ["n", *map(digits.count, self.n)]]
         for name, column in self.columns.items():
-            first, *others = self._lines(self.labels.with_unit(name), column)
+            first, *others = self._lines(name, column)
             smd = "" if column.smd is None else digits.fixed(column.smd, 3)
             p = digits.p_value(column.test.p) if column.test else ""
+            if self.is_hidden("columns", name, "smd"):
+                smd = p = digits.HIDDEN
             lines += [[*first, *[smd, p][: len(compared)]], *others]
         return [line + [""] * (len(lines[0]) - len(line)) for line in lines]
 
-    def _lines(self, label: str, column: ColumnSummary) -> Iterator[_Line]:
+    def _lines(self, name: str, column: ColumnSummary) -> Iterator[_Line]:
+        label = self.labels.with_unit(name)
         counted = {
             level: list(map(_count, counts, column.shares[level], self.n)) for level, counts in column.counts.items()
         }
@@ -89,20 +103,24 @@ class SummaryTable(Estimate):
             yield [label, *[""] * len(self.groups)]
             yield from ([indented(level), *cells] for level, cells in counted.items())
         if not counted:
-            yield from self._numbers(column)
+            yield from self._numbers(name, column)
         if any(count != 0 for count in column.missing):
             yield [indented("Missing"), *map(digits.count, column.missing)]
 
-    def _numbers(self, column: ColumnSummary) -> Iterator[_Line]:
+    def _numbers(self, name: str, column: ColumnSummary) -> Iterator[_Line]:
         absent = [
             digits.UNDEFINED if n is not None and n == gaps else digits.HIDDEN
             for n, gaps in zip(self.n, column.missing, strict=True)
         ]
         if column.mean is not None and column.sd is not None:
             places = digits.decimals(column.sd[-1])
+            sds = (
+                digits.HIDDEN if self.is_hidden("columns", name, "sd", group) else digits.fixed(sd, places)
+                for group, sd in enumerate(column.sd)
+            )
             cells = (
-                gap if math.isnan(mean) else f"{digits.fixed(mean, places)} ({digits.fixed(sd, places)})"
-                for mean, sd, gap in zip(column.mean, column.sd, absent, strict=True)
+                gap if math.isnan(mean) else f"{digits.fixed(mean, places)} ({sd})"
+                for mean, sd, gap in zip(column.mean, sds, absent, strict=True)
             )
             yield [indented("Mean (SD)"), *cells]
         if column.q1 is not None and column.median is not None and column.q3 is not None:
@@ -138,11 +156,6 @@ class SummaryTable(Estimate):
             yield f"p is from {with_and(self._tests)}."
         if self._is_approximate:
             yield "≈ marks quartiles that were read from a histogram, and are not exact."
-        if any(digits.HIDDEN in line[1:] for line in self.grid()[1:]):
-            yield (
-                f"A number is hidden if it rests on too few people (a count below {self.min_count}), or would give "
-                "such a number back."
-            )
 
     def methods(self) -> str:
         by = f" by {self.labels.label(self.by)}, with absolute standardised mean differences" if self.by else ""
@@ -156,14 +169,14 @@ class SummaryTable(Estimate):
 
 
 def _count(count: int | None, share: float, n: int | None) -> str:
-    """If the number of missing values is hidden, the share is of all the group's rows."""
+    """Write a count with its share. If the number of missing values is hidden, the share is of all the group's rows."""
     if not math.isnan(share):
         return f"{digits.count(count)} ({digits.percent(share)})"
     return digits.count(count) + (f" ({digits.percent(count / n)} of n)" if count and n else "")
 
 
 def _quartile_places(column: ColumnSummary, quartiles: Sequence[float]) -> int:
-    """Three digits of the interquartile range, or fewer if exact quartiles have no more."""
+    """Choose the decimals: three digits of the interquartile range, or fewer if the quartiles have no more."""
     known = [value for value in quartiles if not math.isnan(value)]
     median, q1, q3 = quartiles[-3:]
     most = digits.decimals((q3 - q1) or median)

@@ -1,0 +1,73 @@
+"""What a model states about its numbers: the people on whom each coefficient rests, and its counts by level."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, EventCounts
+from gramfed_core.analyses.results.model_fields import ModelFields
+from gramfed_core.analyses.results.model_terms import Factor, Terms
+from gramfed_core.data.design import INTERCEPT
+from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, level_name
+
+_BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
+_WORTH_OF_ALL_EVENTS = 50
+
+
+def _places(terms: Sequence[int]) -> list[Place]:
+    return [(key, term) for term in terms for key in _BY_TERM]
+
+
+def _resting_on(category: str, level: str, terms: Terms) -> list[int]:
+    """Find the terms whose coefficients rest on one level of a category or flag.
+
+    Every contrast rests on the reference level, as do the intercept and the main effects of what the category is
+    multiplied by.
+    """
+    products = [frozenset(factors) - {(INTERCEPT, None)} for factors in terms.factors]
+    own: set[Factor] = {(category, level), *([(category, None)] if level == FLAG_LEVELS[1] else [])}
+    if found := [i for i, factors in enumerate(products) if factors & own]:
+        return found
+    contrasts = [factors for factors in products if category in dict(factors)]
+    margins = [frozenset(each for each in factors if each[0] != category) for factors in contrasts]
+    return [i for i, factors in enumerate(products) if factors in contrasts or factors in margins]
+
+
+def _outcomes(count: EventCount, where: Place, also: Sequence[Place], worth: int = 1) -> list[Fact]:
+    """State the events of some rows, and the rows without one, which are not shown."""
+    events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
+    return [
+        Fact(Kind.COUNT, events, [(*where, "events"), *also], worth=worth),
+        Fact(Kind.COUNT, (count.n or 0) - events, also, worth=0),
+    ]
+
+
+def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Iterator[Statement]:
+    """State the counts by level. A model with one category and no other term can be solved for them."""
+    kinds = 1 + counts.is_share  # a count of events may exceed the rows, and then has no complement
+    overall = _outcomes(counts.overall, ("event_counts", "overall"), [], _WORTH_OF_ALL_EVENTS)[:kinds]
+    yield Total(overall) if counts.is_share else overall[0]
+    variables = {name for factors in terms.factors for name, _ in factors} - {INTERCEPT}
+    for category, levels in counts.groups.items():
+        lines = []
+        for level, count in levels.items():
+            where: Place = ("event_counts", "groups", category, level)
+            solved = _places(_resting_on(category, level, terms)) if variables == {category} else []
+            rows = Fact(Kind.COUNT, count.n or 0, [(*where, "n")], level_name(category, level))
+            outcomes = _outcomes(count, where, solved)[:kinds]
+            lines.append([rows, *outcomes])
+            if counts.is_share:
+                yield Total(outcomes, rows)
+        yield from map(Total, zip(*lines, strict=True), [None, *overall])
+
+
+def model_facts(model: ModelFields) -> Iterator[Statement]:
+    terms, counts = Terms(model), model.event_counts
+    yield Fact(Kind.MEAN, model.n, _places(range(len(model.terms))))
+    if model.events is not None:
+        yield Fact(Kind.COUNT, model.events, [("events",)])
+    rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
+    if counts:
+        rows |= {name: {level: each.n for level, each in levels.items()} for name, levels in counts.groups.items()}
+        yield from _event_facts(model, counts, terms)
+    for category, levels in rows.items():
+        for level, n in levels.items():
+            yield Fact(Kind.MEAN, n or 0, _places(_resting_on(category, level, terms)))

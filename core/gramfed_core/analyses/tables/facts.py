@@ -1,0 +1,75 @@
+"""What a table states about its numbers: their kinds, the people on whom they rest, and which add up."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, level_name
+
+Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
+
+_QUARTILES = ("q1", "median", "q3", "exact", "quartile_error")
+# A reader misses a margin more than a cell, and the flow of rows gives the overall missing count too.
+_WORTH_OF_MARGIN, _WORTH_OF_MISSING = 5, 50
+
+
+class CountedColumn(Protocol):
+    @property
+    def missing(self) -> Counts: ...
+    @property
+    def counts(self) -> dict[str, Counts]: ...
+
+
+def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
+    """State the rows of each group, without "all"."""
+    return [
+        Fact(Kind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN)
+        for i, (group, size) in enumerate(zip(groups[:-1], n, strict=False))
+    ]
+
+
+def _filled(line: Counts, n: Counts, least: int) -> list[int]:
+    """Replace each count that the result lacks, a small group's, by the most that the others leave for it.
+
+    With a `least` of 1, such a count is stated as small even if it is 0, which would tell of the group's people too.
+    """
+    overall = line[-1] or 0
+    rest = max(overall - sum(filter(None, line[:-1])), min(least, overall))
+    return [min(rest, size or 0) if count is None else count for count, size in zip(line, n, strict=True)]
+
+
+def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fact]) -> Iterator[Statement]:
+    """State the facts of one column, given the table's `n` and its `group_sizes`."""
+
+    def at(group: int, *keys: str) -> list[Place]:
+        return [("columns", name, key, group) for key in keys]
+
+    def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
+        is_all = group == len(sizes)
+        return Fact(Kind.COUNT, people, places, level_name(name, level) if is_all else None, worth if is_all else 1)
+
+    comparisons: list[Place] = [("columns", name, "smd"), ("columns", name, "test")]
+    by_level = {level: _filled(line, n, 1) for level, line in column.counts.items()}
+    lines: list[list[Fact]] = []  # for each group: its rows with a value, those without, and each level's
+    means = []
+    for group, (size, gaps) in enumerate(zip(n, _filled(column.missing, n, 0), strict=True)):
+        people, values = (size or 0) - gaps, [*at(group, "mean", "sd", *_QUARTILES), *comparisons]
+        counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
+        shares: list[Place] = [("columns", name, "shares", level, group) for level in by_level]
+        known = Fact(Kind.COUNT, people, shares, worth=1 if shares else 0)
+        missing = count(gaps, group, at(group, "missing"), None, _WORTH_OF_MISSING)
+        # A flag's mean and quartiles follow from its counts.
+        levels = [
+            count(line[group], group, [own, share, *values], level)
+            for (level, line), own, share in zip(by_level.items(), counts, shares, strict=True)
+        ]
+        lines.append([known, missing, *levels])
+        yield Fact(Kind.GROUP, size or 0, [*values, *counts, *shares, *missing.places])
+        yield Fact(Kind.GROUP, people, [*values, *counts, *shares])
+        yield Fact(Kind.SPREAD, people, at(group, "sd", *_QUARTILES))
+        yield Total([known, missing], sizes[group] if group < len(sizes) else None)
+        if levels:
+            yield Total(levels, known)
+        else:
+            means.append(Fact(Kind.MEAN, people, [*at(group, "mean", "sd"), *comparisons]))
+    if sizes:
+        yield from (Total(across[:-1], across[-1]) for across in (*zip(*lines, strict=True), means) if across)

@@ -1,0 +1,249 @@
+"""What may be published. These are all the rules, for every analysis.
+
+An estimate states facts (engine/facts.py), and `min_count` and `min_rows` are the strictest of any site's.
+
+In every file, result.json too (`without_small_groups`):
+
+1. A group that was summed apart needs `min_count` people, or its own output is hidden.
+
+In the report, its tables and its figures (`published`):
+
+2. A count from 1 to `min_count` − 1 is hidden, with the numbers that follow from it, such as its percentage.
+3. Secondary suppression: further counts are hidden until no total less its other parts gives a hidden count back.
+   A count that one estimate hides is hidden in the others too.
+4. A mean or a coefficient that rests on fewer than `min_count` people is hidden. So are other groups' means, if the
+   overall mean less those would give it back.
+5. A spread, a quartile or a curve needs `min_rows` people in its group.
+6. A warning quotes no small count.
+7. An analysis that states no facts is left out.
+
+A hidden number becomes None or NaN, and its place is recorded in the estimate's `hidden`.
+"""
+
+import copy
+import dataclasses
+import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from gramfed_core.array_types import Floats
+from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total
+
+
+class Study(Protocol):
+    """What the rules need of a result. Its own facts are about the numbers that belong to no estimate."""
+
+    @property
+    def min_count(self) -> int: ...
+    @property
+    def min_rows(self) -> int: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    def facts(self) -> Iterable[Statement]: ...
+
+
+_T = TypeVar("_T")
+_Study = TypeVar("_Study", bound=Study)
+_Estimate = TypeVar("_Estimate", bound=Estimate)
+
+_QUOTED_COUNT = re.compile(r"(?<![\w.,])([1-9]\d{0,5}) (?:rows?|persons?|people|events?|values?)\b")
+
+
+def without_small_groups(estimate: _Estimate, min_count: int) -> _Estimate:
+    """Apply rule 1 to a new estimate, and say so among its warnings."""
+    if min_count <= 1:
+        return estimate
+    places = [
+        (*where, *place)
+        for where, each in _estimates_in(estimate)
+        for fact in _members(each.facts() or ())
+        if fact.kind is Kind.GROUP and 0 < fact.people < min_count
+        for place in fact.places
+    ]
+    if not places:
+        return estimate
+    warning = f"A group has fewer than {min_count} people, or so few with a value, so its own numbers are hidden."
+    blanked: _Estimate = _blanked(estimate, places)
+    return _with(blanked, warnings=(*estimate.warnings, warning))
+
+
+def published(result: _Study) -> _Study:
+    """Return a copy of a result to render for publication. Rounding is left to the renderer."""
+    if max(result.min_count, result.min_rows) <= 1:
+        return result
+    stated: dict[Place, list[Statement]] = {(): list(result.facts())}
+    silent: list[Place] = []
+    for where, estimate in _estimates_in(result):
+        if (facts := estimate.facts()) is not None:
+            stated[where] = list(facts)
+        elif not any(where[:size] in stated or where[:size] in silent for size in range(1, len(where))):
+            silent.append(where)
+    hidden = _hidden_facts(stated, result.min_count, max(result.min_rows, result.min_count))
+    places = [(*where, *place) for where, facts in hidden.items() for fact in facts for place in fact.places]
+    quotes = [fact.quoted for facts in hidden.values() for fact in facts if fact.quoted]
+    warnings = [_without_counts(warning, quotes, result.min_count) for warning in result.warnings]
+    warnings += [
+        f"“{where[-1]}” is only in result.json, since its analysis does not say how many people its numbers rest on."
+        for where in silent
+    ]
+    blanked: _Study = _blanked(result, [*places, *silent])
+    return _with(blanked, warnings=tuple(warnings))
+
+
+def hidden_note(result: Study) -> str:
+    """Explain to a reader why a table has hidden cells."""
+    if max(result.min_count, result.min_rows) <= 1:  # as in a result of release 0.1.0, which does not state them
+        return "A number is hidden if it rests on too few people, or would give such a number back."
+    return (
+        f"A number is hidden if it rests on fewer than {result.min_count} people "
+        f"({max(result.min_rows, result.min_count)} for a spread, a quartile or a curve), "
+        "or would give such a number back."
+    )
+
+
+def _members(statements: Iterable[Statement]) -> list[Fact]:
+    lists = ([*each.parts, each.whole] if isinstance(each, Total) else [each] for each in statements)
+    return list(dict.fromkeys(fact for facts in lists for fact in facts if fact))
+
+
+def _totals(statements: Iterable[Statement], kind: Kind) -> list[Total]:
+    return [each for each in statements if isinstance(each, Total) and each.parts and each.parts[0].kind is kind]
+
+
+def _hidden_facts(stated: Mapping[Place, Sequence[Statement]], min_count: int, min_rows: int) -> dict[Place, set[Fact]]:
+    """Apply rules 1 to 5 to the statements of each estimate."""
+    members = {where: _members(statements) for where, statements in stated.items()}
+    hidden = {
+        where: {fact for fact in facts if 0 < fact.people < (min_rows if fact.kind is Kind.SPREAD else min_count)}
+        for where, facts in members.items()
+    }
+    for where, statements in stated.items():
+        for total in _totals(statements, Kind.MEAN):
+            hidden[where] |= _further_means(total, hidden[where], min_count)
+    waiting = list(stated)
+    while waiting:
+        for where in waiting:
+            hidden[where] |= _further_counts(_totals(stated[where], Kind.COUNT), hidden[where])
+        named = {(fact.name, fact.people) for facts in hidden.values() for fact in facts if fact.name}
+        same = {where: {fact for fact in members[where] if (fact.name, fact.people) in named} for where in stated}
+        waiting = [where for where in stated if same[where] - hidden[where]]
+        hidden = {where: hidden[where] | same[where] for where in stated}
+    return hidden
+
+
+def _further_means(total: Total, hidden: Collection[Fact], min_count: int) -> set[Fact]:
+    """Choose the smallest other group, unless the hidden means together rest on enough people."""
+    people = sum(part.people for part in total.parts if part in hidden)
+    others = sorted((part for part in total.parts if part.people and part not in hidden), key=lambda part: part.people)
+    return set(others[:1] if 0 < people < min_count else ())
+
+
+def _further_counts(totals: Sequence[Total], hidden: Collection[Fact]) -> set[Fact]:
+    """Choose the counts to hide so that each hidden one could be different, with every total still right.
+
+    This is the usual sequential heuristic for cell suppression. For each hidden count in turn, a linear programme
+    finds the cheapest way to move it by one, and all counts that move with it are hidden. No count falls to 0,
+    since a reader may take it that a 0 would be shown. If a count cannot move at all, every count is hidden.
+    """
+    counts = _members(totals)
+    is_hidden = np.array([count in hidden for count in counts], dtype=bool)
+    if not is_hidden.any():
+        return set()
+    from scipy import optimize, sparse
+
+    index = {count: i for i, count in enumerate(counts)}
+    terms = [(row, index[part], 1) for row, total in enumerate(totals) for part in total.parts]
+    terms += [(row, index[total.whole], -1) for row, total in enumerate(totals) if total.whole]
+    rows, columns, signs = zip(*terms, strict=True)
+    sums = sparse.csr_array((signs, (rows, columns)), shape=(len(totals), len(counts)))
+    # The variables are each count's rise, and then each count's fall.
+    balance = optimize.LinearConstraint(sparse.hstack([sums, -sums]), 0, 0)
+    people = np.array([count.people for count in counts])
+    most = np.concatenate([np.maximum(people, 1), np.maximum(people - 1, 0)])
+    costs, is_open = _costs(counts), is_hidden.copy()
+    while is_open.any():
+        i = int(is_open.argmax())
+        # A slight reward lets one programme settle all other open counts that can move at no cost.
+        reward = np.where(is_open, np.where(people > 1, -1e-5, 1e-5), 0)
+        cost = np.where(is_hidden, 0, costs)
+        for move, opposite in ((len(counts) + i, i), (i, len(counts) + i))[int(people[i] <= 1) :]:
+            low, high = np.zeros(len(most)), most.copy()
+            low[move], high[opposite] = 1, 0
+            objective = np.concatenate([cost - reward, cost + reward])
+            found = optimize.milp(objective, constraints=balance, bounds=optimize.Bounds(low, high))
+            if found.success:
+                break
+        else:
+            return set(counts)
+        moved = abs(found.x[: len(counts)] - found.x[len(counts) :])
+        is_hidden |= moved > 1e-6
+        is_open &= moved < 1 - 1e-6
+    return {count for count, hides in zip(counts, is_hidden, strict=True) if hides}
+
+
+def _costs(counts: Sequence[Fact]) -> Floats:
+    """Price the hiding of each count: a large one costs a little more, and a 0 much more.
+
+    Each also gets its own irregular surcharge, so that no two ways tie and every party hides the same counts.
+    """
+    largest = max(count.people for count in counts)
+    prices = [count.worth * (1 + count.people / largest if count.people else 3) for count in counts]
+    return np.asarray(1e4 * np.array(prices) + 1 + np.sqrt(np.arange(len(counts)) + math.pi) % 1)
+
+
+def _without_counts(warning: str, quotes: Iterable[tuple[str, str]], min_count: int) -> str:
+    """Apply rule 6: to the wordings that hidden facts name, and to any small number of rows, people or events."""
+    for words, without in quotes:
+        warning = re.sub(rf"(?<!\w){re.escape(words)}(?![.,]?\d)", without.replace("\\", r"\\"), warning)
+
+    def reworded(found: re.Match[str]) -> str:
+        noun = found[0].partition(" ")[2].removesuffix("s")
+        return found[0] if int(found[1]) >= min_count else f"a few {'people' if noun[0] == 'p' else noun + 's'}"
+
+    return _QUOTED_COUNT.sub(reworded, warning)
+
+
+def _estimates_in(value: object, where: Place = ()) -> Iterator[tuple[Place, Estimate]]:
+    """Find the estimates of a result, or an estimate and those among its fields. Each comes before its own."""
+    if isinstance(value, Estimate):
+        yield where, value
+    if isinstance(value, dict | Estimate) or not where:
+        for key, each in (value if isinstance(value, dict) else vars(value)).items():
+            yield from _estimates_in(each, (*where, key))
+
+
+def _with(record: _T, **values: object) -> _T:
+    """Copy a frozen record with other values. Unlike `dataclasses.replace`, this keeps its labels."""
+    changed = copy.copy(record)
+    vars(changed).update(values)
+    return changed
+
+
+def _blanked(value: Any, places: Collection[Place]) -> Any:
+    """Return a copy with nothing at those places. An array or a tuple keeps its shape, and an estimate is removed."""
+    if value is None or not places:
+        return value
+    if isinstance(value, np.ndarray):
+        array = value.astype(np.float64)
+        for place in places:
+            array[tuple(map(int, place))] = np.nan
+        return array
+    if () in places:
+        if isinstance(value, tuple):
+            return tuple(_blanked(each, [()]) for each in value)
+        return math.nan if isinstance(value, float) else None
+    within: dict[Any, list[Place]] = defaultdict(list)
+    for key, *rest in places:
+        within[key].append(tuple(rest))
+    if isinstance(value, tuple):
+        return tuple(_blanked(each, within[i]) for i, each in enumerate(value))
+    if not dataclasses.is_dataclass(value):
+        kept = (key for key, each in value.items() if not (isinstance(each, Estimate) and () in within[key]))
+        return {key: _blanked(value[key], within[key]) for key in kept}
+    changes = {name: _blanked(getattr(value, name), own) for name, own in within.items()}
+    return _with(value, **changes, **({"hidden": frozenset(places)} if isinstance(value, Estimate) else {}))

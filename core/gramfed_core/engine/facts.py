@@ -1,0 +1,49 @@
+"""Facts: how an estimate says what kind of number it holds where, and how many people each number rests on.
+
+An estimate states them and decides nothing. disclosure/publication.py reads them, and hides what the sites'
+thresholds call for.
+"""
+
+import enum
+from collections.abc import Hashable, Sequence
+
+from gramfed_core.frozen import frozen
+from gramfed_core.names import fold
+
+# The way to a number, or to an array of them, by fields, keys and indices: ("columns", "age", "mean", 0).
+Place = tuple[str | int, ...]
+
+
+class Kind(enum.Enum):
+    GROUP = "all the output of a group that was summed apart"
+    COUNT = "a number of people or events"
+    MEAN = "a mean or a coefficient"
+    SPREAD = "a spread, a quartile or a curve"
+
+
+@frozen(eq=False)
+class Fact:
+    """Some numbers of one kind, and the people on whom they rest."""
+
+    kind: Kind
+    people: int  # for a count, the count itself
+    places: Sequence[Place] = ()  # of the numbers, and of any others that would give them back, such as a percentage
+    name: Hashable = None  # from `level_name`, if other estimates may hold the same count
+    worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
+    quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
+
+
+@frozen(eq=False)
+class Total:
+    """Counts that add up to another, or means whose weighted average is another. It states its members too."""
+
+    parts: Sequence[Fact]
+    whole: Fact | None = None  # None for one that is never hidden, such as an analysis's number of rows
+
+
+Statement = Fact | Total
+
+
+def level_name(column: str, level: str | None) -> Hashable:
+    """Name the count of the rows that have a level of a column or, for None, that lack a value."""
+    return fold(column), level
