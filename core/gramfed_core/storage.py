@@ -177,25 +177,31 @@ def _holds(path: Path, content: Content | None) -> bool:
         return False
 
 
-def write_together(folder: Path, files: Mapping[str, Content], outdated: Collection[str] = ()) -> None:
+def write_together(
+    folder: Path, files: Mapping[str, Content], outdated: Collection[str] = (), *, secret: Collection[str] = ()
+) -> None:
     """Replace a set of files, and remove the `outdated` ones, so that old and new are never mixed.
 
     A failure leaves the old set whole. A crash may leave part of one set, but then without the last file.
     A set that is there already is left alone, so parties that write one result do not disturb its readers.
+    The `secret` ones are private to their owner.
     """
     with _taking_turns(folder):
         if not all(_holds(folder / name, files.get(name)) for name in {*files, *outdated}):
-            _swap(folder, files, outdated)
+            _swap(folder, files, outdated, secret)
 
 
-def _swap(folder: Path, files: Mapping[str, Content], outdated: Collection[str]) -> None:
+def _swap(folder: Path, files: Mapping[str, Content], outdated: Collection[str], secret: Collection[str]) -> None:
     names = dict.fromkeys([*reversed(list(files)), *outdated])
     aside = {folder / name: partial_path(folder / name) for name in names if os.path.lexists(folder / name)}
     for path in aside:
         if path.is_dir() and not path.is_symlink():
             raise StorageError(f"{path} is a folder, and a file must go there. Move it away.")
     with contextlib.ExitStack() as staging, contextlib.ExitStack() as undoing:
-        staged = {staging.enter_context(_staged(folder / name, files[name])): folder / name for name in files}
+        staged = {
+            staging.enter_context(_staged(folder / name, files[name], secret=name in secret)): folder / name
+            for name in files
+        }
         for source, target in (aside | staged).items():
             with storage_errors(source if source in aside else target):
                 _replace(source, target)

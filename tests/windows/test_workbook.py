@@ -1,4 +1,4 @@
-"""tables.xlsx, read by another library, holds what the CSV files hold."""
+"""The workbooks, read by another library, hold what the CSV files hold."""
 
 import csv
 from pathlib import Path
@@ -17,9 +17,9 @@ def written(cli):
     numbers(0, 50).rename(columns=NAMES).assign(y=np.arange(50) ** 2, same=1.0).to_csv("a.csv", index=False)
     Path("p.toml").write_text('[[model]]\nname = "é"\nformula = "y ~ `Größe <&>`"\n', "utf-8")
 
-    def write(*flags):
+    def write(*flags, name="numbers"):
         cli("local", "--data=a.csv", "--out=out", *flags)
-        return openpyxl.load_workbook("out/tables.xlsx")
+        return openpyxl.load_workbook(f"out/{name}.xlsx")
 
     return write
 
@@ -42,6 +42,8 @@ def test_names_are_text_and_numbers_have_every_digit(written):
 def test_the_report_s_tables_keep_their_rounding(written):
     book = written("--plan=p.toml")
     assert [cell.value for cell in book["models"][3][:3]] == ["é", NAMES["v0"], float(rows_of("models")[2][2])]
+    book = written("--plan=p.toml", name="tables")
+    assert book.sheetnames == ["table-1-e"]
     assert "y ~ `Größe <&>`" in [cell.value for cell in book["table-1-e"]["A"]]  # a note's first line
     shown = 0
     for path in Path("out").glob("table-*.csv"):

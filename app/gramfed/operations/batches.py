@@ -117,6 +117,9 @@ def analyze(
         models=models,
         levels=first.levels,
         dates=first.dates,
+        protection=max((each.protection for each in results if each.protection), key="trusted".__eq__, default=None),
+        min_count=max(each.min_count for each in results),
+        min_rows=max(each.min_rows for each in results),
         batches=tuple(name for result in results for name in _ids(result)),
         moments=total,
     )

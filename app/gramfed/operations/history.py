@@ -4,8 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from gramfed.operations.result_files import MOMENTS, REPORT, RESULT, is_for_the_paper, save
-from gramfed.render import csv_files
+from gramfed.operations.result_files import RESULT, is_result_file, save
 from gramfed_client.home import Home, is_home
 from gramfed_client.ledger import Entry
 from gramfed_client.study_record import stored_study
@@ -14,7 +13,7 @@ RESULTS = "results"  # in a home, with a folder for each study's id
 
 
 def ledger_of(home: Path) -> list[Entry]:
-    """With its chain checked."""
+    """Return a home's ledger, with its chain checked."""
     if not is_home(home):
         return []
     opened = Home(home)
@@ -23,7 +22,7 @@ def ledger_of(home: Path) -> list[Entry]:
 
 
 def result_folder(home: Path, study_id: str) -> Path | None:
-    """Written again from the home's totals, if the result went elsewhere or was deleted."""
+    """Find a study's result in a home. One that went elsewhere or was deleted is written again from the totals."""
     if not (re.fullmatch("[0-9a-f]{32}", study_id) and is_home(home)):
         return None
     folder = home / RESULTS / study_id
@@ -37,10 +36,9 @@ def result_folder(home: Path, study_id: str) -> Path | None:
 
 
 def result_files(folder: Path) -> dict[str, Path]:
-    """A coordinator's folder holds its secrets too, so a file counts only by a result's own names, and no link."""
+    """List a result's files. A coordinator's folder holds secrets too, so only known names count, and no link."""
     return {
         path.name: path
         for path in sorted(folder.glob("*"))
-        if path.name in (REPORT, RESULT, MOMENTS, *csv_files.NAMES) or is_for_the_paper(path.name)
-        if path.is_file() and not path.is_symlink()
+        if is_result_file(path.name) and path.is_file() and not path.is_symlink()
     }

@@ -1,20 +1,23 @@
 """A result on disk. docs/results.md describes the files."""
 
+import contextlib
 import itertools
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from gramfed.render import csv_files as sheets
 from gramfed.render.latex import latex
-from gramfed.render.paper import FILE_NAME, Chapter, Drawing, exhibits, paper
+from gramfed.render.office import zipped
+from gramfed.render.paper import FILE_NAME, Drawing, exhibits, paper
 from gramfed.render.report.page import files_of, page
 from gramfed.render.report.word import word_file
-from gramfed.render.workbook import workbook
+from gramfed.render.workbook import numbers_workbook, tables_workbook
 from gramfed_core.arguments import exported
+from gramfed_core.disclosure.publication import published
 from gramfed_core.engine.record import json_pieces, to_json
 from gramfed_core.errors import DataError, StorageError
 from gramfed_core.moments import codec
@@ -24,53 +27,77 @@ from gramfed_core.storage import Content, Streamed, check_version, make_folder, 
 
 RESULT, MOMENTS, REPORT = "result.json", "moments.bin", "report.html"
 WORD, EXCEL, LATEX = "tables.docx", "tables.xlsx", "models.tex"
+NUMBERS, PUBLICATION, CONFIDENTIAL = "numbers.xlsx", "publication.zip", "CONFIDENTIAL.txt"
+WITH_ALL_DIGITS = (RESULT, MOMENTS, *sheets.NAMES, NUMBERS)
+
 _REPORT_HEAD = 1 << 18
+_NOTICE = f"""\
+The files with all digits are confidential: {", ".join(WITH_ALL_DIGITS)}.
+
+The sites sent exact totals because they trust the members of this study. A reader of these files, or of the study's
+log, may be able to work out a person's values. Keep them among the members.
+
+Publish from {PUBLICATION}. It has the report, its tables and its figures, rounded, with small counts hidden.
+"""
 
 
 def result_json(result: Result) -> bytes:
     return to_json(result) + b"\n"
 
 
-def _for_the_paper(result: Result, chapters: Sequence[Chapter]) -> dict[str, bytes]:
-    files = {WORD: word_file(result, chapters), EXCEL: workbook(result, chapters)}
+def _for_publication(whole: Result) -> dict[str, bytes]:
+    """Render the report, its tables and its figures from a copy that has only what may be published."""
+    result = published(whole)
+    chapters = paper(result)
+    files = {
+        REPORT: page(result, chapters).encode(),
+        WORD: word_file(result, chapters),
+        EXCEL: tables_workbook(result, chapters),
+    }
     if result.models:
-        files[LATEX] = latex(result.study, list(result.models.values()))
+        files[LATEX] = latex(result)
     for exhibit in exhibits(chapters):
         content = exhibit.content
         files[exhibit.file] = content.svg.encode() if isinstance(content, Drawing) else sheets.shown_table(content)
     return files
 
 
-def is_for_the_paper(name: str) -> bool:
-    """Whether it names one of those files, which a result of the first release lacks."""
-    return name in (WORD, EXCEL, LATEX) or FILE_NAME.fullmatch(name) is not None
+def is_result_file(name: str) -> bool:
+    named = (*WITH_ALL_DIGITS, REPORT, WORD, EXCEL, LATEX, PUBLICATION, CONFIDENTIAL)
+    return name in named or FILE_NAME.fullmatch(name) is not None
 
 
 def contents(result: Result) -> dict[str, Content]:
-    """By file name. result.json comes last, so whoever sees it can read the others."""
-    chapters = paper(result)
+    """Render a result's files, by name. result.json comes last, so whoever sees it can read the others."""
+    public = _for_publication(result)
     return {
+        **({CONFIDENTIAL: _NOTICE.encode()} if result.confidential else {}),
+        **public,
+        PUBLICATION: zipped(public),
         **sheets.sheets(result),
-        **_for_the_paper(result, chapters),
+        NUMBERS: numbers_workbook(result),
         MOMENTS: codec.dumps(result.moments),
-        REPORT: page(result, chapters).encode(),
         RESULT: Streamed(lambda: itertools.chain(json_pieces(result), [b"\n"])),
     }
 
 
 def _earlier_files(folder: Path) -> list[str]:
-    """Those that an earlier result has left and this one may lack. The user's own are not among them."""
+    """Name the files that an earlier result has left and this one may lack, but none of the user's own."""
     try:
         with (folder / REPORT).open(encoding="utf-8", errors="replace") as report:
             named = files_of(report.read(_REPORT_HEAD))
     except OSError:
         named = []
-    return [*sheets.NAMES, *named, *([LATEX] if named and os.path.isfile(folder / "models.csv") else [])]
+    ours = [LATEX] if named and os.path.isfile(folder / "models.csv") else []
+    with contextlib.suppress(OSError):
+        ours += [CONFIDENTIAL] * ((folder / CONFIDENTIAL).read_bytes() == _NOTICE.encode())
+    return [*sheets.NAMES, *named, *ours]
 
 
 def write(files: Mapping[str, Content], folder: Path) -> None:
+    """Replace the folder's result. An earlier one's further files go, or they would pass for this one's."""
     make_folder(folder)
-    write_together(folder, files, outdated=_earlier_files(folder))  # or they would pass for this result's
+    write_together(folder, files, _earlier_files(folder), secret=WITH_ALL_DIGITS if CONFIDENTIAL in files else ())
 
 
 def save(result: Result, folder: Path) -> None:
@@ -86,7 +113,7 @@ def holds_another(folder: Path, result: Result) -> bool:
 
 @exported
 def load(folder: str | os.PathLike[str]) -> Result:
-    """A finished study, from the coordinator's folder or from a site's results."""
+    """Read a finished study, from the coordinator's folder or from a site's results."""
     path = Path(folder) if Path(folder).name == RESULT else Path(folder) / RESULT
     if not os.path.isfile(path):
         raise StorageError(f"There is no {RESULT} in {path.parent}. Name the folder of a finished study.")

@@ -114,8 +114,8 @@ def verify(folder: Path) -> tuple[Result, int]:
     if os.path.lexists(folder / CHECKSUMS):
         with storage_errors(folder / CHECKSUMS):
             lines = (folder / CHECKSUMS).read_text("utf-8", "replace").splitlines(keepends=True)
-        further = (name for line in lines if results.is_for_the_paper(name := line.rstrip().partition("  ")[2]))
-        for name in (log.NAME, *tables, results.MOMENTS, results.REPORT, results.RESULT, *further):
+        further = (name for line in lines if results.is_result_file(name := line.rstrip().partition("  ")[2]))
+        for name in dict.fromkeys([log.NAME, *tables, results.MOMENTS, results.REPORT, results.RESULT, *further]):
             if _checksum_line(folder / name) not in lines:
                 raise StorageError(f"{folder / name} was changed after the study ended: it does not match {CHECKSUMS}.")
     return result, study.state.length

@@ -15,7 +15,7 @@ _COMPONENTS = 5
 
 
 def is_asked(result: Result) -> bool:
-    """A plan of models has the covariance of their columns too, which nobody wanted to read."""
+    """Tell whether to show the covariance. A plan of models has that of their columns too, unasked."""
     if not result.columns or result.plan is None:
         return bool(result.columns)
     has_others = any(estimate.tables() for _, _, estimate in result.estimates())
@@ -23,10 +23,15 @@ def is_asked(result: Result) -> bool:
 
 
 def names(result: Result) -> list[str]:
-    """Of the columns. A level's indicator is named as in "Sex: male"."""
+    """Label the columns. A level's indicator is named as in "Sex: male"."""
     label = result.labels.label
     levels = {name + level: f"{label(name)}: {level}" for name, each in result.levels.items() for level in each}
     return [levels.get(column) or label(column) for column in result.columns]
+
+
+def _cell(value: float, places: int) -> str:
+    """Write a mean or a covariance. These are always defined, so NaN is a hidden one."""
+    return digits.HIDDEN if np.isnan(value) else digits.fixed(value, places)
 
 
 def means(result: Result, most: int) -> Table:
@@ -41,7 +46,7 @@ def means(result: Result, most: int) -> Table:
     )
     for column, name, mean, sd, places in rows:
         unit = result.labels.unit(column)
-        table.append([f"{name} ({unit})" if unit else name, digits.fixed(mean, places), digits.fixed(sd, places)])
+        table.append([f"{name} ({unit})" if unit else name, _cell(mean, places), _cell(sd, places)])
     return table
 
 
@@ -67,7 +72,7 @@ def bootstrap_interval(ends: Sequence[float]) -> str:
 
 
 def bootstrap_pairs(result: Result, resampled: Bootstrap) -> Table:
-    """Of the most correlated pairs; result.json has all."""
+    """Tabulate the bootstrap intervals of the most correlated pairs; result.json has all."""
     table = [["Pair", "Covariance", "Bootstrap 95% CI", "r", "Bootstrap 95% CI"]]
     for name, pair in _strongest_pairs(result, 15):
         covariance = digits.significant(result.covariance[pair], 4), bootstrap_interval(resampled.covariance_ci[pair])
@@ -77,16 +82,18 @@ def bootstrap_pairs(result: Result, resampled: Bootstrap) -> Table:
 
 
 def matrix(result: Result, which: str) -> Table:
-    """The "covariance" or the "correlation"."""
+    """Tabulate the "covariance" or the "correlation"."""
     values, named = getattr(result, which), names(result)
     scales = np.outer(result.sd, result.sd).ravel()
     places = digits.even_decimals(scales, 3, least=2) if which == "covariance" else [3] * len(scales)
-    cells = np.reshape(list(map(digits.fixed, values.ravel(), places)), values.shape).tolist()
+    cells = np.reshape(
+        list(map(_cell if which == "covariance" else digits.fixed, values.ravel(), places)), values.shape
+    ).tolist()
     return [[which, *named], *([name, *row] for name, row in zip(named, cells, strict=True))]
 
 
 def loadings(result: Result) -> Table:
-    """Of the first principal components."""
+    """Tabulate the loadings of the first principal components."""
     pca = result.pca_correlation or result.pca
     shares = pca.share[:_COMPONENTS]
     rows = zip(names(result), pca.loadings[:, :_COMPONENTS], strict=True)

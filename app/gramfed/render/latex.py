@@ -4,13 +4,14 @@ import itertools
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
+from gramfed.render.sections import explained
 from gramfed.render.side_by_side import coefficient_tables
 from gramfed.render.typography import is_figures
-from gramfed_core.analyses.results.model import Model
 from gramfed_core.engine.display import Table
 from gramfed_core.names import printable
+from gramfed_core.result import Result
 
 _TERMS = 20  # as many as fit on a page
 _LINE = 76  # characters
@@ -106,6 +107,8 @@ def _pages(table: Table, note: str, caption: str) -> Iterator[str]:
         yield from (rf"\parbox{{\linewidth}}{{\footnotesize\raggedright {escaped(note)}}}", r"\end{table}", "")
 
 
-def latex(study: str, models: Sequence[Model]) -> bytes:
-    pages = (_pages(table, note, escaped(study)) for table, note in coefficient_tables(models))
+def latex(result: Result) -> bytes:
+    tables = coefficient_tables(list(result.models.values()))
+    noted = ((table, " ".join(map(str, explained(result, [table, note])[1:]))) for table, note in tables)
+    pages = (_pages(table, note, escaped(result.study)) for table, note in noted)
     return "\n".join(["% Written by gramfed. It needs no package.", *itertools.chain(*pages)]).encode()

@@ -1,4 +1,4 @@
-"""The package of XML parts that a Word or Excel file is. The same parts always give the same bytes."""
+"""Zip archives, and the package of XML parts that a Word or Excel file is."""
 
 import io
 import zipfile
@@ -9,7 +9,7 @@ RELATIONS = f"{SCHEMAS}/officeDocument/2006/relationships"
 
 
 def relationships(targets: Iterable[tuple[str, str]]) -> str:
-    """To parts given by their kind and path. They are rId1, rId2 and so on."""
+    """Write the links to parts given by their kind and path. They are rId1, rId2 and so on."""
     each = (
         f'<Relationship Id="rId{i}" Type="{RELATIONS}/{kind}" Target="{path}"/>'
         for i, (kind, path) in enumerate(targets, 1)
@@ -18,7 +18,7 @@ def relationships(targets: Iterable[tuple[str, str]]) -> str:
 
 
 def package(kinds: Mapping[str, str], parts: Mapping[str, str]) -> bytes:
-    """`kinds` has the end of each part's content type, by its path. The first is the main part."""
+    """Pack the parts. `kinds` has the end of each one's content type, by its path. The first is the main part."""
     types = (
         '<Default Extension="rels" ContentType="application/vnd.openxmlformats-package.relationships+xml"/>'
         '<Default Extension="xml" ContentType="application/xml"/>'
@@ -30,11 +30,17 @@ def package(kinds: Mapping[str, str], parts: Mapping[str, str]) -> bytes:
         "[Content_Types].xml": f'<Types xmlns="{SCHEMAS}/package/2006/content-types">{types}</Types>',
         "_rels/.rels": relationships([("officeDocument", next(iter(kinds)))]),
     }
+    declaration = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
+    return zipped({name: (declaration + xml).encode() for name, xml in {**head, **parts}.items()})
+
+
+def zipped(files: Mapping[str, bytes]) -> bytes:
+    """Pack files with no date or owner, so that the same files always give the same bytes."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        for name, xml in {**head, **parts}.items():
+        for name, file in files.items():
             entry = zipfile.ZipInfo(name)
             entry.create_system = 3  # Unix, on Windows too
-            declared = f'<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n{xml}'
-            archive.writestr(entry, declared, zipfile.ZIP_DEFLATED, 1)
+            entry.external_attr = 0o100644 << 16  # an ordinary file that all may read
+            archive.writestr(entry, file, zipfile.ZIP_DEFLATED, 1)
     return content.getvalue()

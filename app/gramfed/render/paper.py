@@ -14,7 +14,7 @@ from gramfed.render import covariance
 from gramfed.render.figures import forest, scree
 from gramfed.render.figures.charts import chart
 from gramfed.render.figures.heatmap import heat_map
-from gramfed.render.sections import Section, estimate_sections, flow_parts
+from gramfed.render.sections import Section, estimate_sections, explained, flow_parts
 from gramfed.render.side_by_side import side_by_side
 from gramfed.render.typography import typeset
 from gramfed_core.engine.display import Caption, IntervalPlot, Part, Plot, Table, sentence
@@ -61,7 +61,7 @@ def _drawn(plot: Plot) -> Drawing:
 
 
 def _draft(section: Section) -> _Draft:
-    """The first plot is that of the first table, so it comes before any other table."""
+    """Interleave a section's tables and plots. The first plot belongs to the first table, and follows it."""
     parts, drawings = section.parts, list(map(_drawn, section.plots))
     first = next((i for i, part in enumerate(parts) if not isinstance(part, str)), 0)
     second = next((i for i, part in enumerate(parts) if i > first and isinstance(part, Caption)), len(parts))
@@ -70,7 +70,7 @@ def _draft(section: Section) -> _Draft:
 
 def _covariance(result: Result) -> Iterator[Part | Drawing]:
     count, names = len(result.columns), covariance.names(result)
-    yield from (Caption("Means and standard deviations"), covariance.means(result, count))
+    yield from explained(result, [Caption("Means and standard deviations"), covariance.means(result, count)])
     enlarged = heat_map(names, result.correlation, name_all=True) if count in _ALL_NAMED else ""
     yield Drawing("Correlations", heat_map(names, result.correlation), enlarged)
     if count <= _MATRIX_COLUMNS:
@@ -94,7 +94,7 @@ def _drafts(result: Result) -> Iterator[_Draft]:
     for kind, sections in itertools.groupby(estimate_sections(result), lambda section: section.kind):
         yield from map(_draft, sections)
         if kind == "Model" and (parts := side_by_side(list(result.models.values()))):
-            yield "Models side by side", "side by side", parts
+            yield "Models side by side", "side by side", explained(result, parts)
     if is_asked := covariance.is_asked(result):
         yield "Means and correlations", "covariance", _covariance(result)
     if result.bootstrap and len(result.columns) > 1:
@@ -109,14 +109,14 @@ def _drafts(result: Result) -> Iterator[_Draft]:
 
 
 def _flow(result: Result) -> Iterator[Chapter]:
-    """Its table has no number, so that a paper's baseline table is Table 1."""
+    """Give the chapter on the flow of rows. Its table has no number, so that the baseline table is Table 1."""
     if parts := flow_parts(result):
         blocks = (each if isinstance(each, str) else Exhibit("", "", "table-flow.csv", each) for each in parts)
         yield Chapter("Flow of rows", list(blocks))
 
 
 def _slug(name: str) -> str:
-    """Safe in a file's name on any system."""
+    """Make a name safe in a file's name on any system."""
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
     return "-".join(re.findall(r"[a-z0-9]+", plain[:40]))
 

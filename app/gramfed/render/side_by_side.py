@@ -38,7 +38,7 @@ def _rows(models: Sequence[Model]) -> list[tuple[str, dict[int, int]]]:
 def _events(model: Model) -> str:
     if model.event_counts:
         return digits.count(model.event_counts.overall.events)
-    return "" if model.events is None else digits.count(model.events)
+    return "" if model.events is None and not model.is_hidden("events") else digits.count(model.events)
 
 
 def _foot(models: Sequence[Model]) -> Iterator[list[str]]:
@@ -76,7 +76,7 @@ def _titles(models: Sequence[Model], first: int) -> str:
 
 def _starred(model: Model, place: int | None, places: int) -> tuple[str, str]:
     if place is None or math.isnan(model.coef[place]):
-        return "" if place is None else digits.UNDEFINED, ""
+        return "" if place is None else digits.HIDDEN if model.is_hidden("coef", place) else digits.UNDEFINED, ""
     stars = next((stars for stars, level in STARS.items() if model.p[place] < level), "")
     error = "" if math.isnan(model.se[place]) else f"({digits.fixed(model.se[place], places)})"
     return digits.fixed(model.coef[place], places) + stars, error

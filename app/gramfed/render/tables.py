@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from gramfed.render import covariance
-from gramfed.render.sections import estimate_sections
+from gramfed.render.sections import estimate_sections, explained
+from gramfed_core.disclosure.publication import hidden_note, published
 from gramfed_core.engine.digits import count_share
 from gramfed_core.engine.display import Caption, Part, Table, text_table
 from gramfed_core.names import listed, printable
@@ -41,8 +42,9 @@ def _fitted(matrix: Table, width: int) -> Table | None:
 def _missing_values(result: Result) -> Iterator[str]:
     if result.flow and (missing := result.flow.largest_first()):
         label, rows = result.labels.label, result.flow.rows
-        counts = (f"{label(name)} {'(few)' if count is None else count_share(count, rows)}" for name, count in missing)
+        counts = (f"{label(name)} {count_share(count, rows)}" for name, count in missing)
         yield f"Missing values: {listed(counts, 40)}"
+        yield from [hidden_note(result)] * any(count is None for _, count in missing)
 
 
 def _lines(paragraph: str) -> str:
@@ -51,6 +53,8 @@ def _lines(paragraph: str) -> str:
 
 
 def result_blocks(result: Result, width: int) -> Iterator[Part]:
+    """Give what the report has, with the same numbers hidden."""
+    result = published(result)
     yield result.heading() + (f"\nFingerprint: {result.fingerprint}" if result.fingerprint else "")
     yield from _missing_values(result)
     for section in estimate_sections(result):
@@ -61,7 +65,7 @@ def result_blocks(result: Result, width: int) -> Iterator[Part]:
             if not isinstance(part, str) and len(part) > _ROWS + 1:
                 yield f"… and {len(part) - _ROWS - 1:,} more rows, in the report and result.json"
     if covariance.is_asked(result):
-        yield covariance.means(result, _COLUMNS)
+        yield from explained(result, [covariance.means(result, _COLUMNS)])
         if len(result.columns) > _COLUMNS:
             yield f"… and {len(result.columns) - _COLUMNS:,} more columns"
         yield from _matrices(result, width)

@@ -1,4 +1,4 @@
-"""tables.xlsx: what the CSV files hold, in a form that Excel opens rightly in any language.
+"""tables.xlsx and numbers.xlsx: what the CSV files hold, in a form that Excel opens rightly in any language.
 
 It guesses a CSV file's encoding, separator and decimal mark, and turns a level such as 1-2 into a date.
 """
@@ -20,32 +20,39 @@ _DECIMALS = 20  # style 0 is plain, 1 is bold, and 2 + d shows d decimals
 _NAME_LENGTH, _WIDEST = 31, 60
 
 _Row = Sequence[str | float | Decimal]  # a Decimal is a rounded number, shown with the decimals that it has
+_Sheet = tuple[str, list[_Row], list[str]]  # its name, its table, and the notes below that
 
 
 def _shown(table: Table) -> list[_Row]:
-    """Names stay text, even those that look like numbers."""
+    """Turn a table's figures into numbers. Names stay text, even those that look like numbers."""
     heading, *rows = table
     typed = ([name, *(Decimal(n) if (n := plain_number(cell)) else cell for cell in cells)] for name, *cells in rows)
     return [heading, *typed]
 
 
-def _sheets(result: Result, chapters: Iterable[Chapter]) -> Iterator[tuple[str, list[_Row], list[str]]]:
-    """Each one's name, its table, and the notes below it."""
-    warnings = [f"Warning: {warning}" for warning in result.warnings]
+def _warnings(result: Result) -> list[str]:
+    return [f"Warning: {warning}" for warning in result.warnings]
+
+
+def _report_sheets(result: Result, chapters: Iterable[Chapter]) -> Iterator[_Sheet]:
     for chapter in chapters:
         notes = [line for block in chapter.blocks if isinstance(block, str) for line in block.splitlines()]
         for block in chapter.blocks:
             if isinstance(block, Exhibit) and not isinstance(block.content, Drawing):
                 title = f"{block.number}. {block.title}" if block.number else chapter.title
-                yield block.file.removesuffix(".csv"), _shown(block.content), [title, *notes, *warnings]
+                yield block.file.removesuffix(".csv"), _shown(block.content), [title, *notes, *_warnings(result)]
+
+
+def _number_sheets(result: Result) -> Iterator[_Sheet]:
+    notes = ["Confidential: see CONFIDENTIAL.txt."] * result.confidential + _warnings(result)
     if result.models:
-        yield "models", [MODEL_HEADING, *([*names, *row.tolist()] for names, row in model_rows(result))], warnings
+        yield "models", [MODEL_HEADING, *([*names, *row.tolist()] for names, row in model_rows(result))], notes
     for name, matrix in (("covariance", result.covariance), ("correlation", result.correlation)):
         if len(result.columns) > WIDE:
             yield name, [[name]], [f"It is in {name}.csv. Open that with Data > From Text/CSV, as UTF-8."]
         else:
             rows = ([column, *row] for column, row in zip(result.columns, matrix.tolist(), strict=True))
-            yield name, [["", *result.columns], *rows], warnings
+            yield name, [["", *result.columns], *rows], notes
 
 
 def _letters(column: int) -> str:
@@ -53,7 +60,7 @@ def _letters(column: int) -> str:
 
 
 def _cell(place: str, value: str | float | Decimal, *, is_heading: bool) -> str:
-    """Text is never a formula. Excel would read _x0041_ in it as a character's code."""
+    """Write one cell. Text is never a formula. Excel would read _x0041_ in it as a character's code."""
     if isinstance(value, str):
         text = re.sub("_(?=x[0-9A-Fa-f]{4}_)", "_x005F_", escaped(value[:32_767]))
         return f'<c r="{place}" s="{is_heading:d}" t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>'
@@ -92,8 +99,18 @@ def _styles() -> str:
     )
 
 
-def workbook(result: Result, chapters: Sequence[Chapter]) -> bytes:
-    sheets = {name[:_NAME_LENGTH]: _sheet(table, notes) for name, table, notes in _sheets(result, chapters)}
+def tables_workbook(result: Result, chapters: Sequence[Chapter]) -> bytes:
+    """Write the report's tables, rounded as it shows them."""
+    return _workbook(list(_report_sheets(result, chapters)) or [("notes", [["No table"]], _warnings(result))])
+
+
+def numbers_workbook(result: Result) -> bytes:
+    """Write the models and the matrices, with every digit."""
+    return _workbook(_number_sheets(result))
+
+
+def _workbook(contents: Iterable[_Sheet]) -> bytes:
+    sheets = {name[:_NAME_LENGTH]: _sheet(table, notes) for name, table, notes in contents}
     paths = [f"worksheets/sheet{i + 1}.xml" for i in range(len(sheets))]
     names = "".join(f'<sheet name="{name}" sheetId="{i}" r:id="rId{i}"/>' for i, name in enumerate(sheets, 1))
     targets = [*(("worksheet", path) for path in paths), ("styles", "styles.xml")]

@@ -6,6 +6,8 @@ from gramfed.render import covariance
 from gramfed_core.analyses.groups import names_of
 from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.data.features import SITE
+from gramfed_core.disclosure.publication import hidden_note
+from gramfed_core.engine.digits import count
 from gramfed_core.engine.display import with_and
 from gramfed_core.names import listed, printable
 from gramfed_core.result import Result
@@ -34,8 +36,9 @@ def _pooling(result: Result) -> Iterator[str]:
     if "derive" in plan:
         yield f"Each site derived {with_and([f'{name} as {text}' for name, text in plan['derive'].items()])}."
     if result.flow and (missing := result.flow.largest_first()):
-        counts = (f"{result.labels.label(name)} ({'a few' if n is None else f'{n:,}'})" for name, n in missing)
-        yield f"Of {result.flow.rows:,} rows, some lacked a value of {listed(counts, 200)}."
+        counts = (f"{result.labels.label(name)} ({count(n)})" for name, n in missing)
+        some = f"Of {result.flow.rows:,} rows, some" if result.flow.rows else "Some rows"
+        yield f"{some} lacked a value of {listed(counts, 200)}."
     yield from result.remedies
     if result.batches:
         yield (
@@ -55,6 +58,8 @@ def _pooling(result: Result) -> Iterator[str]:
     )
     behind = " behind the means" + " and covariances (divisor n − 1)" * covariance.is_asked(result)
     yield f"The sums{behind} were formed {arithmetic}."
+    if result.min_count > 1:
+        yield hidden_note(result)
     for name, unit in result.dates.items():
         yield f"{name} counts {unit} since 1 January 1970."
 
@@ -83,7 +88,7 @@ def _groups(result: Result) -> Iterator[str]:
 
 
 def methods(result: Result) -> str:
-    """Its paragraphs, one to a line."""
+    """Write the methods section's paragraphs, one to a line."""
     failed = (f"“{name}” was planned but could not be estimated." for name in result.failed)
     paragraphs = [
         " ".join(_pooling(result)),
