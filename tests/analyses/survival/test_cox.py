@@ -154,9 +154,16 @@ def test_intervals_are_few_and_have_ten_events_each(events):
     assert sizes.sum() == sum(events) and len(sizes) <= 30 and sizes.min() >= min(10, sum(events))
 
 
+def test_a_common_baseline_with_imputation():
+    exact, common = exact_and_common("Surv(time, status) ~ gap + age", ROWS.assign(site=1), impute=3)
+    assert common.n == len(ROWS) and common.baseline.intervals
+    np.testing.assert_allclose([common.coef, common.se], [exact.coef, exact.se], 0.005)
+
+
 def test_a_sites_own_fit_takes_the_pooled_coding():
     rows = ROWS.assign(coded=np.where(ROWS.site == 3, 1, ROWS.coded))
-    assert cox("Surv(time, coded) ~ x + strata(@site)", rows, heterogeneity="x").heterogeneity.sites == 2
+    for formula in ("Surv(time, coded) ~ x + strata(@site)", "Surv(time, coded) ~ x"):
+        assert cox(formula, rows, heterogeneity="x").heterogeneity.sites == 2
 
 
 def test_tests_and_refusals_in_a_notebook():

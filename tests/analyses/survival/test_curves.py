@@ -5,25 +5,17 @@ import pandas as pd
 import pytest
 
 import gramfed
+from gramfed_core.analyses.survival.kaplan_meier import Curve
+from gramfed_core.engine.record import from_json
 from gramfed_core.estimation import bins
-from support.survival import CURVES, ROWS, analyse, curve
+from support.survival import CURVES, ROWS, analyse, assert_curve_equals, close, curve
 
 BY_ARM = "Surv(time, status) ~ arm"
 
 
-def close(found, expected):
-    np.testing.assert_allclose(np.array(found, dtype=float), np.array(expected, dtype=float), 1e-11)
-
-
 @pytest.mark.parametrize("name", CURVES)
 def test_against_r(name):
-    case = CURVES[name]
-    found = curve(**case["curve"])
-    for key in ("times", "sizes", "at_risk", "events", "survival", "se"):
-        close(getattr(found, key), case[key])
-    close(found.ci, np.stack([case["low"], case["high"]], axis=-1))
-    close(np.column_stack([found.median, found.median_ci]), case["median"])
-    close(found.logrank and found.logrank.chisq, case["logrank"])
+    assert_curve_equals(curve(**CURVES[name]["curve"]), CURVES[name])
 
 
 def of_times(time, status=1, **keys):
@@ -80,6 +72,23 @@ def test_too_many_distinct_times_are_tied_with_a_warning(monkeypatch):
 def test_an_empty_group_is_left_out():
     found = curve(BY_ARM, times=[30, 60], subset='arm != "a"')
     assert (found.groups, found.logrank.df) == (("b", "c"), 1) and 'No row is in "a"' in found.warnings[0]
+
+
+def test_a_curve_on_rounded_times_from_an_earlier_release_is_still_shown():
+    """Its second group had too few events, and was hidden."""
+    stored = {
+        **{"name": "km", "formula": BY_ARM, "time": "time", "event": "status = 1", "by": ["arm"], "n": 30},
+        **{"groups": ["a", "b"], "times": [10, 30], "step": 10, "merged": [20], "logrank": None},
+        **{"at_risk": [[20, 10], [10, 4]], "events": [[5, 5], [None, None]]},
+        **{"survival": [[0.75, 0.375], [None, None]], "se": [[0.1, 0.13], [None, None]]},
+        **{"ci": [[[0.58, 0.97], [0.19, 0.73]], [[None, None], [None, None]]]},
+        **{"median": [30, None], "median_ci": [[30, None], [None, None]]},
+    }
+    old = from_json(Curve, stored)
+    assert "rounded up to a grid with steps of 10" in old.methods() and "37.5%" in repr(old)
+    assert [row[:3] for row in old.tables()[2][1:]] == [["a", "20", "10"], ["b", "10", "hidden"]]
+    [line] = old.plots()[0].series
+    assert (line.x.tolist(), line.y.tolist()) == ([0, 10, 30], [1, 0.75, 0.375])
 
 
 def test_a_saved_curve_loads_as_it_was():

@@ -5,54 +5,55 @@ import json
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
+from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 
 import gramfed
+from gramfed_core.engine.record import to_json
 from support.consortium import AUTO, Group
 from support.reference import digits
-from support.survival import CURVES, LARGE, MODELS, ROWS, plan_of, sites_of
-from support.threads import all_contribute
+from support.survival import CURVES, MODELS, ROWS, plan_of, sites_of, trusted_study
 
 pytestmark = pytest.mark.slow
 
 
 def test_the_lung_trial_over_its_18_institutions(lab, shared, cli):
-    paper = json.loads((shared / "lung" / "paper.json").read_text())
-    model, curve = paper["models"][0], paper["curve"]
-    files = {path.stem: path for path in sorted((shared / "lung").glob("*.csv"))}
-    (lab.folder / "policy.toml").write_text('judge = "pooled"')
-    table = f'[[curve]]\nname = "overall"\nformula = "Surv(time, status) ~ sex"\ntimes = {curve["times"]}\n'
-    coordinator = lab.coordinator(f"sites = {list(files)}\n{paper['plan']}{model['plan']}{table}")
-    all_contribute(lab, files, policy=lab.folder / "policy.toml")
-    coordinator.ends()
-    result = json.loads((lab.folder / "study" / "result.json").read_text())
-    fit, found = result["models"]["cox"], result["curves"]["overall"]
-    assert (fit["n"], fit["terms"], result["warnings"]) == (model["n"], model["terms"], [])
-    assert min(digits(fit["coef"], model["coef"]), digits(fit["se"], model["se"])) >= model["digits"]
-    assert (found["groups"], found["times"], found["at_risk"]) == (["1", "2"], curve["times"], curve["at_risk"])
-    assert min(digits(found[key], curve[key]) for key in ("survival", "se")) >= 12
-    assert found["logrank"]["chisq"] == pytest.approx(curve["logrank"], rel=1e-12)
+    paper, files = json.loads((shared / "lung" / "paper.json").read_text()), sorted((shared / "lung").glob("*.csv"))
+    table = '[[curve]]\nname = "overall"\nformula = "Surv(time, status) ~ sex"\n'
+    result = trusted_study(lab, files, f"{paper['plan']}{paper['models'][0]['plan']}{table}")
+    fit, expected, found = result.models["cox"], paper["models"][0], result.curves["overall"]
+    assert (fit.n, list(fit.terms), result.warnings) == (expected["n"], expected["terms"], ())
+    assert min(digits(fit.coef, expected["coef"]), digits(fit.se, expected["se"])) >= expected["digits"]
+
+    rows = pd.concat(map(pd.read_csv, files))
+    died = (rows.status == rows.status.max()).astype(int)
+    for sex, survival in zip((1, 2), found.survival, strict=True):
+        exact = SurvfuncRight(rows.time[rows.sex == sex], died[rows.sex == sex])
+        assert digits(survival[np.searchsorted(found.times, exact.surv_times)], exact.surv_prob) >= 12
+    assert found.logrank.chisq == pytest.approx(survdiff(rows.time, died, rows.sex)[0], rel=1e-12)
     cli("verify")
 
 
-def test_a_common_baseline_and_a_chosen_grid_with_their_own_rows(lab, cli):
+def test_a_study_gives_just_what_one_machine_gives(lab, cli):
+    """The last site has four rows and no events."""
     plan = """
         rows = "own"
         levels.arm = ["a", "b", "c"]
-        model = [{formula = "Surv(time, coded) ~ gap + arm", times = [10, 30, 130], cluster = "pair"}]
-        curve = [{name = "km", formula = "Surv(time, coded) ~ arm"}]
+        model = [
+            {name = "common", formula = "Surv(exact, coded) ~ gap + arm", times = [90], cluster = "pair"},
+            {name = "by site", formula = "Surv(time, coded) ~ x + strata(@site)", errors = "hc0"},
+        ]
+        curve = [{name = "km", formula = "Surv(exact, coded) ~ arm"}]
     """
-    coordinator = lab.coordinator(f"sites = {list('abc')}{plan}")
-    all_contribute(lab, dict(zip("abc", sites_of(LARGE), strict=True)))
-    coordinator.ends()
-    result, expected = gramfed.load("study"), gramfed.local(sites_of(LARGE), plan).models["main"]
-    np.testing.assert_allclose(result.models["main"].coef, expected.coef, 1e-7)
-    assert (result.models["main"].n, result.curves["km"].n) == (LARGE.gap.count(), len(LARGE))
+    result, expected = trusted_study(lab, sites_of(ROWS), plan), gramfed.local(sites_of(ROWS), plan)
+    assert to_json([result.models, result.curves]) == to_json([expected.models, expected.curves])
+    assert (result.models["common"].n, result.curves["km"].n) == (ROWS.gap.count(), len(ROWS))
     cli("verify")
 
 
 def test_a_consortium(lab):
-    group = Group(lab, policy=f"{AUTO}allow_repeat = true", codebook='[derive]\ntime = "exp(x1)"').enrol()
+    group = Group(lab, policy=f'{AUTO}trust = "members"', codebook='[derive]\ntime = "exp(x1)"').enrol()
 
     def answer(ask, *arguments):
         with contextlib.suppress(gramfed.WaitingError):

@@ -12,7 +12,7 @@ from gramfed_core.frozen import frozen
 
 GLOBAL = "GLOBAL"
 _ACCURACY = (
-    "In ten published data sets, that moved no coefficient by more than 0.01 of its standard error with 150 events or "
+    "In nine published data sets, that moved no coefficient by more than 0.01 of its standard error with 150 events or "
     "more, or by more than 0.07 with 44 or more."
 )
 

@@ -84,7 +84,7 @@ class Curve(Estimate):
 
     def _follow_up(self) -> str:
         if self.sizes:
-            return "Times are exact" + ("." if self.end is None else f", and censored at {number(self.end)}.")
+            return "All follow-up is used." if self.end is None else f"Follow-up is censored at {number(self.end)}."
         grid = "the plan's grid" if self.step is None else f"a grid with steps of {number(self.step)}"
         merged = f", of which {self.merged.size:,} intervals were merged with the next" if self.merged.size else ""
         return f"Times were rounded up to {grid}{merged}, and censored at {number(self.times[-1])}."
