@@ -8,7 +8,6 @@ from pathlib import Path
 
 from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.site_agent import SiteAgent
@@ -18,6 +17,7 @@ from gramfed_coordinator.registry import create_study
 from gramfed_coordinator.replay import advance
 from gramfed_coordinator.uploads import Uploads
 from gramfed_core.address import Address
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import GramfedError, OutOfTurnError, WaitingError
 from gramfed_core.invitation import read_invitation
 from gramfed_core.plan import Plan

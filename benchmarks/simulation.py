@@ -65,7 +65,7 @@ def _plan(kind: str, dropouts: int) -> Plan:
 @functools.cache
 def _prepared(kind: str, dropouts: int, site: int) -> PreparedData:
     """Reading the rows is not what is tried here, so studies share it."""
-    return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), POLICY, bytes(32))
+    return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), POLICY)
 
 
 def _is_right(result: Result, kind: str, cohort: tuple[str, ...]) -> bool:

@@ -12,7 +12,7 @@ from gramfed.operations.local import run_plan, stores_of
 from gramfed.operations.reading import READING, read_options
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
-from gramfed_client.disclosure.policy import read_policy
+from gramfed_client.policy_file import read_policy
 from gramfed_core.arguments import exported_with, shown
 from gramfed_core.errors import ArgumentError
 from gramfed_core.invitation import read_invitation
@@ -59,18 +59,32 @@ def contribute(
     proxy: str | None = None,
     wait: bool = True,
     fingerprint: str | None = None,
+    trust: str | None = None,
+    new_rows: bool = False,
     **reading: Any,
 ) -> Result:
     """Take part in a study, as `gramfed client` does, and return its result.
 
     `data` is a path, a data frame, an array, a Dask frame or array, or a list of them. With `wait=False` it does
-    what it can now and raises `WaitingError`. `reading` takes the flags that say how to read files.
+    what it can now and raises `WaitingError`. `trust="members"` and `new_rows` are as --trust-members and
+    --new-rows. `reading` takes the flags that say how to read files.
     """
     if not isinstance(fingerprint, str | None):  # it is first used when all sites have joined
         raise ArgumentError(f"contribute(): fingerprint must be text, not {shown(fingerprint)}.")
+    if trust not in (None, "none", "members"):
+        raise ArgumentError(f'contribute(): trust must be "members" or "none", not {shown(trust)}.')
     options, sources = read_options(reading), as_sources(data)
     at, to, rules = (None if path is None else Path(path) for path in (home, out, policy))
     client = ClientOptions(
-        read_invitation(Path(invite)), at, to, rules, address, proxy, wait=wait, fingerprint=fingerprint
+        read_invitation(Path(invite)),
+        at,
+        to,
+        rules,
+        address,
+        proxy,
+        wait=wait,
+        fingerprint=fingerprint,
+        trust=trust,
+        new_rows=new_rows,
     )
     return take_part(client, lambda: store_of(sources, options, None, remote=False), Narrator())

@@ -115,8 +115,6 @@ class Connection:
             result = study.result()
         except GramfedError as error:
             reason = agent.refusal or error
-            for advice in agent.advice(study):
-                self._observer.note(advice)
             agent.end(study, str(reason))
             raise reason from None
         agent.check_roster(study)  # or a log made up from end to end would pass for a result

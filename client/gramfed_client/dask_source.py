@@ -14,7 +14,7 @@ import numpy as np
 from gramfed_client.row_source import Scanned, by_order, rejoined
 from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
 from gramfed_core.array_types import Integers
-from gramfed_core.data.rows import MISSING, Rows
+from gramfed_core.data.rows import MISSING, SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.errors import DataError, NetworkError
@@ -116,7 +116,8 @@ def _scan(parts: Sequence[_Part], job: _Job) -> Scanned:
             numbers = {name: np.append(each, MISSING) for name, each in numbered.groups.items()}
             for rows in _read(source, options, schema, own):
                 groups = {name: numbers[name][ids] for name, ids in rows.groups.items()}
-                yield replace(rows, groups=groups, partition=parts[0][1].partition)
+                places = np.asarray(rows.places) + (numbered.partition << SOURCE_SHIFT)
+                yield replace(rows, groups=groups, partition=parts[0][1].partition, places=places)
             own.labels = {name: list(itertools.islice(labels, _LABELS)) for name, labels in own.labels.items()}
 
     return feed(schema, blocks(), copy.deepcopy(collectors)), sum(stats[1:], stats[0])
@@ -145,11 +146,11 @@ class DaskSource:
     """`sources` are delayed partitions, or paths that the workers can read."""
 
     def __init__(self, sources: Sequence[Any], options: ReadOptions) -> None:
-        self._sources, self._options = sources, options
+        self._sources, self.options = sources, options
         self._numbered: tuple[Schema, list[Any]] | None = None
 
     def columns(self, missing: tuple[str, ...]) -> list[Column]:
-        kinds = _map_reduce(_columns, self._sources, (self._options, missing), _merge_columns)
+        kinds = _map_reduce(_columns, self._sources, (self.options, missing), _merge_columns)
         return [Column(name, kind) for name, kind in kinds.items()]
 
     def keep(self, folder: Path | None) -> None:
@@ -162,7 +163,7 @@ class DaskSource:
             if schema.labels:
                 from gramfed_client.dask_groups import group_numbers
 
-                job = delayed((self._options, schema), traverse=False)
+                job = delayed((self.options, schema), traverse=False)
                 labels = _dask().persist(*(delayed(_labels)(source, job) for source in self._sources))
                 numbers = {column: group_numbers(labels, column) for column in schema.labels}
             own = (_Numbered(i, {name: each[i] for name, each in numbers.items()}) for i in range(len(self._sources)))
@@ -170,7 +171,7 @@ class DaskSource:
         return list(zip(self._sources, self._numbered[1], strict=True))
 
     def scan(self, schema: Schema, collectors: Sequence[Collector]) -> Scanned:
-        parts, job = self._parts(schema), (self._options, schema)
+        parts, job = self._parts(schema), (self.options, schema)
         done = {}
         for needs_order, some in (by_order(collectors) or {False: []}).items():
             tasks = [parts] if needs_order else [[part] for part in parts]

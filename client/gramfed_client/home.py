@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from gramfed_client import ledger, stored_releases
+from gramfed_client import earlier_studies, ledger
 from gramfed_core.database import CHECKSUMS, Database, Schema
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
@@ -24,7 +24,7 @@ SCHEMA = Schema(
         "outcomes (study TEXT, kind TEXT, position INTEGER, data BLOB, PRIMARY KEY (study, kind, position))",
         *ledger.TABLES,
     ),
-    added=(CHECKSUMS, *stored_releases.TABLES),  # a new table goes here, since homes that lack it must open
+    added=(CHECKSUMS, earlier_studies.ROW_KEYS),  # a new table goes here, since homes that lack it must open
     remedy=(
         "Restore the site's home from a backup. If there is none, move the file away: the site then has a new "
         "identity and an empty ledger, and needs a new invitation."

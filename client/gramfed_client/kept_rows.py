@@ -47,7 +47,7 @@ class KeptRows:
 
     def keeping(self, blocks: Iterator[Rows]) -> Iterator[Rows]:
         for rows in blocks:
-            arrays = [rows.numbers, *rows.codes.values(), *rows.groups.values()]
+            arrays = [rows.numbers, np.asarray(rows.places), *rows.codes.values(), *rows.groups.values()]
             self._bytes += sum(array.nbytes for array in arrays)
             if self._bytes <= self._room:
                 self._blocks.append(rows)
@@ -71,9 +71,9 @@ class KeptRows:
             file.seek(0)
             for rows in self._spilled:
                 with storage_errors(self._folder or Path()):
-                    numbers = np.load(file)
+                    numbers, places = np.load(file), np.load(file)
                     codes, groups = ({name: np.load(file) for name in table} for table in (rows.codes, rows.groups))
-                yield Rows(numbers, codes, groups, rows.where)
+                yield Rows(numbers, codes, groups, rows.where, places=places)
 
     def _costly(self, schema: Schema) -> set[str]:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}
@@ -103,7 +103,8 @@ class KeptRows:
         places = [self.schema.numbers.index(name) for name in schema.numbers]
         for rows in self._all():
             numbers = rows.numbers if schema.numbers == self.schema.numbers else rows.numbers[:, places]
-            yield Rows(numbers, _only(rows.codes, list(schema.levels)), _only(rows.groups, schema.labels), rows.where)
+            codes, groups = _only(rows.codes, list(schema.levels)), _only(rows.groups, schema.labels)
+            yield replace(rows, numbers=numbers, codes=codes, groups=groups)
 
     def stats_of(self, schema: Schema) -> ReadStats:
         stats = self.stats

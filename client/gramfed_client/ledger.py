@@ -8,22 +8,20 @@ checked. Before a study's first sums leave, `check` holds the file's bytes to th
 """
 
 import datetime
+import functools
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from gramfed_client import stored_releases
 from gramfed_client.appended_rows import AppendedRows
-from gramfed_client.disclosure.past_releases import Release
-from gramfed_client.stored_releases import StoredReleases
+from gramfed_client.earlier_studies import SentStudy, read_keys, read_matrices
 from gramfed_core.database import Database
 from gramfed_core.errors import StorageError
 from gramfed_core.names import fold, quoted
 
 FORMAT = 1
-TABLES = ("ledger (position INTEGER PRIMARY KEY, entry TEXT)", stored_releases.FOOTPRINTS)
+TABLES = ("ledger (position INTEGER PRIMARY KEY, entry TEXT)",)
 
 Entry = dict[str, Any]
 
@@ -42,24 +40,16 @@ def _parsed(text: str) -> Entry | None:
         return None
 
 
-@dataclass
-class _Study:
-    """What the chain says of one study."""
-
-    hashes: dict[int, str] = field(default_factory=dict)  # of its entries, by position
-    title: str = ""
-    sites: Mapping[str, str] = field(default_factory=dict)  # as last known
-    releases: list[Release] | None = None  # under that title and those sites, once they were asked for
-
-
 class _Chain:
     """What has been read and checked of the entries."""
 
     def __init__(self, db: Database) -> None:
         self._db, self._rows = db, AppendedRows(db, "ledger", "entry")
         self._count, self._head = 0, ""
-        self.studies: dict[str, _Study] = {}
-        self.submitted: set[str] = set()
+        self.hashes: dict[str, dict[int, str]] = {}  # of each study's entries, by position
+        self._studies: dict[str, SentStudy] = {}
+        self.sent: dict[str, SentStudy] = {}  # those that got sums
+        self._keys_named = functools.cache(functools.partial(read_keys, db))
         self.identities: dict[str, dict[str, str]] = {}  # by site and then by study, the latest last
 
     def stand(self, *, all_of_them: bool) -> bool:
@@ -78,51 +68,50 @@ class _Chain:
 
     def catch_up(self) -> None:
         for position, entry in self.fresh():
-            study = self.studies.setdefault(study_id := entry["study_id"], _Study())
-            study.hashes[position] = entry["hash"]
-            study.title, study.releases = f"{quoted(entry['study'])} of {entry['time'][:10]}", None
-            if entry["event"] == "submit":
-                self.submitted.add(study_id)
-            study.sites = entry["sites"]
+            study = self._studies.setdefault(study_id := entry["study_id"], SentStudy(study_id))
+            self.hashes.setdefault(study_id, {})[position] = entry["hash"]
+            study.title, study.sites = f"{quoted(entry['study'])} of {entry['time'][:10]}", entry["sites"]
+            if entry["event"] == "join":
+                study.plan, study.offered = entry["plan"], entry["columns"]
+            elif entry["event"] == "submit":
+                self._take_sums(study, entry)
             for site, identity in study.sites.items():
                 if identity:
                     known = self.identities.setdefault(fold(site), {})
                     known.pop(study_id, None)
                     known[study_id] = identity
 
-
-_Part = TypeVar("_Part", _Chain, StoredReleases)
-
-
-class _Kept(Generic[_Part]):
-    """Keeps a checked part up with the file. Where the two disagree, the file is read and checked afresh."""
-
-    def __init__(self, db: Database, kind: type[_Part]) -> None:
-        self._db = db
-        self._kind: type[_Part] = kind
-        self._part: _Part | None = None
-
-    def current(self, *, all_of_them: bool = False) -> _Part:
-        with self._db.snapshot():
-            part, self._part = self._part, None  # so that none is kept if the check fails
-            if part is None or not part.stand(all_of_them=all_of_them):
-                part = self._kind(self._db)
-            part.catch_up()
-            self._part = part
-        return part
+    def _take_sums(self, study: SentStudy, entry: Entry) -> None:
+        """Note a study's first sums. Release 0.1.0 did not say how they were protected, and kept no keys."""
+        self.sent[study.study_id], study.columns = study, entry["columns"]
+        if "protection" in entry:
+            study.protection, study.matrices = entry["protection"], {}
+        elif study.matrices is None:
+            joins = self._db.query("SELECT data FROM joins WHERE study = ?", study.study_id)
+            study.data_digests = [digest for (digest,) in joins]
+        for study_id, records in entry.get("matrices", {}).items():
+            self._studies[study_id].matrices = read_matrices(records, self._keys_named)
 
 
 class Ledger:
-    """What the site has sent, and the sketches of its rows that a later study is compared with."""
+    """What the site has sent. It keeps the checked chain up with the file, and reads it afresh where they disagree."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._chain, self._stored = _Kept(db, _Chain), _Kept(db, StoredReleases)
+        self._checked: _Chain | None = None
+
+    def _chain(self, *, check_all: bool = False) -> _Chain:
+        with self._db.snapshot():
+            chain, self._checked = self._checked, None  # so that none is kept if the check fails
+            if chain is None or not chain.stand(all_of_them=check_all):
+                chain = _Chain(self._db)
+            chain.catch_up()
+            self._checked = chain
+        return chain
 
     def check(self) -> None:
-        """That nothing in the file has changed since it was checked."""
-        self._chain.current(all_of_them=True)
-        self._stored.current(all_of_them=True)
+        """Make sure that nothing in the file has changed since it was checked."""
+        self._chain(check_all=True)
 
     def entries(self) -> list[Entry]:
         """All of them, with the chain checked."""
@@ -131,12 +120,12 @@ class Ledger:
     def studies(self) -> set[str]:
         """The ids of those that have an entry."""
         with self._db.snapshot():
-            return set(self._chain.current().studies)
+            return set(self._chain().hashes)
 
     def of_study(self, study_id: str) -> list[Entry]:
         entries = []
         with self._db.snapshot():
-            for position, known in self._chain.current().studies.get(study_id, _Study()).hashes.items():
+            for position, known in self._chain().hashes.get(study_id, {}).items():
                 rows = self._db.query("SELECT entry FROM ledger WHERE position = ?", position)
                 if not (rows and (entry := _parsed(rows[0][0])) and entry["hash"] == known):
                     self.check()  # which names the entry
@@ -159,28 +148,13 @@ class Ledger:
         }
         self._db.query("INSERT INTO ledger (entry) VALUES (?)", json.dumps(entry | {"hash": _hash(entry)}))
 
-    def keep(self, study_id: str, releases: Sequence[Release]) -> None:
-        """Within the transaction that stores the study's first sums."""
-        stored_releases.store(self._db, study_id, releases)
-
-    def releases(self, besides: str) -> list[Release]:
-        """Of each other study that got sums, finished or not, over the sites last known to be in it."""
+    def sent(self, besides: str) -> list[SentStudy]:
+        """Return each other study that got sums, finished or not, with the sites last known to be in it."""
         with self._db.snapshot():
-            chain, stored = self._chain.current(), self._stored.current().by_study
-            if stored.keys() - chain.submitted - {besides}:
+            chain = self._chain()
+            if self._db.query("SELECT count(*) FROM outbox WHERE slot = 'submit 1'")[0][0] > len(chain.hashes):
                 raise self._db.damaged("the ledger has lost entries")
-            if chain.submitted - stored.keys() - {besides}:
-                raise self._db.damaged(stored_releases.UNCHECKED)
-            found = []
-            for study_id, releases in stored.items():
-                if study_id != besides:
-                    study = chain.studies[study_id]
-                    if study.releases is None:
-                        study.releases = [
-                            replace(each, study_id=study_id, study=study.title, sites=study.sites) for each in releases
-                        ]
-                    found += study.releases
-        return found
+            return [study for study_id, study in chain.sent.items() if study_id != besides]
 
     def changed_keys(self, study_id: str, sites: Mapping[str, str]) -> list[str]:
         """Those of the sites whose identity is not the one that they last had in another study."""
@@ -189,5 +163,5 @@ class Ledger:
             return (then for study, then in reversed(known.get(fold(site), {}).items()) if study != study_id)
 
         with self._db.snapshot():
-            known = self._chain.current().identities
+            known = self._chain().identities
             return [site for site, identity in sites.items() if next(earlier(site), identity) != identity]

@@ -25,7 +25,7 @@ def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
                 f'The name of column "{printable(name[:60])}" is too long or holds control characters. '
                 "Give it another with --rename."
             )
-        if usable:
+        if usable and fold(name) != fold(store.options.id or ""):
             offer.setdefault(fold(name), (name, Kind.TEXT if fold(name) in categories else column.kind))
     numeric = sum(kind is Kind.NUMBER for _, kind in offer.values())
     if not numeric:

@@ -1,59 +1,64 @@
-"""`PreparedData`: a site's rows under one plan, read, summed and checked before anyone is contacted."""
+"""`PreparedData`: a site's rows under one plan. It is the only way from rows to a vector that may be sent."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from gramfed_client.disclosure import objections, past_releases, weights
-from gramfed_client.disclosure.adjustments import RoundedTable, adjustments
-from gramfed_client.disclosure.objections import listed_objections, refuse
-from gramfed_client.disclosure.past_releases import Release
-from gramfed_client.disclosure.policy import Policy
-from gramfed_client.disclosure.review import Review
-from gramfed_client.disclosure.survey import Survey
+from gramfed_client.earlier_studies import EarlierStudies, SentStudy
+from gramfed_client.keyed_rows import KeyedRows, Provenance
 from gramfed_client.offer import codings_offered, offer_of
 from gramfed_client.row_source import RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
+from gramfed_core.array_types import Integers
+from gramfed_core.data.features import Block
 from gramfed_core.data.schema import Kind
-from gramfed_core.engine.analysis import Analysis
-from gramfed_core.engine.count_round import LARGEST_CAP
+from gramfed_core.disclosure.cover import Strays
+from gramfed_core.disclosure.decision import STRAYS, Decision, Evidence, decide
+from gramfed_core.disclosure.digits import Roundings, with_roundings
+from gramfed_core.disclosure.objections import refuse
+from gramfed_core.disclosure.other_sites import Sites
+from gramfed_core.disclosure.policy import Policy, Strictest
+from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.evaluation import Evaluator
-from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.outline import Outline
+from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
-from gramfed_core.engine.remedies import labels
 from gramfed_core.engine.site_totals import SiteTotals
-from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.engine.transform import Columns, SiteFacts, Weighted
+from gramfed_core.errors import PolicyError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec
-from gramfed_core.names import fold, listed
 from gramfed_core.plan import Plan
-from gramfed_core.protocol import keys
-from gramfed_proto import gramfed_pb2 as pb
 
 Note = Callable[[str], None]
 
 
-@frozen
-class _Cleared:
-    """The rows as they may be summed, once any count round is over."""
+@frozen(eq=False)
+class _Rounded(Columns):
+    """Some features, with their stray digits rounded."""
 
-    survey: Survey
-    declined: set[Analysis]
-    releases: Sequence[Release]  # for the ledger
-    wants_cover: bool = False
+    roundings: Roundings | None = None
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        return with_roundings(block, self.features, self.roundings or {}).values(self.features), None
 
 
 class PreparedData:
-    """The only way from a site's rows to a vector that may be masked and sent."""
+    """Reads and sums the rows before anyone is contacted, and holds each round's vector to the site's decision."""
 
     def __init__(
-        self, source: RowSource, plan: Plan, policy: Policy, sketch_key: bytes, home: Path | None = None
+        self,
+        source: RowSource,
+        plan: Plan,
+        policy: Policy,
+        provenance: Provenance = Provenance(),
+        home: Path | None = None,
     ) -> None:
-        self._source, self._policy, self._sketch_key, self.plan = source, policy, sketch_key, plan
+        self._source, self.policy, self._provenance, self.plan = source, policy, provenance, plan
         offer, question = None, plan.question
         if question.is_open:
             offer = {name: kind for name, kind in offer_of(source, question).items() if policy.allows(name)}
@@ -64,176 +69,95 @@ class PreparedData:
                 )
         self.outline = outline = Outline(question)
         outline.check_size(len(plan.roster.sites))
-        schema = outline.schema
         if takes_several_passes(outline):
             source.keep(home)
+        self.data = SiteData(source, outline.schema, question, watched=True)
+        self._evaluator = Evaluator(self.data, question.precision)
+        self._first: dict[Query, SiteTotals] = {}
+        rows = KeyedRows(source, outline.schema, self.scan, provenance)
+        self.evidence = Evidence(outline, rows, policy)
+        self.earlier = EarlierStudies(rows, provenance, outline.schema.columns)
 
-        self.data = SiteData(source, schema, question, watched=True)
-        self._surveys: dict[object, Survey] = {}
-        self._reviews: dict[object, Review] = {}
-        self._cleared: dict[object, _Cleared] = {}
-        self.survey = self._survey(outline, policy.terms)
-        outline.check_dates(self.data.stats.kinds)
-        codec.encode((part for totals in self.survey.first.values() for part in totals.parts), len(plan.roster.sites))
+        self.evidence.gather()
+        if not self._first:
+            self.scan([])
         # All that a join says of the data.
-        self.offer: Mapping[str, Kind] = offer or {name: self.data.stats.kinds[name] for name in schema.numbers}
+        self.offer: Mapping[str, Kind] = offer or {name: self.data.stats.kinds[name] for name in outline.schema.numbers}
         self.codings = codings_offered(self.data.stats.codings)
-        self.digest = keys.digest("data", self.data.digest, *map(fold, schema.columns))
+        self.digest = self.data.join_digest()
 
-    def _survey(self, outline: Outline, terms: Terms | None) -> Survey:
-        terms = replace(self._policy.terms | (terms or Terms()), releases=())
-        key = tuple((query, *served) for query, served in outline.queries.items()), terms
-        if key not in self._surveys:
-            rows = Evaluator(self.data, outline.question.precision, self._policy.rules)
-            self._surveys[key] = Survey(outline, rows, self._policy, terms, self._sketch_key)
-        return self._surveys[key]
-
-    def review(self, past: Sequence[Release], survey: Survey | None = None) -> Review:
-        key = survey or self.survey, *(release.name for release in past)
-        if key not in self._reviews:
-            self._reviews[key] = Review(self._policy, survey or self.survey, past, self.data.losses())
-        return self._reviews[key]
-
-    def check(self, past: Sequence[Release] = ()) -> Review:
-        """Before joining, so that as far as can be known no refusal comes after others depend on this site."""
-        roster, review = self.plan.roster, self.review(past)
-        sites = dict.fromkeys(roster.sites if roster.min_sites == len(roster.sites) else (), "")
-        found = [
-            *objections.to_roster(self._policy, self.outline, len(roster.sites) - roster.dropouts),
-            *self.to_sites(self.survey, sites, past),
-        ]
-        refuse([*found, *review.objections] if found or review.stops_study else ())
-        return review
-
-    def to_sites(self, survey: Survey, sites: Mapping[str, str], past: Sequence[Release]) -> list[objections.Objection]:
-        releases = (replace(release, sites=sites) for release in survey.releases().values())
-        found = (each for now in releases for each in past_releases.to_sites(self._policy, now, past))
-        return list({objection.relaxed: objection for objection in found}.values())
-
-    def cover(self, past: Sequence[Release] = ()) -> pb.Cover:
-        """What the join says of the policy, and whether a count round is needed."""
-        review = self.review(past)
-        stated = {name: min(value, LARGEST_CAP) for name, value in vars(review.terms()).items() if type(value) is int}
-        terms = review.terms()
-        return pb.Cover(
-            needed=review.needs_count, hides_site_sums=terms.hides_site_sums, releases=terms.releases, **stated
-        )
+    def scan(self, collectors: Sequence[Collector]) -> Sequence[Collector]:
+        """Pass over the rows. The first pass also checks them, and sums the first round."""
+        if self._first:
+            return self._evaluator.collect(*collectors)
+        checks = self.outline.row_checks()
+        summed, watched = self._evaluator.totals(Driver(self.outline).queries, *checks, *collectors)
+        self.outline.check_dates(self.data.stats.kinds)
+        codec.encode((part for totals in summed for part in totals.parts), len(self.plan.roster.sites))
+        self._first = {totals.query: totals for totals in summed}
+        return watched[len(checks) :]
 
     def for_columns(self, agreed: Question) -> "PreparedData":
-        """For the columns that the sites turn out to share, which may leave more rows complete."""
+        """Return the data for the columns that the sites turn out to share, which may leave more rows complete."""
         if agreed.columns == self.outline.question.columns:
             return self
-        return PreparedData(self._source, replace(self.plan, question=agreed), self._policy, self._sketch_key)
+        return PreparedData(self._source, replace(self.plan, question=agreed), self.policy, self._provenance)
 
-    def cleared(self, driver: Driver, past: Sequence[Release], note: Note) -> _Cleared:
-        key = driver.counted, bool(driver.sums_done), *(release.name for release in past)
-        if key not in self._cleared:
-            self._cleared[key] = self._clear(driver, past, note if not driver.sums_done else lambda _: None)
-        return self._cleared[key]
+    def before_joining(self, past: Sequence[SentStudy] = ()) -> Decision:
+        """Decide as far as can be known, so that no refusal comes after others depend on this site.
 
-    def _clear(self, driver: Driver, past: Sequence[Release], note: Note) -> _Cleared:
-        if driver.counted is None:
-            survey = self._survey(driver.outline, None)
-            if driver.sums_done:
-                return _Cleared(survey, set(), ())
-            review = self.review(past, survey)
-            refuse(review.objections if review.stops_study else ())
-            if review.needs_count and driver.terms is None:
-                raise PolicyError(_no_count_round(review))
-            return _Cleared(survey, set(), list(survey.releases().values()), wants_cover=review.needs_count)
+        Where the plan names no columns, dropped rows may count after all, so the earlier studies must wait.
+        """
+        roster = self.plan.roster
+        sites = dict.fromkeys(roster.sites if roster.min_sites == len(roster.sites) else (), "")
+        must_wait = self.plan.question.is_open and self.data.losses()
+        return self.decision(() if must_wait else past, sites, len(roster.sites) - roster.dropouts)
 
-        counted = self._survey(driver.counted.outline, driver.terms)
-        before = self.review(past, counted)
-        mine = adjustments(self._policy, counted, before, driver.counted, driver.remedies)
-        for text in [*(f"At this site: {each}" for each in mine.notes), *self.past_advice(driver, past)]:
-            note(text)
-        survey = self._survey(driver.outline, driver.terms)
-        review, rounded = self.review(past, survey), sorted({fold(read.columns[0]) for _, read, _ in mine.roundings})
-        releases = [replace(each, rounded=rounded, was_counted=True) for each in survey.releases().values()]
-        if mine.roundings or mine.facts:
-            table = RoundedTable(self.data, mine.roundings) if mine.roundings else self.data
-            rows = Evaluator(table, driver.outline.question.precision, self._policy.rules)
-            rows.adjustments = mine.facts
-            mended = Survey(driver.outline, rows, self._policy, survey.terms, self._sketch_key)
-            unrounded = [then for then in past if not set(rounded) <= set(then.rounded)]
-            mine.declined |= _newly_few(review, review := self.review(unrounded, mended))
-            survey = mended
-        declined = (mine.declined | review.refused).intersection(driver.outline.analyses)
-        if declined:
-            why = listed_objections(review.objections, refused=False)
-            note(
-                why or f"This site declines {labels(declined)}: a cell is few here, and its remedy does not work here."
-            )
-        return _Cleared(survey, set() if driver.sums_done else declined, releases)
+    def decision(self, past: Sequence[SentStudy], sites: Sites, fewest: int, driver: Driver | None = None) -> Decision:
+        to_round = None
+        if driver is not None and STRAYS in driver.counted:
+            check, counts = driver.counted[STRAYS]
+            to_round = cast("Strays", check).to_round(counts)
+        history = self.earlier.history(past, compares_rows=self.evidence.query is not None)
+        decision = decide(self.evidence, history, sites, fewest, to_round)
+        if (
+            (losses := self.data.losses())
+            and decision.objections
+            and decision.objections[0].rule.startswith("min_rows")
+        ):
+            first, *others = decision.objections
+            return replace(decision, objections=[replace(first, remedy=f"{first.remedy} {losses}"), *others])
+        return decision
 
-    def past_advice(self, driver: Driver, past: Sequence[Release]) -> list[str]:
-        """If a difference from an earlier study was not covered: the rows that would work."""
-        if driver.counted is None or not past:
-            return []
-        review = self.review(past, self._survey(driver.counted.outline, driver.terms))
-        found = review.uncovered_past(driver.counted)
-        return [listed_objections(found, refused=False)] if found else []
-
-    def vector(
-        self, driver: Driver, sites: Mapping[str, str], past: Sequence[Release] = (), note: Note = lambda _: None
-    ) -> bytes:
-        """The plain vector of the next round, for masking. `sites` gives the identity of each that is in it."""
+    def vector(self, driver: Driver, decision: Decision, sites: int, note: Note = lambda _: None) -> bytes:
+        """Return the plain vector of the next round, for masking."""
+        refuse(decision.objections)
         if driver.counting:
-            survey = self._survey(driver.outline, driver.terms)
-            releases = (replace(release, sites=sites) for release in survey.releases().values())
-            gives_cover = all(past_releases.can_cover(self._policy, now, past) for now in releases)
-            return codec.encode([self.review(past, survey).counts(driver.counting, gives_cover=gives_cover)])
-        cleared, queries = self.cleared(driver, past, note), driver.queries
-        served, found = driver.outline.queries, dict(cleared.survey.first)
-        if fresh := [query for query in queries if query not in found]:
-            found |= {totals.query: totals for totals in cleared.survey.rows.totals(fresh)[0]}
-        declined = [
-            query
-            for query in queries
-            if cleared.wants_cover
-            or not cleared.declined.isdisjoint(served[query.outline()])
-            or self._declines(driver, found[query], tuple(served[query.outline()]), note)
-        ]
-        parts = (codec.noise(q.size) if q in declined else codec.encode(found[q].parts, len(sites)) for q in queries)
-        used = [profile.rows for sample, profile in cleared.survey.profiles.items() if not sample.dealt]
-        counts = driver.site_counts(
-            declined, self.data.flow(self._policy.terms.min_cell, used), wants_cover=cleared.wants_cover
-        )
+            return codec.encode([np.concatenate(list(map(decision.counts, driver.counting.values())))])
+        queries = driver.queries
+        if not decision.relies_on_trust and (queries != [decision.query] or driver.sums_done):
+            raise PolicyError("The study asks for more than the one matrix that this site approved.", ("trust",))
+        wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
+        totals = {} if wanted else self._totals(queries, decision.matrix.roundings if decision.matrix else {})
+        for cause in filter(None, (each.declined for each in totals.values())):
+            note(cause)
+        declined = [query for query in queries if wanted or totals[query].declined]
+        parts = (codec.noise(q.size) if q in declined else codec.encode(totals[q].parts, sites) for q in queries)
+        flow = self._flow(decision) if driver.is_first_sum and not wanted else np.zeros_like(self.data.flow())
+        counts = driver.site_counts(flow, declined, wanted, trusts=decision.relies_on_trust)
         return b"".join([*parts, codec.encode([counts])])
 
-    def _declines(self, driver: Driver, totals: SiteTotals, analyses: tuple[Analysis, ...], note: Note) -> bool:
-        """At version 1 of a study, the only way to decline a query is to leave."""
-        found = list(weights.objections(self._policy, totals, analyses, driver.last_weight(totals.query)))[:1]
-        if driver.terms is None:
-            refuse(found)
-            if totals.declined:
-                raise DataError(totals.declined)
-        elif found or totals.declined:
-            note(totals.declined or listed_objections(found, refused=False))
-        return bool(found or totals.declined)
+    def _totals(self, queries: Sequence[Query], roundings: Roundings) -> dict[Query, SiteTotals]:
+        if roundings:
+            [query] = queries
+            rounded = replace(query, transform=_Rounded(query.transform.columns.features, roundings=roundings))
+            return {query: self._evaluator.totals([rounded])[0][0]}
+        fresh = [query for query in queries if query not in self._first]
+        found = self._first | {totals.query: totals for totals in (self._evaluator.totals(fresh)[0] if fresh else ())}
+        return {query: found[query] for query in queries}
 
-
-def _few_cells(review: Review) -> dict[str, Sequence[Analysis]]:
-    cells = ((found.guard, cell) for found in review.few for cell in np.flatnonzero(found.few).tolist())
-    return {f"{guard.describe(cell)} {[a.name for a in guard.owners]}": guard.owners_of(cell) for guard, cell in cells}
-
-
-def _newly_few(before: Review, after: Review) -> set[Analysis]:
-    """Rounding can make a cell few that was not counted as such."""
-    known = _few_cells(before)
-    return {owner for cell, owners in _few_cells(after).items() if cell not in known for owner in owners}
-
-
-def _no_count_round(review: Review) -> str:
-    cells = listed((found.guard.describe(int(found.few.argmax())) for found in review.few), 3)
-    return "\n\n".join(
-        filter(
-            None,
-            [
-                "This site's policy refuses the study: it needs a count round, and the coordinator or another site "
-                "runs a gramfed that has none. Ask them to upgrade, and for a new study."
-                + (f" Too few people are among {cells}." if cells else ""),
-                listed_objections(review.objections, refused=True),
-            ],
-        )
-    )
+    def _flow(self, decision: Decision) -> Integers:
+        """Return the counts of rows and missing values. Under trust, bare counts are free."""
+        if decision.relies_on_trust or decision.matrix is None:
+            return self.data.flow()
+        return self.data.flow(Strictest([self.policy]).highest("min_cell"), len(decision.matrix.keys))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol, cast
 
 from gramfed_client.kept_rows import KeptRows
-from gramfed_client.sources import Column, ReadStats, Table
+from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
 from gramfed_core import limits
 from gramfed_core.data.schema import Schema
 from gramfed_core.engine.collectors import Collector, Rewriting, feed
@@ -31,6 +31,8 @@ def rejoined(collectors: Sequence[Collector], done: Mapping[bool, Sequence[Colle
 class RowSource(Protocol):
     """Files or frames on this machine, or partitions in a cluster."""
 
+    options: ReadOptions
+
     def columns(self, missing: tuple[str, ...]) -> list[Column]: ...
 
     def keep(self, folder: Path | None) -> None:
@@ -44,7 +46,7 @@ class LocalSource:
     """Files or frames on this machine. It keeps its last few readings, if they are small or it was told to."""
 
     def __init__(self, table: Table, progress: Callable[[float], None] | None = None) -> None:
-        self.table, self._progress = table, progress
+        self.table, self.options, self._progress = table, table.options, progress
         self._readings: list[KeptRows] = []  # the most recently used last
         self._room = _SMALL
         self._folder: Path | None = None

@@ -1,20 +1,23 @@
 """`SiteAgent`: decides what this site says next, and stores it before anyone can see it.
 
-Every check that stands between the data and the outside is made here or in `PreparedData`.
+It asks disclosure control before every message, through `PreparedData`.
 """
 
 import gc
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
-from gramfed_client.disclosure.notices import notices
-from gramfed_client.disclosure.objections import refuse, to_roster
-from gramfed_client.disclosure.past_releases import Release
-from gramfed_client.disclosure.policy import Policy
+from gramfed_client.earlier_studies import stored_matrices
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.study_record import Joined, StudyRecord
 from gramfed_core import limits
+from gramfed_core.disclosure.decision import CROSSINGS, STRAYS, Decision
+from gramfed_core.disclosure.objections import Objection, refuse
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.disclosure.protection import MATRIX, TRUSTED
+from gramfed_core.engine.driver import Driver
 from gramfed_core.errors import DataError, OutOfTurnError, PolicyError, ProtocolError, StudyError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed
@@ -22,7 +25,7 @@ from gramfed_core.protocol import message_builder
 from gramfed_core.protocol.message_builder import MessageBuilder
 from gramfed_core.protocol.messages import Message, entry_hash, read_statement
 from gramfed_core.protocol.state import State, Step
-from gramfed_core.study import Study, versions
+from gramfed_core.study import Study, stated_rules, versions
 from gramfed_proto import gramfed_pb2 as pb
 
 _WITHDRAW = "withdraw"
@@ -35,13 +38,6 @@ _OTHER_LOG = "The coordinator now shows another {} than the one this site acted 
 
 def identities(state: State) -> dict[str, str]:
     return {site: state.joins[site].identity.hex() for site in state.cohort}
-
-
-def past_before_joining(prepared: PreparedData, home: Home | None, study_id: str) -> list[Release]:
-    """Where the plan names no columns, dropped rows may count after all, so the comparison must wait."""
-    if home is None or (prepared.plan.question.is_open and prepared.data.losses()):
-        return []
-    return home.ledger.releases(study_id)
 
 
 class SiteAgent:
@@ -67,15 +63,21 @@ class SiteAgent:
         self.record = StudyRecord(home, invitation)
         self.refusal: PolicyError | None = None
         self._joined: Joined | None = None
+        self._told: set[str] = set()
         if prepared is not None:
             pinned = self.record.progress().attempt
             if any(join.attempt == pinned and join.data != prepared.digest for join in self.record.joins()):
                 ended = "The study has ended, and the data or its flags have changed since. New data needs a new study."
                 raise DataError(ended if self.record.progress().ended else _CHANGED)
             if not (self.record.has_stored("submit 1") or self.record.progress().ended):
-                review = prepared.check(past_before_joining(prepared, home, self._charter.study_id))
-                for text in notices(review, prepared.survey):
-                    note(text)
+                decision = prepared.before_joining(home.ledger.sent(self._charter.study_id))
+                refuse(decision.objections)
+                self._tell(decision)
+
+    def _tell(self, decision: Decision) -> None:
+        for text in (text for text in decision.notices if text not in self._told):
+            self._note(text)
+        self._told.update(decision.notices)
 
     def _builder(self, secrets: bytes) -> MessageBuilder:
         return MessageBuilder(self._charter, self._site, self._home.identity, secrets)
@@ -86,7 +88,7 @@ class SiteAgent:
         state: State,
         message: Message | None = None,
         used: PreparedData | None = None,
-        queries: Sequence[str] = (),
+        **more: object,
     ) -> None:
         """Add to the ledger, within the transaction that stores the message. Without `used`, the last rows stand."""
         if used is None:
@@ -108,7 +110,7 @@ class SiteAgent:
             round=state.round,
             message=message and entry_hash(message.entry).hex(),
             **({"plan": self._charter.plan_text} if event == "join" else {}),
-            **({"queries": list(queries)} if queries else {}),
+            **more,
         )
 
     def next_message(self, study: Study) -> Message | None:
@@ -158,15 +160,16 @@ class SiteAgent:
         elif current is not None:
             self._note("The data has changed since the last run, so this site joins afresh.")
         attempt = 1 + max([shown.attempt if shown else 0, *(join.attempt for join in joins)])
-        cover = self._prepared.cover(past_before_joining(self._prepared, self._home, self._charter.study_id))
+        decision = self._prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
+        rules = stated_rules(self._policy, self._prepared.outline.schema.columns, decision.checks)
         secrets = message_builder.fresh_secrets()
         offer, codings = self._prepared.offer, self._prepared.codings
-        message = self._builder(secrets).join(attempt, offer, versions(), codings, cover, self.holding)
+        message = self._builder(secrets).join(attempt, offer, versions(), codings, rules, self.holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
         with self._home.db.transaction():
             self.record.add_join(Joined(attempt, secrets, self._prepared.digest, message.entry))
-            self._enter("join", state, message, self._prepared)
+            self._enter("join", state, message, self._prepared, trust=self._policy.trust)
         return message
 
     def _own_join(self, state: State) -> Joined:
@@ -207,7 +210,7 @@ class SiteAgent:
         return own
 
     def _build_message(self, study: Study, joined: Joined, prepared: PreparedData) -> Message | None:
-        """None if another study sent its sums meanwhile: that one must be compared too."""
+        """Make and store the message that is due. None if another study sent sums meanwhile: decide again."""
         state, driver = study.state, study.driver
         if driver is None:
             raise ProtocolError("The study has no columns to sum.")
@@ -215,38 +218,47 @@ class SiteAgent:
         if not self.record.has_stored("submit 1"):
             if study.agreement and (cause := study.agreement.conflict_at(self._site, used.data.stats.codings)):
                 raise PolicyError(f"This site withdraws, and has sent no sums. {cause}")
-            if cause := driver.outline.outdated():
-                raise PolicyError(f"This site withdraws, and has sent no sums. {cause}")
-            refuse(to_roster(self._policy, driver.outline, state.threshold))
             if used.outline.schema.columns != prepared.outline.schema.columns:
                 self._note(f"In the columns that all sites have, {used.data.summary()}")
         ledger, study_id = self._home.ledger, self._charter.study_id
-        is_sums, described = state.step is Step.SUBMIT and not driver.counting, driver.describe()
-        if state.step is Step.SUBMIT and not driver.sums_done:
+        is_submit = state.step is Step.SUBMIT
+        if is_submit and not driver.sums_done:
             ledger.check()
-        past = [] if driver.sums_done else ledger.releases(study_id)
-        refuse(used.to_sites(used.survey, identities(state), past))  # with dropouts, again for those that remain
-        if state.step is Step.SHARES and (review := used.review(past)).stops_study:
-            refuse(review.objections)
+        past = [] if driver.sums_done else ledger.sent(study_id)
+        decision = used.decision(past, identities(state), state.threshold, driver)  # again after a dropout
+        refuse([*decision.objections, *self.further_objections(state, driver, decision)])
+        if not driver.sums_done:
+            self._tell(decision)
         message = self._builder(joined.secrets).build_message(
-            state, lambda: used.vector(driver, identities(state), past, self._note)
+            state, lambda: used.vector(driver, decision, len(state.cohort), self._note)
         )
+        has_values = is_submit and not driver.counting and decision.checks <= driver.counted.keys()
         with self._home.db.transaction():
-            if is_sums and not driver.sums_done:
-                if len(ledger.releases(study_id)) != len(past):
+            said: dict[str, object] = {"queries": driver.describe()} if is_submit else {}
+            if has_values and driver.is_first_sum:
+                if len(ledger.sent(study_id)) != len(past):
                     return None
-                ledger.keep(study_id, used.cleared(driver, past, self._note).releases)
+                said |= self._protection(used, driver, decision)
             self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
             self.record.add_message(message_builder.slot(state), message)
-            event = "count" if state.step is Step.SUBMIT and not is_sums else state.step.value
-            self._enter(event, state, message, used, described if state.step is Step.SUBMIT else ())
+            event = "count" if is_submit and not (has_values or driver.sums_done) else state.step.value
+            self._enter(event, state, message, used, **said)
         return message
 
-    def advice(self, study: Study) -> list[str]:
-        """What only this site can say of a study that has no result."""
-        if self._agreed is None or study.driver is None or study.driver.sums_done:
-            return []
-        return self._agreed.past_advice(study.driver, self._home.ledger.releases(self._charter.study_id))
+    def further_objections(self, state: State, driver: Driver, decision: Decision) -> Iterable[Objection]:
+        """Return those that only a consortium's joins can show."""
+        return ()
+
+    def _protection(self, used: PreparedData, driver: Driver, decision: Decision) -> dict[str, object]:
+        """Return what the ledger keeps of the first sums, within the transaction that stores them."""
+        matrices = dict(used.earlier.keyed_now)
+        if decision.matrix is not None:
+            took_cover = not {CROSSINGS, STRAYS}.isdisjoint(driver.counted)
+            matrices[self._charter.study_id] = {0: replace(decision.matrix, took_cover=took_cover)}
+        return {
+            "protection": TRUSTED if decision.relies_on_trust else MATRIX,
+            "matrices": {study: stored_matrices(self._home.db, each) for study, each in matrices.items()},
+        }
 
     def _withdraw(self, state: State) -> Message:
         message = self._builder(b"").withdraw()

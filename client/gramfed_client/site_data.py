@@ -12,7 +12,8 @@ from gramfed_core.engine.collectors import Collector, Digest
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import fold, listed, quoted
+from gramfed_core.protocol import keys
 
 
 def takes_several_passes(outline: Outline) -> bool:
@@ -45,10 +46,14 @@ class SiteData:
     def name(self) -> str:
         return listed((form.partition(": ")[0] for form in self.stats.forms), 3)
 
-    def flow(self, least: int = 1, used: Sequence[int] = ()) -> Integers:
-        """Its part of the flow. A count below `least` is withheld, as is the whole if so few rows are not `used`."""
+    def join_digest(self) -> bytes:
+        """Return the hash by which the site knows that its data is still what it joined with."""
+        return keys.digest("data", self.digest, *map(fold, self._schema.columns))
+
+    def flow(self, least: int = 1, used: int = 0) -> Integers:
+        """Return its part of the flow. A count below `least` is withheld, and all if so few rows are not `used`."""
         read, missing = self.stats.rows_read, [self.stats.missing.get(name, 0) for name in self._schema.columns]
-        withheld = [any(0 < read - rows < least for rows in used), *(0 < count < least for count in missing)]
+        withheld = [0 < read - used < least, *(0 < count < least for count in missing)]
         return flow.site_counts(read, missing, withheld)
 
     def _missing(self) -> str:

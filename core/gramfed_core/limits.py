@@ -8,8 +8,7 @@ GIB = 1 << 30
 SITES = 200
 COLUMNS = 2_048
 ROUNDS = 60
-COUNT_ROUNDS = 4
-PAST_RELEASES = 200  # for which one site may ask for cover
+THRESHOLD = 1 << 30  # the highest of a policy's counts that a join states
 SUBMISSION_BYTES = 512 * MIB
 STUDY_BYTES = 64 * GIB
 
@@ -17,7 +16,6 @@ STUDY_BYTES = 64 * GIB
 ANALYSTS = 200
 OPEN_QUESTIONS = 100
 BATCHES = 1_000
-SUBSETS = 500  # that a site compares, for a question that it approves automatically
 KEPT_BYTES = 256 * MIB  # of one reading of a site's rows, in memory
 EARLIER_ANSWERS = 200  # in which an analyst looks for totals that answer a question
 MEMBER_CALLS_PER_SECOND = 500

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.agreement import Agreement
+from gramfed_core.disclosure.decision import site_sums_warning
+from gramfed_core.disclosure.policy import Strictest
+from gramfed_core.disclosure.protection import TRUSTED, needed_protection
 from gramfed_core.disclosure.publication import without_small_groups
-from gramfed_core.engine.analysis import Analysis, whole_of
+from gramfed_core.engine.analysis import Analysis, labels, whole_of
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.flow import Flow
 from gramfed_core.engine.outline import Outline
-from gramfed_core.engine.remedies import labels
 from gramfed_core.errors import StudyError
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments
@@ -20,12 +22,6 @@ from gramfed_core.result import Result, build_result
 
 _OWN_ROWS = ' With rows = "own" in the plan, each analysis keeps all the rows that it can.'
 _MOST_DROPPED = 0.1
-
-
-def site_sums_notice(outline: Outline) -> list[str]:
-    by_site = outline.by_site
-    notice = "can be solved for each site's own number of rows, sums or scores, by anyone who has the study's log"
-    return [f"The totals of {labels(by_site)} go by site. They {notice}."] if by_site else []
 
 
 def _loses_rows_to_lags(outline: Outline, analysis: Analysis) -> bool:
@@ -58,19 +54,6 @@ def _dropped_rows(driver: Driver, flow: Flow) -> Iterator[str]:
             )
 
 
-def _remedies(driver: Driver) -> list[str]:
-    outline, remedies = driver.outline, driver.remedies
-    notes = [*dict.fromkeys(remedies.notes), *(driver.counted.notes() if driver.counted else ())]
-    if outline.question.rows == "common" and [each for each in remedies.left_out if not each.stands_apart] == [
-        outline.joint
-    ]:
-        notes.append(
-            "Each analysis was summed apart, so moments.bin holds only the reported columns. One matrix of all terms "
-            f"was planned. {remedies.left_out[outline.joint]}"
-        )
-    return notes
-
-
 def _of_parts(whole: Analysis, by_analysis: Mapping[Analysis, Any]) -> dict[Analysis, Any]:
     return {each: value for each, value in by_analysis.items() if each != whole and whole_of(each) == whole}
 
@@ -85,12 +68,13 @@ def result_of(
     unfinished: str = "",
     warnings: Sequence[str] = (),
     *,
-    is_study: bool = True,
+    strictest: Strictest = Strictest(),
     **about: Any,
 ) -> Result:
     """What the totals so far give. `unfinished` says why any analysis that needs more rounds did not get them."""
     outline, question, finished = driver.outline, driver.outline.question, driver.finished
-    reasons = driver.remedies.left_out | driver.failed
+    min_count = max(strictest.highest("min_count"), strictest.highest("min_cell"))
+    reasons = driver.left_out | driver.failed
     lacking = {analysis: reasons.get(analysis, unfinished) for analysis in outline.planned if analysis not in finished}
     failed = {analysis: reason for analysis, reason in lacking.items() if whole_of(analysis) is analysis}
     done = {
@@ -98,11 +82,10 @@ def result_of(
         for analysis in question.analyses
         if analysis in finished
     }
-    done = {analysis: without_small_groups(each, about.get("min_count", 1)) for analysis, each in done.items()}
+    done = {analysis: without_small_groups(each, min_count) for analysis, each in done.items()}
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
     if not any(whole_of(analysis) is analysis for analysis in finished):
         raise StudyError(" ".join(["The study has no result.", *failures]))
-    remedies = _remedies(driver)
     notes = [
         *warnings,
         *agreement.warnings(),
@@ -114,9 +97,9 @@ def result_of(
         ),
         *outline.doubts(),
         *(outline.assumptions() if len(about["sites"]) > 1 else ()),
-        *remedies,
+        *driver.notes,
         *(_dropped_rows(driver, driver.flow) if driver.flow else ()),
-        *(site_sums_notice(outline) if driver.terms and is_study else ()),
+        *(site_sums_warning(outline) if strictest.policies else ()),
     ]
     sections: dict[str, Any] = {}
     for analysis, estimate in done.items():
@@ -134,7 +117,10 @@ def result_of(
         flow=driver.flow,
         rows=question.rows,
         failed={analysis.name: reason for analysis, reason in failed.items() if analysis.is_asked},
-        remedies=tuple(remedies),
+        remedies=tuple(driver.notes),
+        protection=TRUSTED if driver.relies_on_trust else needed_protection(driver.planned),
+        min_count=min_count,
+        min_rows=strictest.least("min_rows"),
         rounds=driver.rounds_done,
         levels={**outline.schema.levels, **{name: each.levels for name, each in derived.items() if each.levels}},
         columns_left_out=agreement.left_out,

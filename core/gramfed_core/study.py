@@ -4,20 +4,19 @@ Every party feeds the log to one of these, adds up the signed submissions itself
 In a tagged round, a site takes the coordinator's total instead, and checks it by its tag.
 """
 
-import functools
 import hashlib
-import operator
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.agreement import Agreement, agree
 from gramfed_core.analyses import registry
-from gramfed_core.engine.count_round import LARGEST_CAP
+from gramfed_core.disclosure.decision import pooled_checks
+from gramfed_core.disclosure.policy import COUNT_RULES, Policy, Strictest
 from gramfed_core.engine.driver import Driver
-from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, ProtocolError, StudyError
-from gramfed_core.names import listed
+from gramfed_core.names import fold, listed
 from gramfed_core.outcome import result_of
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol import tags
@@ -37,17 +36,30 @@ _FALSE_TOTAL = (
 )
 
 
-def terms_of(cover: pb.Cover) -> Terms:
-    rows, count, cell = (
-        min(max(number, 1), LARGEST_CAP) for number in (cover.min_rows, cover.min_count, cover.min_cell)
-    )
-    releases = tuple(cover.releases[: limits.PAST_RELEASES])
-    return Terms(rows, count, cell, min(cover.colluders, limits.SITES), cover.hides_site_sums, releases)
+def stated_rules(policy: Policy, columns: Iterable[str], checks: Iterable[str]) -> pb.Rules:
+    """Return what a join says of a site's policy."""
+
+    def thresholds(column: str = "") -> pb.Thresholds:
+        return pb.Thresholds(**{rule: min(policy.of_column(rule, column), limits.THRESHOLD) for rule in COUNT_RULES})
+
+    own = {fold(name): thresholds(name) for name in columns if fold(name) in policy.column}
+    return pb.Rules(checks=sorted(checks), thresholds=thresholds(), columns=own, colluders=policy.colluders)
 
 
-def new_driver(outline: Outline, covers: Sequence[pb.Cover]) -> Driver:
-    terms = functools.reduce(operator.or_, map(terms_of, covers), Terms())
-    return Driver(outline, terms, counts_first=any(cover.needed for cover in covers))
+def strictest_of(stated: Iterable[pb.Rules]) -> Strictest:
+    def numbers(thresholds: pb.Thresholds) -> dict[str, Any]:
+        return {rule: min(getattr(thresholds, rule), limits.THRESHOLD) for rule in COUNT_RULES}
+
+    def policy(rules: pb.Rules) -> Policy:
+        columns = {name: numbers(each) for name, each in rules.columns.items()}
+        return Policy(**numbers(rules.thresholds), colluders=min(rules.colluders, limits.SITES), column=columns)
+
+    return Strictest(tuple(dict.fromkeys(map(policy, stated))))
+
+
+def new_driver(outline: Outline, stated: Sequence[pb.Rules]) -> Driver:
+    """Return a study's driver, given what each site's join says of its policy."""
+    return Driver(outline, pooled_checks(strictest_of(stated)), {name for rules in stated for name in rules.checks})
 
 
 def versions() -> dict[str, int]:
@@ -125,10 +137,9 @@ class Study:
         self.agreement = agree(self.plan.question, {site: kinds_in(join) for site, join in joins.items()}).comparing(
             {site: codings_in(join) for site, join in joins.items()}
         )
-        outline = Outline(self.agreement.question, state.versions)
+        outline = Outline(self.agreement.question)
         outline.check_size(len(state.members))
-        covers = [state.joins[site].cover for site in state.members]
-        self.driver = new_driver(outline, covers) if "study" in state.versions else Driver(outline, None)
+        self.driver = new_driver(outline, [join.rules for join in joins.values()])
 
     def _add_up(self) -> None:
         """A tagged round counts only from its `Total` on, so that all parties stand at the same round."""
@@ -190,8 +201,6 @@ class Study:
             causes = " ".join([self._why_stopped(), *(agreement.doubts() if agreement and state.withdrawn else ())])
             raise StudyError(f"{causes} There is no result. To try again, start a new study.")
         unfinished = self._why_stopped()
-        if state.withdrawn and driver.terms is None and driver.outline.most_rounds > 3:  # only iteration takes more
-            unfinished += " A site withdraws when a step's weights rest on too few rows, the usual sign of separation."
         left_out = tuple(site for site in state.roster.sites if site not in state.cohort)
         warnings = [f"Sites left out, whose rows are not in the result: {listed(left_out, 200)}."] if left_out else []
         warnings += _lacking_batches(state)
@@ -200,6 +209,7 @@ class Study:
             agreement,
             unfinished,
             warnings,
+            strictest=strictest_of(state.joins[site].rules for site in state.members),
             study_id=state.charter.study_id,
             fingerprint=state.fingerprint,
             sites=state.cohort,

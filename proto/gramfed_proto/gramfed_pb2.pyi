@@ -556,8 +556,8 @@ class Join(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
     CATEGORIES_FIELD_NUMBER: _builtins.int
-    COVER_FIELD_NUMBER: _builtins.int
     HOLDING_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
     identity: _builtins.bytes
     """Ed25519; signs all of this site's statements"""
     attempt: _builtins.int
@@ -579,11 +579,11 @@ class Join(_message.Message):
         """The plan's categories whose codes have labels in the site's files. `columns` has none of them."""
 
     @_builtins.property
-    def cover(self) -> Global___Cover: ...
-    @_builtins.property
     def holding(self) -> Global___Holding:
         """in a consortium"""
 
+    @_builtins.property
+    def rules(self) -> Global___Rules: ...
     def __init__(
         self,
         *,
@@ -594,12 +594,12 @@ class Join(_message.Message):
         columns: _abc.Iterable[Global___Column] | None = ...,
         versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         categories: _abc.Iterable[Global___Column] | None = ...,
-        cover: Global___Cover | None = ...,
         holding: Global___Holding | None = ...,
+        rules: Global___Rules | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cover", b"cover", "holding", b"holding"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["holding", b"holding", "rules", b"rules"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "categories", b"categories", "channel_key", b"channel_key", "columns", b"columns", "cover", b"cover", "dropout_key", b"dropout_key", "holding", b"holding", "identity", b"identity", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "categories", b"categories", "channel_key", b"channel_key", "columns", b"columns", "dropout_key", b"dropout_key", "holding", b"holding", "identity", b"identity", "rules", b"rules", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -638,47 +638,87 @@ class Holding(_message.Message):
 Global___Holding: _TypeAlias = Holding  # noqa: Y015
 
 @_typing.final
-class Cover(_message.Message):
-    """The numbers of the site's policy that a count round needs. A study uses the strictest of each."""
+class Rules(_message.Message):
+    """What the others must know of a site's policy. A study uses the strictest of each number."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    NEEDED_FIELD_NUMBER: _builtins.int
-    MIN_ROWS_FIELD_NUMBER: _builtins.int
-    MIN_COUNT_FIELD_NUMBER: _builtins.int
-    MIN_CELL_FIELD_NUMBER: _builtins.int
+    @_typing.final
+    class ColumnsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Thresholds: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Thresholds | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    CHECKS_FIELD_NUMBER: _builtins.int
+    THRESHOLDS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
     COLLUDERS_FIELD_NUMBER: _builtins.int
-    HIDES_SITE_SUMS_FIELD_NUMBER: _builtins.int
-    RELEASES_FIELD_NUMBER: _builtins.int
-    needed: _builtins.bool
-    """some cell is few at this site, so the study must begin with a count round"""
-    min_rows: _builtins.int
-    min_count: _builtins.int
-    min_cell: _builtins.int
     colluders: _builtins.int
-    hides_site_sums: _builtins.bool
     @_builtins.property
-    def releases(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
-        """hashes that name the earlier totals from which this site differs by few rows"""
+    def checks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the pooled checks that it asks for; the study then begins with a count round"""
+
+    @_builtins.property
+    def thresholds(self) -> Global___Thresholds: ...
+    @_builtins.property
+    def columns(self) -> _containers.MessageMap[_builtins.str, Global___Thresholds]:
+        """those of the plan's columns that have their own"""
 
     def __init__(
         self,
         *,
-        needed: _builtins.bool = ...,
-        min_rows: _builtins.int = ...,
-        min_count: _builtins.int = ...,
-        min_cell: _builtins.int = ...,
+        checks: _abc.Iterable[_builtins.str] | None = ...,
+        thresholds: Global___Thresholds | None = ...,
+        columns: _abc.Mapping[_builtins.str, Global___Thresholds] | None = ...,
         colluders: _builtins.int = ...,
-        hides_site_sums: _builtins.bool = ...,
-        releases: _abc.Iterable[_builtins.bytes] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["thresholds", b"thresholds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["colluders", b"colluders", "hides_site_sums", b"hides_site_sums", "min_cell", b"min_cell", "min_count", b"min_count", "min_rows", b"min_rows", "needed", b"needed", "releases", b"releases"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "colluders", b"colluders", "columns", b"columns", "thresholds", b"thresholds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Cover: _TypeAlias = Cover  # noqa: Y015
+Global___Rules: _TypeAlias = Rules  # noqa: Y015
+
+@_typing.final
+class Thresholds(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MIN_ROWS_FIELD_NUMBER: _builtins.int
+    MIN_COUNT_FIELD_NUMBER: _builtins.int
+    MIN_CELL_FIELD_NUMBER: _builtins.int
+    min_rows: _builtins.int
+    min_count: _builtins.int
+    min_cell: _builtins.int
+    def __init__(
+        self,
+        *,
+        min_rows: _builtins.int = ...,
+        min_count: _builtins.int = ...,
+        min_cell: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["min_cell", b"min_cell", "min_count", b"min_count", "min_rows", b"min_rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Thresholds: _TypeAlias = Thresholds  # noqa: Y015
 
 @_typing.final
 class Column(_message.Message):

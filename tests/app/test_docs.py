@@ -16,9 +16,9 @@ import pytest
 
 import gramfed
 from gramfed.cli import gramfed as group
-from gramfed_client.disclosure.policy import Policy, read_policy
 from gramfed_core import plan
 from gramfed_core.analyses.registry import ANALYSES, policy_kinds
+from gramfed_core.disclosure.policy import Policy, read_policy
 from support.data import HOSPITALS, ROOT
 from support.memory import Board, finish, sites_of
 from support.system import only_unix

@@ -11,11 +11,11 @@ from gramfed.operations.matching import Wanted, suggest_columns, suggest_meaning
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.reading import read_options, save_settings
 from gramfed.operations.site_paths import find_policy
-from gramfed_client.disclosure.policy import Policy, read_policy
 from gramfed_client.home import default_home
 from gramfed_client.sources import ReadOptions, Table
 from gramfed_client.sources.read_stats import Finding
 from gramfed_core.data.codebook import ColumnSpec
+from gramfed_core.disclosure.policy import Policy, read_policy
 from support.console import PLAN, workbook
 from support.data import HOSPITALS
 

@@ -5,12 +5,12 @@ import sqlite3
 
 import numpy as np
 import pytest
-
-from gramfed_client import ledger
 from gramfed_client.disclosure import past_releases
 from gramfed_client.disclosure.past_releases import Release
-from gramfed_client.disclosure.policy import Policy
+
+from gramfed_client import ledger
 from gramfed_client.home import Home
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import PolicyError, StorageError
 from support.memory import Board, finish, sites_of, step
 

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gramfed_client.disclosure.policy import Policy, read_policy
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import LocalSource
 from gramfed_client.sources import Table
+from gramfed_core.disclosure.policy import Policy, read_policy
 from gramfed_core.errors import PlanError, PolicyError, StudyError
 from gramfed_core.plan import plan_from
 from gramfed_core.protocol.messages import read_statement

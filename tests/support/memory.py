@@ -5,13 +5,14 @@ import os
 
 from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home
+from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import LocalSource
 from gramfed_client.site_agent import SiteAgent
-from gramfed_client.sources import Table
+from gramfed_client.sources import ReadOptions, Table
 from gramfed_core.address import Address
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.plan import plan_from, plan_text
@@ -92,18 +93,23 @@ class Board:
 
 
 class Site(Narrator):
-    def __init__(self, name, table, folder, **policy):
+    def __init__(self, name, table, folder, *, id=None, new_rows=False, **policy):
         super().__init__()
         self.name, self.table, self.policy, self.notes = name, table, Policy(**policy), []
         self.home = Home(folder / name)
         self.home.db.query("PRAGMA synchronous=OFF")
-        self._holdings = {}
+        self._holdings, self.options, self.new_rows = {}, ReadOptions(id=id), new_rows
 
     def note(self, text):
         self.notes.append(text)
 
     def prepared(self, plan):
-        return PreparedData(LocalSource(Table([self.table])), plan, self.policy, self.home.key_for("sketch"))
+        return PreparedData(
+            LocalSource(Table([self.table], self.options)),
+            plan,
+            self.policy,
+            Provenance(self.home.key_for("rows"), self.new_rows),
+        )
 
     def visit(self, board, *, approve=lambda *_: False, withdraw=False, charter=None):
         """One run, which says one thing at most. Returns the result, or None if it must wait."""

@@ -46,7 +46,7 @@ def local(
     from gramfed.operations.reading import read_options
     from gramfed.operations.result_files import save
     from gramfed.operations.sources import scheduled
-    from gramfed_client.disclosure.policy import read_policy
+    from gramfed_client.policy_file import read_policy
     from gramfed_core.plan import Plan, read_plan
 
     plan = read_plan(plan_path) if plan_path else Plan()

@@ -52,6 +52,7 @@ _READING = (
     ),
     click.option("--recode", metavar="COLUMN:FROM=TO", multiple=True, help="Read one value of a column as another."),
     click.option("--ignore", metavar="COLUMN", multiple=True, help="Read the data as if it lacked this column."),
+    click.option("--id", metavar="COLUMN", help="The column that tells people apart. It never leaves the site."),
     click.option("--separator", metavar="SIGN", help="comma, semicolon, tab, pipe, space or one sign."),
     click.option("--decimal", metavar="MARK", help="point or comma."),
     click.option("--thousands", metavar="MARK", help="point, comma, space, apostrophe or none."),

@@ -46,6 +46,7 @@ def _dry_run(
     home: Path | None,
     policy: Path | None,
     store: Callable[[], "RowSource"],
+    **said: Any,
 ) -> None:
     from gramfed.cli import terminal
     from gramfed.operations.dry_run import dry_run
@@ -55,11 +56,11 @@ def _dry_run(
     if not (invitation or plan_path):
         click.echo("There is no invitation here, so this shows a study whose plan names no columns.", err=True)
     plan = invitation.plan if invitation else read_plan(plan_path) if plan_path else Plan()
-    run = dry_run(store, plan, invitation, home, policy, lambda text: click.echo(text, err=True))
+    run = dry_run(store, plan, invitation, home, policy, lambda text: click.echo(text, err=True), **said)
     terminal.show(dry_run_parts(run))
     if run.refusal:
         raise run.refusal
-    click.echo(f"The policy allows {'the rest of ' if run.review.objections else ''}this study. Nothing has been sent.")
+    click.echo("The policy allows this study. Nothing has been sent.")
     if invitation:
         click.echo(f"To take part, run this without --dry-run. It will dial {invitation.address}.", err=True)
 
@@ -83,6 +84,8 @@ def _dry_run(
     metavar="FILE",
     help="The site's rules. Default: policy.toml in its home or beside the default homes.",
 )
+@click.option("--trust-members", is_flag=True, help="Send any analysis's exact totals, which are then confidential.")
+@click.option("--new-rows", is_flag=True, help="Say that this data's people are in no earlier study.")
 @click.option("--dry-run", is_flag=True, help="Show what would leave the site, and contact nobody.")
 @click.option("--plan", type=PATH, metavar="FILE", help="With --dry-run: this plan, in place of an invitation's.")
 @click.option("--fingerprint", metavar="TEXT", help="Send sums only if the study has this fingerprint.")
@@ -102,6 +105,8 @@ def client(
     home: Path | None,
     out: Path,
     policy: Path | None,
+    trust_members: bool,
+    new_rows: bool,
     dry_run: bool,
     plan: Path | None,
     fingerprint: str | None,
@@ -157,15 +162,26 @@ def client(
             narrator.pause()
             _confirm(found)
 
+        said: dict[str, Any] = {"trust": "members" if trust_members else None, "new_rows": new_rows}
         if dry_run:
-            _dry_run(invitation, plan, home, policy, store)
+            _dry_run(invitation, plan, home, policy, store, **said)
             return
         if invitation is None:
             raise PlanError(
                 "There is no *.invite in this folder. Put the coordinator's invitation here, or use --invite."
             )
         client = ClientOptions(
-            invitation, home, out, policy, address, proxy, offline, not no_wait, fingerprint, ask if confirm else None
+            invitation,
+            home,
+            out,
+            policy,
+            address,
+            proxy,
+            offline,
+            not no_wait,
+            fingerprint,
+            ask if confirm else None,
+            **said,
         )
         if is_member:
             from gramfed.operations.membership import SiteRows, serve

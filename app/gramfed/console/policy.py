@@ -8,8 +8,8 @@ from starlette.responses import Response
 from gramfed.console.visit import Visit, go, page, url_of
 from gramfed.operations.membership import review_again
 from gramfed.operations.site_paths import find_policy, policy_to_edit, save_policy
-from gramfed_client.disclosure.policy import Policy, line
 from gramfed_core.analyses.registry import policy_kinds
+from gramfed_core.disclosure.policy import Policy, line
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 

@@ -12,6 +12,7 @@ from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
 from gramfed_client.declining import record_decline
 from gramfed_client.home import Home
+from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.retrying import Retrying
 from gramfed_client.row_source import RowSource
@@ -49,6 +50,8 @@ class ClientOptions:
     confirm: Callable[[str], None] | None = None
     # In a consortium: whether even the first members need a person's check, whatever the policy says.
     trusts_first_members: bool = True
+    trust: str | None = None  # in place of the policy's
+    new_rows: bool = False
 
 
 def _check_fingerprint(expected: str | None, found: str | None) -> None:
@@ -131,9 +134,10 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
 
     with held_home(client, narrator) as home:
         try:
-            policy, prepared = find_policy(client.policy, home.folder, narrator.note)[0], None
+            policy, prepared = find_policy(client.policy, home.folder, narrator.note, client.trust)[0], None
             if store is not None:
-                prepared = PreparedData(store(), invitation.plan, policy, home.key_for("sketch"), home.folder)
+                provenance = Provenance(home.key_for("rows"), client.new_rows)
+                prepared = PreparedData(store(), invitation.plan, policy, provenance, home.folder)
                 narrator.note("\n".join([*prepared.data.stats.notes, prepared.data.summary()]))
             agent = SiteAgent(invitation, home, policy, prepared, approve, narrator.note)
             del prepared  # the agent lets go of it when the study ends

@@ -1,44 +1,29 @@
 """The dry run: how a site's data is read, all that would leave the site, and the policy's verdict."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, cast
 
 import numpy as np
 
 from gramfed.operations.problems import with_other_problems
 from gramfed.operations.site_paths import find_policy
 from gramfed.render.dry_run import DryRun
-from gramfed_client.disclosure.notices import notices
-from gramfed_client.disclosure.past_releases import Release
-from gramfed_client.disclosure.policy import Policy
+from gramfed_client.earlier_studies import SentStudy
 from gramfed_client.home import Home, default_home, is_home
+from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import RowSource
-from gramfed_client.site_agent import past_before_joining
-from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block
-from gramfed_core.engine.collectors import Collector
-from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.array_types import Floats, Integers
+from gramfed_core.data.row_set import RowSet
+from gramfed_core.data.variable import Variable
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.engine.collectors import Collector, Fold
+from gramfed_core.errors import DataError
 from gramfed_core.invitation import Invitation
 from gramfed_core.plan import Plan
-
-
-class _Ranges(Collector):
-    """Of the numeric columns as they were read, before any log or power."""
-
-    def __init__(self, width: int) -> None:
-        self.low, self.high = np.full(width, np.nan), np.full(width, np.nan)
-
-    def add(self, block: Block) -> None:
-        self._widen(np.fmin.reduce(block.rows.numbers), np.fmax.reduce(block.rows.numbers))
-
-    def merge(self, other: Self) -> None:
-        self._widen(other.low, other.high)
-
-    def _widen(self, low: Floats, high: Floats) -> None:
-        self.low, self.high = np.fmin(self.low, low), np.fmax(self.high, high)
 
 
 def dry_run(
@@ -48,30 +33,62 @@ def dry_run(
     home: Path | None,
     policy_path: Path | None,
     note: Callable[[str], None],
+    *,
+    trust: str | None = None,
+    new_rows: bool = False,
 ) -> DryRun:
     """It contacts nobody, and changes nothing. With a home, it compares the study with that ledger."""
     folder = home or (default_home(invitation.site) if invitation else None)
-    policy, found_in = find_policy(policy_path, folder, note)
+    policy, found_in = find_policy(policy_path, folder, note, trust)
     known = Home(folder) if folder and is_home(folder) else None
     with known.db if known else contextlib.nullcontext():
         rows = source()
         try:
-            prepared = PreparedData(rows, plan, policy, known.key_for("sketch") if known else bytes(32))
+            prepared = PreparedData(
+                rows, plan, policy, Provenance(known.key_for("rows") if known else bytes(32), new_rows)
+            )
         except DataError as error:
             raise with_other_problems(error, rows, plan) from None
-        past = past_before_joining(prepared, known, invitation.charter.study_id if invitation else "")
+        past = known.ledger.sent(invitation.charter.study_id if invitation else "") if known else []
     return reviewed(prepared, past, invitation.site if invitation else None, policy, found_in)
 
 
-def reviewed(
-    prepared: PreparedData, past: Sequence[Release], site: str | None, policy: Policy, found_in: Path | None
-) -> DryRun:
+def _ranges(prepared: PreparedData) -> dict[str, tuple[float, float]]:
+    """Return the least and greatest value of each numeric column as it was read, before any log or power."""
     names = prepared.outline.schema.numbers
-    [found] = prepared.survey.rows.collect(_Ranges(len(names)))
-    ranges = dict(zip(names, zip(found.low, found.high, strict=True), strict=True))
-    told, refusal = [], None
-    try:
-        told = notices(prepared.check(past), prepared.survey)
-    except PolicyError as error:
-        refusal = error
-    return DryRun(prepared, site, policy, found_in, ranges, prepared.review(past), told, refusal)
+
+    def ends(*rows: Floats) -> Floats:
+        return np.array([np.fmin.reduce(stacked := np.vstack(rows)), np.fmax.reduce(stacked)])
+
+    ranges = Fold(RowSet(), lambda block: ends(block.rows.numbers), ends, np.full((2, len(names)), np.nan))
+    found = cast("Fold[Floats]", prepared.scan([ranges])[0]).found
+    return {name: (low, high) for name, (low, high) in zip(names, np.asarray(found).T, strict=True)}
+
+
+def _counts(prepared: PreparedData) -> tuple[dict[RowSet, int], dict[Variable, Integers]]:
+    """Count the rows of each analysis, and those of each level in the first analysis that has its category."""
+    outline = prepared.outline
+    queries = list(outline.queries)[::-1]
+    categories = {variable: query.rows for query in queries for variable in query.read if variable.levels}
+    row_sets = list(dict.fromkeys(outline.rows.values()))
+
+    def by_level(category: Variable, rows: RowSet) -> Fold[Integers]:
+        levels = np.arange(len(category.levels))
+        return Fold(
+            rows, lambda block: (block.codes(category)[:, None] == levels).sum(axis=0), operator.add, 0 * levels
+        )
+
+    counters: list[Collector] = [
+        *(Fold(rows, len, operator.add, 0) for rows in row_sets),
+        *map(by_level, categories, categories.values()),
+    ]
+    found = (cast("Fold[Any]", each).found for each in prepared.scan(counters))
+    return {rows: cast("int", next(found)) for rows in row_sets}, {each: np.asarray(next(found)) for each in categories}
+
+
+def reviewed(
+    prepared: PreparedData, past: Sequence[SentStudy], site: str | None, policy: Policy, found_in: Path | None
+) -> DryRun:
+    return DryRun(
+        prepared, site, policy, found_in, _ranges(prepared), *_counts(prepared), prepared.before_joining(past)
+    )

@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 
 from gramfed.operations.sources import Several, refuse_repeats, store_of
-from gramfed_client.disclosure.notices import notices
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.offer import offer_of
 from gramfed_client.prepared_data import Note, PreparedData
 from gramfed_client.row_source import LocalSource, RowSource
@@ -23,9 +21,10 @@ from gramfed_client.sources import ReadOptions, Table
 from gramfed_client.sources.locations import shown_name
 from gramfed_core.agreement import agree
 from gramfed_core.analyses.groups import common_label_warnings
+from gramfed_core.disclosure.objections import refusal
+from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.engine.driver import Driver, Totals
 from gramfed_core.engine.evaluation import Evaluator
-from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.site_totals import SiteTotals
@@ -37,7 +36,7 @@ from gramfed_core.plan import Plan, plan_text
 from gramfed_core.protocol.masks import Sum
 from gramfed_core.protocol.roster import Roster
 from gramfed_core.result import Result
-from gramfed_core.study import new_driver
+from gramfed_core.study import new_driver, stated_rules
 
 _CLUSTER_SITES = 32  # at work at once
 
@@ -99,13 +98,13 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
     notes = list(dict.fromkeys(note for site in data.values() for note in site.stats.notes))
     notes += common_label_warnings([site.stats.labels for site in data.values()])
     about = {"sites": stated.roster.sites, "plan": plan_text(stated)}
-    return result_of(driver, agreement, "", notes, is_study=policy is not None, **about)
+    return result_of(driver, agreement, "", notes, strictest=Strictest([policy] if policy else []), **about)
 
 
 def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
     outline = Outline(plan.question)
     outline.check_size(1)
-    driver = Driver(outline, Terms())
+    driver = Driver(outline)
     for store in stores.values() if takes_several_passes(outline) else ():
         store.keep(None)
     data = {name: SiteData(store, outline.schema, plan.question, watched=False) for name, store in stores.items()}
@@ -124,29 +123,28 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
                 parts[totals.query] = more if known is None else list(map(operator.add, known, more))
                 declined |= {totals.query: totals.declined} if totals.declined else {}
         counts = np.sum([site.flow() for site in data.values()], axis=0)
-        return Totals(parts, driver.site_counts((), counts), declined)
+        return Totals(parts, driver.site_counts(counts), declined)
 
     return driver, data, each_round
 
 
 def _rehearsed(stores: Mapping[str, RowSource], plan: Plan, policy: Policy, note: Note) -> _Run:
-    """The very vectors of a real study, added with no masks."""
-    sites = {name: PreparedData(store, plan, policy, bytes(32)) for name, store in stores.items()}
-    refusals = []
-    for name, site in sites.items():
-        try:
-            for text in notices(site.check(), site.survey):
-                note(f"{name}: {text}")
-        except PolicyError as refusal:
-            refusals.append(f"{name}: {refusal}")
-    if refusals:
+    """Add the very vectors of a real study, with no masks."""
+    sites = {name: PreparedData(store, plan, policy) for name, store in stores.items()}
+    decisions = {name: site.before_joining() for name, site in sites.items()}
+    if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:
         raise PolicyError("\n\n".join(refusals))
-    driver = new_driver(Outline(plan.question), [site.cover() for site in sites.values()])
+    for name, decision in decisions.items():
+        for text in decision.notices:
+            _told(note, name, text)
+    outline = Outline(plan.question)
+    driver = new_driver(outline, [stated_rules(policy, outline.schema.columns, d.checks) for d in decisions.values()])
 
     def each_round() -> Totals:
         total = Sum(bytes(driver.size))
         for name, site in sites.items():
-            total.add(site.vector(driver, dict.fromkeys(sites, ""), note=functools.partial(_told, note, name)))
+            decision = site.decision((), dict.fromkeys(sites, ""), len(sites), driver)
+            total.add(site.vector(driver, decision, len(sites), functools.partial(_told, note, name)))
         return driver.decode(total.to_bytes())
 
     return driver, {name: site.data for name, site in sites.items()}, each_round

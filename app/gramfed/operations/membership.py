@@ -18,15 +18,14 @@ from gramfed_client.consortium.acceptance import accepts
 from gramfed_client.consortium.batches import Batches, Location
 from gramfed_client.consortium.record import APPROVED, PENDING, Held, MemberRecord, is_member, open_records
 from gramfed_client.consortium.site import MemberSite
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home, default_homes, homes
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import RowSource
-from gramfed_client.site_agent import past_before_joining
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_client.transport.files import ConsortiumFiles
 from gramfed_core.consortium.asked import DECLINED, SHORT_ID, Asked
 from gramfed_core.consortium.members import is_same_fingerprint
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import text_table
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError, StudyError
 from gramfed_core.frozen import frozen
@@ -54,7 +53,7 @@ class _Observer:
         self._warn = functools.cache(narrator.note)
 
     def policy(self) -> Policy:
-        policy, self._policy_file = find_policy(self._client.policy, self._home.folder, self._warn)
+        policy, self._policy_file = find_policy(self._client.policy, self._home.folder, self._warn, self._client.trust)
         return policy if self._client.trusts_first_members else replace(policy, require_fingerprint=True)
 
     def status(self, text: str) -> None:
@@ -71,7 +70,7 @@ class _Observer:
     def pending(self, asked: Asked, prepare: Callable[[], PreparedData], policy: Policy) -> str:
         try:
             prepared = prepare()
-            past = past_before_joining(prepared, self._home, asked.id)
+            past = self._home.ledger.sent(asked.id)
             run = reviewed(prepared, past, self._client.invitation.site, policy, self._policy_file)
             parts = [part if isinstance(part, str) else text_table(part) for part in dry_run_parts(run)]
             parts.append(ALSO_SENT)
@@ -110,7 +109,9 @@ def serve(client: ClientOptions, rows: SiteRows, narrator: Narrator) -> None:
         if names := batches.names(""):
             batches.choose(names).source.columns(())  # so that a wrong path shows now, and not at the first question
         judge = functools.partial(accepts, record, expected=client.fingerprint, confirm=client.confirm)
-        site = MemberSite(invitation, home, record, batches, transport, observer.policy, judge, observer)
+        site = MemberSite(
+            invitation, home, record, batches, transport, observer.policy, judge, observer, new_rows=client.new_rows
+        )
         site.run(wait=client.wait and client.offline is None)
 
 

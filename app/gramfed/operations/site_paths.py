@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from gramfed_client.disclosure.policy import Policy, parse_policy, read_policy
 from gramfed_client.home import Home, default_home, default_homes, homes, is_home
+from gramfed_client.policy_file import parse_policy, read_policy
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import PlanError, StorageError
 from gramfed_core.invitation import Invitation, read_invitation
 from gramfed_core.names import listed
@@ -27,13 +29,16 @@ def find_invitation(path: Path | None) -> Invitation | None:
     return read_invitation(found[0]) if found else None
 
 
-def find_policy(path: Path | None, home: Path | None, note: Callable[[str], None]) -> tuple[Policy, Path | None]:
+def find_policy(
+    path: Path | None, home: Path | None, note: Callable[[str], None], trust: str | None = None
+) -> tuple[Policy, Path | None]:
     """The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all."""
     if path is None:
         path = next(filter(os.path.lexists, (folder / _POLICY for folder in (home, homes()) if folder)), None)
         if os.path.exists(_POLICY) and not (path and path.resolve() == Path(_POLICY).resolve()):
             note(f"Warning: the {_POLICY} in this folder is not used. Pass it to --policy, or move it to {homes()}.")
-    return Policy() if path is None else read_policy(path), path
+    policy = Policy() if path is None else read_policy(path)
+    return replace(policy, trust=trust or policy.trust), path
 
 
 def policy_to_edit(home: Path, *, is_default: bool) -> Path:

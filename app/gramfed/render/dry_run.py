@@ -3,18 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from gramfed_client.disclosure.policy import Policy
-from gramfed_client.disclosure.review import Review
 from gramfed_client.prepared_data import PreparedData
+from gramfed_core.array_types import Integers
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import parse_expression
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.words import in_words
+from gramfed_core.disclosure.decision import Decision
+from gramfed_core.disclosure.objections import refusal
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine import flow
+from gramfed_core.engine.analysis import labels
 from gramfed_core.engine.display import Part, number
 from gramfed_core.engine.outline import Outline
-from gramfed_core.engine.remedies import labels
+from gramfed_core.engine.query import Shape
 from gramfed_core.errors import PolicyError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, printable, quoted
@@ -29,9 +32,17 @@ class DryRun:
     policy: Policy
     policy_file: Path | None
     ranges: Mapping[str, tuple[float, float]]
-    review: Review
-    notices: Sequence[str]
-    refusal: PolicyError | None
+    rows_used: Mapping[RowSet, int]
+    level_counts: Mapping[Variable, Integers]
+    decision: Decision
+
+    @property
+    def notices(self) -> Sequence[str]:
+        return self.decision.notices
+
+    @property
+    def refusal(self) -> PolicyError | None:
+        return refusal(self.decision.objections) if self.decision.objections else None
 
 
 def _rows_differ(outline: Outline) -> bool:
@@ -61,7 +72,7 @@ def _computations(outline: Outline) -> Iterator[tuple[str, Variable]]:
         words = in_words(parse_expression(question.derive[name]))
         is_flag = variable.expression.is_truth and not variable.levels
         yield f"{name}: {f'1 if {words}, else 0' if is_flag else words}", variable
-    summed = (query for query in outline.queries if not query.transform.is_bare)  # the others describe their cells
+    summed = (query for query in outline.queries if query.shape is not Shape.COUNTS)  # the others describe their cells
     for variable in dict.fromkeys(variable for query in summed for variable in query.variables):
         if not (variable.plain or variable.name in question.derive):
             yield f"the term {variable}", variable
@@ -93,10 +104,8 @@ def _leaving(run: DryRun) -> Iterator[str]:
             codes = listed(coding.labels, len(coding.labels))
             yield f"    two bytes of a hash of the value label of each of these codes of {name}: {codes}"
     yield "    its policy's min_rows, min_count, min_cell and colluders, and whether it needs a count round: " + (
-        "it does" if run.review.needs_count else "it does not"
+        "it does" if run.decision.checks else "it does not"
     )
-    if run.review.releases:
-        yield "    a hash that names each earlier total from which this site differs by a few rows"
     yield "- Masked, so that only the total over the sites can be read:"
     yield f"    {flow.DESCRIPTION}"
     yield "    whether this site declines a query"
@@ -129,16 +138,6 @@ def _shown(run: DryRun) -> Iterator[str]:
     )
     if policy.judge != "site":
         yield "  Where this site has fewer, that relies on the counts that the other sites state."
-    if any(query.transform.weighs_rows for query in outline.queries):
-        yield (
-            "- The same under each step's weights or squared residuals. For a model whose columns are all levels or "
-            "flags, that gives the count of every combination of them."
-        )
-    if outline.schema.lags:
-        yield (
-            "- A column's sum less its lag's, which is its sum over the periods at which units enter, leave or have a "
-            "gap. Those rows are a guarded cell."
-        )
     if outline.by_site:
         yield f"- This site's own number of rows, sums or scores, from {labels(outline.by_site)}."
     if policy.allow_site_means is not False:
@@ -148,21 +147,17 @@ def _shown(run: DryRun) -> Iterator[str]:
         )
 
 
-def _level_counts(prepared: PreparedData) -> Iterator[str]:
-    levels = {variable.name: variable.levels for query in prepared.outline.queries for variable in query.variables}
-    for name, counts in prepared.survey.level_counts().items():
-        named = zip(levels.get(name) or prepared.outline.catalogue.levels(name), counts, strict=True)
-        yield f"Rows by level of {quoted(name)}: {listed((f'{label} ({count:,})' for label, count in named), 50)}"
+def _level_counts(run: DryRun) -> Iterator[str]:
+    for category, counts in run.level_counts.items():
+        named = (f"{label} ({count:,})" for label, count in zip(category.levels, counts, strict=True))
+        yield f"Rows by level of {quoted(category.name)}: {listed(named, 50)}"
 
 
-def _rows_used(prepared: PreparedData) -> Iterator[Part]:
-    outline, rows = (
-        prepared.outline,
-        {sample.rows: p.rows for sample, p in prepared.survey.profiles.items() if not sample.dealt},
-    )
+def _rows_used(run: DryRun) -> Iterator[Part]:
+    outline = run.prepared.outline
     if _rows_differ(outline):
-        counted = ((each.label, outline.rows[each]) for each in outline.analyses)
-        yield [["analysis", "rows used here"], *([label, f"{rows[used]:,}"] for label, used in counted if used in rows)]
+        counted = ([each.label, f"{run.rows_used[outline.rows[each]]:,}"] for each in outline.analyses)
+        yield [["analysis", "rows used here"], *counted]
 
 
 def data_parts(run: DryRun) -> list[Part]:
@@ -172,8 +167,8 @@ def data_parts(run: DryRun) -> list[Part]:
         "\n".join([*map(printable, stats.forms), *stats.notes, prepared.data.summary()]),
         _columns(run),
         *_computed(prepared.outline),
-        *_rows_used(prepared),
-        *_level_counts(prepared),
+        *_rows_used(run),
+        *_level_counts(run),
     ]
 
 

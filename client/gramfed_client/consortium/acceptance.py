@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from gramfed_client.consortium.record import MemberRecord
-from gramfed_client.disclosure.policy import Policy
 from gramfed_core.consortium.members import Members, is_same_fingerprint
+from gramfed_core.disclosure.policy import Policy
 
 
 def accepts(

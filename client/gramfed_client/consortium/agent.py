@@ -1,16 +1,18 @@
 """`MemberAgent`: a `SiteAgent` for one question of a consortium."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from gramfed_client.consortium import growth
 from gramfed_client.consortium.record import MemberRecord
-from gramfed_client.disclosure.objections import refuse
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.study_record import Joined
 from gramfed_core.consortium.members import Members
+from gramfed_core.disclosure.decision import Decision
+from gramfed_core.disclosure.objections import Objection
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.engine.driver import Driver
 from gramfed_core.errors import StudyError
 from gramfed_core.invitation import Invitation
 from gramfed_core.protocol.messages import Message
@@ -44,12 +46,13 @@ class MemberAgent(SiteAgent):
         self._members.check_roster(study.state)
         return super().check_roster(study)
 
+    def further_objections(self, state: State, driver: Driver, decision: Decision) -> Iterable[Objection]:
+        is_due = not (driver.sums_done or self._policy.trusts_members)
+        return growth.objections(self._policy, state, self._consortium) if is_due else ()
+
     def _build_message(self, study: Study, joined: Joined, prepared: PreparedData) -> Message | None:
-        driver = study.driver
-        if driver is not None and not driver.sums_done:
-            refuse(growth.objections(self._policy, study.state, self._consortium))
         message = super()._build_message(study, joined, prepared)
-        if driver is not None and not (driver.sums_done or driver.counting) and study.state.round_sites:
+        if study.driver is not None and study.driver.is_first_sum and study.state.round_sites:
             growth.remember(study.state, self._consortium)  # before the sums can leave
         return message
 

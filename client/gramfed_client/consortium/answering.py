@@ -9,17 +9,19 @@ from gramfed_client.connection import Connection
 from gramfed_client.consortium.agent import MemberAgent
 from gramfed_client.consortium.batches import TAG_BYTES, Batches, Chosen
 from gramfed_client.consortium.record import APPROVED, CLOSED, PENDING, Held, MemberRecord
-from gramfed_client.consortium.subsets import SubsetRule, subsets_of
 from gramfed_client.declining import enter_decline
-from gramfed_client.disclosure.objections import refuse, to_plan
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home
+from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
-from gramfed_client.site_agent import past_before_joining
+from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core.consortium.asked import ANSWERED, DECLINED, Asked
 from gramfed_core.consortium.members import Members
+from gramfed_core.disclosure.codebook import picks_from_codebook
+from gramfed_core.disclosure.decision import forbidden
+from gramfed_core.disclosure.objections import refuse
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, NetworkError, PolicyError, ProtocolError, StorageError, WaitingError
 from gramfed_core.invitation import Invitation
@@ -56,10 +58,12 @@ class Answering:
         batches: Batches,
         transport: ConsortiumTransport,
         observer: Observer,
+        *,
+        new_rows: bool = False,
     ) -> None:
         self._invitation, self._home, self._record = invitation, home, record
         self._batches, self._transport, self._observer = batches, transport, observer
-        self._subsets = SubsetRule(batches)
+        self._new_rows = new_rows
         self._connections: dict[str, Connection] = {}
         self._sending: set[str] = set()  # the question whose turn it is, if it is open
 
@@ -67,7 +71,16 @@ class Answering:
         return replace(self._invitation, charter=asked.charter)
 
     def _prepared(self, asked: Asked, chosen: Chosen, policy: Policy) -> PreparedData:
-        return PreparedData(chosen.source, plan_of(asked.charter), policy, self._home.key_for("sketch"))
+        def open_batches(names: tuple[str, ...]) -> tuple[RowSource, tuple[str, ...]]:
+            other = self._batches.choose(names)
+            return other.source, other.batch_of
+
+        def batches_asked(question: str) -> tuple[str, ...] | None:
+            return next((held.batches for held in self._record.matching(question)), None)
+
+        secret, consortium = self._home.key_for("rows"), self._record.charter.study_id
+        provenance = Provenance(secret, self._new_rows, consortium, chosen.batch_of, open_batches, batches_asked)
+        return PreparedData(chosen.source, plan_of(asked.charter), policy, provenance)
 
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
         """To an open question that was put to the accepted members."""
@@ -92,10 +105,11 @@ class Answering:
     def _consider(self, held: Held, policy: Policy) -> None:
         asked, question = held.asked, plan_of(held.asked.charter).question
         if not (held.detail or question.is_open):
-            outline = Outline(question)
-            found = list(to_plan(policy, outline))
-            refuse(each for each in found if each.rule in ("columns", "analyses"))
-        if policy.approve == "auto" and self._record.approve_automatically(asked.id, policy.daily_questions):
+            refuse(each for each in forbidden(policy, Outline(question)) if each.rule in ("columns", "analyses"))
+        is_automatic = policy.approve == "auto" and (
+            policy.trusts_members or picks_from_codebook(plan_of(self._record.charter).question, question)
+        )
+        if is_automatic and self._record.approve_automatically(asked.id, policy.daily_questions):
             return
         if not held.detail:
 
@@ -109,12 +123,7 @@ class Answering:
         chosen = self._batches.choose(held.batches or self._batches.names(asked.batch))
         prepared = self._prepared(asked, chosen, policy)
         if held.batches is None:
-            has_subsets = bool(subsets_of(prepared.outline))
-            if has_subsets:
-                prepared.check(past_before_joining(prepared, self._home, asked.id))  # or a refused one would count
-            if has_subsets and held.rule == "auto":
-                refuse(self._subsets.objections(policy, asked, prepared.outline, chosen.batches, record.with_subsets()))
-            record.take_up(asked.id, chosen.batches, prepared.outline.question.columns, has_subsets=has_subsets)
+            record.take_up(asked.id, chosen.batches)
         size = keys.digest("size", record.charter.digest, prepared.data.stats.rows_read, *chosen.batches)
         tag = keys.derived_key(self._home.key_for("sizes"), size)[:TAG_BYTES]
         return prepared, pb.Holding(batches=chosen.batches, size=tag, stamp=chosen.stamp)

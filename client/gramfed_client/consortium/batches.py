@@ -33,6 +33,7 @@ class Chosen:
     batches: tuple[str, ...]
     stamp: bytes  # empty where a change cannot be seen without reading
     source: RowSource
+    batch_of: tuple[str, ...]  # each of that source's locations
 
 
 class Batches:
@@ -91,14 +92,15 @@ class Batches:
             what = f"no batch {quoted(lacking)}" if lacking else "no rows"
             raise PolicyError(f"This site has {what}. Put the file in the folder of --batches.", ("batch",))
         locations = [location for name in batches for location in found[name]]
+        batch_of = tuple(name for name in batches for _ in found[name])
         stamp = self._stamp(locations)
         chosen = self._kept.pop(batches, None)
         if chosen is None or chosen.stamp != stamp:
             source = self._open(locations)
             if not keep:
-                return Chosen(batches, stamp, source)
+                return Chosen(batches, stamp, source, batch_of)
             source.keep(self._home)
-            chosen = Chosen(batches, stamp, source)
+            chosen = Chosen(batches, stamp, source, batch_of)
         if stamp:
             self._kept = dict([*self._kept.items(), (batches, chosen)][-_KEPT_CHOICES:])
         return chosen

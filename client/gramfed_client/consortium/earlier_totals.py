@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.consortium.asked import SHORT_ID
+from gramfed_core.disclosure.protection import TRUSTED, one_matrix
 from gramfed_core.engine.driver import Driver, Totals
-from gramfed_core.engine.flow import Flow
+from gramfed_core.engine.flow import Flow, flow_length
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError
 from gramfed_core.moments.moments import select
 from gramfed_core.outcome import result_of
 from gramfed_core.plan import Plan, plan_text
 from gramfed_core.result import Result
-from gramfed_core.study import Study
+from gramfed_core.study import Study, strictest_of
 
 
 def joint_terms(outline: Outline) -> list[str]:
@@ -27,11 +28,7 @@ def needed_terms(plan: Plan) -> set[str] | None:
     if plan.question.is_open:
         return None
     outline = Outline(plan.question)
-    return set(joint_terms(outline)) if _is_one_matrix(outline) else None
-
-
-def _is_one_matrix(outline: Outline) -> bool:
-    return outline.joint in outline.analyses and list(outline.queries) == outline.rounds[outline.joint][0]
+    return set(joint_terms(outline)) if one_matrix(outline) and outline.joint in outline.analyses else None
 
 
 def _has_same_rows(now: Outline, then: Outline, flow: Flow) -> bool:
@@ -63,8 +60,8 @@ def _sliced(study: Study, plan: Plan) -> Result | None:
     earlier, agreement, state = study.driver, study.agreement, study.state
     if earlier is None or agreement is None or earlier.flow is None or plan.question.is_open:
         return None
-    now, then = Outline(plan.question, state.versions), earlier.outline
-    if then.joint not in earlier.finished or earlier.remedies.notes or not _is_one_matrix(now):
+    now, then = Outline(plan.question), earlier.outline
+    if then.joint not in earlier.finished or earlier.notes or not (one_matrix(now) and now.joint in now.analyses):
         return None
     places = {feature: place for place, feature in enumerate(then.joint.features)}
     if not (places.keys() >= set(now.joint.features) and _is_read_alike(now, then)):
@@ -72,9 +69,10 @@ def _sliced(study: Study, plan: Plan) -> Result | None:
     if not _has_same_rows(now, then, earlier.flow):
         return None
     moments = select(earlier.finished[then.joint], [places[feature] for feature in now.joint.features])
-    driver = Driver(now, None)
-    [query] = driver.queries
-    driver.advance(Totals({query: [replace(moments, columns=query.names)]}, np.zeros(0, np.int64)))
+    driver = Driver(now)
+    [query], trusts = driver.queries, study.result().protection == TRUSTED
+    flow = np.zeros(flow_length(now.schema.columns), np.int64)
+    driver.advance(Totals({query: [replace(moments, columns=query.names)]}, driver.site_counts(flow, trusts=trusts)))
     missing = {name: count for name, count in earlier.flow.missing.items() if name in now.schema.columns}
     driver.flow = Flow(earlier.flow.rows, missing)
     dates = {name: unit for name, unit in agreement.dates.items() if name in now.schema.columns}
@@ -85,7 +83,8 @@ def _sliced(study: Study, plan: Plan) -> Result | None:
         "fingerprint": state.fingerprint,
         "sites": state.cohort,
     }
-    return result_of(driver, agreed, is_study=False, plan=plan_text(plan), **about)
+    strictest = strictest_of(state.joins[site].rules for site in state.members)
+    return result_of(driver, agreed, strictest=strictest, plan=plan_text(plan), **about)
 
 
 def answer_from(study: Study, plan: Plan) -> Result | None:

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Iterator
 
 from gramfed_client.consortium.record import MemberRecord
-from gramfed_client.disclosure.objections import Objection
-from gramfed_client.disclosure.past_releases import RULE
-from gramfed_client.disclosure.policy import Policy
 from gramfed_core.consortium.asked import SHORT_ID
+from gramfed_core.disclosure.differencing import RULE
+from gramfed_core.disclosure.objections import Objection
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.names import listed, quoted
 from gramfed_core.protocol.state import State
 

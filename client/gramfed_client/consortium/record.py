@@ -28,8 +28,6 @@ SCHEMA = Schema(
         "batches TEXT, ask BLOB)",
         "open (id TEXT PRIMARY KEY)",  # those that the coordinator has not closed, as far as is known here
         "automatic (time INTEGER, question TEXT, PRIMARY KEY (time, question))",
-        # Those that were taken up and have a subset, with the columns that were found for one that names none.
-        "subsets (question TEXT PRIMARY KEY, columns TEXT)",
         # For each choice of batches, each set of the sites' sizes that this site has sent sums to.
         "sizes (consortium TEXT, batches TEXT, sizes TEXT, question TEXT, PRIMARY KEY (consortium, batches, sizes))",
         # An analyst's answers, with the sites' stamps and the terms that their totals hold.
@@ -156,12 +154,6 @@ class MemberRecord:
     def open_questions(self) -> list[Held]:
         return self._held("open CROSS JOIN questions q ON q.id = open.id", "1")
 
-    def with_subsets(self) -> list[tuple[Held, list[str]]]:
-        with self.db.snapshot(), self._parsing():
-            found = self._held("subsets CROSS JOIN questions q ON q.id = subsets.question", "1")
-            columns = dict(self.db.query("SELECT question, columns FROM subsets"))
-            return [(held, json.loads(columns[held.asked.id])) for held in found]
-
     def move(self, question: str, before: Sequence[str], state: str, rule: str = "", detail: str = "") -> bool:
         """False if it was in another state, as when an officer has decided meanwhile."""
         return bool(
@@ -175,11 +167,8 @@ class MemberRecord:
     def close(self, question: str) -> None:
         self.db.query("DELETE FROM open WHERE id = ?", question)
 
-    def take_up(self, question: str, batches: Sequence[str], columns: Sequence[str], *, has_subsets: bool) -> None:
-        with self.db.transaction():
-            self.db.query("UPDATE questions SET batches = ? WHERE id = ?", json.dumps(list(batches)), question)
-            if has_subsets:
-                self.db.query("INSERT OR IGNORE INTO subsets VALUES (?, ?)", question, json.dumps(list(columns)))
+    def take_up(self, question: str, batches: Sequence[str]) -> None:
+        self.db.query("UPDATE questions SET batches = ? WHERE id = ?", json.dumps(list(batches)), question)
 
     def approve_automatically(self, question: str, daily: int) -> bool:
         """Unless that many were in the last 24 hours, in any of the home's consortia."""

@@ -6,13 +6,13 @@ from gramfed_client.consortium.answering import Answering, Observer
 from gramfed_client.consortium.batches import Batches
 from gramfed_client.consortium.news import News
 from gramfed_client.consortium.record import PENDING, MemberRecord
-from gramfed_client.disclosure.policy import Policy
 from gramfed_client.home import Home
 from gramfed_client.retrying import Retrying
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, DECLINED, FAILED, OPEN, Asked
 from gramfed_core.consortium.members import Members
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import DataError, ProtocolError, StorageError, WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable
@@ -33,11 +33,13 @@ class MemberSite:
         policy: Callable[[], Policy],
         accepts: Callable[[Members, Policy], bool],
         observer: Observer,
+        *,
+        new_rows: bool = False,
     ) -> None:
         self._site, self._identity = invitation.site, keys.signing_public(home.identity)
         self._record, self._batches, self._transport = record, batches, transport
         self._policy, self._accepts, self._observer = policy, accepts, observer
-        self._answering = Answering(invitation, home, record, batches, transport, observer)
+        self._answering = Answering(invitation, home, record, batches, transport, observer, new_rows=new_rows)
         self._members = record.members()
         self._entered: set[str] = set()  # declines that the ledger has
         self._rejected: dict[str, str] = {}  # what is no new question from an analyst, with the word for that

@@ -71,8 +71,8 @@ class Converter:
             is_final=True,
         )
 
-    def rows(self, block: CellBlock, stats: ReadStats) -> Rows | None:
-        """The block's rows that lack no required column, if it has any."""
+    def rows(self, block: CellBlock, stats: ReadStats, first_place: int) -> Rows | None:
+        """Return the block's rows that lack no required column, if it has any."""
         numbers, gaps = self._numbers(block)
         if self._summaries:
             self._summaries.add(numbers, gaps is not None, block.marks, block.where)
@@ -100,7 +100,7 @@ class Converter:
             return None
         codes = {name: each.fill_null(MISSING).to_numpy() for name, each in found.items()}
         ids = {name: self._ids(block, name, each, complete & ~absent[name]) for name, each in labels.items()}
-        return Rows(numbers, codes, ids, block.where).only(complete)
+        return Rows(numbers, codes, ids, block.where, places=first_place + np.arange(len(complete))).only(complete)
 
     def _ids(self, block: CellBlock, name: str, labels: pl.Series, used: Booleans) -> Integers:
         """Only the rows that are used bring new groups."""

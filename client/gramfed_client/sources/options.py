@@ -33,6 +33,8 @@ class ReadOptions:
     # What to read of a database: one or the other.
     table: str | None = None
     query: str | None = None
+    # The column that tells people apart. It never leaves the site.
+    id: str | None = None
 
 
 def checked(options: ReadOptions) -> ReadOptions:

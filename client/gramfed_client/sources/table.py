@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from gramfed_client.sources.locations import Database, Partition, located
 from gramfed_client.sources.options import ReadOptions, checked
 from gramfed_client.sources.read_stats import Column, ColumnProfile, Finding, Preview, ReadStats
-from gramfed_core.data.rows import Rows
+from gramfed_core.data.rows import SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError
 from gramfed_core.names import printable
@@ -87,12 +87,15 @@ class Table:
         markers = self._markers(schema.missing)
         groups = {name: GroupNumbers() for name in schema.labels}
         positions = [file.positions_of(schema) for file in self._files]
+        sources = [number for number, parts in enumerate(self._sources) for _ in parts]
+        places = [number << SOURCE_SHIFT for number in range(len(self._sources))]
         for index, file in enumerate(self._files):
             converter = Converter(file, positions[index], schema, markers, groups)
             with ahead(file.reader.blocks(converter.request)) as blocks:
                 for block in blocks:
-                    if rows := converter.rows(block, stats):
+                    if rows := converter.rows(block, stats, places[sources[index]]):
                         yield rows
+                    places[sources[index]] += block.cells.height
                     if stats.progress:
                         stats.progress((index + min(1.0, block.done)) / len(positions))
             converter.finish(stats)

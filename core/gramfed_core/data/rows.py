@@ -10,6 +10,7 @@ from gramfed_core.data.schema import Lag
 from gramfed_core.frozen import frozen
 
 MISSING = -1  # as a level's code or a group's number
+SOURCE_SHIFT = 40  # a row's place is its source's number, shifted by this, plus its number in that source
 
 
 @frozen
@@ -28,14 +29,21 @@ class Rows:
     partition: int = 0  # in a cluster, where each is read on its own
     # For each of `Schema.lags`, each row's number or position of a level. NaN is missing.
     lagged: Mapping[Lag, Floats] = field(default_factory=dict)
+    # Each row's place among all that were read, the incomplete ones too. See `SOURCE_SHIFT`.
+    places: Integers | None = None
 
     def only(self, chosen: Booleans) -> "Rows":
-        if chosen.all():
-            return self
-        kept, where = np.flatnonzero(chosen), self.where  # and not `self`, which would keep all rows in memory
+        return self if chosen.all() else self.taken(np.flatnonzero(chosen))
+
+    def taken(self, kept: Integers) -> "Rows":
+        """Return the rows of these numbers, in that order."""
+        where = self.where  # and not `self`, which would keep all rows in memory
         codes, groups = ({name: ids[kept] for name, ids in table.items()} for table in (self.codes, self.groups))
         lagged = {lag: values[kept] for lag, values in self.lagged.items()}
-        return Rows(self.numbers[kept], codes, groups, lambda row: where(int(kept[row])), self.partition, lagged)
+        places = None if self.places is None else self.places[kept]
+        return Rows(
+            self.numbers[kept], codes, groups, lambda row: where(int(kept[row])), self.partition, lagged, places
+        )
 
 
 def concatenated(blocks: Sequence[Rows]) -> Rows:
@@ -48,4 +56,5 @@ def concatenated(blocks: Sequence[Rows]) -> Rows:
     codes = {name: np.concatenate([block.codes[name] for block in blocks]) for name in blocks[0].codes}
     groups = {name: np.concatenate([block.groups[name] for block in blocks]) for name in blocks[0].groups}
     lagged = {lag: np.concatenate([block.lagged[lag] for block in blocks]) for lag in blocks[0].lagged}
-    return Rows(np.concatenate([block.numbers for block in blocks]), codes, groups, where, lagged=lagged)
+    numbers, read_at = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("numbers", "places"))
+    return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at)

@@ -3,14 +3,13 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from dataclasses import field
 from typing import Any, ClassVar, Self, TypeVar
 
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.formula import Formula
 from gramfed_core.data.schema import Panel
-from gramfed_core.data.variable import Variable
+from gramfed_core.engine.display import with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import PlanError
@@ -29,18 +28,9 @@ class Scope:
     """What an analysis knows of the study around it."""
 
     catalogue: Catalogue
-    version: int = 1  # of this analysis: the highest that all parties know
     others: Sequence["Analysis"] = ()
     columns: tuple[Feature, ...] = ()  # those whose covariance is reported
     joint: tuple[Feature, ...] = ()  # all features, if their Gram matrix is sent
-    # The joins state these, so they are 1 in an outline, and may reach a query only in its fitted fields.
-    min_count: int = 1  # the strictest of any site: a smaller count is hidden, and no value may rest on it
-    cover: int = 1  # the rows, counted up to `min_count` at each site, that leave as many after colluders' own
-    min_cell: int = 1  # if above 1, some site guards bare counts too
-    # Nor does an outline know these.
-    rounds_before: int = 0  # the count rounds
-    withheld: frozenset[int] = frozenset()  # the levels of its `divided_by` over which it may sum no value
-    hints: dict[object, Any] = field(default_factory=dict)  # what analyses leave for those that come after them
 
 
 @frozen
@@ -53,10 +43,8 @@ class Analysis(ABC):
     section: ClassVar[str]  # in result.json
     estimate: ClassVar[type[Estimate]]
     single: ClassVar[bool] = False  # whether a plan has one at most, written [table], with no name
-    # Whether it keeps its own rows where the plan's are common, narrows no other analysis's, and gives way to all.
+    # Whether it keeps its own rows where the plan's are common, and narrows no other analysis's.
     stands_apart: ClassVar[bool] = False
-    takes_rows: ClassVar[bool] = True  # whether a remedy may narrow its rows to another analysis's
-    # Raise it whenever the queries, their order or the estimate change, and keep the old way for `scope.version`.
     version: ClassVar[int] = 1
     all_kinds: ClassVar[tuple[str, ...]] = ()  # the words for it in a policy's `analyses`; by default, `table`
 
@@ -114,11 +102,6 @@ class Analysis(ABC):
         """Whether it fills its rows' gaps. It then has rows of its own, which no other analysis narrows."""
         return False
 
-    @property
-    def divided_by(self) -> Variable | None:
-        """A category, if a cell that is few within one of its levels need cost only that level's sums."""
-        return None
-
     def subanalyses(self, catalogue: Catalogue) -> Iterable["Subanalysis"]:
         return ()
 
@@ -148,10 +131,6 @@ class Analysis(ABC):
         """Warnings for the result, whatever the totals. One that several analyses give is shown once."""
         return ()
 
-    def outdated(self, scope: Scope) -> str:
-        """Why a site must not take part, if `scope.version` is known to give wrong numbers for this plan."""
-        return ""
-
     def check(self, scope: Scope) -> Callable[[Block], None] | None:
         """What refuses, with a `DataError`, rows that the analysis cannot take. It sends nothing."""
         return None
@@ -167,12 +146,12 @@ class Analysis(ABC):
 
 @frozen
 class Subanalysis(Analysis):
-    """A piece of an analysis that has its own rows, guarded cells and rounds, and can be left out alone."""
+    """A piece of an analysis that has its own rows and rounds, and can be left out alone."""
 
     whole: Analysis
 
     table = ""
-    stands_apart, takes_rows = True, False
+    stands_apart = True
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
@@ -193,3 +172,8 @@ class Subanalysis(Analysis):
 
 def whole_of(analysis: Analysis) -> Analysis:
     return analysis.whole if isinstance(analysis, Subanalysis) else analysis
+
+
+def labels(analyses: Iterable[Analysis]) -> str:
+    """Name some analyses for a message: 'model "a" and model "b"'."""
+    return with_and([analysis.label for analysis in analyses])

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol, Self
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.rows import Rows, concatenated
 from gramfed_core.data.schema import Schema
+
+_T = TypeVar("_T")
 
 LONG = 50_000  # rows
 
@@ -155,17 +157,23 @@ def feed(schema: Schema, table: Iterable[Rows], collectors: Sequence[Collector])
     return collectors
 
 
-class RowCheck(Collector):
-    """Holds the rows to a rule, and learns nothing."""
+class Fold(Collector, Generic[_T]):
+    """Looks at each block of a row set, and combines what it sees in `found`."""
 
-    def __init__(self, row_set: RowSet, check: Callable[[Block], None]) -> None:
-        self.row_set, self._check = row_set, check
+    def __init__(
+        self, row_set: RowSet, look: Callable[[Block], _T], combine: Callable[[_T, _T], _T], start: _T | None = None
+    ) -> None:
+        self.row_set, self._look, self._combine, self.found = row_set, look, combine, start
+
+    def _take(self, more: _T | None) -> None:
+        if more is not None:
+            self.found = more if self.found is None else self._combine(self.found, more)
 
     def add(self, block: Block) -> None:
-        self._check(block)
+        self._take(self._look(block))
 
     def merge(self, other: Self) -> None:
-        pass
+        self._take(other.found)
 
 
 class Digest(Collector):

@@ -1,35 +1,48 @@
-"""`Driver`: all of a question's analyses, run together so that they share their rounds."""
+"""`Driver`: runs all of a question's analyses together, so that they share their rounds."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
-from gramfed_core import limits
 from gramfed_core.array_types import Integers
 from gramfed_core.engine import flow
 from gramfed_core.engine.analysis import Analysis, Rounds
-from gramfed_core.engine.count_round import CountRound
-from gramfed_core.engine.guards import Terms
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
-from gramfed_core.engine.remedies import Remedies
 from gramfed_core.errors import ModelError, PlanError, ProtocolError
 from gramfed_core.moments import codec
 from gramfed_core.moments.moments import Moments, select
 
-_DECLINED = "A site declined its sums of round {}, since they would rest on too few rows. That site is told why."
-_USUALLY = (
-    ' In a logistic or Poisson model it is the usual sign of separation, or of a small site without judge = "pooled"; '
-    "with robust errors, of an outlier or a row of leverage 1. In a Cox model with a common baseline it is that of "
-    "small sites, which strata(@site) allows."
+_DECLINED = (
+    "A site could not work out its sums of round {}, and is told why. With hc2 or hc3 errors, the usual cause is a "
+    "row of leverage 1: use hc1."
 )
+
+
+class PooledCheck(Protocol):
+    """A rule that is judged on the sites' counts added up, before any value is summed."""
+
+    description: str  # of its counts, for the ledger
+
+    @property
+    def length(self) -> int:
+        """How many counts each site sends."""
+
+    def refusals(self, counts: Integers) -> Mapping[Analysis, str]:
+        """Return the analyses that the pooled counts rule out, each with the reason."""
+
+    def notes(self, counts: Integers) -> list[str]:
+        """Return what the result must say of what the sites do on account of those counts."""
+
+
+Checks = Mapping[str, Callable[[Outline], PooledCheck]]  # by name, in the order of their counts
 
 
 @dataclass
 class Totals:
-    """Of one round."""
+    """What the sites' vectors of one round add up to."""
 
     parts: dict[Query, list[Any]]
     counts: Integers
@@ -39,45 +52,40 @@ class Totals:
 class Driver:
     """Says what the next round sums, and takes its totals. It is the same in a study and on one machine.
 
-    A round's vector holds its queries and then some plain counts. In a count round those are the cells. Otherwise
-    they say whether a site wants a count round first, which queries it declines, and in the first round the flow of
-    its rows. A site sends noise for a query that it declines, so that nobody can read the others' total.
+    A count round holds only the counts of the pooled checks that some site has asked for. Any other round holds the
+    queries' totals, and then these counts:
+
+        for each query    the sites that declined it. They sent noise, so nobody can read the other sites' total
+        for each check    the sites that ask for it only now. The round is then repeated after a count round
+        one               the sites that rely on their trust in the members
+        the flow of rows
+
+    All but the first of those are in the first round of sums alone.
     """
 
-    def __init__(self, outline: Outline, terms: Terms | None, *, counts_first: bool = False) -> None:
-        """Without `terms`, as at version 1 of a study, a vector holds the queries alone."""
-        self.outline, self.terms = outline, terms
-        self.rounds_done = self.sums_done = self._counts_done = 0
-        self.counting: CountRound | None = None  # if the next round is one
-        self.counted: CountRound | None = None  # the last
-        self.remedies = Remedies()
+    def __init__(self, outline: Outline, checks: Checks | None = None, wanted: Collection[str] = ()) -> None:
+        """`wanted` names the checks that the sites asked for when they joined."""
+        self.planned = self.outline = outline  # the second is without the analyses that were left out
+        self._checks = checks or {}
+        self.rounds_done = self.sums_done = 0
+        self.counting: dict[str, PooledCheck] = {}  # empty unless the next round is a count round
+        self.counted: dict[str, tuple[PooledCheck, Integers]] = {}  # each check with its pooled counts
         self.flow: flow.Flow | None = None
-        self.exact = True  # whether no site rounded its first sums
+        self.exact = True  # whether every site's first sums were in exact arithmetic
+        self.relies_on_trust = False  # whether any site does
         self.finished: dict[Analysis, Any] = {}
+        self.left_out: dict[Analysis, str] = {}  # by a pooled check
+        self.notes: list[str] = []  # of the pooled checks
         self.failed: dict[Analysis, str] = {}
         self._running: dict[Analysis, Rounds[Any]] = {}
         self._asked: dict[Analysis, list[Query]] = {}
-        self._weights: dict[Query, float] = {}
-        if counts_first:
-            self._count()
-        else:
-            self._start()
+        self._start(wanted)
 
-    def _count(self) -> None:
-        self._asked = {}
-        self.counting = CountRound(self.outline, self.terms or Terms())
-
-    def _start(self) -> None:
-        outline, terms = self.outline, self.terms or Terms()
-        least, cover = terms.hidden_below, (1 + terms.colluders) * terms.hidden_below
-        known: dict[str, Any] = {"min_count": least, "cover": cover, "min_cell": terms.min_cell}
-        known |= {"rounds_before": self.rounds_done, "hints": {}}
-        self._running = {
-            each: each.run(
-                replace(outline.scope(each), withheld=self.remedies.withheld.get(each, frozenset()), **known)
-            )
-            for each in outline.analyses
-        }
+    def _start(self, wanted: Collection[str]) -> None:
+        outline = self.outline
+        due = (name for name in self._checks if name in wanted and name not in self.counted)
+        self.counting = {name: self._checks[name](self.planned) for name in due}
+        self._running = {} if self.counting else {each: each.run(outline.scope(each)) for each in outline.analyses}
         self._asked = {analysis: outline.bound(analysis, next(rounds)) for analysis, rounds in self._running.items()}
 
     @property
@@ -86,44 +94,41 @@ class Driver:
         return list(dict.fromkeys(self.outline.sent_for(query) for asked in self._asked.values() for query in asked))
 
     @property
-    def asks_flow(self) -> bool:
-        return self.terms is not None and not self.sums_done and bool(self._asked)
+    def is_first_sum(self) -> bool:
+        """Whether the next round is the first that sums values."""
+        return not self.sums_done and bool(self._asked)
 
     @property
     def _count_length(self) -> int:
         if self.counting:
-            return self.counting.length
-        if self.terms is None or not self._asked:
-            return 0
-        return 1 + len(self.queries) + self.asks_flow * flow.flow_length(self.outline.schema.columns)
+            return sum(check.length for check in self.counting.values())
+        once = len(self._checks) + 1 + flow.flow_length(self.outline.schema.columns)
+        return len(self.queries) + self.is_first_sum * once
 
     @property
     def size(self) -> int:
-        """Of a submission to the next round, in bytes; 0 when all is done."""
+        """The bytes of a submission to the next round; 0 when all is done."""
         return sum(query.size for query in self.queries) + codec.count_bytes(self._count_length)
 
     def describe(self) -> list[str]:
-        """What the next round sums, in words."""
-        if self.counting:
-            return [self.counting.describe()]
+        """Return what the next round sums, in words."""
         asked = [f"{query.describe()}, over {query.rows.describe()}" for query in self.queries]
-        return [*asked, *([flow.DESCRIPTION] if self.asks_flow else [])]
+        counted = [check.description for check in self.counting.values()]
+        return [*counted, *asked, *([flow.DESCRIPTION] if self.is_first_sum else [])]
 
-    def last_weight(self, query: Query) -> float | None:
-        """The pooled sum of the weights when a query of that outline was last asked."""
-        return self._weights.get(query.outline())
-
-    def site_counts(self, declined: Collection[Query], of_flow: Integers, *, wants_cover: bool = False) -> Integers:
-        """A site's plain counts in a round of sums."""
-        flags = [wants_cover, *(query in declined for query in self.queries)]
-        return np.concatenate([flags, of_flow if self.asks_flow else []]).astype(np.int64)[: self._count_length]
+    def site_counts(
+        self, of_flow: Integers, declined: Collection[Query] = (), wanted: Collection[str] = (), *, trusts: bool = False
+    ) -> Integers:
+        """Return the counts that follow a site's totals in a round of sums."""
+        once = [*(name in wanted for name in self._checks), trusts, *of_flow] if self.is_first_sum else []
+        return np.array([*(query in declined for query in self.queries), *once], dtype=np.int64)
 
     def decode(self, vector: bytes) -> Totals:
         queries, start = self.queries, 0
         totals = Totals({}, codec.decode_counts(vector[sum(query.size for query in queries) :], self._count_length))
-        for place, query in enumerate(queries, 1):
-            if self.terms is not None and totals.counts[place]:
-                totals.declined[query] = _DECLINED.format(self.rounds_done + 1) + (_USUALLY if self.sums_done else "")
+        for query, is_declined in zip(queries, totals.counts, strict=False):
+            if is_declined:
+                totals.declined[query] = _DECLINED.format(self.rounds_done + 1)
             else:
                 totals.parts[query] = query.decode(memoryview(vector)[start : start + query.size])
             start += query.size
@@ -132,37 +137,31 @@ class Driver:
     def advance(self, totals: Totals) -> None:
         self.rounds_done += 1
         if self.counting:
-            self._judge(self.counting, totals.counts)
-        elif self.asks_flow and totals.counts[0] and self.counted is None:
-            self._count()
-        else:
-            self._take_sums(totals)
+            self._take_counts(totals.counts)
+            return
+        if self.is_first_sum:
+            asking, [trusting], of_flow = np.split(totals.counts[len(self.queries) :], len(self._checks) + np.arange(2))
+            if wanted := {name for name, sites in zip(self._checks, asking, strict=True) if sites} - set(self.counted):
+                self._start(wanted)
+                return
+            self.relies_on_trust = bool(trusting)
+            self.flow = flow.read_flow(of_flow, self.outline.schema.columns)
+        self._take_sums(totals)
 
-    def _judge(self, counting: CountRound, counts: Integers) -> None:
-        """Sharing rows makes new cells, which are counted in their turn."""
-        self._counts_done += 1
-        shared = self.remedies.applied = len(self.remedies.shared)
-        self.remedies.can_recount = self._counts_done < limits.COUNT_ROUNDS
-        counting.judge(counts, self.remedies)
-        if not self.remedies.can_recount:
-            for sharing in self.remedies.shared[shared:]:
-                self.remedies.leave_out(sharing[1:], "its rows differ from another analysis's by too few people.")
-            del self.remedies.shared[shared:], self.remedies.notes[shared:]
-        self.counted, self.counting = counting, None
-        self.outline = self.outline.remedied(self.remedies)
-        if len(self.remedies.shared) > shared:
-            self._count()
-        else:
-            self._start()
+    def _take_counts(self, counts: Integers) -> None:
+        for name, check in self.counting.items():
+            own, counts = np.split(counts, [check.length])
+            self.counted[name] = check, own
+            self.left_out = {**check.refusals(own), **self.left_out}
+            self.notes += check.notes(own)
+        if self.left_out:
+            self.outline = Outline(self.planned.question, self.left_out)
+        self._start(())
 
     def _take_sums(self, totals: Totals) -> None:
-        if self.terms is not None and self.asks_flow:
-            least = self.terms.hidden_below
-            self.flow = flow.read_flow(totals.counts[1 + len(self.queries) :], self.outline.schema.columns, least)
         for query, parts in totals.parts.items():
             if query.is_plain:
                 _check_possible(parts[0])
-            self._weights[query.outline()] = sum(getattr(part, "weight", 0.0) for part in parts)
             self.exact &= bool(self.sums_done) or all(getattr(part, "exact", True) for part in parts)
         self.sums_done += 1
         waiting, self._asked = self._asked, {}
@@ -185,7 +184,7 @@ class Driver:
         return [select(totals.parts[whole][0], [places[feature] for feature in query.transform.columns.features])]
 
     def _declared(self, analysis: Analysis, asked: Sequence[Query]) -> list[Query]:
-        """No site has judged a query that is not in the outline."""
+        """Bind an analysis's next queries to its rows. The sites approved the outline, so all must be in it."""
         queries = self.outline.bound(analysis, asked)
         known = {query for declared in self.outline.rounds[analysis][1:] for query in declared}
         for query in queries:

@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from gramfed_core.engine.collectors import LONG, Collector, Digest, SiteTable
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import AtRandom, ByUnit, Query, Shape
 from gramfed_core.engine.site_totals import GroupAssignment, SiteTotals
-from gramfed_core.engine.transform import SiteFacts, SiteRules, UnitMeans
+from gramfed_core.engine.transform import SiteFacts, UnitMeans
 from gramfed_core.moments.running import is_small
 
 _C = TypeVar("_C", bound=Collector)
@@ -46,12 +45,11 @@ class _Means(Collector):
 class Evaluator:
     """Sums queries over one site's table, and keeps what one round can reuse from another."""
 
-    def __init__(self, table: SiteTable, precision: str, rules: SiteRules | None = None) -> None:
-        self._table, self._precision, self._rules = table, precision, rules or SiteRules()
+    def __init__(self, table: SiteTable, precision: str) -> None:
+        self._table, self._precision = table, precision
         self._means: dict[RowSet, dict[UnitMeans, GroupSums]] = {}
         self._dealt: dict[tuple[AtRandom, RowSet], GroupAssignment] = {}
         self._rows: Counter[RowSet] = Counter()
-        self.adjustments: dict[Query, SiteFacts] = {}  # by a query's outline: what the site mends in it
 
     def collect(self, *collectors: _C) -> list[_C]:
         return cast("list[_C]", self._scan(collectors)) if collectors else []
@@ -76,8 +74,7 @@ class Evaluator:
         return self._dealt[grouping, rows]
 
     def _facts(self, query: Query, learned: Collector | None) -> SiteFacts:
-        mended = self.adjustments.get(query.outline(), SiteFacts())
-        return replace(mended, means=self._means.get(query.rows, {}), rules=self._rules, learned=learned)
+        return SiteFacts(self._means.get(query.rows, {}), learned)
 
     def _learned(self, queries: Sequence[Query]) -> dict[Query, Collector]:
         learners = {q: learner for q in queries if not q.completion and (learner := q.transform.learner(q.rows))}

@@ -13,7 +13,7 @@ DESCRIPTION = "the number of rows before any is dropped, and the number of missi
 
 @frozen
 class Flow:
-    """A missing count is None if it is below the sites' `min_count`, or if a site withheld it."""
+    """The pooled rows, and each column's missing values. A count is None if a site's `min_cell` withheld it."""
 
     rows: int
     missing: dict[str, int | None]
@@ -37,7 +37,7 @@ def flow_length(columns: Sequence[str]) -> int:
     return 2 * (1 + len(columns))
 
 
-def read_flow(totals: Integers, columns: Sequence[str], least: int) -> Flow | None:
+def read_flow(totals: Integers, columns: Sequence[str]) -> Flow | None:
     (rows, *missing), (rows_withheld, *withheld) = totals.reshape(2, -1).tolist()
-    shown = [None if held or 0 < count < least else count for count, held in zip(missing, withheld, strict=True)]
+    shown = [None if held else count for count, held in zip(missing, withheld, strict=True)]
     return None if rows_withheld else Flow(rows, dict(zip(columns, shown, strict=True)))

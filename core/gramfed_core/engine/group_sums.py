@@ -60,21 +60,6 @@ class GroupSums:
                 _longer(each, more) for each in (self.weights, self._anchors, self._sums)
             )
 
-    def sizes(self, band: int) -> Floats:
-        """Each group's weight or, if `band` is above 1, the mean weight of a band of at least that many groups."""
-        if band < 2:
-            return self.weights
-        sizes, counts = np.unique(self.weights[self.weights > 0], return_counts=True)
-        bands, current, filled = np.zeros(len(sizes), dtype=np.int64), 0, 0
-        for i, count in enumerate(counts):
-            if filled >= band and counts[i:].sum() >= band:
-                current, filled = current + 1, 0
-            bands[i], filled = current, filled + count
-        means = np.bincount(bands, sizes * counts) / np.bincount(bands, counts)
-        return (
-            np.where(self.weights > 0, means[bands][np.searchsorted(sizes, self.weights)], 0) if len(sizes) else sizes
-        )
-
     def means(self, ids: Integers) -> Floats:
         return self._anchors.take(ids, axis=0) + self._sums.take(ids, axis=0) / self.weights[ids, None]
 

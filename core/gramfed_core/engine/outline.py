@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from gramfed_core import limits
@@ -10,19 +10,16 @@ from gramfed_core.data.date_units import check_date_units, check_durations
 from gramfed_core.data.features import SITE, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Panel
-from gramfed_core.engine.analysis import Analysis, Scope
-from gramfed_core.engine.collectors import Collector, RowCheck
+from gramfed_core.engine.analysis import Analysis, Scope, whole_of
+from gramfed_core.engine.collectors import Collector, Fold
 from gramfed_core.engine.pooled_moments import PooledMoments
-from gramfed_core.engine.query import AtRandom, Query
+from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
 from gramfed_core.engine.reading import schema_of
-from gramfed_core.engine.remedies import Remedies
 from gramfed_core.engine.timeline import following, placed
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import PlanError
 from gramfed_core.names import quoted, suggestion
-
-Versions = Mapping[str, int]  # by the analysis's table; 1 for any that is not named
 
 
 class Outline:
@@ -31,10 +28,8 @@ class Outline:
     With common rows, the Gram matrix of all features is sent once, and stands in for any query that is a slice of it.
     """
 
-    def __init__(self, question: Question, versions: Versions | None = None, remedies: Remedies | None = None) -> None:
-        """With no `versions`, each analysis is at its newest."""
-        self.question, self._versions = question, versions
-        remedies = remedies or Remedies()
+    def __init__(self, question: Question, left_out: Collection[Analysis] = ()) -> None:
+        self.question = question
         self.catalogue = catalogue = question.catalogue()
         is_common = question.rows == "common"
         mentioned = [name for each in question.analyses for name in each.mentioned if not catalogue.levels(name)]
@@ -66,12 +61,12 @@ class Outline:
         self.covariance = PooledMoments("covariance", self._columns, is_asked=bool(question.columns))
         # All that the plan gives, left out or not. The first to be left out takes the joint moments with it.
         self.planned: list[Analysis] = [self.covariance, *stated] if self._columns else list(needs)
-        self.analyses = remedies.remaining(self.planned)
+        self.analyses = [each for each in self.planned if each not in left_out and whole_of(each) not in left_out]
         has_joint = is_common and bool(shared)
-        if has_joint and all(each.stands_apart for each in remedies.left_out):
+        if has_joint and all(each.stands_apart for each in left_out):
             self._joint = shared
             self.analyses.insert(0, self.joint)
-        self._others = remedies.remaining(question.analyses)
+        self._others = [each for each in question.analyses if each not in left_out]
         self._columns = self._columns if self.covariance in self.analyses else ()
 
         needs[self.covariance] = [Query(Columns(self.covariance.features))]
@@ -84,13 +79,8 @@ class Outline:
         self._share_rows([(each, *each.shares_rows_with(self.planned)) for each in self.planned])
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)
-        self._share_rows([sharing for sharing in remedies.shared if remedies.narrowed.keys().isdisjoint(sharing)])
-        self.rows |= remedies.narrowed
         # For each analysis, the outline of each round that it may take.
         self.rounds = {each: [self.bound(each, queries) for queries in self._rounds(each)] for each in self.analyses}
-
-    def remedied(self, remedies: Remedies) -> "Outline":
-        return Outline(self.question, self._versions, remedies)
 
     def _subset(self, text: str) -> RowSet:
         return RowSet.where(self.catalogue.vocabulary.condition(text)) if text else RowSet()
@@ -116,24 +106,17 @@ class Outline:
             self.rows |= dict.fromkeys(analyses, rows) | dict.fromkeys(leading, theirs)
 
     @property
-    def by_site(self) -> tuple[Analysis, ...]:
+    def by_site(self) -> list[Analysis]:
         """The analyses whose totals can be solved for each site's own sums."""
-        return tuple(each for each, asked in self.rounds.items() if any(SITE in q.labels for qs in asked for q in qs))
-
-    @property
-    def by_priority(self) -> list[Analysis]:
-        """Of two analyses that cannot both be sent, the later is left out."""
-        moments = [each for each in (self.covariance, self.joint) if each in self.rounds]
         return [
-            *(each for each in self._others if not each.stands_apart),
-            *moments,
-            *(each for each in self.analyses if each.stands_apart),
+            analysis
+            for analysis, rounds in self.rounds.items()
+            if analysis.shows_site_sums or any(SITE in query.labels for queries in rounds for query in queries)
         ]
 
     def scope(self, analysis: Analysis) -> Scope:
-        version = analysis.version if self._versions is None else self._versions.get(analysis.table, 1)
         others = [other for other in self._others if other is not analysis]
-        return Scope(self.catalogue, version, others, self._columns, self._joint)
+        return Scope(self.catalogue, others, self._columns, self._joint)
 
     def _rounds(self, analysis: Analysis) -> list[Sequence[Query]]:
         scope = self.scope(analysis)
@@ -170,7 +153,7 @@ class Outline:
     def row_checks(self) -> list[Collector]:
         """For the first pass over a site's rows."""
         checks = {analysis: analysis.check(self.scope(analysis)) for analysis in self.analyses}
-        return [RowCheck(self.rows[analysis], check) for analysis, check in checks.items() if check]
+        return [Fold(self.rows[analysis], check, lambda *_: None) for analysis, check in checks.items() if check]
 
     def check_dates(self, kinds: Mapping[str, Kind]) -> None:
         """Given what a site's numeric columns turned out to hold."""
@@ -183,19 +166,8 @@ class Outline:
     def assumptions(self) -> list[str]:
         return list(dict.fromkeys(note for each in self.analyses for note in each.assumptions(self.scope(each))))
 
-    def outdated(self) -> str:
-        return next(filter(None, (each.outdated(self.scope(each)) for each in self.analyses)), "")
-
     def check_size(self, sites: int) -> None:
-        """Refuse a plan whose log could outgrow the limits, or that deals its rows twice."""
-        if (
-            len({(query.grouping, query.rows) for query in self.first_round if isinstance(query.grouping, AtRandom)})
-            > 1
-        ):
-            raise PlanError(
-                "A study may deal its rows at random once, since two deals could differ by a person. Give all models "
-                "the same `folds` and `subset`, and no [bootstrap]; or name a column of folds."
-            )
+        """Refuse a plan whose log could outgrow the limits."""
         first = sum(query.size for query in self.first_round)
         later = [[sum(query.size for query in queries) for queries in rounds[1:]] for rounds in self.rounds.values()]
         largest = max(first, sum(max(sizes, default=0) for sizes in later))

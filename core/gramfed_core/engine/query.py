@@ -59,16 +59,6 @@ class AtRandom:
     column: str = ""
     are_folds: bool = False  # of a cross-validation, and not the bootstrap's
 
-    @property
-    def noun(self) -> str:
-        return "folds" if self.are_folds else "bootstrap groups"
-
-    @property
-    def advice(self) -> str:
-        """For when they are too small."""
-        fewer = "`folds`, or one of `lambdas` alone" if self.are_folds else "`groups` under [bootstrap]"
-        return f"Ask the coordinator for fewer {fewer}."
-
     def describe(self) -> str:
         return f"for each of {self.parts} random groups of {f'whole {quoted(self.column)}' if self.column else 'rows'}"
 
@@ -96,7 +86,7 @@ class Query:
     def is_plain(self) -> bool:
         """Whether its total is the moments of some features, as they are."""
         transform = self.transform
-        return isinstance(transform, Columns) and self.shape is Shape.GRAM and not (transform.weights or self.grouping)
+        return type(transform) is Columns and self.shape is Shape.GRAM and not (transform.weights or self.grouping)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -2,23 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import ByLevel, ByUnit, Query, Shape
-from gramfed_core.engine.transform import SiteFacts, Tally
+from gramfed_core.engine.transform import SiteFacts
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
-from gramfed_core.moments.moments import Moments, with_products
+from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.sums import SumAccumulator, Sums
-
-_EMPHASISED = 100
 
 
 @frozen
@@ -47,12 +45,6 @@ class SiteTotals(Collector):
         is_summed = self._units is None and self._counts is None
         self._open = [self._accumulator() for _ in range(query.parts)] if is_summed else []
         self._parts: list[Any] = []
-        # What the policy asks of weights. For each part: the rows, Σw and Σw².
-        self.weight_sums = np.zeros((query.parts, 3))
-        self.heaviest = 0.0
-        self._shortfalls = np.zeros(len(facts.evened))
-        self.emphasis = np.zeros(0)  # the largest, in descending order
-        self.total_emphasis = 0.0
         self.declined = ""  # why the query cannot be summed, if so
 
     def twin(self) -> Self | None:
@@ -83,7 +75,7 @@ class SiteTotals(Collector):
         return block
 
     def add(self, block: Block) -> None:
-        counted, block = block, self._completed(block)
+        block = self._completed(block)
         try:
             rows, weights = self.query.transform.apply(block, self._facts)
         except DeclinedError as error:
@@ -92,14 +84,9 @@ class SiteTotals(Collector):
         if self._counts is not None:
             self._counts += rows[0].astype(np.int64)
             return
-        if self._facts.evened:
-            shortfall = self.query.transform.shortfall(block, self._facts)
-            self._shortfalls += [shortfall[evening.holds(counted)].sum() for evening in self._facts.evened]
-        if (emphasis := self.query.transform.emphasis(block, self._facts)) is not None:
-            self._note_emphasis(emphasis, float(emphasis.sum()))
         grouping = self.query.grouping
         if grouping is None:
-            self._update(0, rows, weights)
+            self._open[0].update(rows, weights)
         elif self._units is not None:
             self._units.add(block.groups(grouping.column), rows, weights)
         else:
@@ -109,31 +96,14 @@ class SiteTotals(Collector):
                 groups = block.rows.codes[grouping.column] if self._dealt is None else self._dealt.of(block)
             for part in np.unique(groups):
                 mine = groups == part
-                self._update(part, rows[mine], None if weights is None else weights[mine])
-
-    def _update(self, part: int, rows: Floats, weights: Floats | None) -> None:
-        self._open[part].update(rows, weights)
-        if weights is not None:
-            self.weight_sums[part] += len(weights), weights.sum(), weights @ weights
-            self.heaviest = max(self.heaviest, float(weights.max()))
-
-    def _note_emphasis(self, more: Floats, total: float) -> None:
-        self.emphasis = -np.sort(-np.concatenate([self.emphasis, more]))[:_EMPHASISED]
-        self.total_emphasis += total
+                self._open[part].update(rows[mine], None if weights is None else weights[mine])
 
     def close(self) -> None:
         self._parts, self._open = [self._total(part) for part in self._open], []
-        if self._facts.evened:
-            direction = self.query.transform.direction
-            pairs = zip(self._shortfalls, self._facts.evened, strict=True)
-            more = sum(amount * np.outer(direction(each.first), direction(each.second)) for amount, each in pairs)
-            self._parts = [with_products(self._parts[0], np.add(more, np.transpose(more)))]
 
     def merge(self, other: Self) -> None:
         self._parts = [mine + theirs for mine, theirs in zip(self._parts, other._parts, strict=True)]
-        self.weight_sums += other.weight_sums
-        self.heaviest, self.declined = max(self.heaviest, other.heaviest), self.declined or other.declined
-        self._note_emphasis(other.emphasis, other.total_emphasis)
+        self.declined = self.declined or other.declined
         if self._counts is not None and other._counts is not None:
             self._counts += other._counts
         if self._units is not None and other._units is not None:
@@ -143,16 +113,13 @@ class SiteTotals(Collector):
     def parts(self) -> list[Any]:
         """`Moments`, `Sums` or counts, one for each part of the query."""
         if self._counts is not None:
-            return [self._counts.clip(0, cast("Tally", self.query.transform).cap)]
+            return [self._counts]
         if self._units is None:
             return self._parts
         units, total = self._units, self._accumulator()
         ids = np.flatnonzero(units.weights)
         if self.query.width > self.query.transform.width:
-            # In a band, each mean counts by its true size, or two totals would tell the band's units apart.
-            sizes = units.sizes(self._facts.band)[ids]
-            weights = units.weights[ids] / sizes if self._facts.band > 1 else None
-            total.update(np.column_stack([units.means(ids), 1 / sizes]), weights)
+            total.update(np.column_stack([units.means(ids), 1 / units.weights[ids]]))
         else:
             total.update(units.sums(ids))
         return [self._total(total)]

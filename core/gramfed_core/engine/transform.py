@@ -2,13 +2,13 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import field
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
@@ -20,7 +20,6 @@ from gramfed_core.names import listed, quoted
 
 _T = TypeVar("_T")
 
-IMPLIED = " within `times`"
 
 Weighted = tuple[Floats, Floats | None]  # rows, and their weights if they have any
 
@@ -41,43 +40,12 @@ def required(value: _T | None) -> _T:
     return value
 
 
-Contrast = Mapping[Feature, float]  # by how much some features differ between two levels
-
-
-@frozen
-class Evening:
-    """Gives the rows of one cell of two crossed splits the mean weight, in the entries that cross those two alone.
-
-    Three cells with many rows take up the difference, so every margin stays exact. To change the rows' weight in all
-    entries would give them away whole, since some of the true entries follow from other totals.
-    """
-
-    holds: Callable[[Block], Booleans]
-    first: Contrast
-    second: Contrast
-
-
-@frozen
-class SiteRules:
-    """What of a site's policy bears on the cells that only a later round brings. By default, no policy."""
-
-    min_count: int = 1
-    takes_cover: bool = True  # whether other sites' rows count toward a cell that is few here
-    allow_site_means: bool | None = True
-    min_cell: int = 1  # a smaller count of this site's may not be shown, even bare
-
-
 @frozen
 class SiteFacts:
     """What a site knows of its own rows beyond the block at hand. It stays at the site."""
 
     means: Mapping["UnitMeans", GroupSums] = field(default_factory=dict)
-    evened: Sequence["Evening"] = ()
-    # If above 1: units count as if they had the mean size of a band of at least this many.
-    band: int = 0
     learned: Collector | None = None  # the transform's `learner`, once it has seen the rows
-    rules: SiteRules = SiteRules()
-    kept_gaps: frozenset[Variable] = frozenset()  # the variables whose stand-ins stay, since too few rows lack them
 
 
 class Completion(ABC):
@@ -91,28 +59,17 @@ class Completion(ABC):
 class Transform(ABC):
     """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once."""
 
-    # Whether it multiplies each row's products by a number that depends on the row, as a step's weight or a squared
-    # residual does. Such a transform must give its `shortfall`.
-    weighs_rows: ClassVar[bool] = False
     # Whether it takes all of a site's rows in one block, as risk sets do. It may then give any number of rows.
     at_once: ClassVar[bool] = False
-    # Whether its total is bare counts, which `min_rows` and `min_cell` guard, and no rule on values.
-    is_bare: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def columns(self) -> "Columns":
-        """All that it reads. The policy takes it that any of these may be multiplied by any other."""
+        """The features whose values it sums, in any combination."""
 
     @property
     def unsummed(self) -> tuple[Variable, ...]:
-        """What it reads beside `columns`, only to put rows in order or in cells that it guards itself."""
-        return ()
-
-    @property
-    def implied_flags(self) -> tuple[Variable, ...]:
-        """Those over whose sides it sums its columns, though no formula names them. It guards their sides itself, so
-        they are only compared with the cells of other analyses and studies. Each name ends in `IMPLIED`."""
+        """What it reads beside `columns`, only to put rows in order or in cells that are counted."""
         return ()
 
     @property
@@ -130,24 +87,9 @@ class Transform(ABC):
         return None
 
     @property
-    def unit_weighing(self) -> Hashable:
-        """If it weighs the units' means by a function of their size: what tells that function from others."""
-        return None
-
-    @property
-    def events(self) -> Feature | None:
-        """A count, if the units in which it is always 0 add nothing to the total."""
-        return None
-
-    @property
     def labels(self) -> tuple[str, ...]:
         """The columns of groups that it reads."""
         return (self.unit_means.by, *self.unit_means.of.labels) if self.unit_means else ()
-
-    @property
-    def guarded(self) -> tuple["Guarded", ...]:
-        """The cells that its total can single out, beyond those that follow from its columns."""
-        return ()
 
     @abstractmethod
     def apply(self, block: Block, site: SiteFacts) -> Weighted: ...
@@ -155,23 +97,6 @@ class Transform(ABC):
     @abstractmethod
     def describe(self) -> str:
         """The derived row, in words for a data officer."""
-
-    @property
-    def weighed(self) -> tuple[Feature, ...]:
-        """If it weighs rows: the features whose products with each other are weighed. The last is a response."""
-        return self.columns.features[:-1]
-
-    def shortfall(self, block: Block, site: SiteFacts) -> Floats:
-        """If it weighs rows: what each row's weight lacks of a mean that every party knows."""
-        raise NotImplementedError
-
-    def direction(self, contrast: Contrast) -> Floats:
-        """By how much a derived row of weight 1 changes, if the weighed features do so."""
-        return np.pad([contrast.get(feature, 0.0) for feature in self.weighed], (0, self.width - len(self.weighed)))
-
-    def emphasis(self, block: Block, site: SiteFacts) -> Floats | None:
-        """For rows whose size comes from their residual: each one's share of the pooled squared residuals."""
-        return None
 
     def outline(self) -> Self:
         """The same rule with no fitted numbers, as it is known before the study."""
@@ -220,30 +145,10 @@ class Tally(Transform):
     def cells(self, block: Block, site: SiteFacts) -> Integers:
         """A cell for each time that a row counts, in an array of any shape. A negative one is no cell."""
 
-    @property
-    def cap(self) -> int | None:
-        """The most that one site counts in a cell."""
-        return None
-
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         """The block's counts, as one row."""
         cells = self.cells(block, site)
         return np.bincount(cells[cells >= 0], minlength=self.width)[None].astype(np.float64), None
-
-
-@frozen
-class Guarded(Tally):
-    """Cells of a transform's own. It is left out if one is few at a site, and the pool does not cover that."""
-
-    noun: ClassVar[str] = "row"  # what is counted
-
-    @abstractmethod
-    def describe_cell(self, cell: int) -> str: ...
-
-    @property
-    @abstractmethod
-    def advice(self) -> str:
-        """What to change in the plan, as a sentence."""
 
 
 @frozen

@@ -78,7 +78,7 @@ class MessageBuilder:
         columns: Mapping[str, Kind],
         versions: Mapping[str, int],
         codings: Mapping[str, Coding] | None = None,
-        cover: pb.Cover | None = None,
+        rules: pb.Rules | None = None,
         holding: pb.Holding | None = None,
     ) -> Message:
         listed, categories = to_wire(columns, codings or {})
@@ -90,7 +90,7 @@ class MessageBuilder:
             columns=listed,
             categories=categories,
             versions=versions,
-            cover=cover,
+            rules=rules,
             holding=holding,
         )
         return self._say(self.charter.digest, join=join)

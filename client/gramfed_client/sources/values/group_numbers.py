@@ -28,6 +28,10 @@ def group_keys(labels: pl.Series) -> pl.Series:
     return keys.scatter(others, [_key(label) for label in labels.gather(others)]) if len(others) else keys
 
 
+def canonical_labels(labels: list[str]) -> list[str]:
+    return group_keys(pl.Series(labels, dtype=pl.String)).to_list()
+
+
 class _Numbering:
     """Numbers texts from 0, in the order in which they first come."""
 

@@ -1,0 +1,148 @@
+"""From the ledger's entries to the `History` that disclosure control compares a new study with, and back."""
+
+import functools
+import hashlib
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gramfed_client.keyed_rows import KeyedRows, Provenance
+from gramfed_client.offer import offer_of
+from gramfed_client.site_data import SiteData
+from gramfed_core.data.schema import Schema
+from gramfed_core.database import Database
+from gramfed_core.disclosure.decision import History
+from gramfed_core.disclosure.numbers import Keys
+from gramfed_core.disclosure.protection import TRUSTED
+from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, combined, matrix_numbers, sent_matrix, summary_of
+from gramfed_core.engine.outline import Outline
+from gramfed_core.engine.query import Query
+from gramfed_core.engine.question import Question
+from gramfed_core.errors import DataError, PlanError, PolicyError
+from gramfed_core.names import fold
+from gramfed_core.plan import parse_plan
+
+# Most of a site's matrices have the same rows, so their keys are stored once, under their hash.
+ROW_KEYS = "row_keys (name TEXT PRIMARY KEY, data BLOB)"
+_LISTS = ("sources", "checksums", "marks", "batches", "other_people", "unrounded")
+
+
+@dataclass
+class SentStudy:
+    """What the ledger says of a study that got sums."""
+
+    study_id: str
+    title: str = ""
+    sites: Mapping[str, str] = field(default_factory=dict)  # as last known
+    plan: str = ""
+    offered: Sequence[str] = ()  # the columns that its join named
+    columns: Sequence[str] = ()  # those that it read
+    protection: str = ""  # empty in a study of release 0.1.0
+    # The matrices that were sent, each with its query's place in the first round. None where 0.1.0 kept no keys.
+    matrices: dict[int, SentMatrix] | None = None
+    data_digests: Sequence[bytes] = ()  # of the data that it was joined with
+
+
+def stored_matrices(db: Database, matrices: Mapping[int, SentMatrix]) -> list[dict[str, Any]]:
+    """Store the matrices' keys, within a transaction. Return the rest, for the ledger's entry."""
+    records = []
+    for place, matrix in matrices.items():
+        steps = np.diff(matrix.keys, prepend=np.uint64(0)).astype("<u8").tobytes()
+        name = hashlib.sha256(steps).hexdigest()
+        if not db.query("SELECT 1 FROM row_keys WHERE name = ?", name):
+            db.query("INSERT INTO row_keys VALUES (?, ?)", name, zlib.compress(steps, 1))
+        hexadecimal = {key: [f"{each:016x}" for each in getattr(matrix, key)] for key in ("checksums", "marks")}
+        records.append(vars(matrix) | hexadecimal | {"query": place, "keys": name})
+    return records
+
+
+def read_keys(db: Database, name: str) -> Keys:
+    try:
+        [(packed,)] = db.query("SELECT data FROM row_keys WHERE name = ?", name)
+        steps = zlib.decompress(packed)
+    except (zlib.error, ValueError, TypeError):
+        steps = b""
+    if hashlib.sha256(steps).hexdigest() != name:
+        raise db.damaged("its record of an earlier study's rows does not check")
+    return np.cumsum(np.frombuffer(steps, "<u8"))
+
+
+def read_matrices(records: Sequence[Mapping[str, Any]], keys_named: Callable[[str], Keys]) -> dict[int, SentMatrix]:
+    matrices = {}
+    for record in records:
+        fields = {**record, **{key: tuple(record[key]) for key in _LISTS}, "keys": keys_named(record["keys"])}
+        fields |= {key: tuple(int(each, 16) for each in record[key]) for key in ("checksums", "marks")}
+        place = fields.pop("query")
+        matrices[place] = SentMatrix(**fields)
+    return matrices
+
+
+def _question(study: SentStudy) -> Question:
+    return parse_plan(study.plan, f"The plan of {study.title}").question
+
+
+def _outline(study: SentStudy) -> Outline:
+    question = _question(study)
+    return Outline(question.with_found(study.columns) if question.is_open else question)
+
+
+def _reading(study: SentStudy, place: int) -> tuple[Schema, Query]:
+    outline = _outline(study)
+    return outline.schema, outline.first_round[place]
+
+
+class EarlierStudies:
+    """Gives a site's history, as far as it bears on one study's columns."""
+
+    def __init__(self, rows: KeyedRows, provenance: Provenance, columns: Sequence[str]) -> None:
+        self._rows, self._provenance, self._columns = rows, provenance, set(map(fold, columns))
+        # The matrices of release 0.1.0's studies, by study. Those that have keys now go into the ledger.
+        self._unkeyed: dict[str, dict[int, SentMatrix]] = {}
+        self.keyed_now: dict[str, dict[int, SentMatrix]] = {}
+
+    def history(self, studies: Sequence[SentStudy], *, compares_rows: bool) -> History:
+        related = [each for each in studies if not self._columns.isdisjoint(map(fold, each.columns))]
+        matrices = [
+            Earlier(matrix, study.study_id, study.title, study.sites, functools.partial(_reading, study, place))
+            for study in (related if compares_rows else ())
+            for place, matrix in self._matrices(study).items()
+        ]
+        return History(matrices, {each.title: each.columns for each in related if each.protection == TRUSTED})
+
+    def _matrices(self, study: SentStudy) -> Mapping[int, SentMatrix]:
+        if study.matrices is not None:
+            return study.matrices
+        if study.study_id not in self._unkeyed | self.keyed_now:
+            batches = self._provenance.batches_asked(study.study_id)
+            unkeyed = SentMatrix(tuple(study.columns), np.zeros(0, np.uint64))
+            if batches is not None:
+                unkeyed = replace(unkeyed, consortium=self._rows.consortium, batches=batches)
+            try:
+                self.keyed_now[study.study_id] = self._key(study, unkeyed, batches or self._rows.batches)
+            except (DataError, PlanError, PolicyError):
+                self._unkeyed[study.study_id] = {0: unkeyed}
+        return (self._unkeyed | self.keyed_now)[study.study_id]
+
+    def _key(self, study: SentStudy, unkeyed: SentMatrix, batches: tuple[str, ...]) -> dict[int, SentMatrix]:
+        """Work out the records that release 0.1.0 did not keep. It raises unless the data is the very same."""
+        rows, joined, source = self._rows, _question(study), self._rows.open(batches)[0]
+        if joined.is_open:
+            offer = offer_of(source, joined)
+            joined = joined.with_found(name for name in study.offered if joined.takes(name, offer.get(name)))
+        data = SiteData(source, Outline(joined).schema, joined, watched=True)
+        data.scan([])
+        if data.join_digest() not in study.data_digests:
+            raise DataError("The data has changed.")
+        outline, matrices = _outline(study), {}
+        for place, query in enumerate(outline.first_round):
+            if query.transform.columns.features and not (query.rows.gaps or outline.schema.lags):
+                numbers = matrix_numbers(rows, outline.schema, query, batches)
+                if summary := numbers.fold(functools.partial(summary_of, numbers, salt=rows.salt), combined):
+                    # Nobody knows now what was rounded or left to the pool, so assume the worst.
+                    unrounded = tuple(each.name for each in query.variables)
+                    matrix = replace(sent_matrix(rows, query, summary), unrounded=unrounded, took_cover=True)
+                    matrices[place] = replace(matrix, consortium=unkeyed.consortium, batches=batches)
+        return matrices
