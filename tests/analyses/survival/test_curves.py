@@ -77,12 +77,24 @@ def test_an_empty_group_is_left_out():
 def test_a_curve_on_rounded_times_from_an_earlier_release_is_still_shown():
     """Its second group had too few events, and was hidden."""
     stored = {
-        **{"name": "km", "formula": BY_ARM, "time": "time", "event": "status = 1", "by": ["arm"], "n": 30},
-        **{"groups": ["a", "b"], "times": [10, 30], "step": 10, "merged": [20], "logrank": None},
-        **{"at_risk": [[20, 10], [10, 4]], "events": [[5, 5], [None, None]]},
-        **{"survival": [[0.75, 0.375], [None, None]], "se": [[0.1, 0.13], [None, None]]},
-        **{"ci": [[[0.58, 0.97], [0.19, 0.73]], [[None, None], [None, None]]]},
-        **{"median": [30, None], "median_ci": [[30, None], [None, None]]},
+        "name": "km",
+        "formula": BY_ARM,
+        "time": "time",
+        "event": "status = 1",
+        "by": ["arm"],
+        "n": 30,
+        "groups": ["a", "b"],
+        "times": [10, 30],
+        "step": 10,
+        "merged": [20],
+        "logrank": None,
+        "at_risk": [[20, 10], [10, 4]],
+        "events": [[5, 5], [None, None]],
+        "survival": [[0.75, 0.375], [None, None]],
+        "se": [[0.1, 0.13], [None, None]],
+        "ci": [[[0.58, 0.97], [0.19, 0.73]], [[None, None], [None, None]]],
+        "median": [30, None],
+        "median_ci": [[30, None], [None, None]],
     }
     old = from_json(Curve, stored)
     assert "rounded up to a grid with steps of 10" in old.methods() and "37.5%" in repr(old)
