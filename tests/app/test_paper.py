@@ -237,5 +237,10 @@ def test_the_trial_s_demo_is_a_real_study_whose_files_are_verified(lab, cli, tri
     assert not result.failed and not result.remedies
     np.testing.assert_allclose(result.models["adjusted"].coef, trial.models["adjusted"].coef, rtol=1e-7)
     assert "Verified" in cli("verify", "--dir", study).out
+    packed = (study / "publication.zip").read_bytes()
+    assert packed == contents(result)["publication.zip"]
+    (study / "publication.zip").write_bytes(b"edited")
+    assert "publication.zip was changed" in cli("verify", "--dir", study, status=1).err
+    (study / "publication.zip").write_bytes(packed)
     (study / "tables.docx").write_bytes(b"edited")
     assert "tables.docx was changed" in cli("verify", "--dir", study, status=1).err

@@ -19,11 +19,13 @@ from gramfed.operations.result_files import contents, save
 from gramfed_core.disclosure.publication import published, without_small_groups
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.frozen import frozen
+from gramfed_core.result import result_from_json
 from gramfed_core.storage import joined
 from support.data import ROOT
 from support.trial import CODEBOOK, ROWS, table_plan
 
 NOTE = "A number is hidden if it rests on fewer than 3 people (10 for a spread, a quartile or a curve)"
+NEWER_KEYS = ("protection", "confidential", "min_count", "min_rows")
 STAGES = {"levels": CODEBOOK["levels"] | {"stage": ["i", "ii", "iii", "iv"]}}
 
 
@@ -203,6 +205,39 @@ def test_a_small_number_of_imputed_values_is_hidden():
     assert "age (number hidden) and crp (70 missing)" in page_of(result)
 
 
+def curves(stages, died=1, **plan):
+    """Row i leaves at time i + 1."""
+    rows = pd.DataFrame({"t": np.arange(len(stages)) + 1, "died": died, "stage": stages})
+    curve = {"name": "c", "formula": "Surv(t, died) ~ stage"}
+    return study(rows, {"derive": {}, "levels": {"stage": sorted(set(stages))}, "curve": [curve]} | plan)
+
+
+def test_a_curve_needs_ten_people_and_shows_no_small_number_at_risk():
+    result = curves(["b"] * 5 + ["a"] * 36)
+    files = files_of(result)
+    medians, figure = lines_of(result, "table-1-c.csv"), files["figure-1-c.svg"].decode()
+    assert medians["a"][:3] == ["36", "36", "23.5"] and medians["b"] == ["5", "5", "hidden", "hidden"]
+    assert re.findall(r"\n  40,(\w+)", files["table-2-c.csv"].decode()) == ["hidden"] * 2  # 2 at risk in a
+    assert ">a<" in figure and ">b<" not in figure and ">hidden<" in figure and NOTE in page_of(result)
+
+
+def test_two_events_follow_neither_from_their_curve_nor_from_a_cox_model_s_total():
+    cox = [{"formula": "Surv(t, died) ~ stage", "family": "cox"}]
+    result = curves(["a", "b"] * 20, [1] * 4 + [1, 0] * 18, model=cox)
+    assert result.models["main"].events == 22 and "events = hidden" in page_of(result)
+    shown = published(result).curves["c"]
+    assert np.isnan(shown.survival).all(axis=1).tolist() == [False, True] and set(shown.events[1]) == {None}
+
+
+def test_a_group_of_two_has_no_curve_even_in_the_result(tmp_path):
+    result = curves(["b"] * 2 + ["a"] * 30 + ["c"] * 40)
+    save(replace(result, sections={"curves": {"c": without_small_groups(result.curves["c"], 3)}}), tmp_path)
+    curve = gramfed.load(tmp_path).curves["c"]
+    assert np.isnan([curve.median[1], *curve.survival[1], *curve.steps[1].times]).all() and curve.logrank is None
+    assert curve.sizes == (30, 2, 40) and set(curve.at_risk[1]) == {None} and curve.median[0] == 17.5
+    assert published(gramfed.load(tmp_path)).curves["c"].sizes == (None, None, 40)
+
+
 def test_an_analysis_that_states_no_facts_is_not_published():
     @frozen
     class Oldest(Estimate):
@@ -217,6 +252,18 @@ def test_an_analysis_that_states_no_facts_is_not_published():
     result = study(ROWS, {"columns": ["male"]}, sections={"tables": {"oldest": Oldest(103.25)}})
     assert "103.25" not in page_of(result) and "“oldest” is only in result.json" in page_of(result)
     assert "103.25" in page_of(replace(result, min_count=1, min_rows=1))
+
+
+def test_a_result_of_the_last_release_shows_its_hidden_numbers_as_hidden():
+    result = gramfed.local(ROWS, table_plan(["age", "stage"], "arm"))
+    stored = json.loads(files_of(result)["result.json"])
+    age, stage = stored["tables"]["t"]["columns"].values()
+    age["mean"][0] = stage["counts"]["i"][0] = stage["shares"]["i"][0] = stored["flow"]["missing"]["age"] = None
+    age["exact"][1] = False
+    old = result_from_json({key: stored[key] for key in stored if key not in NEWER_KEYS}, result.moments)
+    lines = lines_of(old, "table-1-t.csv")
+    assert lines["Mean (SD)"][0] == lines["i"][0] == "hidden" and lines["Median (Q1 to Q3)"][1].startswith("≈")
+    assert "rests on too few people" in page_of(old) and "CONFIDENTIAL.txt" not in files_of(old)
 
 
 def unpacked(content):
@@ -234,7 +281,7 @@ def test_the_zip_has_the_loose_files_for_publication_and_no_number_with_all_its_
     packed = unpacked(files["publication.zip"])
     assert packed.items() <= files.items() and files == files_of(result)
     assert files.keys() - packed.keys() == {
-        *("publication.zip", "result.json", "moments.bin", "numbers.xlsx"),
+        *("publication.zip", "result.json", "moments.bin", "numbers.xlsx", "CONFIDENTIAL.txt"),
         *("covariance.csv", "correlation.csv", "models.csv"),
     }
     for name, content in packed.items():

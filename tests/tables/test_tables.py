@@ -8,7 +8,7 @@ import pytest
 
 import gramfed
 from gramfed import GramfedError
-from gramfed_core.errors import PlanError
+from gramfed_core.errors import PlanError, PolicyError
 from support.consortium import AUTO, Group
 from support.threads import all_contribute, in_thread
 from support.trial import ANSWERS, CODEBOOK, ROWS, sites, table_plan
@@ -120,12 +120,46 @@ def test_it_is_saved_loaded_shown_and_tidied(tmp_path):
         gramfed.analyze(tmp_path)
 
 
+@pytest.fixture
+def rehearse(tmp_path):
+    def rehearsed(rows, plan, policy='trust = "members"'):
+        (tmp_path / "policy.toml").write_text(policy)
+        return gramfed.local(sites(rows), plan, policy=tmp_path / "policy.toml")
+
+    return rehearsed
+
+
+@pytest.mark.parametrize(("policy", "words"), [("", "trust"), ('trust = "members"\nanalyses = ["linear"]', "table")])
+def test_a_table_needs_trust_and_a_policy_that_allows_its_kind(rehearse, policy, words):
+    with pytest.raises(PolicyError, match=words):
+        rehearse(ROWS, table_plan(["age"]), policy)
+
+
+def test_under_trust_a_tiny_site_an_outlier_a_rare_level_and_a_model_change_nothing(rehearse):
+    rows = ROWS.copy()
+    rows.loc[:2, "site"], rows.loc[5, "crp"], rows.loc[9, "day"] = 4, 1e9, np.nan
+    rows.loc[rows.index[rows.smoker == "current"][1:], "smoker"] = "never"
+    plan = table_plan(["age", "crp", "smoker"], "arm", tests=True)
+    table = rehearse(rows, plan | {"model": [{"formula": "day ~ age"}]}).tables["t"]
+    pd.testing.assert_frame_equal(table.tidy(), gramfed.local(sites(rows), plan).tables["t"].tidy(), check_exact=True)
+    assert table.columns["smoker"].counts["current"][-1] == 1
+
+
+def test_the_floor_costs_a_table_only_a_small_group_and_the_means_of_a_column_that_one_person_has(rehearse):
+    rows = ROWS.assign(dose=(ROWS.index == 7) * 12.5, arm=["b"] * 2 + ["a"] * 418)
+    table = rehearse(rows, table_plan(["age", "dose"], "arm")).tables["t"]
+    age, dose = table.columns.values()
+    np.testing.assert_allclose(age.mean, [rows.age[2:].mean(), np.nan, rows.age.mean()])
+    assert table.n == (418, 2, 420) and np.isnan(dose.mean).all() and dose.median[-1] == 0
+    assert 'no means of "dose"' in table.warnings[0] and "fewer than 3 people" in table.warnings[1]
+
+
 @pytest.mark.slow
 def test_a_real_trial_with_a_centre_of_three_patients(lab, shared, cli):
     files = {path.stem: path for path in sorted((shared / "indo").glob("*.csv"))}
     paper, rows = json.loads((shared / "indo" / "paper.json").read_text()), pd.concat(map(pd.read_csv, files.values()))
     table = '[[table]]\nname = "t"\ncolumns = ["age", "risk", "gender", "bleed"]\nby = "rx"\n'
-    (lab.folder / "policy.toml").write_text('judge = "pooled"')
+    (lab.folder / "policy.toml").write_text('trust = "members"')
     model = paper["models"][1]["plan"] + "checks = true\n"
     coordinator = lab.coordinator(f"sites = {json.dumps(list(files))}\n{paper['plan']}{model}{table}")
     result = all_contribute(lab, files, policy=lab.folder / "policy.toml")[0]
@@ -142,7 +176,9 @@ def test_a_real_trial_with_a_centre_of_three_patients(lab, shared, cli):
 
 @pytest.mark.slow
 def test_a_consortium_answers_net_table(lab):
-    group = Group(lab, policy=AUTO + 'analyses = ["table"]', codebook='[derive]\nhigh = "x2 > 0"').enrol()
+    group = Group(
+        lab, policy=AUTO + 'trust = "members"\nanalyses = ["table"]', codebook='[derive]\nhigh = "x2 > 0"'
+    ).enrol()
     asking = in_thread(group.net.table, "x1", by="high", tests=True)
     while not asking.done():
         for site in group.sites:

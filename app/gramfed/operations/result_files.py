@@ -34,8 +34,8 @@ _REPORT_HEAD = 1 << 18
 _NOTICE = f"""\
 The files with all digits are confidential: {", ".join(WITH_ALL_DIGITS)}.
 
-The sites sent exact totals because they trust the members of this study. A reader of these files, or of the study's
-log, may be able to work out a person's values. Keep them among the members.
+They hold exact totals, from which a reader may be able to work out a person's values. So does the study's log.
+Keep them among the study's members.
 
 Publish from {PUBLICATION}. It has the report, its tables and its figures, rounded, with small counts hidden.
 """

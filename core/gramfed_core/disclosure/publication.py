@@ -30,7 +30,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from gramfed_core.array_types import Floats
+from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total
 
@@ -51,6 +51,7 @@ _T = TypeVar("_T")
 _Study = TypeVar("_Study", bound=Study)
 _Estimate = TypeVar("_Estimate", bound=Estimate)
 
+_TOTALS_OF_A_CELL = 3  # at most: its line, its column, and one more if it is itself a total
 _QUOTED_COUNT = re.compile(r"(?<![\w.,])([1-9]\d{0,5}) (?:rows?|persons?|people|events?|values?)\b")
 
 
@@ -154,36 +155,52 @@ def _further_counts(totals: Sequence[Total], hidden: Collection[Fact]) -> set[Fa
     is_hidden = np.array([count in hidden for count in counts], dtype=bool)
     if not is_hidden.any():
         return set()
-    from scipy import optimize, sparse
+    from scipy import sparse
 
     index = {count: i for i, count in enumerate(counts)}
     terms = [(row, index[part], 1) for row, total in enumerate(totals) for part in total.parts]
     terms += [(row, index[total.whole], -1) for row, total in enumerate(totals) if total.whole]
     rows, columns, signs = zip(*terms, strict=True)
-    sums = sparse.csr_array((signs, (rows, columns)), shape=(len(totals), len(counts)))
-    # The variables are each count's rise, and then each count's fall.
-    balance = optimize.LinearConstraint(sparse.hstack([sums, -sums]), 0, 0)
-    people = np.array([count.people for count in counts])
-    most = np.concatenate([np.maximum(people, 1), np.maximum(people - 1, 0)])
+    sums = sparse.csc_array((signs, (rows, columns)), shape=(len(totals), len(counts)))
+    # A group's size is in a total of every column of its table. While the sizes stay, each column is a small problem.
+    is_local = is_hidden | (np.bincount(columns) <= _TOTALS_OF_A_CELL)
+    links = sums @ sparse.diags_array(is_local * 1.0)
+    _, nodes = sparse.csgraph.connected_components(sparse.block_array([[None, links.T], [links, None]]) != 0)
+    pieces, people = nodes[: len(counts)], np.array([count.people for count in counts])
     costs, is_open = _costs(counts), is_hidden.copy()
     while is_open.any():
-        i = int(is_open.argmax())
-        # A slight reward lets one programme settle all other open counts that can move at no cost.
-        reward = np.where(is_open, np.where(people > 1, -1e-5, 1e-5), 0)
-        cost = np.where(is_hidden, 0, costs)
-        for move, opposite in ((len(counts) + i, i), (i, len(counts) + i))[int(people[i] <= 1) :]:
-            low, high = np.zeros(len(most)), most.copy()
-            low[move], high[opposite] = 1, 0
-            objective = np.concatenate([cost - reward, cost + reward])
-            found = optimize.milp(objective, constraints=balance, bounds=optimize.Bounds(low, high))
-            if found.success:
+        first, moved = int(is_open.argmax()), np.zeros(len(counts))
+        for some in (np.flatnonzero(pieces == pieces[first]), np.arange(len(counts))):
+            moved[some] = _cheapest_move(sums[:, some], people[some], (costs * ~is_hidden)[some], is_open[some])
+            if moved.any():
                 break
         else:
             return set(counts)
-        moved = abs(found.x[: len(counts)] - found.x[len(counts) :])
         is_hidden |= moved > 1e-6
         is_open &= moved < 1 - 1e-6
     return {count for count, hides in zip(counts, is_hidden, strict=True) if hides}
+
+
+def _cheapest_move(sums: Any, people: Integers, costs: Floats, is_open: Booleans) -> Floats:
+    """Return how far each count must move if the first open one moves by 1, or zeros if it cannot.
+
+    `sums` is a sparse matrix whose product with the moves must be 0. The variables are each count's fall, and then
+    each count's rise. A fall is tried first, since it leaves a small count small.
+    """
+    from scipy import optimize, sparse
+
+    size, first = len(people), int(is_open.argmax())
+    balance = optimize.LinearConstraint(sparse.hstack([-sums, sums]), 0, 0)
+    # A slight reward lets one programme settle the other open counts that can move at no cost.
+    reward = np.where(people > 1, 1e-5, -1e-5) * is_open
+    for move, opposite in ((first, size + first), (size + first, first)):
+        low, high = np.zeros(2 * size), np.append(np.maximum(people - 1, 0), np.maximum(people, 1))
+        low[move], high[opposite] = 1, 0
+        if high[move]:
+            found = optimize.milp(np.append(costs - reward, costs + reward), constraints=balance, bounds=(low, high))
+            if found.success:
+                return np.asarray(abs(found.x[:size] - found.x[size:]))
+    return np.zeros(size)
 
 
 def _costs(counts: Sequence[Fact]) -> Floats:

@@ -28,7 +28,7 @@ class Fact:
     kind: Kind
     people: int  # for a count, the count itself
     places: Sequence[Place] = ()  # of the numbers, and of any others that would give them back, such as a percentage
-    name: Hashable = None  # from `level_name`, if other estimates may hold the same count
+    name: Hashable = None  # from `level_name` or `events_name`, if other estimates may hold the same count
     worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
     quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
 
@@ -47,3 +47,8 @@ Statement = Fact | Total
 def level_name(column: str, level: str | None) -> Hashable:
     """Name the count of the rows that have a level of a column or, for None, that lack a value."""
     return fold(column), level
+
+
+def events_name(event: str) -> Hashable:
+    """Name the count of all events of a survival analysis, given the words for its event."""
+    return event

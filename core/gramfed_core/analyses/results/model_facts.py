@@ -6,7 +6,7 @@ from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, 
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, events_name, level_name
 
 _BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
@@ -62,8 +62,8 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
 def model_facts(model: ModelFields) -> Iterator[Statement]:
     terms, counts = Terms(model), model.event_counts
     yield Fact(Kind.MEAN, model.n, _places(range(len(model.terms))))
-    if model.events is not None:
-        yield Fact(Kind.COUNT, model.events, [("events",)])
+    if model.baseline and model.events:
+        yield Fact(Kind.COUNT, model.events, [("events",)], events_name(model.baseline.event))
     rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
     if counts:
         rows |= {name: {level: each.n for level, each in levels.items()} for name, levels in counts.groups.items()}

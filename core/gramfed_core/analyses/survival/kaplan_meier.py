@@ -1,7 +1,7 @@
 """`Curve`: Kaplan–Meier estimates by group, and how they are shown."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import field
 
 import numpy as np
@@ -24,6 +24,7 @@ from gramfed_core.engine.display import (
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, events_name, level_name
 from gramfed_core.frozen import frozen
 
 _SHOWN_TIMES = 8
@@ -82,6 +83,31 @@ class Curve(Estimate):
     def _has_every_time(self) -> bool:
         return bool(self.sizes) and self.end is None
 
+    def facts(self) -> Iterator[Statement]:
+        """State each group's curve and counts. Its curve has a step for each event, so it would give those back."""
+        shown = np.append(self._shown_times(self._table_times), self._shown_times(_SHOWN_TIMES - 2))
+        sizes, events = [], []
+        for i, (group, size) in enumerate(zip(self.groups, self.group_sizes, strict=True)):
+            curve: list[Place] = [(key, i) for key in ("survival", "se", "ci", "median", "median_ci")]
+            curve += [("steps", i, key) for key in ("times", "survival", "se", "ci")]
+            yield Fact(Kind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), ("logrank",)])
+            yield Fact(Kind.SPREAD, size or 0, [*curve, ("at_risk", i)])
+            for place in np.unique(np.searchsorted(self.times, shown)).tolist():
+                yield Fact(Kind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
+            name = level_name(", ".join(self.by), group)
+            sizes.append(Fact(Kind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
+            happened = (size or 0) if None in self.events[i] else sum(filter(None, self.events[i]))
+            events.append(Fact(Kind.COUNT, happened, [*curve, ("events", i)]))
+        yield Total(sizes)
+        # A curve does not show its events in all, but a Cox model on its rows does.
+        yield Total(
+            events, Fact(Kind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
+        )
+
+    @property
+    def _table_times(self) -> int:
+        return _SHOWN_TIMES if self.step or self._has_every_time else 3 * _SHOWN_TIMES
+
     def _follow_up(self) -> str:
         if self.sizes:
             return "All follow-up is used." if self.end is None else f"Follow-up is censored at {number(self.end)}."
@@ -99,7 +125,7 @@ class Curve(Estimate):
         for i, group in enumerate(self.groups):
             events = [each for each in self.events[i] if each is not None]
             interval = "" if np.isnan(self.median_ci[i, 0]) else " to ".join(map(shown, self.median_ci[i]))
-            median = [shown(self.median[i]), interval]
+            median = [digits.HIDDEN] * 2 if np.isnan(self.survival[i, 0]) else [shown(self.median[i]), interval]
             known = [count(sum(events)), *median] if events else [digits.HIDDEN] * 3
             table.append([group, count(self.group_sizes[i]), *known])
         return table
@@ -146,7 +172,7 @@ class Curve(Estimate):
         ]
 
     def tables(self) -> Sequence[Part]:
-        return self._parts(_SHOWN_TIMES if self.step or self._has_every_time else 3 * _SHOWN_TIMES)
+        return self._parts(self._table_times)
 
     def printed(self) -> Sequence[Part]:
         return self._parts(_SHOWN_TIMES if self._has_every_time else 5 * _SHOWN_TIMES)
