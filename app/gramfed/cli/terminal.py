@@ -102,12 +102,14 @@ def show(blocks: Iterable[Part]) -> None:
 def show_result(result: Result, *, as_json: bool = False, saved_in: Path | None = None) -> None:
     if as_json:
         click.echo(result_json(result), nl=False)
-    else:
-        show(result_blocks(result, shutil.get_terminal_size().columns if sys.stdout.isatty() else _PIPED_WIDTH))
-        if saved_in is not None:
-            click.echo(f"The results are in {saved_in}. Open {saved_in / REPORT} in a browser.", err=True)
-    if result.confidential and (as_json or saved_in is not None):
-        click.echo(f"result.json and the other files with all digits are confidential. Share {PUBLICATION}.", err=True)
+        return
+    show(result_blocks(result, shutil.get_terminal_size().columns if sys.stdout.isatty() else _PIPED_WIDTH))
+    if saved_in is not None:
+        click.echo(f"The results are in {saved_in}. Open {saved_in / REPORT} in a browser.", err=True)
+        if result.confidential:
+            click.echo(
+                f"The files with all digits, such as result.json, are confidential. Share {PUBLICATION}.", err=True
+            )
 
 
 def check_models(result: Result) -> None:

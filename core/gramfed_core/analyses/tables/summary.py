@@ -104,7 +104,7 @@ class SummaryTable(Estimate):
             yield from ([indented(level), *cells] for level, cells in counted.items())
         if not counted:
             yield from self._numbers(name, column)
-        if any(count != 0 for count in column.missing):
+        if column.missing[-1] != 0:
             yield [indented("Missing"), *map(digits.count, column.missing)]
 
     def _numbers(self, name: str, column: ColumnSummary) -> Iterator[_Line]:
