@@ -39,7 +39,6 @@ DERIVED = 500
 KNOTS = 50
 TIMES = 2_000
 CURVE_GROUPS = 100
-CONDITIONS = 200  # each is a guarded cell, alone and crossed with every other
 POWER = 20
 IMPUTATIONS = 100
 LAMBDAS = 1_000

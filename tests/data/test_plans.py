@@ -241,7 +241,6 @@ def test_the_text_that_sites_approve_has_the_new_keys_only_if_they_are_used():
         ("y ~ cut(x, c(0, z))", {}, "cannot depend on the data"),
         ("y ~ log(x, bse = 2)", {}, 'does not support the argument "bse"'),
         ("y ~ x + I(2)", {}, "reads no column"),
-        ("y ~ cut(x, 0:300, labels = FALSE)", {}, "more than 200 thresholds"),
         ("y ~ x/10", {}, r"I\(a/10\)"),
         ("y ~ log(x)^2", {}, r"I\(log\(x\)\^2\)"),
         ("y ~ x:offset(z)", {}, "can only be added"),

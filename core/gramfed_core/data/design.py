@@ -76,7 +76,6 @@ class Catalogue:
         self._names = {INTERCEPT}
         self._designs: dict[tuple[str, bool], DesignMatrix] = {}
         self._size = 0
-        self._conditions: set[Variable] = set()
 
     @property
     def features(self) -> tuple[Feature, ...]:
@@ -172,9 +171,6 @@ class Catalogue:
             self._size += sum(piece.variable.expression.size for piece in feature.pieces)
             if not all(piece.variable.columns for piece in feature.pieces):
                 raise PlanError(f"{quoted(feature.name)} reads no column, so it is the same in every row.")
-            self._conditions.update(each for piece in feature.pieces for each in piece.variable.conditions)
-            if len(self._conditions) > limits.CONDITIONS:
-                raise PlanError(f"The plan's terms have more than {limits.CONDITIONS} thresholds, branches and knots.")
             if len(self._features) >= limits.COLUMNS:
                 raise PlanError(f"The plan has more than {limits.COLUMNS:,} columns and model terms.")
             if self._size > limits.PLAN_EXPRESSIONS:

@@ -28,7 +28,7 @@ class Expression:
     """It never changes. Two are equal if they do the same to the same columns, however they were written.
 
     Beside `OPERATIONS` there are "column", "lag" and "constant", whose one setting is the name, the `Lag` or the
-    number, and "holds", which is 1 where its operand is true and 0 in all other rows, even those where it fails.
+    number.
     """
 
     def __init__(self, operation: str, operands: tuple["Expression", ...], settings: tuple[Any, ...], text: str):
@@ -173,8 +173,6 @@ class Calculator:
                 raise PlanError(f"{quoted(expression.text)} needs a plan whose model has `unit` and `time`.")
             return Values(self._rows.lagged[expression.lags[0]])
         operands = [self.values(operand) for operand in expression.operands]
-        if expression.operation == "holds":
-            return Values((abs(operands[0].numbers) > 0).astype(np.float64))
         with np.errstate(all="ignore"):
             return _applied(expression, operands)
 

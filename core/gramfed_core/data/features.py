@@ -16,7 +16,6 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 SITE = "@site"  # in place of a column of groups: each site is one group
-SCARCE = 0.1  # the share of rows that must have a variable to give a stand-in for the others
 
 
 @frozen
@@ -44,12 +43,9 @@ class Feature:
 
 
 def _with_stand_ins(values: Floats, *, is_category: bool) -> Floats:
-    """The median value or the commonest level, which make no rare value commoner and bring no new digits.
-
-    Where hardly any row has a value, it is 0, so that those rows are the ones that differ from the rest.
-    """
+    """Fill the gaps with the median or the commonest level, which hold their place until they are imputed."""
     there = values[~np.isnan(values)]
-    if not SCARCE * len(values) <= len(there) < len(values):
+    if not 0 < len(there) < len(values):
         return np.where(np.isnan(values), 0.0, values)
     usual = np.bincount(there.astype(np.int64)).argmax() if is_category else np.quantile(there, 0.5, method="lower")
     return np.where(np.isnan(values), usual, values)
