@@ -18,7 +18,7 @@ NAMES = "abc"
 
 def run(folder, plan, tables=SITES, **policy):
     names = [f"s{i}" for i in range(len(tables))]
-    sites = [Site(name, table, folder, **policy) for name, table in zip(names, tables, strict=True)]
+    sites = [Site(name, table, folder, trust="members", **policy) for name, table in zip(names, tables, strict=True)]
     return finish(Board(names, **plan), sites)[0]
 
 
@@ -47,9 +47,9 @@ def plan_of(name):
         "two-level Poisson",
     ],
 )
-def test_a_policy_lets_them_through(name, tmp_path):
+def test_trusted_members_get_r_s_answers(name, tmp_path):
     """One site has only two rows of one arm in one year."""
-    result = run(tmp_path, plan_of(name), judge="pooled" if name.startswith("shared") else "mixed")
+    result = run(tmp_path, plan_of(name))
     assert not result.failed
     for key in ("coef", "se"):
         np.testing.assert_allclose(getattr(result.models["main"], key), np.array(CASES[name][key], dtype=float), 1e-5)
@@ -61,22 +61,21 @@ def test_a_row_of_leverage_1_costs_one_model(errors, tmp_path):
     plan = {"model": [{"formula": "y ~ x + alone", "errors": errors}, {"formula": "y ~ x", "errors": errors}]}
     rehearsed = gramfed.local(tables, plan)
     assert "leverage is 1" in rehearsed.failed["model1"]
-    real = run(tmp_path, plan, tables, min_count=0, max_leverage=1)
+    real = run(tmp_path, plan, tables)
     assert list(real.failed) == ["model1"]
     np.testing.assert_allclose(real.models["model2"].se, rehearsed.models["model2"].se)
 
 
 @pytest.mark.parametrize("kind", ["probit", "negative-binomial"])
 def test_a_policy_can_refuse_a_family(kind, tmp_path):
-    plan = plan_from(plan_of("probit" if kind == "probit" else "overdispersed"), sites=list(NAMES))
-    site = Site("a", SITES[0], tmp_path, analyses=("covariance", "logistic", "poisson"))
+    plan = plan_of("probit" if kind == "probit" else "overdispersed")
     with pytest.raises(GramfedError, match=kind):
-        site.prepared(plan).check()
+        run(tmp_path, plan, analyses=("covariance", "logistic", "poisson"))
 
 
 def test_a_site_is_warned_of_labels_that_look_like_years(tmp_path):
     plan = plan_from({"model": [{"formula": "y ~ x", "cluster": "g"}]}, sites=list(NAMES))
-    notes = Site("a", SITES[0].assign(g=SITES[0].year), tmp_path).prepared(plan).data.stats.notes
+    notes = Site("a", SITES[0].assign(g=SITES[0].year), tmp_path, trust="members").prepared(plan).data.stats.notes
     assert "look like years" in "".join(notes)
 
 

@@ -53,5 +53,5 @@ def test_fast_sums(name):
         "two-way both private",
     ],
 )
-def test_the_default_policy_lets_them_through(name, tmp_path):
-    assert_matches(run(tmp_path, SITES, plan_of(name)).result, name)
+def test_trusted_members_get_r_s_answers(name, tmp_path):
+    assert_matches(run(tmp_path, SITES, plan_of(name), trust="members").result, name)

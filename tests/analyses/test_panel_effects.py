@@ -82,7 +82,7 @@ def test_a_real_study_gives_r_s_answers_and_can_be_verified(lab, cli):
         "model"
     ]
     tables = {f"s{place}": site for place, site in enumerate(SITES)}
-    threads.study(lab, tables, models=models, levels=LEVELS, rows="own")
+    threads.study(lab, tables, 'trust = "members"', models=models, levels=LEVELS, rows="own")
     loaded = gramfed.load(lab.folder / "study").models
     for place, name in enumerate(names):
         assert digits(loaded[f"m{place}"].se, CASES[name]["se"]) >= 7
@@ -96,7 +96,7 @@ def test_a_real_study_gives_r_s_answers_and_can_be_verified(lab, cli):
 @pytest.mark.parametrize("name", ["two ways with lags clustered", "poisson clustered"])
 def test_a_unit_s_rows_may_lie_in_any_of_dask_s_partitions(name, tmp_path):
     dask, frames = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
-    (tmp_path / "policy.toml").touch()
+    (tmp_path / "policy.toml").write_text('trust = "members"')
     with dask.config.set(scheduler="synchronous"):
         sites = [frames.from_pandas(site.reset_index(drop=True), npartitions=2) for site in SITES]
         found = gramfed.local(sites, plan_of(CASES[name]["model"]), policy=tmp_path / "policy.toml")
@@ -105,7 +105,7 @@ def test_a_unit_s_rows_may_lie_in_any_of_dask_s_partitions(name, tmp_path):
 
 @pytest.mark.slow
 def test_a_consortium_answers_lags_under_a_standing_policy(lab):
-    policy = 'approve = "auto"\ncolumns = ["firm", "year", "x", "y", "z"]\n'
+    policy = 'trust = "members"\napprove = "auto"\ncolumns = ["firm", "year", "x", "y", "z"]\n'
     group = Group(lab, policy=policy, codebook=threads.toml(levels={"year": LEVELS["year"]}))
     for site, rows in zip(group.sites, SITES, strict=True):
         rows.to_csv(group.folder / f"{site}.csv", index=False)

@@ -22,8 +22,8 @@ def fit(tables=SITES, levels=LEVELS, **keys):
     return gramfed.local(tables, {"levels": levels, "model": {"formula": FORMULA, **keys}}).models["main"]
 
 
-def study(folder, plan, tables=SITES, **policy):
-    sites = [Site(name, table, folder, **policy) for name, table in zip("abc", tables, strict=True)]
+def study(folder, plan, tables=SITES):
+    sites = [Site(name, table, folder, trust="members") for name, table in zip("abc", tables, strict=True)]
     return finish(Board("abc", **plan | {"model": [plan["model"]] if "model" in plan else []}), sites)[0]
 
 
@@ -65,6 +65,14 @@ def test_random_folds_take_one_round_and_the_model_predicts(tmp_path):
             use()
 
 
+def test_models_with_folds_of_their_own_keep_their_own_rows():
+    sites = [site.assign(z=site.z.mask(site.index % 3 == 0)) for site in SITES]
+    keys = [{"formula": "y ~ x + w", "folds": 3}, {"formula": "y ~ x + z", "folds": 4}]
+    models = gramfed.local(sites, {"rows": "own", "model": [each | {"penalty": "lasso"} for each in keys]}).models
+    expected = [(sum(map(len, sites)), 3), (sum(site.z.count() for site in sites), 4)]
+    assert [(model.n, model.penalty.folds) for model in models.values()] == expected
+
+
 def test_an_empty_level_and_a_distant_origin_change_nothing():
     keys = {"formula": "y ~ x + arm", "penalty": "ridge", "folds": "year"}
     moved = fit([site.assign(x=site.x + 1e7) for site in SITES], LEVELS | {"arm": ["none", "a", "b", "c"]}, **keys)
@@ -82,7 +90,6 @@ def test_an_empty_level_and_a_distant_origin_change_nothing():
         ({"model": {"penalty": "lasso", "lambdas": [0]}}, "above 0"),
         ({"model": {"penalty": "lasso", "lambdas": [1], "folds": 5}}, "several `lambdas`"),
         ({"model": {"penalty": "lasso", "formula": "y ~ 0 + x"}}, "needs an intercept"),
-        ({"model": {"penalty": "lasso"}, "bootstrap": {}}, "deal its rows at random once"),
     ],
 )
 def test_what_cannot_be_done_is_refused(plan, words):

@@ -37,8 +37,9 @@ def test_against_lme4(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["unbalanced", "logistic"])
-def test_the_default_policy_leaves_the_answer_as_it_is(name, tmp_path):
-    result = totals.run(tmp_path, sites_in(ROWS.assign(site=ROWS.site % 3)), plan(**CASES[name]["model"])).result
+def test_trusted_members_get_the_exact_answer(name, tmp_path):
+    sites = sites_in(ROWS.assign(site=ROWS.site % 3))
+    result = totals.run(tmp_path, sites, plan(**CASES[name]["model"]), trust="members").result
     check(result.models["main"], CASES[name], 2e-4)
     assert result.models["main"].components.is_exact
 
