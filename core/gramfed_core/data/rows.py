@@ -56,5 +56,7 @@ def concatenated(blocks: Sequence[Rows]) -> Rows:
     codes = {name: np.concatenate([block.codes[name] for block in blocks]) for name in blocks[0].codes}
     groups = {name: np.concatenate([block.groups[name] for block in blocks]) for name in blocks[0].groups}
     lagged = {lag: np.concatenate([block.lagged[lag] for block in blocks]) for lag in blocks[0].lagged}
-    numbers, read_at = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("numbers", "places"))
+    numbers = np.concatenate([block.numbers for block in blocks])
+    known = [block.places for block in blocks if block.places is not None]
+    read_at = np.concatenate(known) if len(known) == len(blocks) else None
     return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at)
