@@ -10,9 +10,9 @@ from gramfed.operations.client import ClientOptions, take_part
 from gramfed.operations.inputs import as_plan, as_sites, as_sources
 from gramfed.operations.local import run_plan, stores_of
 from gramfed.operations.reading import READING, read_options
+from gramfed.operations.site_paths import rehearsal_policy
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
-from gramfed_client.policy_file import read_policy
 from gramfed_core.arguments import exported_with, shown
 from gramfed_core.errors import ArgumentError
 from gramfed_core.invitation import read_invitation
@@ -27,18 +27,25 @@ def local(
     plan: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
     policy: _PathLike | None = None,
+    trust: str | None = None,
     **reading: Any,
 ) -> Result:
     """Run a plan on tables that the caller holds: a list of the sites' data, or a dictionary of it by name.
 
     A site's data is a path, a table or a list of them. The plan is a path, TOML text, or a dictionary with a
-    plan's keys. Given the path of a `policy`, it rehearses a real study under that. `reading` takes the flags that
-    say how to read files.
+    plan's keys. Given the path of a `policy`, or `trust`, it rehearses a real study in which each site has those.
+    `reading` takes the flags that say how to read files.
     """
     checked, options = as_plan(plan), read_options(reading)
-    rules = None if policy is None else read_policy(Path(policy))
+    _check_trust("local", trust)
+    rules = rehearsal_policy(None if policy is None else Path(policy), trust, logging.getLogger("gramfed").warning)
     names, sites = as_sites(data)
     return run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules)
+
+
+def _check_trust(function: str, trust: object) -> None:
+    if trust not in (None, "none", "members"):
+        raise ArgumentError(f'{function}(): trust must be "members" or "none", not {shown(trust)}.')
 
 
 def _log_objections(note: str) -> None:
@@ -71,8 +78,7 @@ def contribute(
     """
     if not isinstance(fingerprint, str | None):  # it is first used when all sites have joined
         raise ArgumentError(f"contribute(): fingerprint must be text, not {shown(fingerprint)}.")
-    if trust not in (None, "none", "members"):
-        raise ArgumentError(f'contribute(): trust must be "members" or "none", not {shown(trust)}.')
+    _check_trust("contribute", trust)
     options, sources = read_options(reading), as_sources(data)
     at, to, rules = (None if path is None else Path(path) for path in (home, out, policy))
     client = ClientOptions(

@@ -19,7 +19,7 @@ from gramfed_core.analyses.survival.kaplan_meier import Curve
 from gramfed_core.analyses.tables.summary import SummaryTable
 from gramfed_core.arguments import exported, exported_class
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.errors import ModelError
+from gramfed_core.errors import ModelError, NetworkError, WaitingError
 from gramfed_core.invitation import read_invitation
 from gramfed_core.result import Result
 
@@ -151,8 +151,14 @@ class Network:
         return _only(tables, result)
 
     def questions(self) -> list[dict[str, object]]:
-        """Those that were asked from this home, the oldest first, each in the state in which it was last seen."""
-        return [held_json(held) for held in self._analyst.record.questions()]
+        """List the questions from this home, the oldest first, each in the state in which it was last seen.
+
+        If the coordinator can be reached, "waiting" says whom an open one awaits, and why.
+        """
+        waiting: dict[str, str] = {}
+        with contextlib.suppress(NetworkError, WaitingError):
+            waiting = self._analyst.waiting()
+        return [held_json(held, waiting) for held in self._analyst.record.questions()]
 
     def fetch(self, question: str, *, wait: bool = True) -> Result:
         """The answer to an earlier question, by its id or the start of that."""

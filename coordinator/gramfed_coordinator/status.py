@@ -6,6 +6,7 @@ from typing import Protocol
 
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_core.address import Address
+from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import Step
@@ -30,6 +31,9 @@ class Status:
     min_sites: int
     declined: tuple[str, ...]
     finished_earlier: tuple[str, ...]  # have ended the study although the log has not, as after a restore
+    protection: str  # that the plan needs: "matrix" or "trusted"
+    why_trust: str | None
+    site_command: str
 
     @property
     def can_reach_min_sites(self) -> bool:
@@ -58,12 +62,16 @@ def status_of(writer: LogWriter) -> Status:
         if step is Step.SEEDS:
             submitted = ()
         finished = writer.held.sites() | (writer.registry.with_outcome() & set(state.awaited))
+        need = need_of_study(state.charter)
         return Status(
             format=1,
             study=state.charter.name,
             step=(Step.JOIN if step is Step.CHARTER else step).value,
             round=state.round,
             fingerprint=state.fingerprint or None,
+            protection=need.protection,
+            why_trust=need.why_trust or None,
+            site_command=need.command,
             sites=sites,
             joined=tuple(site for site in sites if site in state.joins),
             submitted=submitted,

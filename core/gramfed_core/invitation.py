@@ -3,14 +3,16 @@
 import base64
 import hashlib
 import re
+import textwrap
 from dataclasses import field
 from pathlib import Path
 
 from gramfed_core import limits
 from gramfed_core.address import Address
+from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import is_site_name
+from gramfed_core.names import is_site_name, printable
 from gramfed_core.plan import Plan, plan_of
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import FORMAT as WIRE_FORMAT
@@ -73,16 +75,20 @@ class Invitation:
             if self.is_used
             else "Keep it secret: its token admits one site."
         )
-        head = (
-            f"# An invitation to a gramfed study. {secrecy}\n"
-            "# To run `gramfed client` with it is to approve the plan below, and no other.\n"
-            f"format = {FORMAT}\n"
-        )
         if self.role:
             head = (
                 f"# An invitation to a gramfed consortium. {secrecy}\n"
                 "# The plan below is the codebook. To enrol is to approve no question.\n"
+                "# A question beyond one matrix of sums waits at each site that runs without --trust-members.\n"
                 f'format = {CONSORTIUM_FORMAT}\nrole = "{self.role}"\n'
+            )
+        else:
+            need = (part for line in need_of_study(self.charter).lines() for part in textwrap.wrap(line, 110))
+            head = (
+                f"# An invitation to a gramfed study. {secrecy}\n"
+                "# To run `gramfed client` with it is to approve the plan below, and no other.\n"
+                + "".join(f"# {printable(line)}\n" for line in need)
+                + f"format = {FORMAT}\n"
             )
         return (
             f"{head}"

@@ -1044,10 +1044,31 @@ class Visit(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class HoldsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     WATCHING_FIELD_NUMBER: _builtins.int
     SEEN_FIELD_NUMBER: _builtins.int
     DECLINES_FIELD_NUMBER: _builtins.int
     STAMPS_FIELD_NUMBER: _builtins.int
+    HOLDS_FIELD_NUMBER: _builtins.int
     ASK_FIELD_NUMBER: _builtins.int
     CANCEL_FIELD_NUMBER: _builtins.int
     WANTS_STAMPS_FIELD_NUMBER: _builtins.int
@@ -1073,6 +1094,10 @@ class Visit(_message.Message):
         """as `Holding.stamp`, for each batch, and for all rows under the empty name"""
 
     @_builtins.property
+    def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """by question: why it waits at this site, "trust" or "codebook" """
+
+    @_builtins.property
     def ask(self) -> Global___Entry:
         """From an analyst.
         a serialised Ask and its signature
@@ -1085,6 +1110,7 @@ class Visit(_message.Message):
         seen: _builtins.bytes = ...,
         declines: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         stamps: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
+        holds: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         ask: Global___Entry | None = ...,
         cancel: _builtins.str = ...,
         wants_stamps: _builtins.bool = ...,
@@ -1092,7 +1118,7 @@ class Visit(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "batch", b"batch", "cancel", b"cancel", "declines", b"declines", "seen", b"seen", "stamps", b"stamps", "wants_stamps", b"wants_stamps", "watching", b"watching"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "batch", b"batch", "cancel", b"cancel", "declines", b"declines", "holds", b"holds", "seen", b"seen", "stamps", b"stamps", "wants_stamps", b"wants_stamps", "watching", b"watching"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1213,6 +1239,26 @@ class Standing(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class HoldsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     QUESTION_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     ASK_FIELD_NUMBER: _builtins.int
@@ -1222,6 +1268,7 @@ class Standing(_message.Message):
     DECLINES_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
+    HOLDS_FIELD_NUMBER: _builtins.int
     question: _builtins.str
     state: _builtins.str
     """"open", "answered", "declined", "cancelled", "failed" or "unknown" """
@@ -1247,6 +1294,10 @@ class Standing(_message.Message):
     def members(self) -> Global___Entry:
         """to whom it was put, once it has closed"""
 
+    @_builtins.property
+    def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """by awaited site, as in its last `Visit`"""
+
     def __init__(
         self,
         *,
@@ -1259,10 +1310,11 @@ class Standing(_message.Message):
         declines: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         reason: _builtins.str = ...,
         members: Global___Entry | None = ...,
+        holds: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "members", b"members"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "awaited", b"awaited", "declines", b"declines", "members", b"members", "question", b"question", "reason", b"reason", "round", b"round", "state", b"state", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "awaited", b"awaited", "declines", b"declines", "holds", b"holds", "members", b"members", "question", b"question", "reason", b"reason", "round", b"round", "state", b"state", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -20,6 +20,7 @@ _out = click.option("--out", type=PATH, metavar="DIR", help="Also write the resu
 )
 @click.option("--plan", "plan_path", type=PATH, metavar="FILE", help="Default: the numeric columns that all have.")
 @click.option("--policy", type=PATH, metavar="FILE", help="Rehearse a real study in which each site has this policy.")
+@click.option("--trust-members", is_flag=True, help="Rehearse a real study in which each site trusts the members.")
 @_out
 @options.as_json
 @options.scheduler
@@ -28,6 +29,7 @@ def local(
     files: tuple[str, ...],
     plan_path: Path | None,
     policy: Path | None,
+    trust_members: bool,
     out: Path | None,
     as_json: bool,
     scheduler: str | None,
@@ -45,8 +47,8 @@ def local(
     from gramfed.operations.local import run_plan, stores_of
     from gramfed.operations.reading import read_options
     from gramfed.operations.result_files import save
+    from gramfed.operations.site_paths import rehearsal_policy
     from gramfed.operations.sources import scheduled
-    from gramfed_client.policy_file import read_policy
     from gramfed_core.plan import Plan, read_plan
 
     plan = read_plan(plan_path) if plan_path else Plan()
@@ -54,9 +56,8 @@ def local(
         click.echo("study.toml is not used. To use it, pass --plan study.toml.", err=True)
     with terminal.narrated() as narrator, scheduled(scheduler):
         stores = stores_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
-        result = run_plan(
-            stores, plan, (lambda _: None) if as_json else narrator.note, read_policy(policy) if policy else None
-        )
+        note = (lambda _: None) if as_json else narrator.note
+        result = run_plan(stores, plan, note, rehearsal_policy(policy, "members" if trust_members else None, note))
     if out:
         save(result, out)
     terminal.show_result(result, as_json=as_json, saved_in=out)
@@ -107,6 +108,8 @@ def plan(file: str, out: Path | None, **reading: Any) -> None:
     from gramfed.operations.reading import read_options
     from gramfed_client.sources import Table
     from gramfed_client.sources.locations import shown_name
+    from gramfed_core.disclosure.need import need_of
+    from gramfed_core.plan import parse_plan
     from gramfed_core.storage import make_folder, write_atomically
 
     if out and os.path.lexists(out):
@@ -118,8 +121,8 @@ def plan(file: str, out: Path | None, **reading: Any) -> None:
         write_atomically(out, text)
     else:
         click.echo(text, nl=False)
-    for caution in cautions(profile):
-        click.echo(caution, err=True)
+    for line in [*cautions(profile), *need_of(parse_plan(text.decode()).question).lines()]:
+        click.echo(line, err=True)
     first = f"The draft is in {out}. Name" if out else "Save this as study.toml, name"
     named = f" {flag('--plan', out)}" if out and out != Path("study.toml") else ""
     click.echo(f"{first} the sites in it, and run: gramfed coordinator{named}", err=True)

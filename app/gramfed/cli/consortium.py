@@ -72,11 +72,11 @@ def ask(
             narrator.note(f"The question is {analyst.cancel(cancel)}.")
             return
         else:
-            analyst.enrol()
+            waiting = analyst.waiting()
             if as_json:
-                click.echo(json.dumps(list(map(held_json, analyst.record.questions())), indent=2))
+                click.echo(json.dumps([held_json(held, waiting) for held in analyst.record.questions()], indent=2))
             else:
-                terminal.show(held_parts(analyst.record, is_site=False))
+                terminal.show(held_parts(analyst.record, waiting, is_site=False))
             return
     if out:
         save(result, out)
@@ -100,9 +100,10 @@ def questions(home: Path | None, as_json: bool) -> None:
 
     with records_in(home) as records:
         if as_json:
-            click.echo(json.dumps([held_json(held) for record in records for held in record.questions()], indent=2))
+            found = [held_json(held, {}) for record in records for held in record.questions()]
+            click.echo(json.dumps(found, indent=2))
         else:
-            terminal.show(part for record in records for part in held_parts(record, is_site=True))
+            terminal.show(part for record in records for part in held_parts(record, {}, is_site=True))
 
 
 @click.command()
@@ -121,13 +122,15 @@ def approve(question: str | None, home: Path | None, fingerprint: str | None) ->
     if question is None and fingerprint is None:
         raise click.UsageError("Give a question's ID, or --fingerprint.")
     from gramfed.operations import membership
+    from gramfed_core.consortium.holds import NO_TRUST, REASONS
 
     if fingerprint is not None:
         membership.accept(home, fingerprint)
         click.echo("The members are accepted.", err=True)
     if question is not None:
         held = membership.decide(home, question, approve=True)
-        click.echo(f"Approved {held.asked.label}. The client answers it now, or at its next run.", err=True)
+        then = REASONS[NO_TRUST] if held.hold == NO_TRUST else "The client answers it now, or at its next run."
+        click.echo(f"Approved {held.asked.label}. {then}", err=True)
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """What would leave the site, the decision on that, and how the study then goes."""
 
 import hashlib
+from typing import Any
 
 from starlette.responses import Response
 
@@ -9,13 +10,15 @@ from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
 from gramfed.operations.background import Clients, activity_of, sent_events
 from gramfed.operations.dry_run import dry_run
 from gramfed.operations.matching import wanted_columns
-from gramfed.operations.membership import site_records
+from gramfed.operations.membership import review_again, site_records
 from gramfed.operations.participation import APPROVED, DECLINED, Participation
 from gramfed.operations.site_paths import find_policy
-from gramfed.render.consortium import ALSO_SENT
+from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST
 from gramfed.render.dry_run import DryRun, data_parts, sent_parts
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.row_source import LocalSource
+from gramfed_core.disclosure.need import PROMISES, need_of
+from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.errors import DataError, PlanError, PolicyError, StudyError
 
 SUMMARIES = {
@@ -59,7 +62,8 @@ def _site(visit: Visit) -> Participation:
 
 def _dry_run(visit: Visit, study: Participation) -> DryRun:
     table, invitation = study.table(visit.console.clients.password(study)), study.invitation
-    return dry_run(lambda: LocalSource(table), invitation.plan, invitation, study.home, None, lambda _: None)
+    said: dict[str, Any] = {"trust": study.choices.trust, "new_rows": study.choices.new_rows}
+    return dry_run(lambda: LocalSource(table), invitation.plan, invitation, study.home, None, lambda _: None, **said)
 
 
 def show_review(visit: Visit) -> Response:
@@ -72,7 +76,11 @@ def show_review(visit: Visit) -> Response:
             run = _dry_run(visit, study)
         except (DataError, PlanError, PolicyError) as error:
             fault = str(error)
-    policy = find_policy(None, study.home, lambda _: None)[0]
+    notices: list[str] = []
+    policy = find_policy(None, study.home, notices.append, study.choices.trust)[0]
+    if study.is_member and policy.approve == "auto" and policy.trusts_members:
+        notices.append(AUTOMATIC_TRUST)
+    refusal = str(run.refusal or "") if run else ""
     return visit.show(
         "review",
         study=study,
@@ -86,8 +94,23 @@ def show_review(visit: Visit) -> Response:
         rules=in_words(policy),
         plan_hash=hashlib.sha256(study.invitation.charter.plan_text.encode()).hexdigest(),
         also_sent=ALSO_SENT,
+        notices=notices,
+        promise=PROMISES[TRUSTED],
+        need=None if study.is_member else need_of(plan.question),
+        policy_trusts=find_policy(None, study.home, lambda _: None)[0].trusts_members,
+        offers_trust=study.is_member or study.choices.trusts_members or "--trust-members" in refusal,
+        offers_id=study.is_member or study.options.id or study.choices.new_rows or "--id" in refusal,
         warning=visit.warning(study),
     )
+
+
+def choose_terms(visit: Visit) -> Response:
+    study = _site(visit)
+    trusts, new_rows = bool(visit.field("trust")), bool(visit.field("new_rows"))
+    if study.choose_terms(trusts_members=trusts, id_column=visit.field("id"), new_rows=new_rows):
+        visit.console.clients.stop(study)
+        review_again(study.home)
+    return go(url_of(study, "review"))
 
 
 def show_progress(visit: Visit) -> Response:
@@ -138,4 +161,4 @@ def decide(visit: Visit) -> Response:
     return go(url_of(study, "progress"))
 
 
-PAGES = [page("/study/{key}/review", show_review), page("/study/{key}/progress", show_progress, decide)]
+PAGES = [page("/study/{key}/review", show_review, choose_terms), page("/study/{key}/progress", show_progress, decide)]

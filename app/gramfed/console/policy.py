@@ -1,6 +1,7 @@
 """The policy as a form, with each rule explained."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from starlette.responses import Response
@@ -8,8 +9,11 @@ from starlette.responses import Response
 from gramfed.console.visit import Visit, go, page, url_of
 from gramfed.operations.membership import review_again
 from gramfed.operations.site_paths import find_policy, policy_to_edit, save_policy
+from gramfed.render.consortium import AUTOMATIC_TRUST
 from gramfed_core.analyses.registry import policy_kinds
+from gramfed_core.disclosure.need import PROMISES
 from gramfed_core.disclosure.policy import Policy, line
+from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 
@@ -27,9 +31,17 @@ class Rule:
 
 _YES_NO = (("false", "No"), ("true", "Yes"))
 GROUPS = {
+    "Whom you trust": [
+        Rule(
+            "trust",
+            "Trust the members of every study",
+            f"With trust, any analysis's totals are sent, exactly. {' '.join(PROMISES[TRUSTED])}",
+            (("none", "No: send one checked matrix"), ("members", "Yes: an agreement binds them")),
+        ),
+    ],
     "How many people stand behind a number": [
         Rule("min_sites", "Fewest sites in a total", "With only two, each can work out the other's sums."),
-        Rule("min_rows", "Fewest rows in an analysis", "An analysis with fewer of your rows is refused or left out."),
+        Rule("min_rows", "Fewest rows in an analysis", "Of your own rows. Under trust, of all sites' rows together."),
         Rule(
             "min_count",
             "Fewest people behind a sum",
@@ -49,11 +61,7 @@ GROUPS = {
             "judge",
             "Whose rows count toward those numbers",
             "Only totals are read, so other sites' rows can cover a small group here. That relies on their word.",
-            (
-                ("site", "Only ours"),
-                ("mixed", "Ours, and all for small groups"),
-                ("pooled", "All sites' (suits a small centre)"),
-            ),
+            (("site", "Only ours"), ("mixed", "Ours, and all for small groups")),
         ),
         Rule(
             "colluders",
@@ -73,7 +81,7 @@ GROUPS = {
             "allow_site_means",
             "Allow totals that show this site's own averages",
             "They are no person's values, and papers often print them.",
-            (("", "Mostly, with a notice"), *_YES_NO),
+            _YES_NO,
         ),
         Rule(
             "allow_repeat",
@@ -92,7 +100,7 @@ GROUPS = {
         Rule(
             "approve",
             "Who approves a consortium's questions",
-            "To approve automatically, you must list the columns above. All other rules hold either way.",
+            f"To approve automatically, you must list the columns above. {AUTOMATIC_TRUST}",
             (("ask", "A person, each time"), ("auto", "These rules, automatically")),
         ),
         Rule("daily_questions", "Most automatic approvals in a day", "Further questions wait for a person."),
@@ -104,6 +112,7 @@ RULES = [rule for rules in GROUPS.values() for rule in rules]
 def entered(policy: Policy) -> dict[str, str]:
     """The form's fields. `further` has the lines of any rule that has no field of its own."""
     fields = {}
+    policy = replace(policy, judge="mixed") if policy.judge == "pooled" else policy  # which is how it acts
     for rule in RULES:
         value = getattr(policy, rule.key)
         fields[rule.key] = "\n".join(value or ()) if rule.is_list else "" if value is None else str(value).lower()

@@ -13,6 +13,7 @@ from gramfed.operations.participation import Participation
 from gramfed.render.consortium import ALSO_SENT
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.consortium.record import PENDING, MemberRecord
+from gramfed_core.consortium.holds import REASONS
 from gramfed_core.errors import StudyError
 from gramfed_core.plan import plan_of
 
@@ -67,6 +68,7 @@ def show_question(visit: Visit) -> Response:
             home=visit.home(),
             charter=record.charter,
             held=found[0],
+            reasons=REASONS,
             parts=(sent + ending).split("\n\n") if sent else [],
             verdict=verdict.strip(),
             plan=plan,

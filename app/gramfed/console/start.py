@@ -15,6 +15,7 @@ from gramfed.operations.site_paths import invitations_here
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.consortium.record import PENDING
 from gramfed_core import limits
+from gramfed_core.disclosure.need import PROMISES, need_of
 from gramfed_core.errors import PlanError
 from gramfed_core.storage import read_limited
 
@@ -73,7 +74,8 @@ def show_invitation(visit: Visit) -> Response:
     plan, is_codebook = study.invitation.plan, bool(study.invitation.role)
     wanted = wanted_columns(plan.question, is_codebook=is_codebook)
     asked = list(asked_in_words(plan.question))
-    return visit.show("invitation", study=study, plan=plan, wanted=wanted, asked=asked, warning=visit.warning(study))
+    facts = {"need": None if is_codebook else need_of(plan.question), "warning": visit.warning(study)}
+    return visit.show("invitation", study=study, plan=plan, wanted=wanted, asked=asked, promises=PROMISES, **facts)
 
 
 PAGES = [

@@ -22,6 +22,10 @@ from gramfed_client.transport.base import Transport
 from gramfed_client.transport.files import FileTransport
 from gramfed_core.address import Address
 from gramfed_core.consortium.members import is_same_fingerprint
+from gramfed_core.disclosure.decision import forbidden, needs_trust
+from gramfed_core.disclosure.objections import refuse
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.disclosure.protection import one_matrix, outline_before_joining
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
@@ -119,6 +123,19 @@ def _check_old_totals(result: Result, home: Path, out: Path | None, narrator: Na
         )
 
 
+def _require_trust(invitation: Invitation, home: Home, policy: Policy) -> None:
+    """Stop a site that lacks the trust which the plan needs, before any row is read.
+
+    A site that forgets the flag in mid-study stops here too, and does not withdraw for good.
+    """
+    question = invitation.plan.question
+    if policy.trusts_members or StudyRecord(home, invitation).progress().ended:
+        return
+    if not one_matrix(outline := outline_before_joining(question)):
+        refuse(() if question.is_open else forbidden(policy, outline))  # trust would not lift these
+        refuse([needs_trust(outline)])
+
+
 def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narrator: Narrator) -> Result:
     """With no `store`, the site withdraws."""
     invitation = client.invitation
@@ -136,6 +153,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
         try:
             policy, prepared = find_policy(client.policy, home.folder, narrator.note, client.trust)[0], None
             if store is not None:
+                _require_trust(invitation, home, policy)
                 provenance = Provenance(home.key_for("rows"), client.new_rows)
                 prepared = PreparedData(store(), invitation.plan, policy, provenance, home.folder)
                 narrator.note("\n".join([*prepared.data.stats.notes, prepared.data.summary()]))

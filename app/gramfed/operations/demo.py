@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from gramfed.render.consortium import AUTOMATIC_TRUST
 from gramfed.render.progress import Narrator
 from gramfed_core.errors import StorageError, StudyError
 from gramfed_core.plan import read_plan
@@ -58,6 +59,7 @@ def _hospitals(
     root = (folder or Path(tempfile.mkdtemp(prefix="gramfed-demo-"))).absolute()
     example, centre = importlib.resources.files("gramfed_example"), root / "coordinator"
     example = example / "trial" if is_trial else example
+    site_flags = ["--trust-members"] if is_trial or "--consortium" in flags else []
     make_folder(root)
     with storage_errors(root), contextlib.ExitStack() as stack:
         if any(root.iterdir()):
@@ -72,7 +74,7 @@ def _hospitals(
             _invite(root, site, processes, deadline)
             (root / site / "home" / "policy.toml").write_text(policy, "utf-8")  # whatever the user's own policy says
             (root / site / "local.csv").write_bytes((example / f"{site}.csv").read_bytes())
-            arguments = ["client", "--data", "local.csv", "--home", "home"]
+            arguments = ["client", "--data", "local.csv", "--home", "home", *site_flags]
             processes[root / site] = stack.enter_context(_process(root / site, arguments, narrator))
         yield root, processes, deadline
 
@@ -98,7 +100,9 @@ def run_consortium_demo(folder: Path | None, narrator: Narrator, show: Callable[
     """`show` is given the folder of each answer."""
     policy = f'approve = "auto"\ncolumns = {toml_list(["age", "bmi", "sbp", "smoking", "readmitted"])}\n'
     with _hospitals(folder, ["--consortium"], policy, narrator) as (root, processes, deadline):
-        narrator.note(f"\nEach site's policy.toml lets it answer without asking its officer:\n{policy}")
+        narrator.note(
+            f"\nEach site's policy.toml lets it answer without asking its officer:\n{policy}{AUTOMATIC_TRUST}\n"
+        )
         analyst = root / "analyst"
         _invite(root, analyst.name, processes, deadline)
         for name, keys in _QUESTIONS.items():

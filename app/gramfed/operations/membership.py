@@ -11,7 +11,7 @@ from gramfed.operations.client import ClientOptions, grpc_transport, held_home
 from gramfed.operations.dry_run import reviewed
 from gramfed.operations.result_files import save
 from gramfed.operations.site_paths import find_policy
-from gramfed.render.consortium import ALSO_SENT, question_heading
+from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST, question_heading
 from gramfed.render.dry_run import dry_run_parts
 from gramfed.render.progress import Narrator
 from gramfed_client.consortium.acceptance import accepts
@@ -24,13 +24,14 @@ from gramfed_client.row_source import RowSource
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_client.transport.files import ConsortiumFiles
 from gramfed_core.consortium.asked import DECLINED, SHORT_ID, Asked
+from gramfed_core.consortium.holds import NO_TRUST
 from gramfed_core.consortium.members import is_same_fingerprint
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import text_table
 from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import SITE
-from gramfed_core.names import quoted
+from gramfed_core.names import listed, quoted
 from gramfed_core.result import Result
 
 
@@ -54,6 +55,8 @@ class _Observer:
 
     def policy(self) -> Policy:
         policy, self._policy_file = find_policy(self._client.policy, self._home.folder, self._warn, self._client.trust)
+        if policy.approve == "auto" and policy.trusts_members:
+            self._warn(f"Notice: {AUTOMATIC_TRUST} They are {listed(policy.columns or (), 50) or 'none'}.")
         return policy if self._client.trusts_first_members else replace(policy, require_fingerprint=True)
 
     def status(self, text: str) -> None:
@@ -67,7 +70,8 @@ class _Observer:
     def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None:
         pass
 
-    def pending(self, asked: Asked, prepare: Callable[[], PreparedData], policy: Policy) -> str:
+    def pending(self, held: Held, prepare: Callable[[], PreparedData], policy: Policy) -> str:
+        asked = held.asked
         try:
             prepared = prepare()
             past = self._home.ledger.sent(asked.id)
@@ -77,7 +81,8 @@ class _Observer:
             parts.append(str(run.refusal or "The policy allows this question. Nothing has been sent."))
         except (DataError, PlanError, PolicyError) as error:
             parts = [f"This site cannot answer it as things stand. {error}"]
-        self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
+        if held.hold != NO_TRUST:
+            self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
         return "\n\n".join(parts)
 
     def answered(self, asked: Asked, result: Result) -> None:
@@ -147,7 +152,8 @@ def decide(home: Path | None, question: str, *, approve: bool) -> Held:
             raise StudyError(f"{quoted(question)} is not the id of one question. {advice}")
         [(record, held)] = found
         if approve:
-            is_done = record.move(held.asked.id, [PENDING], APPROVED) or held.state == APPROVED
+            hold = NO_TRUST if held.hold == NO_TRUST else ""  # an approval gives no trust
+            is_done = record.move(held.asked.id, [PENDING], APPROVED, hold) or held.state == APPROVED
         else:
             is_done = record.move(held.asked.id, [PENDING, APPROVED], DECLINED, "approve") or held.state == DECLINED
         if not is_done:
@@ -160,7 +166,7 @@ def review_again(home: Path) -> None:
     with site_records(home) as records:
         for record in records:
             for held in record.open_questions():
-                record.move(held.asked.id, [PENDING], PENDING)
+                record.move(held.asked.id, [PENDING], PENDING, held.hold)
 
 
 def accept(home: Path | None, fingerprint: str) -> None:

@@ -64,7 +64,8 @@ def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
     reason = (folder / _REASON).read_text(encoding="utf-8") if os.path.isfile(folder / _REASON) else None
     head = asked.id, asked.charter.name, asked.analyst, asked.batch or None, when, state
     declined = dict(now.declines) if state == OPEN else {}
-    return QuestionStatus(*head, now.step or None, now.round, tuple(now.awaited), declined, reason, str(folder))
+    progress = now.step or None, now.round, tuple(now.awaited)
+    return QuestionStatus(*head, *progress, declined, reason, str(folder), dict(now.holds))
 
 
 def overview(client: ClientOptions) -> Overview:

@@ -37,11 +37,18 @@ class Choices:
     needs_password: bool = False
     batches: str = ""
     steps_done: int = 0  # of the data, its columns and its values
+    trusts_members: bool = False  # as --trust-members
+    new_rows: bool = False  # as --new-rows
     decision: str = ""  # APPROVED or DECLINED
     confirmed: str = ""  # the fingerprint that was compared
     address: str = ""
     proxy: str = ""
     draft: str = ""  # an analyst's last plan
+
+    @property
+    def trust(self) -> str | None:
+        """Return the trust that stands in place of the policy's, if any does."""
+        return "members" if self.trusts_members else None
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -118,6 +125,17 @@ class Participation:
             self.unapprove(steps_done)
             save_settings(options, self.settings_file)
 
+    def choose_terms(self, *, trusts_members: bool, id_column: str, new_rows: bool) -> bool:
+        """Keep what the review page asks, and return whether it changed. A change voids the approval."""
+        choices, options = self.choices, replace(self.options, id=id_column or None)
+        checked(options)
+        if (trusts_members, new_rows, options) == (choices.trusts_members, choices.new_rows, self.options):
+            return False
+        self.unapprove(choices.steps_done)
+        self.choose(trusts_members=trusts_members, new_rows=new_rows)
+        save_settings(options, self.settings_file)
+        return True
+
     def use_copy(self, name: str, content: Iterable[bytes]) -> None:
         """A browser hands over a file's bytes and not its place, so the home keeps a copy."""
         name = re.sub(r"[^\w.() -]", "_", name.replace("\\", "/").rpartition("/")[2])[-50:].strip(". ")
@@ -155,12 +173,12 @@ class Participation:
         """The matches stay, and under the same name the layout too. Any earlier copy goes."""
         is_corrected = os.path.basename(data) == os.path.basename(self.choices.data)
         self.unapprove(0)
-        self.choose(data=data, batches=batches, needs_password=needs_password)
+        self.choose(data=data, batches=batches, needs_password=needs_password, new_rows=False)
         for copy in self.folder.glob("data/*"):
             if str(copy) != data:
                 copy.unlink()
         old = self.options
-        matches = ReadOptions(missing=old.missing, rename=old.rename, ignore=old.ignore, recode=old.recode)
+        matches = ReadOptions(missing=old.missing, rename=old.rename, ignore=old.ignore, recode=old.recode, id=old.id)
         save_settings(old if is_corrected else matches, self.settings_file)
 
     def sheets(self) -> list[str]:
@@ -202,4 +220,5 @@ class Participation:
         choices, out = self.choices, self.home / RESULTS
         out = out if self.invitation.role else out / self.invitation.charter.study_id
         route = choices.address or None, choices.proxy or None
-        return ClientOptions(self.invitation, self.home, out, None, *route, trusts_first_members=False)
+        client = ClientOptions(self.invitation, self.home, out, None, *route, trusts_first_members=False)
+        return replace(client, trust=choices.trust, new_rows=choices.new_rows)

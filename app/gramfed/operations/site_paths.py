@@ -29,16 +29,37 @@ def find_invitation(path: Path | None) -> Invitation | None:
     return read_invitation(found[0]) if found else None
 
 
+def with_trust(policy: Policy, trust: str | None, note: Callable[[str], None]) -> Policy:
+    """Return the policy with the trust that a flag or an argument states in place of its own."""
+    policy = replace(policy, trust=trust or policy.trust)
+    if policy.judge == "pooled" and not policy.trusts_members:
+        note(
+            'Notice: judge = "pooled" now acts as "mixed", so this site\'s own rows must pass the rules. For a small '
+            'site to take part as it is, use --trust-members (or trust = "members" in the policy).'
+        )
+    return policy
+
+
 def find_policy(
     path: Path | None, home: Path | None, note: Callable[[str], None], trust: str | None = None
 ) -> tuple[Policy, Path | None]:
-    """The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all."""
+    """Return a site's policy and its file.
+
+    The coordinator chooses the site's name and so its default home. The policy beside the homes holds for all.
+    """
     if path is None:
         path = next(filter(os.path.lexists, (folder / _POLICY for folder in (home, homes()) if folder)), None)
         if os.path.exists(_POLICY) and not (path and path.resolve() == Path(_POLICY).resolve()):
             note(f"Warning: the {_POLICY} in this folder is not used. Pass it to --policy, or move it to {homes()}.")
     policy = Policy() if path is None else read_policy(path)
-    return replace(policy, trust=trust or policy.trust), path
+    return with_trust(policy, trust, note), path
+
+
+def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str], None]) -> Policy | None:
+    """Return every site's policy in a local rehearsal. With no file and no word on trust, no rule applies."""
+    if path is None and trust is None:
+        return None
+    return with_trust(Policy() if path is None else read_policy(path), trust, note)
 
 
 def policy_to_edit(home: Path, *, is_default: bool) -> Path:

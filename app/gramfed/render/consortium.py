@@ -1,7 +1,7 @@
 """A consortium's members and questions, in words."""
 
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from gramfed.render.progress import Narrator, awaiting
@@ -10,7 +10,10 @@ from gramfed_coordinator.consortium.status import ConsortiumStatus, MemberStatus
 from gramfed_coordinator.consortium.store import QuestionRow
 from gramfed_core.address import Address
 from gramfed_core.consortium.asked import OPEN, SHORT_ID, Asked
+from gramfed_core.consortium.holds import NO_TRUST, REASONS, explain_holds
 from gramfed_core.consortium.members import Members
+from gramfed_core.disclosure.need import Need
+from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.engine.display import Part
 from gramfed_core.names import listed, printable, quoted
 from gramfed_core.portable import flag
@@ -21,6 +24,10 @@ ALSO_SENT = (
     "The members also learn the names of this site's batches, and whether its files or its number of rows have "
     "changed. If it declines, they learn the rule's name. Every analyst can read the totals."
 )
+AUTOMATIC_TRUST = (
+    "With trust and automatic approval, no person looks at a question, so the analysts could read each person's "
+    "values in the columns that the policy lists."
+)
 CHANGED = "The members get a new fingerprint, which each site must accept. Open questions end."
 
 
@@ -28,7 +35,8 @@ def question_heading(asked: Asked) -> str:
     return f"Question {asked.label} from {asked.analyst}, on {f'batch {asked.batch}' if asked.batch else 'all rows'}"
 
 
-def held_json(held: Held) -> dict[str, object]:
+def held_json(held: Held, waiting: Mapping[str, str]) -> dict[str, object]:
+    """Describe a question. `waiting` says whom each of an analyst's open questions awaits, by its id."""
     asked = held.asked
     return {
         "id": asked.id,
@@ -39,10 +47,12 @@ def held_json(held: Held) -> dict[str, object]:
         "time": datetime.datetime.fromtimestamp(held.time, datetime.UTC).isoformat(),
         "plan": asked.charter.plan_text,
         "detail": held.detail or None,
+        "held": held.hold or None,
+        "waiting": waiting.get(asked.id) or REASONS.get(held.hold),
     }
 
 
-def held_parts(record: MemberRecord, *, is_site: bool) -> Iterator[Part]:
+def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: bool) -> Iterator[Part]:
     members, questions = record.members(), record.questions()
     yield f"Consortium {quoted(record.charter.name)}"
     if members is None:
@@ -63,7 +73,11 @@ def held_parts(record: MemberRecord, *, is_site: bool) -> Iterator[Part]:
         short, plan = held.asked.id[:SHORT_ID], "\n".join(map(printable, held.asked.charter.plan_text.splitlines()))
         yield f"{question_heading(held.asked)}:\n\n{plan}"
         yield held.detail or "The client shows what would leave once the members are accepted."
-        yield f"To decide: gramfed approve {short}, or gramfed decline {short}"
+        approve = "" if held.hold == NO_TRUST else f"gramfed approve {short}, or "
+        yield f"To decide: {approve}gramfed decline {short}"
+    for held in questions:
+        if why := waiting.get(held.asked.id) or (held.hold and f"It is held here. {REASONS[held.hold]}"):
+            yield f"Question {held.asked.label}: {why}"
 
 
 def _presence(member: MemberStatus) -> str:
@@ -75,7 +89,8 @@ def _presence(member: MemberStatus) -> str:
 def question_progress(question: QuestionStatus) -> str:
     declines = [f"{site} declined ({rule})." for site, rule in question.declined.items()]
     if question.state == OPEN:
-        return " ".join([awaiting(question.step or "", question.round, question.awaited), *declines])
+        waiting = awaiting(question.step or "", question.round, question.awaited)
+        return " ".join(filter(None, [waiting, explain_holds(question.held), *declines]))
     return " ".join([*declines, question.reason or question.folder])
 
 
@@ -107,7 +122,8 @@ class ConsortiumCommentary:
             )
         if invitations:
             self._note("\n  ".join(["Send each member its own invitation, by a safe route:", *map(str, invitations)]))
-            self._note("An analyst runs: gramfed ask --plan FILE\nA site runs: gramfed client --data local.csv")
+        self._note(f"An analyst runs: gramfed ask --plan FILE\nA site runs: {Need(MATRIX).command}")
+        self._note(f"To answer questions beyond one matrix too, it runs: {Need(TRUSTED).command}")
 
     def enrolled(self, members: Members | None, unenrolled: list[str]) -> None:
         if members is not None:

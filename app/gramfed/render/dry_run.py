@@ -11,8 +11,10 @@ from gramfed_core.data.syntax import parse_expression
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.words import in_words
 from gramfed_core.disclosure.decision import Decision
+from gramfed_core.disclosure.need import PROMISES, TITLES, need_of
 from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy
+from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.engine import flow
 from gramfed_core.engine.analysis import labels
 from gramfed_core.engine.display import Part, number
@@ -39,6 +41,11 @@ class DryRun:
     @property
     def notices(self) -> Sequence[str]:
         return self.decision.notices
+
+    @property
+    def protection(self) -> str:
+        """Return the way in which the sums would leave, or would have to if the site refuses."""
+        return TRUSTED if self.decision.relies_on_trust or self.prepared.evidence.query is None else MATRIX
 
     @property
     def refusal(self) -> PolicyError | None:
@@ -103,13 +110,12 @@ def _leaving(run: DryRun) -> Iterator[str]:
         if coding.labels:
             codes = listed(coding.labels, len(coding.labels))
             yield f"    two bytes of a hash of the value label of each of these codes of {name}: {codes}"
-    yield "    its policy's min_rows, min_count, min_cell and colluders, and whether it needs a count round: " + (
-        "it does" if run.decision.checks else "it does not"
-    )
+    checks = f"the checks that it asks of the pool: {listed(sorted(run.decision.checks)) or 'none'}"
+    yield f"    its policy's min_rows, min_count, min_cell and colluders, and {checks}"
     yield "- Masked, so that only the total over the sites can be read:"
     yield f"    {flow.DESCRIPTION}"
-    yield "    whether this site declines a query"
-    yield "    if any site needs a count round: each guarded cell's count up to a cap, and whether it is few here"
+    yield "    whether this site declines a query, and whether it relies on trust"
+    yield "    if any site asks for a check: the counts of people that the check needs, before any value is summed"
     queries = outline.queries
     for rows in dict.fromkeys(query.rows for query in queries):
         yield f"  Over {rows.describe()}:" if rows.gaps or _rows_differ(outline) else "  Over the complete rows:"
@@ -126,25 +132,20 @@ def _leaving(run: DryRun) -> Iterator[str]:
 
 def _shown(run: DryRun) -> Iterator[str]:
     outline, policy = run.prepared.outline, run.policy
-    yield "What the totals show, to the coordinator and to every site"
-    yield (
-        "- For each level and flag, and for each two of them, how many rows of all sites have it"
-        + (", even if that is one person." if policy.min_cell == 1 else f", if that is at least {policy.min_cell}.")
-    )
-    yield (
-        "- The sum of each value, such as an age, over those rows. Each such sum, and the difference of any two, "
-        f"rests on at least {policy.min_count} people; "
-        + ("so does any combination of them." if policy.judge == "site" else "a combination of three or more may not.")
-    )
-    if policy.judge != "site":
-        yield "  Where this site has fewer, that relies on the counts that the other sites state."
+    yield f"What the totals show, to the coordinator and to every site ({TITLES[run.protection]})"
+    if run.protection == TRUSTED:
+        yield "- Every sum above, exactly, over all sites. A count may be of one person."
+    else:
+        least = "even if that is one" if policy.min_cell == 1 else f"if that is at least {policy.min_cell}"
+        yield "- The number of rows, and the sum of each column and of each product of two, over all sites."
+        yield f"- So also how many people have each level or flag, and each two of them, {least}."
+    yield from (f"- {sentence}" for sentence in PROMISES[run.protection])
+    if run.decision.checks:
+        yield "- The checks on the pool rely on the counts that the other sites state."
     if outline.by_site:
         yield f"- This site's own number of rows, sums or scores, from {labels(outline.by_site)}."
-    if policy.allow_site_means is not False:
-        yield (
-            "- This site's own sums, where it alone has a level, or a column is constant within each site"
-            + (", or few other sites have rows for an analysis." if outline.question.sites_may_lack_rows else ".")
-        )
+    elif policy.allow_site_means:
+        yield "- This site's own sums, if it alone has a level or the rows, or a column is constant within each site."
 
 
 def _level_counts(run: DryRun) -> Iterator[str]:
@@ -180,6 +181,7 @@ def dry_run_parts(run: DryRun) -> list[Part]:
     question, sites = run.prepared.plan.question, run.prepared.plan.roster.sites
     return [
         "\n".join([f"Study {quoted(question.name)}, with sites {listed(sites, 200)}.", *question.assumptions()]),
+        need_of(question).sentence,
         *data_parts(run),
         *sent_parts(run),
         f"The policy ({run.policy_file or 'the defaults'}): {', '.join(run.policy.lines())}.",

@@ -4,8 +4,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gramfed_client.ledger import Entry
+from gramfed_core.disclosure.need import TITLES
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.names import listed, quoted
+
+
+def _protection(study: Sequence[Entry]) -> dict[str, str]:
+    """Return how a study's sums were protected, and whether the site gave its trust. Release 0.1.0 noted neither."""
+    ways = [entry["protection"] for entry in study if entry.get("protection")]
+    facts = {"Protection": TITLES[ways[0]]} if ways else {}
+    trusting = [entry for entry in study if entry.get("trust") == "members"]
+    return facts | ({"Trust in the members": f"given on joining, {trusting[0]['time']}"} if trusting else {})
 
 
 def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
@@ -22,6 +31,7 @@ def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
             "Sites": listed(last["sites"], 200),
             "Columns summed": listed(summed, 50) or "none",
             "Columns only named": listed(named, 50) or "none",
+            **_protection(study),
             "Plan (SHA-256)": last["plan_sha256"],
             "Fingerprint": last["fingerprint"] or "none yet",
         }

@@ -9,7 +9,7 @@ _SENT = {
     "join": "Joined: sent this site's public keys, column names and policy's counts.",
     "shares": "Sent the encrypted shares that let the study go on if a site drops out.",
     "seeds": "Sent the encrypted seeds by which the sites check a large total.",
-    "count": "Round {}: sent the masked counts of the guarded cells.",
+    "count": "Round {}: sent the masked counts that the pool checks before any value is summed.",
     "submit": "Round {}: sent the masked sums.",
     "confirm": "Signed the list of the sites that remain.",
     "reveal": "Sent the shares that unmask the total.",

@@ -7,6 +7,7 @@ from gramfed.render.progress import Narrator, awaiting
 from gramfed_coordinator.exchange import Fate, Receipt
 from gramfed_coordinator.status import Status
 from gramfed_core.address import Address
+from gramfed_core.disclosure.need import Need, need_of_study
 from gramfed_core.errors import GramfedError
 from gramfed_core.names import listed, quoted
 from gramfed_core.portable import flag
@@ -53,13 +54,24 @@ def advice(now: Status) -> list[str]:
     return notes
 
 
+def _need(now: Status) -> Need:
+    return Need(now.protection, now.why_trust or "")
+
+
+def _awaiting(now: Status) -> str:
+    """Say who is awaited. A site without trust stops before it joins, so only this can tell the operator why."""
+    line = awaiting(now.step, now.round, now.awaited)
+    may_lack_trust = now.step == "join" and _need(now).is_trust
+    return f"{line} This plan needs --trust-members at each site." if may_lack_trust else line
+
+
 def next_move(now: Status) -> str:
     if now.step == "ended" and not now.awaited:
         line = "The study has ended. `gramfed verify` checks its result against the log."
     elif now.step == "call":
         line = "The next move is the coordinator's. If it is not running, start it with `gramfed coordinator`."
     else:
-        line = awaiting(now.step, now.round, now.awaited)
+        line = _awaiting(now)
         if now.step == "join" and len(now.joined) >= now.min_sites:
             line += " `gramfed close` goes on without them."
         elif now.step == "ended":
@@ -69,6 +81,7 @@ def next_move(now: Status) -> str:
 
 def status_lines(now: Status) -> Iterator[str]:
     yield f"Study {quoted(now.study)}"
+    yield from _need(now).lines()
     if now.fingerprint:
         yield f"Fingerprint: {now.fingerprint}"
     always = {"Joined": now.joined, "Submitted": now.submitted, "Awaited": now.awaited}
@@ -128,7 +141,8 @@ class Commentary:
             )
         if invitations:
             self._note("\n  ".join(["Send each site its own invitation, by a safe route:", *map(str, invitations)]))
-            self._note("There, in the invitation's folder, run: gramfed client --data local.csv")
+        need = need_of_study(charter)
+        self._note(f"{need.sentence}\nEach site, in its invitation's folder, runs: {need.command}")
 
     def changed(self, now: Status) -> None:
         if returned := [site for site in self._declined if site not in now.declined and site in now.joined]:
@@ -140,7 +154,8 @@ class Commentary:
             if note not in self._advice:
                 self._note(note)
         self._fingerprint, self._declined, self._advice = now.fingerprint, now.declined, notes
-        self._narrator.waiting(now.step, now.round, now.awaited)
+        if now.awaited:
+            self._narrator.status(_awaiting(now))
 
     def ended(self, outcome: Result | GramfedError, replies: Sequence[Path]) -> None:
         if isinstance(outcome, GramfedError):

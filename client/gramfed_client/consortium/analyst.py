@@ -12,8 +12,10 @@ from gramfed_client.retrying import Retrying
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Asked, check_batch_name, sign_question
+from gramfed_core.consortium.holds import explain_holds
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members, is_same_fingerprint
+from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.errors import PlanError, ProtocolError, StudyError, WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable, quoted
@@ -25,13 +27,25 @@ from gramfed_core.result import Result
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
-_REMEDIES = {
+# The cheaper remedy for each rule of one matrix. Trust, which is the other, always works.
+_MATRIX_REMEDIES = {
+    "min_rows": "It has too few complete rows: use fewer columns, or a wider subset.",
+    "min_count": "Something rests on a few of its people: merge rare levels, or leave out a rare flag.",
+    "min_cell": "A count is too small there: merge rare levels, or leave out a rare flag.",
+    "max_leverage": "One of its rows stands out: take the log of a skewed column, or leave that column out.",
+    "allow_repeat": (
+        "The rows or sites differ too little from an earlier question's: name the earlier columns under `require`, or "
+        "ask for one batch."
+    ),
+}
+_TRUST_REMEDY = "With --trust-members at that site, this rule does not apply."
+_OTHER_REMEDIES = {
     "batch": "That site has no such batch.",
     "data": "That site cannot read what the question needs: it may lack a column.",
-    "allow_repeat": (
-        "The rows or sites differ too little from an earlier question's. Leave out a further column that has missing "
-        "values, name the earlier columns under `require`, or ask for one batch."
-    ),
+    "columns": "Leave out the columns that its policy does not list.",
+    "analyses": "Its policy does not list this kind of analysis.",
+    "allow_site_means": 'Ask without "@site" and `heterogeneity`.',
+    "min_sites": "It wants more sites in the total.",
 }
 
 
@@ -52,10 +66,20 @@ def _scope(fingerprint: str, batch: str, stamps: Mapping[str, bytes]) -> str:
 
 
 def _declines(standing: pb.Standing) -> str:
-    return " ".join(
-        f"{printable(site)} declined ({printable(rule)}). {_REMEDIES.get(rule, '')}".strip()
-        for site, rule in sorted(standing.declines.items())
-    )
+    """Say who declined under which rules, and then what the analyst can do about each rule."""
+    declines = sorted(standing.declines.items())
+    rules = dict.fromkeys(rule for _, named in declines for rule in named.split(", "))
+    remedies = [remedy for rule in rules if (remedy := (_MATRIX_REMEDIES | _OTHER_REMEDIES).get(rule))]
+    if not rules.keys().isdisjoint(_MATRIX_REMEDIES):
+        remedies.append(_TRUST_REMEDY)
+    return " ".join([*(f"{printable(site)} declined ({printable(rule)})." for site, rule in declines), *remedies])
+
+
+def whom_awaited(standing: pb.Standing) -> str:
+    """Say which sites an open question waits for, and why if they have said so."""
+    doing = "to approve" if standing.step == Step.JOIN.value else "to go on"
+    waiting = f"Waiting for {listed(map(printable, standing.awaited), 50)} {doing}." if standing.awaited else ""
+    return " ".join(filter(None, (waiting, explain_holds(standing.holds), _declines(standing))))
 
 
 class Analyst:
@@ -85,10 +109,12 @@ class Analyst:
             self._observer.note(f"Members: {news.members.describe()}.\nFingerprint: {news.members.fingerprint}")
         return news
 
-    def _until(self, visit: pb.Visit, wait: bool, is_done: Callable[[News], bool], advice: str) -> News:
+    def _until(
+        self, visit: pb.Visit, wait: bool, is_done: Callable[[News], bool], advice: Callable[[News], str]
+    ) -> News:
         while not is_done(news := self._sync(visit, wait)):
             if not wait:
-                raise WaitingError(advice)
+                raise WaitingError(advice(news))
             visit = pb.Visit(watching=visit.watching, seen=news.overview.digest)
         return news
 
@@ -104,13 +130,17 @@ class Analyst:
         """With those of the questions that were asked from this home, and were open when it last heard."""
         return self._sync(pb.Visit(watching=[held.asked.id for held in self.record.open_questions()]), wait=False)
 
+    def waiting(self) -> dict[str, str]:
+        """Return whom each open question from this home awaits, and why, by the question's id."""
+        return {each.question: whom_awaited(each) for each in self.standings().standings if each.state == OPEN}
+
     def members(self, *, wait: bool) -> Members:
         def is_done(news: News) -> bool:
             if news.members is None:
                 self._observer.status(f"Waiting for {listed(news.overview.unenrolled, 50)} to enrol.")
             return news.members is not None
 
-        news = self._until(pb.Visit(), wait, is_done, self._transport.next_step())
+        news = self._until(pb.Visit(), wait, is_done, lambda _: self._transport.next_step())
         return self._check(cast(Members, news.members))
 
     def ask(self, table: Mapping[str, Any], source: str, batch: str, *, wait: bool, fresh: bool) -> Result:
@@ -136,7 +166,8 @@ class Analyst:
             except ProtocolError as error:
                 raise PlanError(str(error)) from None
             self.record.add(asked, OPEN)
-            self._observer.note(f"Asking question {asked.label}.")
+            need = need_of_study(asked.charter)
+            self._observer.note(f"Asking question {asked.label}." + f" {need.sentence}" * need.is_trust)
         return self._outcome(asked.id, pb.Visit(ask=asked.entry, watching=[asked.id]), wait)
 
     def _from_earlier(self, members: Members, plan: Plan, batch: str, wait: bool) -> Result | None:
@@ -179,13 +210,17 @@ class Analyst:
         def is_done(news: News) -> bool:
             standing = self._standing(news, question)
             awaited = tuple(standing.awaited)
-            if standing.state == OPEN and standing.step == Step.JOIN.value and awaited:
-                self._observer.status(f"Waiting for {listed(awaited, 50)} to approve. {_declines(standing)}".strip())
+            if standing.state == OPEN and awaited and (standing.step == Step.JOIN.value or standing.holds):
+                self._observer.status(whom_awaited(standing))
             elif standing.state == OPEN and standing.step in ("shares", "seeds", "submit", "confirm", "reveal"):
                 self._observer.waiting(standing.step, standing.round, awaited)
             return standing.state != OPEN
 
-        advice = f"Question {question[:SHORT_ID]} is open. {self._transport.next_step()}"
+        def advice(news: News) -> str:
+            awaited = whom_awaited(self._standing(news, question))
+            said = f"Question {question[:SHORT_ID]} is open.", awaited, self._transport.next_step()
+            return " ".join(filter(None, said))
+
         standing = self._standing(self._until(visit, wait, is_done, advice), question)
         if standing.state != ANSWERED:
             self._close(standing.question, standing.state)

@@ -17,9 +17,11 @@ from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core.consortium.asked import ANSWERED, DECLINED, Asked
+from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK, REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.codebook import picks_from_codebook
 from gramfed_core.disclosure.decision import forbidden
+from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
@@ -34,8 +36,8 @@ from gramfed_proto import gramfed_pb2 as pb
 class Observer(connection.Observer, Protocol):
     """Is told what becomes of each question."""
 
-    def pending(self, asked: Asked, prepare: Callable[[], PreparedData], policy: Policy) -> str:
-        """Returns the question as an officer should read it."""
+    def pending(self, held: Held, prepare: Callable[[], PreparedData], policy: Policy) -> str:
+        """Return the question as an officer should read it."""
 
     def answered(self, asked: Asked, result: Result) -> None: ...
 
@@ -45,6 +47,13 @@ def _rule(error: GramfedError) -> str:
     if isinstance(error, PolicyError):
         return ", ".join(name for name in error.rules if name in (*vars(Policy()), "batch")) or "policy"
     return "protocol" if isinstance(error, ProtocolError) else "data"
+
+
+def _refuse_unlisted(asked: Asked, policy: Policy) -> None:
+    """Refuse columns and kinds of analysis that the policy does not list, which no trust or approval would change."""
+    question = plan_of(asked.charter).question
+    if not question.is_open:
+        refuse(each for each in forbidden(policy, Outline(question)) if each.rule in ("columns", "analyses"))
 
 
 class Answering:
@@ -83,13 +92,17 @@ class Answering:
         return PreparedData(chosen.source, plan_of(asked.charter), policy, provenance)
 
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
-        """To an open question that was put to the accepted members."""
+        """Do what is due for an open question that was put to the accepted members."""
         asked, record = held.asked, self._record
         try:
+            if held.state == PENDING and not held.detail:
+                _refuse_unlisted(asked, policy)
+            if held.state in (PENDING, APPROVED):
+                held = self._update_hold(held, policy)
             if held.state == PENDING:
                 self._consider(held, policy)
                 [held] = record.matching(asked.id)
-            if held.state == APPROVED and is_awaited:
+            if held.state == APPROVED and is_awaited and not held.hold:
                 self._sending = {asked.id}
                 self._follow(held, members, policy)
         except WaitingError:
@@ -102,13 +115,28 @@ class Answering:
         finally:
             self._sending = set()
 
+    def _why_held(self, held: Held, policy: Policy) -> str:
+        charter = held.asked.charter
+        if policy.trusts_members:
+            return ""
+        if need_of_study(charter).is_trust:
+            return NO_TRUST
+        if held.state == PENDING and policy.approve == "auto":
+            codebook = plan_of(self._record.charter).question
+            return "" if picks_from_codebook(codebook, plan_of(charter).question) else NOT_IN_CODEBOOK
+        return ""
+
+    def _update_hold(self, held: Held, policy: Policy) -> Held:
+        """Hold or release a question as the policy now says. A change drops its dry run, which is then made anew."""
+        asked, hold = held.asked, self._why_held(held, policy)
+        if hold == held.hold:
+            return held
+        if self._record.move(asked.id, [held.state], held.state, hold) and hold:
+            self._observer.note(f"Holding {asked.label}. {REASONS[hold]}")
+        return self._record.matching(asked.id)[0]
+
     def _consider(self, held: Held, policy: Policy) -> None:
-        asked, question = held.asked, plan_of(held.asked.charter).question
-        if not (held.detail or question.is_open):
-            refuse(each for each in forbidden(policy, Outline(question)) if each.rule in ("columns", "analyses"))
-        is_automatic = policy.approve == "auto" and (
-            policy.trusts_members or picks_from_codebook(plan_of(self._record.charter).question, question)
-        )
+        asked, is_automatic = held.asked, policy.approve == "auto" and not held.hold
         if is_automatic and self._record.approve_automatically(asked.id, policy.daily_questions):
             return
         if not held.detail:
@@ -116,7 +144,7 @@ class Answering:
             def prepare() -> PreparedData:
                 return self._prepared(asked, self._batches.choose(self._batches.names(asked.batch)), policy)
 
-            self._record.move(asked.id, [PENDING], PENDING, detail=self._observer.pending(asked, prepare, policy))
+            self._record.move(asked.id, [PENDING], PENDING, held.hold, self._observer.pending(held, prepare, policy))
 
     def _take_up(self, held: Held, policy: Policy) -> tuple[PreparedData, pb.Holding]:
         asked, record = held.asked, self._record

@@ -10,6 +10,7 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 
 from gramfed_core.consortium.asked import Asked
+from gramfed_core.consortium.holds import REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database, Schema
 from gramfed_core.errors import ProtocolError
@@ -55,9 +56,14 @@ class Held:
     asked: Asked
     time: int
     state: str
-    rule: str  # that is named to the coordinator, if it was declined
+    rule: str  # that is named to the coordinator, if it was declined or is held
     detail: str  # its dry run while it is pending, or why it has no answer. It never leaves the home
     batches: tuple[str, ...] | None  # that it runs on, once it has been taken up
+
+    @property
+    def hold(self) -> str:
+        """Return why the question waits at this site, as a key of `holds.REASONS`, or else nothing."""
+        return self.rule if self.state in (PENDING, APPROVED) and self.rule in REASONS else ""
 
 
 class MemberRecord:

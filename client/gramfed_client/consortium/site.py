@@ -11,6 +11,7 @@ from gramfed_client.retrying import Retrying
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, DECLINED, FAILED, OPEN, Asked
+from gramfed_core.consortium.holds import NO_TRUST
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import DataError, ProtocolError, StorageError, WaitingError
@@ -66,6 +67,7 @@ class MemberSite:
         return pb.Visit(
             watching=[*(each.asked.id for each in held), *self._rejected],
             declines={question: each.rule for question, each in declined.items()} | self._rejected,
+            holds={each.asked.id: each.hold for each in held if each.hold},
             stamps=self._stamps(),
             seen=seen,
         )
@@ -143,6 +145,8 @@ class MemberSite:
             self._act(news)
         held = self._record.open_questions()
         if self._obstacle or held:
-            pending = sum(each.state == PENDING for each in held)
+            untrusted = sum(each.hold == NO_TRUST for each in held)
+            pending = sum(each.state == PENDING and each.hold != NO_TRUST for each in held)
             ask = f" {pending} await this site's approval: see `gramfed questions`." if pending else ""
+            ask += f" {untrusted} cannot go on without --trust-members." if untrusted else ""
             raise WaitingError(f"Open questions: {len(held)}.{ask} {self._transport.next_step()}")

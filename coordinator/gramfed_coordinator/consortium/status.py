@@ -3,7 +3,7 @@
 import datetime
 
 from gramfed_coordinator.consortium.questions import Consortium
-from gramfed_coordinator.consortium.visits import online, standing_of
+from gramfed_coordinator.consortium.visits import holds_on, online, standing_of
 from gramfed_core.frozen import frozen
 
 
@@ -35,6 +35,7 @@ class QuestionStatus:
     declined: dict[str, str]  # the rule, by site
     reason: str | None
     folder: str
+    held: dict[str, str]  # why the question waits there, by site
 
 
 @frozen
@@ -64,6 +65,7 @@ def status_of(consortium: Consortium) -> ConsortiumStatus:
             *(row.id, row.name, row.analyst, row.batch or None, _when(row.time), now.state, now.step or None),
             *(now.round, tuple(now.awaited), dict(now.declines), now.reason or None),
             folder=str(consortium.folder_of(row.id)),
+            held=holds_on(consortium, now),
         )
         for row in store.questions()
         for now in [standing_of(consortium, row.id)]

@@ -6,6 +6,7 @@ import time
 from gramfed_coordinator.consortium.questions import Consortium
 from gramfed_core import limits
 from gramfed_core.consortium.asked import OPEN, UNKNOWN
+from gramfed_core.consortium.holds import REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.errors import ProtocolError
 from gramfed_core.invitation import ANALYST
@@ -19,10 +20,13 @@ _ONLINE_SECONDS = 10
 def receive(consortium: Consortium, caller: pb.Pass, visit: pb.Visit) -> bool:
     """From a caller that was admitted. Returns whether it said anything new of a question."""
     store, name = consortium.store, caller.site
-    if max(len(visit.watching), len(visit.declines)) > 10 * limits.OPEN_QUESTIONS:
+    if max(len(visit.watching), len(visit.declines), len(visit.holds)) > 10 * limits.OPEN_QUESTIONS:
         raise ProtocolError("A visit names too many questions.")
     consortium.membership.update()
-    store.note_visit(name, pb.Visit(stamps=visit.stamps, watching=visit.watching if caller.reply_key else ()))
+    holds = {each: visit.holds[each] for each in store.open_ids() if visit.holds.get(each) in REASONS}
+    has_new_holds = holds != dict(store.last_visit(name).holds)
+    watching = visit.watching if caller.reply_key else ()
+    store.note_visit(name, pb.Visit(stamps=visit.stamps, watching=watching, holds=holds))
     if consortium.membership.role(name) == ANALYST:
         if visit.HasField("ask"):
             consortium.ask(name, visit.ask)
@@ -38,7 +42,7 @@ def receive(consortium: Consortium, caller: pb.Pass, visit: pb.Visit) -> bool:
         if name in consortium.asked(question).charter.roster.sites:
             rule = visit.declines[question]
             store.add_decline(question, name, rule if _RULE.fullmatch(rule) else "unknown")
-    return bool(fresh)
+    return bool(fresh) or has_new_holds
 
 
 def online(consortium: Consortium) -> list[str]:
@@ -61,8 +65,15 @@ def standing_of(consortium: Consortium, question: str) -> pb.Standing:
     return standing
 
 
+def holds_on(consortium: Consortium, standing: pb.Standing) -> dict[str, str]:
+    """Return each awaited site that holds a question back, with its reason."""
+    said = {site: consortium.store.last_visit(site).holds.get(standing.question) for site in standing.awaited}
+    return {site: reason for site, reason in said.items() if reason}
+
+
 def _for_analyst(consortium: Consortium, question: str) -> pb.Standing:
     standing = standing_of(consortium, question)
+    standing.holds.update(holds_on(consortium, standing))
     if standing.state not in (OPEN, UNKNOWN):
         asked = consortium.asked(standing.question)
         standing.MergeFrom(pb.Standing(ask=asked.entry, members=consortium.store.members(asked.fingerprint)))
