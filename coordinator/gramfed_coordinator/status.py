@@ -6,8 +6,8 @@ from typing import Protocol
 
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_core.address import Address
-from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.frozen import frozen
+from gramfed_core.need import need_of_study
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import Step
 

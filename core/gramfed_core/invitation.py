@@ -9,10 +9,10 @@ from pathlib import Path
 
 from gramfed_core import limits
 from gramfed_core.address import Address
-from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name, printable
+from gramfed_core.need import need_of_study
 from gramfed_core.plan import Plan, plan_of
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import FORMAT as WIRE_FORMAT

@@ -108,7 +108,7 @@ def plan(file: str, out: Path | None, **reading: Any) -> None:
     from gramfed.operations.reading import read_options
     from gramfed_client.sources import Table
     from gramfed_client.sources.locations import shown_name
-    from gramfed_core.disclosure.need import need_of
+    from gramfed_core.need import need_of
     from gramfed_core.plan import parse_plan
     from gramfed_core.storage import make_folder, write_atomically
 

@@ -51,7 +51,7 @@ def _dry_run(
     from gramfed.cli import terminal
     from gramfed.operations.dry_run import dry_run
     from gramfed.render.dry_run import dry_run_parts
-    from gramfed_core.disclosure.need import need_of
+    from gramfed_core.need import need_of
     from gramfed_core.plan import Plan, read_plan
 
     if not (invitation or plan_path):

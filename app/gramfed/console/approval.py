@@ -17,9 +17,9 @@ from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST
 from gramfed.render.dry_run import DryRun, data_parts, sent_parts
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.row_source import LocalSource
-from gramfed_core.disclosure.need import PROMISES, need_of
 from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.errors import DataError, PlanError, PolicyError, StudyError
+from gramfed_core.need import PROMISES, need_of
 
 SUMMARIES = {
     "new": "Not approved yet.",

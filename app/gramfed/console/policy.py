@@ -11,11 +11,11 @@ from gramfed.operations.membership import review_again
 from gramfed.operations.site_paths import find_policy, policy_to_edit, save_policy
 from gramfed.render.consortium import AUTOMATIC_TRUST
 from gramfed_core.analyses.registry import policy_kinds
-from gramfed_core.disclosure.need import PROMISES
 from gramfed_core.disclosure.policy import Policy, line
 from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
+from gramfed_core.need import PROMISES
 
 
 @frozen

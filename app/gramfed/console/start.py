@@ -15,8 +15,8 @@ from gramfed.operations.site_paths import invitations_here
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.consortium.record import PENDING
 from gramfed_core import limits
-from gramfed_core.disclosure.need import PROMISES, need_of
 from gramfed_core.errors import PlanError
+from gramfed_core.need import PROMISES, need_of
 from gramfed_core.storage import read_limited
 
 _MOST = 2 * limits.PLAN_BYTES

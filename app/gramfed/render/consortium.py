@@ -12,10 +12,10 @@ from gramfed_core.address import Address
 from gramfed_core.consortium.asked import OPEN, SHORT_ID, Asked
 from gramfed_core.consortium.holds import NO_TRUST, REASONS, explain_holds
 from gramfed_core.consortium.members import Members
-from gramfed_core.disclosure.need import Need
 from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.engine.display import Part
 from gramfed_core.names import listed, printable, quoted
+from gramfed_core.need import Need
 from gramfed_core.portable import flag
 from gramfed_core.protocol.messages import Charter
 

@@ -11,7 +11,6 @@ from gramfed_core.data.syntax import parse_expression
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.words import in_words
 from gramfed_core.disclosure.decision import Decision
-from gramfed_core.disclosure.need import PROMISES, TITLES, need_of
 from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, TRUSTED
@@ -23,6 +22,7 @@ from gramfed_core.engine.query import Shape
 from gramfed_core.errors import PolicyError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, printable, quoted
+from gramfed_core.need import PROMISES, TITLES, need_of
 
 
 @frozen

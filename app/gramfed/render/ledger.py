@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gramfed_client.ledger import Entry
-from gramfed_core.disclosure.need import TITLES
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.names import listed, quoted
+from gramfed_core.need import TITLES
 
 
 def _protection(study: Sequence[Entry]) -> dict[str, str]:

@@ -7,9 +7,9 @@ from gramfed.render.progress import Narrator, awaiting
 from gramfed_coordinator.exchange import Fate, Receipt
 from gramfed_coordinator.status import Status
 from gramfed_core.address import Address
-from gramfed_core.disclosure.need import Need, need_of_study
 from gramfed_core.errors import GramfedError
 from gramfed_core.names import listed, quoted
+from gramfed_core.need import Need, need_of_study
 from gramfed_core.portable import flag
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.result import Result

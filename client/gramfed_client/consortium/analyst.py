@@ -15,10 +15,10 @@ from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Ask
 from gramfed_core.consortium.holds import explain_holds
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members, is_same_fingerprint
-from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.errors import PlanError, ProtocolError, StudyError, WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable, quoted
+from gramfed_core.need import need_of_study
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.receiver import Receiver

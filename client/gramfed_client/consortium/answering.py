@@ -21,12 +21,12 @@ from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK, REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.codebook import picks_from_codebook
 from gramfed_core.disclosure.decision import forbidden
-from gramfed_core.disclosure.need import need_of_study
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, NetworkError, PolicyError, ProtocolError, StorageError, WaitingError
 from gramfed_core.invitation import Invitation
+from gramfed_core.need import need_of_study
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol import keys
 from gramfed_core.result import Result
