@@ -17,7 +17,7 @@ from gramfed_core.database import Database
 from gramfed_core.disclosure.decision import History
 from gramfed_core.disclosure.numbers import Keys
 from gramfed_core.disclosure.protection import TRUSTED
-from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, combined, matrix_numbers, sent_matrix, summary_of
+from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, Summary, matrix_numbers, sent_matrix
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
@@ -55,7 +55,7 @@ def stored_matrices(db: Database, matrices: Mapping[int, SentMatrix]) -> list[di
         if not db.query("SELECT 1 FROM row_keys WHERE name = ?", name):
             db.query("INSERT INTO row_keys VALUES (?, ?)", name, zlib.compress(steps, 1))
         hexadecimal = {key: [f"{each:016x}" for each in getattr(matrix, key)] for key in ("checksums", "marks")}
-        records.append(vars(matrix) | hexadecimal | {"query": place, "keys": name})
+        records.append(vars(matrix) | hexadecimal | {"query": place, "keys": name, "total": f"{matrix.total:016x}"})
     return records
 
 
@@ -75,7 +75,7 @@ def read_matrices(records: Sequence[Mapping[str, Any]], keys_named: Callable[[st
     for record in records:
         fields = {**record, **{key: tuple(record[key]) for key in _LISTS}, "keys": keys_named(record["keys"])}
         fields |= {key: tuple(int(each, 16) for each in record[key]) for key in ("checksums", "marks")}
-        place = fields.pop("query")
+        place, fields["total"] = fields.pop("query"), int(record["total"], 16)
         matrices[place] = SentMatrix(**fields)
     return matrices
 
@@ -140,7 +140,7 @@ class EarlierStudies:
         for place, query in enumerate(outline.first_round):
             if query.transform.columns.features and not (query.rows.gaps or outline.schema.lags):
                 numbers = matrix_numbers(rows, outline.schema, query, batches)
-                if summary := numbers.fold(functools.partial(summary_of, numbers, salt=rows.salt), combined):
+                if summary := numbers.fold(functools.partial(Summary.of, numbers, salt=rows.salt), Summary.__add__):
                     # Nobody knows now what was rounded or left to the pool, so assume the worst.
                     unrounded = tuple(each.name for each in query.variables)
                     matrix = replace(sent_matrix(rows, query, summary), unrounded=unrounded, took_cover=True)

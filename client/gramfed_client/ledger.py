@@ -71,7 +71,7 @@ class _Chain:
             study = self._studies.setdefault(study_id := entry["study_id"], SentStudy(study_id))
             self.hashes.setdefault(study_id, {})[position] = entry["hash"]
             study.title, study.sites = f"{quoted(entry['study'])} of {entry['time'][:10]}", entry["sites"]
-            if entry["event"] == "join":
+            if "plan" in entry:
                 study.plan, study.offered = entry["plan"], entry["columns"]
             elif entry["event"] == "submit":
                 self._take_sums(study, entry)

@@ -135,7 +135,7 @@ class PreparedData:
         if driver.counting:
             return codec.encode([np.concatenate(list(map(decision.counts, driver.counting.values())))])
         queries = driver.queries
-        if not decision.relies_on_trust and (queries != [decision.query] or driver.sums_done):
+        if not all(map(decision.permits, queries)):
             raise PolicyError("The study asks for more than the one matrix that this site approved.", ("trust",))
         wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
         totals = {} if wanted else self._totals(queries, decision.matrix.roundings if decision.matrix else {})
@@ -149,9 +149,10 @@ class PreparedData:
 
     def _totals(self, queries: Sequence[Query], roundings: Roundings) -> dict[Query, SiteTotals]:
         if roundings:
-            [query] = queries
-            rounded = replace(query, transform=_Rounded(query.transform.columns.features, roundings=roundings))
-            return {query: self._evaluator.totals([rounded])[0][0]}
+            rounded = [
+                replace(q, transform=_Rounded(q.transform.columns.features, roundings=roundings)) for q in queries
+            ]
+            return dict(zip(queries, self._evaluator.totals(rounded)[0], strict=True))
         fresh = [query for query in queries if query not in self._first]
         found = self._first | {totals.query: totals for totals in (self._evaluator.totals(fresh)[0] if fresh else ())}
         return {query: found[query] for query in queries}

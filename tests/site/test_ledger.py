@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from gramfed_core.errors import DataError, PolicyError, StorageError
+from gramfed_core.errors import DataError, StorageError
 from gramfed_core.protocol.messages import entry_hash
 from support.data import numbers
 from support.memory import Board, Site, finish, sites_of, step
@@ -49,50 +49,9 @@ def test_an_edited_ledger_is_noticed(sites, edit):
         sites[0].home.ledger.entries()
 
 
-def test_the_same_sum_again_is_fine(sites):
-    sites[0].table = sites[0].table[::-1]
-    assert finish(Board("abcd", columns=["v2", "v0"]), sites)[0].n == 246
-
-
-def test_a_new_batch_is_fine_even_with_other_sites(sites):
-    for i, site in enumerate(sites):
-        site.table = numbers(10 + i)
-    assert finish(Board("abc"), sites[:3])[0].n == 213
-
-
-@pytest.mark.parametrize(
-    "change",
-    [lambda t: t[1:], lambda t: t.assign(v1=t.v1.mask(t.index == 3, 0.5)), lambda t: t.assign(new=t.v0[2:] ** 2)],
-    ids=["a row less", "a value corrected", "a new column that costs two rows"],
-)
-def test_a_difference_of_a_few_rows_is_refused_before_joining(sites, change):
-    sites[0].table = change(sites[0].table)
-    board = Board("abcd", columns=list(sites[0].table))
-    with pytest.raises(PolicyError, match=r'(?s)"first".*only about [12] of.*allow_repeat = true'):
-        sites[0].visit(board)
-    assert not board.received
-
-
-def test_a_difference_of_one_site_is_refused_unless_allowed(sites, tmp_path):
-    board = Board("abc")
-    with pytest.raises(PolicyError, match="only by d"):
-        finish(board, sites[:3])
-    assert not board.received
-    assert finish(Board("abc"), sites_of("abc", tmp_path, allow_repeat=True))[0].n == 183
-
-
-def test_an_aborted_sum_counts_as_sent(tmp_path):
-    sites = sites_of("abcd", tmp_path)
-    step(Board("abcd"), sites + sites[:1])
-    sites[0].table = sites[0].table[1:]
-    with pytest.raises(PolicyError, match="allow_repeat"):
-        sites[0].visit(Board("abcd"))
-
-
 def test_a_known_peer_with_a_new_key_gets_a_warning(sites, tmp_path):
+    sites = sites_of("abcd", tmp_path, lambda i: numbers(10 + i), new_rows=True)
     sites[1] = Site("b", sites[1].table, tmp_path / "elsewhere")
-    for i, site in enumerate(sites):
-        site.table = numbers(10 + i)
     finish(Board("abcd"), sites)
     assert {note for note in sites[0].notes if "new key" in note} == {
         "Warning: b has a new key since an earlier study. Compare the fingerprint with them."
@@ -123,21 +82,6 @@ def test_a_site_only_ever_resends_the_bytes_that_it_stored(tmp_path):
 
 def test_a_study_s_keys_are_erased_when_it_ends(sites):
     assert sites[0].home.db.query("SELECT secrets FROM joins") == [(b"",)]
-
-
-def test_one_column_in_another_unit_does_not_hide_that_the_rows_are_the_same(sites):
-    sites[0].table = sites[0].table.assign(v1=sites[0].table.v1 * 2.54)
-    with pytest.raises(PolicyError, match="only by d"):
-        sites[0].visit(Board("abc"))
-
-
-def test_with_dropouts_the_sites_that_remain_decide(sites):
-    assert finish(Board("abcd", dropouts=1), sites)[0].n == 246
-    board = Board("abcd", dropouts=1)
-    step(board, sites * 2 + sites[:3])
-    board.tick(time_is_up=True)
-    sites[0].visit(board)
-    assert "only by d" in sites[0].notes[-1] and not board.said("confirm")
 
 
 def test_with_no_columns_named_the_rows_that_were_sent_count(tmp_path, cli):

@@ -1,17 +1,14 @@
-"""A ledger is checked once and then remembered, and few earlier releases are compared. Neither may miss anything."""
+"""A ledger is checked once and then remembered, and few earlier matrices are read again. Neither may miss anything."""
 
 import contextlib
 import sqlite3
 
-import numpy as np
 import pytest
-from gramfed_client.disclosure import past_releases
-from gramfed_client.disclosure.past_releases import Release
 
 from gramfed_client import ledger
 from gramfed_client.home import Home
-from gramfed_core.disclosure.policy import Policy
-from gramfed_core.errors import PolicyError, StorageError
+from gramfed_core.disclosure import differencing
+from gramfed_core.errors import StorageError
 from support.memory import Board, finish, sites_of, step
 
 
@@ -30,11 +27,11 @@ def calls(monkeypatch, module, name):
 
 
 def test_a_study_s_work_does_not_grow_with_the_earlier_ones(sites, monkeypatch):
-    counted = calls(monkeypatch, ledger, "_hash"), calls(monkeypatch, past_releases, "_changed")
+    counted = calls(monkeypatch, ledger, "_hash"), calls(monkeypatch, differencing, "matrix_numbers")
     work = []
     for _ in range(4):
         finish(Board("abc"), sites)
-        work.append((*map(len, counted), *sites[0].home.db.query("SELECT count(*) FROM sketches")[0]))
+        work.append((*map(len, counted), *sites[0].home.db.query("SELECT count(*) FROM row_keys")[0]))
         for made in counted:
             made.clear()
     assert len(set(work)) == 1
@@ -47,12 +44,6 @@ def test_a_study_s_work_does_not_grow_with_the_earlier_ones(sites, monkeypatch):
         "UPDATE ledger SET entry = replace(entry, '60', '61') WHERE position = 2",
         "DELETE FROM ledger WHERE position = 2",
         "DELETE FROM ledger WHERE position = 1",
-        "DELETE FROM releases WHERE rowid = 1",
-        "UPDATE releases SET layouts = '[]' WHERE rowid = 1",
-        "UPDATE checksums SET sha256 = x'00' WHERE name LIKE 'release %'",
-        "DELETE FROM sketches WHERE rowid = 1",
-        "UPDATE sketches SET data = x'00' WHERE rowid = 1",
-        "UPDATE sketches SET data = (SELECT data FROM sketches WHERE rowid = 2) WHERE rowid = 1",
     ],
 )
 def test_a_change_after_the_ledger_was_read_stops_the_sums(sites, edit):
@@ -66,14 +57,11 @@ def test_a_change_after_the_ledger_was_read_stops_the_sums(sites, edit):
     assert "a" not in board.said("submit")
 
 
-def test_what_another_process_sent_meanwhile_is_compared(sites, tmp_path):
-    again = sites_of("abc", tmp_path)
-    for site in (*sites, *again):
-        site.table = site.table * 3
-    finish(Board("abc", name="elsewhere"), again)
-    sites[0].table = sites[0].table[1:]
-    with pytest.raises(PolicyError, match='"elsewhere"'):
-        sites[0].visit(Board("abc"))
+@pytest.mark.parametrize("edit", ["DELETE FROM row_keys", "UPDATE row_keys SET data = x'00'"])
+def test_damaged_row_keys_stop_the_site(sites, tmp_path, edit):
+    sites[0].home.db.query(edit)
+    with pytest.raises(StorageError, match="earlier study's rows does not check"):
+        sites_of("a", tmp_path)[0].visit(Board("abc"))
 
 
 def test_an_entry_that_was_rolled_back_is_forgotten(tmp_path):
@@ -84,28 +72,3 @@ def test_an_entry_that_was_rolled_back_is_forgotten(tmp_path):
         raise KeyError
     home.ledger.append(event="join", study="", study_id="kept", sites={})
     assert home.ledger.studies() == {"kept"}
-
-
-def test_no_release_that_a_rule_would_find_is_passed_over():
-    random, policy = np.random.default_rng(0), Policy(min_rows=12, min_count=5)
-    values, arm = random.integers(1024, size=(2, 300)), random.integers(3, size=300)
-
-    def release(rows, names, sides):
-        def counts(rows, buckets):
-            return {name: np.bincount(values[j, rows] % buckets, minlength=buckets) for j, name in enumerate(names)}
-
-        within = {side: counts(rows[arm[rows] == level], 64) for level, side in enumerate(sides)}
-        return Release([], "", counts(rows, 1024), within, values=frozenset(names))
-
-    now, past = release(np.arange(250), "xy", "abc"), []
-    for _ in range(300):
-        rows = np.arange(random.choice([0, 2, 9, 30]), 250 + random.choice([0, 3, 11, 50]))
-        rows = rows[arm[rows] != random.integers(5)]
-        past.append(release(rows, random.choice(["xy", "X", "uy", "uv"]), random.choice(["abc", "bcd", "def"])))
-
-    def is_found(then):
-        gaps = past_releases.differing_sides(policy, now, then, "abc")
-        return any(past_releases.to_rows(policy, now, then, all_rows=True)) or ((gaps > 0) & (gaps < 5)).any()
-
-    found, near = set(filter(is_found, past)), {then for [then] in past_releases.near(policy, [now], past)}
-    assert len(found) > 30 and found <= near and len(near) < 200

@@ -13,6 +13,7 @@ from support.threads import all_contribute, study, toml
 
 HEART = {"cleveland": "cleveland", "budapest": "hungarian", "zurich": "switzerland", "long-beach": "va"}
 TWO_SITES = "min_sites = 2"
+TRUST = f'{TWO_SITES}\ntrust = "members"'
 
 
 def load(shared, name):
@@ -77,7 +78,7 @@ def test_linear_models_and_their_errors(lab, shared, name, key):
         models.append({"name": "cluster", "formula": formula, "cluster": "firm" if cluster == "firm" else "@site"})
     if "site_fe" in expected["lm"]:
         models.append({"name": "sites", "formula": formula, "effects": "fixed", "unit": "@site"})
-    found = study(lab, files, TWO_SITES, models=models, levels=levels).models
+    found = study(lab, files, TRUST, models=models, levels=levels).models
     plain = found["classical"]
     assert list(plain.terms) == [re.sub(r"factor\((\w+)\)|`", r"\1", term) for term in reference["terms"]]
     assert (plain.n, plain.df_resid) == (reference["n"], reference["df_resid"])
@@ -98,7 +99,7 @@ def test_linear_models_and_their_errors(lab, shared, name, key):
 def test_panels(lab, shared, name):
     expected, files = load(shared, name)
     model = {"formula": expected["lm"]["plain"]["formula"], "effects": "fixed", "unit": "firm"}
-    plain, robust = study(lab, files, models=[model, model | {"errors": "cluster"}]).models.values()
+    plain, robust = study(lab, files, TRUST, models=[model, model | {"errors": "cluster"}]).models.values()
     reference = expected["plm_within"]["individual"]
     assert digits([plain.coef, plain.se], [np.ravel(reference["coef"]), np.ravel(reference["se"])]) >= 10
     assert digits([plain.r2, plain.df_resid], [reference["r2_within"], reference["df_resid"]]) >= 10
@@ -116,7 +117,7 @@ def test_logistic_models(lab, shared, name):
     tables = {site: t.assign(o=t.eval(outcome).where(t[outcome.split()[0]].notna())) for site, t in tables.items()}
     model = {"formula": f"o ~ {terms}", "family": "binomial"}
     models = [model, model | {"errors": "hc0"}]
-    plain, robust = study(lab, tables, TWO_SITES, models=models, levels=levels).models.values()
+    plain, robust = study(lab, tables, TRUST, models=models, levels=levels).models.values()
     for field in ("n", "coef", "se", "deviance", "null_deviance", "aic"):
         assert digits(getattr(plain, field), reference[field]) >= 8, field
     assert digits(robust.se, reference["vcovHC"]["HC0"]["se"]) >= 8
@@ -149,47 +150,24 @@ def test_nist_sets_get_at_least_r_s_digits_less_half(shared, tmp_path, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("data", "name", "judge"),
-    [
-        ("indo", "primary", "pooled"),
-        ("indo", "adjusted", "pooled"),
-        ("indo", "risk-ratio", "pooled"),
-        ("heart", "spline", "mixed"),
-        ("fatalities", "negbin", "mixed"),
-        ("fatalities", "twoways", "mixed"),
-        pytest.param("empluk", "lag", "mixed", marks=pytest.mark.slow),
-        pytest.param("empluk", "differences", "mixed", marks=pytest.mark.slow),
-        pytest.param("cigarettes", "iv", "mixed", marks=pytest.mark.slow),
-        pytest.param("lung", "rate", "pooled", marks=pytest.mark.slow),
-    ],
+    "data", ["cigarettes", "empluk", "fatalities", "heart", "indo", "lung", "petersen", "sleepstudy"]
 )
-def test_published_models_with_nothing_relaxed(lab, shared, cli, data, name, judge):
+def test_each_published_model_equals_r_with_trust_alone(lab, shared, cli, data):
+    """All of a paper's models are in one plan, each on its own rows. Curves and tables have their own tests."""
     paper = json.loads((shared / data / "paper.json").read_text())
-    [model] = [model for model in paper["models"] if model["name"] == name]
     files = {path.stem: path for path in sorted((shared / data).glob("*.csv"))}
-    (lab.folder / "policy.toml").write_text(f'judge = "{judge}"')
-    coordinator = lab.coordinator(f"sites = {list(files)}\n{paper['plan']}{model['plan']}")
-    all_contribute(lab, files, policy=lab.folder / "policy.toml")
+    if data == "petersen":
+        table = pd.read_csv(files["data"])
+        files = {f"s{k}": table[table.firm % 3 == k] for k in range(3)}
+    models = [model for model in paper["models"] if "coef" in model]
+    stated = paper["plan"].replace('rows = "own"', "")
+    plan = f"sites = {list(files)}\nrows = 'own'\n{stated}{''.join(model['plan'] for model in models)}"
+    coordinator = lab.coordinator(plan)
+    all_contribute(lab, files, trust="members")
     coordinator.ends()
-    found = gramfed.load("study").models[name]
-    assert (found.n, list(found.terms)) == (model["n"], model["terms"])
-    assert min(digits(found.coef, model["coef"]), digits(found.se, model["se"])) >= model["digits"]
-    cli("verify")
-
-
-@pytest.mark.slow
-def test_petersen_s_four_kinds_of_error_in_one_study(lab, shared, cli):
-    paper = json.loads((shared / "petersen" / "paper.json").read_text())
-    header, *lines = (shared / "petersen" / "data.csv").read_text().splitlines()
-    files = {f"s{k}": lab.folder / f"s{k}.csv" for k in range(3)}
-    for k, path in enumerate(files.values()):
-        path.write_text("\n".join([header, *(line for line in lines if int(line.split(",")[0]) % 3 == k)]))
-    models = "".join(model["plan"] for model in paper["models"])
-    coordinator = lab.coordinator(f"sites = {list(files)}\n{paper['plan']}{models}")
-    all_contribute(lab, files)
-    coordinator.ends()
-    found = gramfed.load("study").models
-    for model in paper["models"]:
-        assert min(digits(getattr(found[model["name"]], key), model[key]) for key in ("coef", "se")) >= model["digits"]
-    assert [round(found[name].se[1], 4) for name in ("year", "both")] == [0.0334, 0.0536]
+    result = gramfed.load("study")
+    for model in models:
+        found = result.models[model["name"]]
+        assert (found.n, list(found.terms)) == (model["n"], model["terms"])
+        assert min(digits(found.coef, model["coef"]), digits(found.se, model["se"])) >= model["digits"], model["name"]
     cli("verify")

@@ -37,18 +37,9 @@ class RowSet:
         tests = self.defined | other.defined, self.subsets | other.subsets
         return RowSet(self.present | other.present, *tests, self.gaps | other.gaps)
 
-    def apart_from(self, other: "RowSet") -> frozenset[str]:
-        """The columns that can put a row in one of the two and not in the other."""
-        tests = (self.defined ^ other.defined) | (self.subsets ^ other.subsets)
-        return (self.present ^ other.present).union(*(test.columns for test in tests))
-
     def within(self, schema: Schema) -> "RowSet":
         """The same rows, less what the reader has already seen to."""
         return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps)
-
-    def can_share(self, other: "RowSet") -> bool:
-        """Whether analyses on the two may be put on the rows of both, and still answer what was asked."""
-        return self.subsets == other.subsets
 
     def holds(self, rows: Rows, schema: Schema) -> Booleans:
         """For each row of a block, whether it is in the set."""

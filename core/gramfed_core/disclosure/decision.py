@@ -71,6 +71,13 @@ class Decision:
     # The site's counts for a pooled check.
     counts: Callable[[PooledCheck], Integers] = lambda check: np.zeros(check.length, dtype=np.int64)
 
+    def permits(self, query: Query) -> bool:
+        """Say whether a query's total may leave. Where the pool leaves an analysis out, a part of the matrix may."""
+        if self.relies_on_trust or self.query is None:
+            return self.relies_on_trust
+        is_part = set(query.transform.columns.features) <= set(self.query.transform.columns.features)
+        return is_part and query.is_plain and (query.rows, query.completion) == (self.query.rows, None)
+
 
 class Evidence:
     """What a site's rows say about one plan. Each part is worked out once, when a decision first needs it."""

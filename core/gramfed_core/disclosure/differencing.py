@@ -1,32 +1,25 @@
 """Rule 6, differencing: two matrices that differ by a few people subtract to those people's values.
 
-The ledger keeps the keys of each matrix's rows. Rows that were in just the same matrices form a *piece*, and every sum
-or difference of totals is made of whole pieces. So each piece that a new matrix makes, or sends a new column of,
-
-    needs `min_rows` people, and twice as many as all the columns ever sent of it;
-    and must pass rules 2 to 5 on those columns together.
+The ledger keeps the keys of each matrix's rows. Here they are found among today's rows, and `pieces` judges the
+groups into which a new matrix would cut them.
 
 The ledger keeps no value. An earlier matrix is read again from today's data, and a checksum of each column proves that
 its rows are all there and unchanged. If they are not, it must be of other people: by their identifiers, by their batch,
 or because the site says so.
 """
 
-import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import field, replace
 
 import numpy as np
 
-from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Feature
 from gramfed_core.data.schema import Schema
-from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.digits import Roundings
-from gramfed_core.disclosure.matrix_rules import examine
-from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Keys, Numbers, RowKeys, SiteRows, sources_of
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, SiteRows
 from gramfed_core.disclosure.objections import Objection, counted
+from gramfed_core.disclosure.pieces import Column, Holder, Piece, changed_pieces, load_columns
 from gramfed_core.disclosure.policy import Policy, line
-from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, matrix_numbers, repeated_rows, summarised
+from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, found_again, matrix_numbers, repeated_rows
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import DataError, PlanError, PolicyError
 from gramfed_core.frozen import frozen
@@ -34,7 +27,6 @@ from gramfed_core.names import fold, listed, quoted
 
 RULE = "allow_repeat = false"
 RISK = "anyone who has both results can subtract them, and see the people or sites by which they differ"
-ROWS_A_COLUMN = 2
 
 
 def relaxed_for(columns: Sequence[str]) -> tuple[str, ...]:
@@ -49,14 +41,8 @@ def shared_columns(policy: Policy, now: Sequence[str], then: Sequence[str]) -> l
     return [name for name in now if fold(name) in earlier and not policy.of_column("allow_repeat", name)]
 
 
-@frozen(eq=False)
-class _Placed:
-    """A matrix whose rows are known among today's."""
-
-    matrix: SentMatrix
-    keys: Keys  # of today's kind
-    title: str = ""
-    reading: Callable[[], tuple[Schema, Query]] | None = None  # None if it has none of today's people
+def _distinct(arrays: Iterable[Keys]) -> list[Keys]:
+    return list({id(each): each for each in arrays}.values())
 
 
 @frozen(eq=False)
@@ -90,17 +76,17 @@ class Differencing:
     def _find(self, then: Earlier) -> Keys | None:
         """Return today's keys of an earlier matrix's rows, if they are all there with the values that were sent."""
         matrix = then.matrix
-        if not matrix.checksums or (matrix.by_id and not self._now.by_id):
+        if not matrix.checksums:
             return None
         if not self._verified.keys() >= set(matrix.checksums):
             try:
                 numbers = matrix_numbers(self._rows, *then.reading(), self._batches(matrix))
-                keys, checksums = summarised(numbers, by_id=matrix.by_id, among=matrix.keys)
+                keys = found_again(matrix, numbers, self._rows.salt)
             except (DataError, PlanError, PolicyError):  # today's data lacks a column or a batch, or holds other levels
                 return None
-            if checksums != matrix.checksums:
+            if keys is None:
                 return None
-            self._verified |= dict.fromkeys(checksums, keys)
+            self._verified = dict.fromkeys(matrix.checksums, keys) | self._verified
         return self._verified[matrix.checksums[0]]
 
     def compare(self, earlier: Sequence[Earlier], roundings: Callable[[Sequence[Earlier]], Roundings]) -> Comparison:
@@ -120,18 +106,48 @@ class Differencing:
         ):
             return Comparison([self._same_people(copied)])
 
-        overlapping = [then for then, keys in placed.items() if np.isin(keys, now.keys, assume_unique=True).any()]
-        same_rows = [then for then in overlapping if np.array_equal(placed[then], now.keys)]
+        # Many matrices share one array of keys, which is then compared once.
+        shared = {id(keys): np.isin(keys, now.keys, assume_unique=True).sum() for keys in _distinct(placed.values())}
+        overlapping = [then for then, keys in placed.items() if shared[id(keys)]]
+        same_rows = [then for then in overlapping if shared[id(placed[then])] == len(placed[then]) == len(now.keys)]
         objections: list[Objection] = []
         if overlapping and not set(now.checksums) <= {each for then in same_rows for each in then.matrix.checksums}:
-            matrices = [
-                _Placed(replace(now, roundings=roundings(overlapping)), now.keys, reading=lambda: self._reading),
-                *(_Placed(then.matrix, placed[then], then.title, then.reading) for then in overlapping),
-                *(_Placed(then.matrix, keys) for then, keys in placed.items() if then not in overlapping),
-                *(_Placed(then.matrix, then.matrix.keys) for then in disjoint if then.matrix.by_id == now.by_id),
-            ]
-            objections = next(filter(None, self._check_pieces(matrices, overlapping[0])), [])
+            own = Earlier(replace(now, roundings=roundings(overlapping)), "", "", {}, lambda: self._reading)
+            keyed = (then.matrix.keys for then in disjoint if then.matrix.by_id == now.by_id)
+            holders = self._loaded({own: now.keys} | {then: placed[then] for then in overlapping})
+            pieces = changed_pieces(holders, _distinct([*placed.values(), *keyed]))
+            objections = next(filter(None, (self._to_piece(each, holders[0], overlapping[0]) for each in pieces)), [])
         return Comparison(objections, overlapping, same_rows, tuple(then.study_id for then in lost))
+
+    def _loaded(self, matrices: Mapping[Earlier, Keys]) -> list[Holder]:
+        """Read the matrices' values as they were sent. A column that several have on the same rows is read once."""
+        columns: dict[int, Column] = {}
+        holders = []
+        for then, keys in matrices.items():
+            checksums, others = then.matrix.checksums, list[Column]()
+            if not columns.keys() >= set(checksums):
+                numbers = matrix_numbers(self._rows, *then.reading(), self._batches(then.matrix), then.matrix.roundings)
+                loaded = load_columns(numbers, keys)
+                columns, others = dict(zip(checksums, loaded, strict=False)) | columns, loaded[numbers.sent :]
+            holders.append(Holder(then.title, keys, [columns[each] for each in checksums], others))
+        return holders
+
+    def _to_piece(self, piece: Piece, now: Holder, earlier: Earlier) -> list[Objection]:
+        if not piece.is_aligned:
+            problem = "the data gives its rows in another order, or with other values, under this plan."
+            return [self._objection(earlier, problem, "Name the column that tells people apart with --id COLUMN.")]
+        people = counted(piece.people, are_people=self._now.by_id)
+        if now not in piece.holders:
+            which = f"leaves out {people} that {piece.holders[0].title} had"
+            remedy = "Use the earlier rows: drop a column that has missing values, or the subset."
+        elif piece.holders == [now]:
+            which = f"adds {people}"
+            remedy = "Wait for more rows, or use the earlier rows: name that study's columns in the plan's `require`."
+        else:
+            which = f"the totals can be subtracted to those of {people} that both have"
+            remedy = "Use the earlier rows and columns, or drop a column."
+        problems = piece.problems(self._policy, are_people=self._now.by_id)
+        return [self._objection(earlier, f"{which}. Among those, {problem}", remedy) for problem in problems]
 
     def _is_said_to_differ(self, then: Earlier, placed: Mapping[Earlier, Keys]) -> bool:
         """Say whether the site states that its people are others, now or when it first sent today's file."""
@@ -167,120 +183,3 @@ class Differencing:
     def _same_people(self, then: Earlier) -> Objection:
         problem = "nearly all rows of that study are in today's data too, so these are not new people."
         return self._objection(then, problem, "Use the data of that study, with any new rows after its last.")
-
-    def _load(self, placed: _Placed, reading: tuple[Schema, Query]) -> tuple[Numbers, Floats]:
-        """Return a matrix's values as they were sent, in the order of its keys."""
-        numbers = matrix_numbers(self._rows, *reading, self._batches(placed.matrix), placed.matrix.roundings)
-
-        def look(chunk: Chunk) -> list[tuple[Keys, Floats]]:
-            rows = np.isin(chunk.keys.current, placed.keys, assume_unique=True)
-            return [(chunk.keys.current[rows], chunk.values[rows])]
-
-        keys, values = map(np.concatenate, zip(*numbers.fold(look, list.__add__), strict=True))
-        return numbers, values[np.argsort(keys)]
-
-    def _check_pieces(self, matrices: Sequence[_Placed], earlier: Earlier) -> Iterator[list[Objection]]:
-        """Yield the objections to each piece that the first matrix makes or adds to, the smallest first."""
-        row_sets = {id(each.keys): each.keys for each in matrices[1:]}.values()
-        universe = np.unique(np.concatenate([self._now.keys, *row_sets]))
-        before = np.zeros(len(universe), dtype=np.int64)  # each row's piece until now
-        for keys in row_sets:
-            before = np.unique(2 * before + np.isin(universe, keys, assume_unique=True), return_inverse=True)[1]
-        is_sent = np.isin(universe, self._now.keys, assume_unique=True)
-        after = np.where(np.isin(before, before[is_sent]), 2 * before + is_sent, -1)
-        labels, sizes = np.unique(after[after >= 0], return_counts=True)
-
-        columns: dict[int, tuple[Feature, Floats]] = {}  # by checksum; implied columns follow under their own
-        implied: dict[int, list[tuple[Feature, Floats]]] = {}
-        for each in matrices:
-            if each.reading and not columns.keys() >= set(each.matrix.checksums):
-                numbers, values = self._load(each, each.reading())
-                loaded = list(zip(numbers.features, values.T, strict=True))
-                columns |= zip(each.matrix.checksums, loaded, strict=False)
-                implied[id(each)] = loaded[numbers.sent :]
-        for label in labels[np.argsort(sizes, kind="stable")]:
-            keys = universe[after == label]
-            holders = [each for each in matrices if each.reading and _holds(each.keys, keys[0])]
-            piece = _Piece(keys, holders, columns, implied)
-            is_split = label ^ 1 in labels
-            if is_split or piece.gains_columns(matrices[0]):
-                found = piece.objections(self._policy, are_people=self._now.by_id)
-                yield [self._about_piece(each, piece, holders, matrices[0], earlier) for each in found]
-
-    def _about_piece(
-        self, found: Objection, piece: "_Piece", holders: Sequence[_Placed], now: _Placed, earlier: Earlier
-    ) -> Objection:
-        people = counted(piece.people, are_people=self._now.by_id)
-        if now not in holders:
-            which = f"leaves out {people} that {holders[0].title} had"
-            remedy = "Use the earlier rows: drop a column that has missing values, or the subset."
-        elif len(holders) == 1:
-            which = f"adds {people}"
-            remedy = "Wait for more rows, or use the earlier rows: name that study's columns in the plan's `require`."
-        else:
-            which = f"the totals can be subtracted to those of {people} that both have"
-            remedy = "Use the earlier rows and columns, or drop a column."
-        return self._objection(earlier, f"{which}. Among those, {found.problem}", remedy)
-
-
-def _holds(ordered: Keys, key: np.uint64) -> bool:
-    return bool(key in ordered[np.searchsorted(ordered, key) :][:1])
-
-
-class _Piece:
-    """The rows that are in just the same matrices, with every distinct column that those hold."""
-
-    def __init__(
-        self,
-        keys: Keys,
-        holders: Sequence[_Placed],
-        columns: Mapping[int, tuple[Feature, Floats]],
-        implied: Mapping[int, Sequence[tuple[Feature, Floats]]],
-    ) -> None:
-        self._keys, self._places = keys, dict[bytes, int]()
-        self._features: list[Feature] = []
-        self._values: list[Floats] = []
-        self.people = len(np.unique(keys >> np.uint64(PERSON_SHIFT)))
-        rows = {id(each.keys): np.searchsorted(each.keys, keys) for each in holders}
-        place = {}
-        for each in holders:
-            for checksum in each.matrix.checksums:
-                if checksum not in place:
-                    place[checksum] = self._add(*columns[checksum], rows[id(each.keys)])
-        self._sent = len(self._features)
-        self._of = {each: {place[checksum] for checksum in each.matrix.checksums} for each in holders}
-        self._judged = [
-            own | {self._add(*column, rows[id(each.keys)]) for column in implied.get(id(each), ())}
-            for each, own in self._of.items()
-        ]
-        # Rules 4 and 5 were judged on the pool for a matrix that has just these rows.
-        self._judged = [own for each, own in zip(holders, self._judged, strict=True) if len(each.keys) == len(keys)]
-
-    def _add(self, feature: Feature, column: Floats, rows: np.ndarray) -> int:
-        values = column[rows]
-        place = self._places.setdefault(hashlib.sha256(values.data).digest(), len(self._features))
-        if place == len(self._features):
-            self._features.append(feature)
-            self._values.append(values)
-        return place
-
-    def gains_columns(self, now: _Placed) -> bool:
-        return bool(self._of[now].difference(*(own for each, own in self._of.items() if each is not now)))
-
-    def objections(self, policy: Policy, *, are_people: bool) -> Iterator[Objection]:
-        named = {name for feature in self._features for name in sources_of(feature)}
-        if self.people < (needed := max(policy.least("min_rows", named), ROWS_A_COLUMN * self._sent)):
-            problem = f"each person's values could be worked out: {self._sent} columns need {needed} people."
-            yield Objection(RULE, problem, "")
-            return
-        chunk = Chunk(np.column_stack(self._values), RowKeys(self._keys, self._keys), lambda _: "of those")
-        numbers = Numbers(tuple(self._features), self._sent, are_people, lambda look, _: look(chunk))
-        if (found := examine(numbers, policy)) is None:
-            return
-        is_open = np.ones((len(self._features),) * 2, dtype=bool)
-        for own in self._judged:
-            is_open[np.ix_(list(own), list(own))] = False
-        yield from found.objections or found.small_cells(is_open)
-        for name, grid in found.roundings(found.strays & np.diag(is_open)[:, None]).items():
-            problem = f"a few values of {quoted(name)} are no multiple of {digits.step_text(grid)}, as all others are."
-            yield Objection(RULE, problem, "")

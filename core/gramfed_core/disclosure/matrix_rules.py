@@ -54,7 +54,7 @@ class Findings:
                 line("min_rows", least),
                 f"the matrix has only {self._counted(people)}{against}.",
                 "Use more rows, or fewer columns.",
-                (line("min_rows", people if people > width else 1),),
+                (line("min_rows", max(people - width, 1)),),
                 "so few rows can be recovered from their sums",
             )
 
@@ -127,7 +127,10 @@ class Findings:
                 f"with {self._counted(self.profile.people)} and {width:,} columns, some combination of the columns "
                 f"rests on fewer than {fewest} of them."
             )
-            remedy, relaxed = f"Use {width + fewest:,} or more, or fewer columns.", line(rule, 1)
+            remedy, relaxed = (
+                f"Use {width + fewest:,} or more, or fewer columns.",
+                line(rule, max(self.profile.people - width, 1)),
+            )
         else:
             names = listed(map(self.numbers.name, found.columns))
             problem = f"a combination of {names} has the same value in all but {self._counted(fewest - 1)} or fewer."

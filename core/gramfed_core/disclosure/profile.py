@@ -7,7 +7,7 @@ import numpy as np
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, scrambled
-from gramfed_core.disclosure.sent_matrix import Summary, combined, summary_of
+from gramfed_core.disclosure.sent_matrix import Summary
 from gramfed_core.moments.fast import FastSums
 
 _SAMPLE_ROWS = 512
@@ -44,7 +44,7 @@ class Profile:
             lots[drawn],
             self.off_grid + other.off_grid,
             parts,
-            combined(self.summary, other.summary),
+            self.summary + other.summary,
         )
 
 
@@ -60,7 +60,7 @@ def profile_of(numbers: Numbers, parts: int, cap: int, salt: int) -> Profile | N
         for turn, part in enumerate(sums):
             part.add(values[slice(turn, None, parts) if turns is None else turns == turn, : numbers.sent])
         ranges = values.min(axis=0), values.max(axis=0)
-        strays, summary = digits.off_grid(chunk, cap), summary_of(numbers, chunk, salt)
+        strays, summary = digits.off_grid(chunk, cap), Summary.of(numbers, chunk, salt)
         return Profile(len(chunk.starts), *ranges, values[drawn], lots[drawn], strays, sums, summary)
 
     found: Profile | None = numbers.fold(look, Profile.__add__)

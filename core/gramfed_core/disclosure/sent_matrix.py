@@ -1,8 +1,10 @@
 """`SentMatrix`: what a site's ledger keeps of a matrix, so that later ones can be compared with it. It has no value."""
 
 import hashlib
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +26,9 @@ class SentMatrix:
     keys: Keys  # in ascending order
     by_id: bool = False  # whether those are of identifiers, and not of places in a file
     checksums: tuple[int, ...] = ()  # of each column that was sent, with the keys of its rows
-    marks: tuple[int, ...] = ()  # the hashes of a few whole rows, whatever their keys
+    # Of whole rows, whatever their keys: the sum of all their hashes, and a few of those.
+    total: int = 0
+    marks: tuple[int, ...] = ()
     consortium: str = ""
     batches: tuple[str, ...] = ("",)
     other_people: tuple[str, ...] = ()  # the earlier studies whose people the site said were others
@@ -66,48 +70,67 @@ def _checksums(keys: Keys, bits: Keys) -> Keys:
     return np.asarray(np.einsum("i,ij->j", scrambled(keys) | np.uint64(1), bits) + scrambled(~keys).sum())
 
 
-Summary = tuple[list[Keys], Keys, Keys]  # the rows' keys, each column's checksum, and the lowest hashes of rows
+@frozen(eq=False)
+class Summary:
+    """What a pass gathers of some rows for their `SentMatrix`."""
 
+    keys: list[Keys]
+    checksums: Keys
+    total: int
+    lowest: Keys  # of the rows' hashes
 
-def summary_of(numbers: Numbers, chunk: Chunk, salt: int) -> Summary:
-    bits = bits_of(chunk.values[:, : numbers.sent])
-    return (
-        [chunk.keys.current],
-        _checksums(chunk.keys.current, bits),
-        np.sort(_row_hashes(numbers, bits, salt))[:_MARKS],
-    )
+    @classmethod
+    def of(cls, numbers: Numbers, chunk: Chunk, salt: int, *, by_place: bool = False) -> "Summary":
+        bits, keys = bits_of(chunk.values[:, : numbers.sent]), chunk.keys
+        hashes, checksums = (
+            _row_hashes(numbers, bits, salt),
+            _checksums(keys.by_place if by_place else keys.current, bits),
+        )
+        return cls([keys.current], checksums, int(hashes.sum()), np.sort(hashes)[:_MARKS])
 
+    def __add__(self, other: "Summary") -> "Summary":
+        total, lowest = (self.total + other.total) % 2**64, np.sort(np.append(self.lowest, other.lowest))[:_MARKS]
+        return Summary(self.keys + other.keys, self.checksums + other.checksums, total, lowest)
 
-def combined(first: Summary, second: Summary) -> Summary:
-    return first[0] + second[0], first[1] + second[1], np.sort(np.append(first[2], second[2]))[:_MARKS]
+    @property
+    def ordered_keys(self) -> Keys:
+        return np.sort(np.concatenate(self.keys))
 
 
 def sent_matrix(rows: SiteRows, query: Query, summary: Summary) -> SentMatrix:
     """Return the record of a matrix. Rows that repeat by chance, as in a few scores, give no marks."""
-    keys, checksums, lowest = summary
-    marks, times = np.unique(lowest, return_counts=True)
-    are_telling = (times == 1).sum() >= _NEARLY_ALL * len(lowest)
+    marks, times = np.unique(summary.lowest, return_counts=True)
+    are_telling = (times == 1).sum() >= _NEARLY_ALL * len(summary.lowest)
     return SentMatrix(
         query.columns,
-        np.sort(np.concatenate(keys)),
+        summary.ordered_keys,
         bool(rows.id_column),
-        tuple(checksums.tolist()),
+        tuple(summary.checksums.tolist()),
+        summary.total,
         tuple(marks[times == 1].tolist()) if are_telling else (),
         rows.consortium,
         rows.batches,
     )
 
 
-def summarised(numbers: Numbers, *, by_id: bool, among: Keys) -> tuple[Keys, tuple[int, ...]]:
-    """Return today's keys of the rows that had some earlier keys, and the checksums that those rows give now."""
+def found_again(matrix: SentMatrix, numbers: Numbers, salt: int) -> Keys | None:
+    """Return today's keys of a matrix's rows, given its columns on today's data. None unless all are there, unchanged.
 
-    def look(chunk: Chunk) -> Summary:
-        then = chunk.keys.current if by_id else chunk.keys.by_place
-        rows = np.isin(then, among, assume_unique=True)
-        return [chunk.keys.current[rows]], _checksums(then[rows], bits_of(chunk.values[rows, : numbers.sent])), then[:0]
+    They are the rows that have its keys. Or, in whatever order, they are all the rows that there are.
+    """
 
-    keys, checksums, _ = numbers.fold(look, combined) or ([among[:0]], among[:0], None)
-    return np.sort(np.concatenate(keys)), tuple(checksums.tolist())
+    def look(chunk: Chunk) -> tuple[Summary, Summary]:
+        had_key = np.isin(chunk.keys.current if matrix.by_id else chunk.keys.by_place, matrix.keys, assume_unique=True)
+        keyed = Summary.of(numbers, chunk.only(np.flatnonzero(had_key)), salt, by_place=not matrix.by_id)
+        return keyed, keyed if had_key.all() else Summary.of(numbers, chunk, salt)
+
+    if seen := numbers.fold(look, lambda first, second: tuple(map(operator.add, first, second))):
+        keyed, everyone = cast("tuple[Summary, Summary]", seen)
+        if tuple(keyed.checksums.tolist()) == matrix.checksums:
+            return keyed.ordered_keys
+        if everyone.total == matrix.total:
+            return everyone.ordered_keys
+    return None
 
 
 def repeated_rows(numbers: Numbers, now: SentMatrix, others: Sequence[Earlier], salt: int) -> Earlier | None:

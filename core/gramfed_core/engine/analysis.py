@@ -114,10 +114,6 @@ class Analysis(ABC):
         """Whether it takes each row with its unit's row of the period before, which must meet the subsets too."""
         return False
 
-    def shares_rows_with(self, others: Sequence["Analysis"]) -> Iterable["Analysis"]:
-        """Those that must use its rows even where each analysis has its own."""
-        return ()
-
     @property
     def shows_site_sums(self) -> bool:
         """Whether its totals can be solved for one site's own sums or estimates."""

@@ -86,7 +86,7 @@ class Driver:
         due = (name for name in self._checks if name in wanted and name not in self.counted)
         self.counting = {name: self._checks[name](self.planned) for name in due}
         self._running = {} if self.counting else {each: each.run(outline.scope(each)) for each in outline.analyses}
-        self._asked = {analysis: outline.bound(analysis, next(rounds)) for analysis, rounds in self._running.items()}
+        self._asked = {each: self._declared(each, next(rounds)) for each, rounds in self._running.items()}
 
     @property
     def queries(self) -> list[Query]:
@@ -186,7 +186,8 @@ class Driver:
     def _declared(self, analysis: Analysis, asked: Sequence[Query]) -> list[Query]:
         """Bind an analysis's next queries to its rows. The sites approved the outline, so all must be in it."""
         queries = self.outline.bound(analysis, asked)
-        known = {query for declared in self.outline.rounds[analysis][1:] for query in declared}
+        rounds = self.outline.rounds[analysis]
+        known = {query for declared in (rounds[1:] if self.sums_done else rounds[:1]) for query in declared}
         for query in queries:
             if query.outline() not in known:
                 raise PlanError(f"The code of {analysis.label} asks for what it did not declare: {query.describe()}.")

@@ -76,7 +76,6 @@ class Outline:
             & subsets.get(each, RowSet())
             for each in (*([self.joint] if has_joint else []), *self.planned)
         }
-        self._share_rows([(each, *each.shares_rows_with(self.planned)) for each in self.planned])
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)
         # For each analysis, the outline of each round that it may take.
@@ -96,14 +95,6 @@ class Outline:
         asked = (query for analysis, queries in needs.items() if not analysis.condition for query in queries)
         used = {*self._columns, *(feature for query in asked for feature in query.transform.columns.with_weights)}
         return tuple(feature for feature in self.catalogue.features if feature in used)
-
-    def _share_rows(self, sharing: Sequence[Sequence[Analysis]]) -> None:
-        sharing = [analyses for analyses in sharing if len(analyses) > 1]
-        for analyses in [*sharing] * len(sharing):  # until each has passed its rows on to all that it touches
-            rows = functools.reduce(operator.and_, (self.rows[each] for each in analyses))
-            leading = [each for each in analyses if not each.stands_apart]
-            theirs = functools.reduce(operator.and_, (self.rows[each] for each in leading), RowSet())
-            self.rows |= dict.fromkeys(analyses, rows) | dict.fromkeys(leading, theirs)
 
     @property
     def by_site(self) -> list[Analysis]:

@@ -57,7 +57,6 @@ class AtRandom:
     parts: int
     seed: int
     column: str = ""
-    are_folds: bool = False  # of a cross-validation, and not the bootstrap's
 
     def describe(self) -> str:
         return f"for each of {self.parts} random groups of {f'whole {quoted(self.column)}' if self.column else 'rows'}"

@@ -242,13 +242,6 @@ def select(moments: Moments, places: Sequence[int]) -> Moments:
     return replace(moments, columns=tuple(moments.columns[place] for place in places), _cells=cells)
 
 
-def with_products(moments: Moments, more: Floats) -> Moments:
-    """With a symmetric matrix added to XᵀWX, and the sums as they are."""
-    cells, width = moments._cells[:].copy(), len(moments.columns)
-    cells[width + 1 :] += fixed.lift(more[fixed.triangle(width)])
-    return replace(moments, _cells=cells)
-
-
 def gram_about(moments: Moments, centre: Floats) -> Fixed:
     """The square matrix [1 X−c]ᵀW[1 X−c], in fixed point."""
     return fixed.symmetric(fixed.shift(moments._cells[:], -centre), len(moments.columns) + 1)

@@ -91,7 +91,7 @@ class Penalized(Method):
         if not (self.design.intercept and self.design.terms):
             raise PlanError(f"{where}: a penalty needs an intercept, which it spares, and a term.")
         if isinstance(folds, int):
-            return AtRandom(folds, 1, are_folds=True)
+            return AtRandom(folds, 1)
         grouping = Group.named(folds, self.scope.catalogue).grouping
         if folds and not isinstance(grouping, ByLevel):
             raise PlanError(f"{where}: `folds` is a number, or a column whose folds are listed under [levels].")

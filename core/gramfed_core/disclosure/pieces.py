@@ -1,0 +1,124 @@
+"""Rule 6's pieces. Rows that were in just the same matrices form one.
+
+Every sum or difference of totals is made of whole pieces. So each piece that a new matrix makes, or sends a new
+column of, needs `min_rows` people and twice as many as all the columns ever sent of it, and must pass rules 2 to 5 on
+those columns together.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gramfed_core.array_types import Floats
+from gramfed_core.data.features import Feature
+from gramfed_core.disclosure import digits
+from gramfed_core.disclosure.matrix_rules import examine
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Keys, Numbers, RowKeys, sources_of
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.frozen import frozen
+from gramfed_core.names import quoted
+
+ROWS_A_COLUMN = 2
+
+
+@frozen(eq=False)
+class Column:
+    """One column of a matrix, in memory."""
+
+    feature: Feature
+    keys: Keys  # in ascending order
+    values: Floats
+
+
+@frozen(eq=False)
+class Holder:
+    """A matrix that has some of the new one's rows, or is the new one."""
+
+    title: str
+    keys: Keys
+    sent: Sequence[Column]
+    implied: Sequence[Column]  # such as reference levels
+
+    def has(self, key: np.uint64) -> bool:
+        return bool(key in self.keys[np.searchsorted(self.keys, key) :][:1])
+
+
+def load_columns(numbers: Numbers, keys: Keys) -> list[Column]:
+    def look(chunk: Chunk) -> list[tuple[Keys, Floats]]:
+        rows = np.isin(chunk.keys.current, keys, assume_unique=True)
+        return [(chunk.keys.current[rows], chunk.values[rows])]
+
+    found, values = map(np.concatenate, zip(*numbers.fold(look, list.__add__), strict=True))
+    ordered = np.asfortranarray(values[np.argsort(found)])
+    return [Column(feature, keys, column) for feature, column in zip(numbers.features, ordered.T, strict=True)]
+
+
+class Piece:
+    """Some rows, with every distinct column that the matrices which hold them have."""
+
+    def __init__(self, keys: Keys, holders: list[Holder]) -> None:
+        self._keys, self.holders = keys, holders
+        self.people = len(np.unique(keys >> np.uint64(PERSON_SHIFT)))
+        self._columns: list[Column] = []  # those that were sent come first
+        self._by_values: dict[bytes, int] = {}
+        self._places: dict[Column, int] = {}
+        self._sent = {each: set(map(self._place, each.sent)) for each in holders}
+        self._width = len(self._columns)
+        # Two readings of one term differ only if the same keys stand for other rows in them.
+        terms = {(column.feature, column.feature.name, place) for column, place in self._places.items()}
+        self.is_aligned = len(terms) == len({term[:2] for term in terms})
+        self._implied = {each: set(map(self._place, each.implied)) for each in holders}
+
+    def _place(self, column: Column) -> int:
+        if column not in self._places:
+            values = column.values[np.searchsorted(column.keys, self._keys)]
+            place = self._places[column] = self._by_values.setdefault(
+                hashlib.sha256(values.data).digest(), len(self._columns)
+            )
+            if place == len(self._columns):
+                self._columns.append(Column(column.feature, self._keys, values))
+        return self._places[column]
+
+    def gains_columns(self, new: Holder) -> bool:
+        return bool(self._sent[new].difference(*(own for each, own in self._sent.items() if each is not new)))
+
+    def problems(self, policy: Policy, *, are_people: bool) -> Iterator[str]:
+        features = tuple(column.feature for column in self._columns)
+        least = policy.least("min_rows", {name for feature in features for name in sources_of(feature)})
+        if self.people < (needed := max(least, ROWS_A_COLUMN * self._width)):
+            yield f"each person's values could be worked out: {self._width} columns need {needed} people."
+            return
+        values = np.column_stack([column.values for column in self._columns])
+        chunk = Chunk(values, RowKeys(self._keys, self._keys), lambda _: "of those")
+        found = examine(Numbers(features, self._width, are_people, lambda look, _: look(chunk)), policy)
+        if found is None:
+            return
+        # For a matrix of just these rows, the pool judges rules 4 and 5. Here it cannot.
+        is_open = np.ones((len(features), len(features)), dtype=bool)
+        for each in (each for each in self.holders if len(each.keys) == len(self._keys)):
+            own = list(self._sent[each] | self._implied[each])
+            is_open[np.ix_(own, own)] = False
+        yield from (each.problem for each in found.objections or found.small_cells(is_open))
+        for name, grid in found.roundings(found.strays & np.diag(is_open)[:, None]).items():
+            yield f"a few values of {quoted(name)} are no multiple of {digits.step_text(grid)}, as all others are."
+
+
+def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys]) -> Iterator[Piece]:
+    """Yield the pieces that the first holder makes or adds a column to, the smallest first.
+
+    `earlier_rows` are those of all earlier matrices, since one that has none of the new rows can still cut a piece.
+    """
+    new = holders[0]
+    universe = np.unique(np.concatenate([new.keys, *earlier_rows]))
+    before = np.zeros(len(universe), dtype=np.int64)  # each row's piece until now
+    for keys in earlier_rows:
+        before = np.unique(2 * before + np.isin(universe, keys, assume_unique=True), return_inverse=True)[1]
+    is_sent = np.isin(universe, new.keys, assume_unique=True)
+    after = np.where(np.isin(before, before[is_sent]), 2 * before + is_sent, -1)
+    labels, sizes = np.unique(after[after >= 0], return_counts=True)
+    for label in labels[np.argsort(sizes, kind="stable")]:
+        keys = universe[after == label]
+        piece = Piece(keys, [each for each in holders if each.has(keys[0])])
+        if label ^ 1 in labels or not piece.is_aligned or piece.gains_columns(new):
+            yield piece

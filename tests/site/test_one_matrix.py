@@ -1,0 +1,256 @@
+"""Rules 1 to 5 of the default protection, each on a table that breaks it and on one that only comes near."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gramfed_client.policy_file import parse_policy
+from gramfed_client.prepared_data import PreparedData
+from gramfed_client.row_source import LocalSource
+from gramfed_client.sources import ReadOptions, Table
+from gramfed_core.disclosure.objections import refuse
+from gramfed_core.disclosure.policy import Policy
+from gramfed_core.errors import DataError, PolicyError, StudyError
+from gramfed_core.plan import plan_from
+from support.data import LEVELS, numbers, patients, pooled
+from support.totals import run
+
+BASE = patients(1)
+ROW = np.arange(len(BASE))
+
+
+def check(table, plan, policy=None, store=LocalSource, id=None):
+    prepared = PreparedData(store(Table([table], ReadOptions(id=id))), plan_from(plan), policy or Policy())
+    decision = prepared.before_joining()
+    refuse(decision.objections)
+    return decision
+
+
+def model(formula, **keys):
+    return {"levels": LEVELS, "model": [{"formula": formula, **keys}]}
+
+
+def rare(level):
+    return BASE.assign(arm=BASE.arm.replace(level, "b").mask(ROW < 2, level))
+
+
+REFUSED = {
+    "two sites": (BASE, {"sites": ["a", "b"]}, "min_sites", "only 2 sites"),
+    "few rows": (numbers(0, 9), {}, "min_rows", "only 9 rows"),
+    "few complete rows": (numbers(0).assign(v1=lambda t: t.v1[:8]), {}, "min_rows", '"v1" in 52'),
+    "as many columns as rows": (numbers(0, 12, 12), {}, "min_rows", "no more than its 12 columns"),
+    "a flag on one row": (numbers(0).assign(flag=[1] + [0] * 59), {}, "min_count", '"flag" .* all but 1 row'),
+    "all rows but two alike": (numbers(0).assign(flag=[7] * 58 + [3, 4]), {}, "min_count", '"flag" .* all but 2 rows'),
+    "a rare product": (BASE.assign(p=ROW < 61, q=ROW > 58), model("y ~ p*q"), "min_count", '"p" with "q"'),
+    "a rare level": (rare("c"), model("y ~ arm"), "min_count", 'level "c" of "arm" has only 2 rows'),
+    "a rare reference level": (rare("a"), model("y ~ arm"), "min_count", 'level "a" of "arm"'),
+    "two flags that leave out two": (
+        BASE.assign(p=ROW < 80, q=(ROW > 40) & (ROW < 118)),
+        model("y ~ p*q"),
+        "min_count",
+        "a combination of",
+    ),
+    "a dominant value": (BASE.assign(x=BASE.x.mask(ROW == 5, 900)), model("y ~ x"), "max_leverage", 'row 6.*"x"'),
+    "twins but for one row": (BASE.assign(t=BASE.x + (ROW == 9)), model("y ~ x + t"), "max_leverage", '"[xt]", "[xt]"'),
+    "twins but for a hair": (BASE.assign(t=BASE.x + 1e-7 * (ROW == 9)), model("y ~ x + t"), "max_leverage", "row 10"),
+    "an amount that three have": (BASE.assign(t=BASE.z * (ROW < 3)), model("y ~ x + t"), "min_rows", '"t" .* 3 rows'),
+    "twins but for nine rows": (
+        BASE.assign(t=BASE.x + BASE.z * (ROW < 9)),
+        model("y ~ x + t"),
+        "min_rows",
+        'a combination of "[xt]", "[xt]"',
+    ),
+    "hardly more rows than columns": (numbers(0, 12), {}, "min_rows", "12 rows and 3 columns"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_a_refusal_names_its_rule_and_each_remedy_works(case):
+    table, plan, rule, words = REFUSED[case]
+    with pytest.raises(PolicyError, match=rf"(?s)\({rule} = .*{words}.*at the risk that") as refusal:
+        check(table, plan)
+    text = str(refusal.value)
+    lines = text.split("Or put ")[1].split(" in the site's")[0].replace(" and ", "\n").replace("`", "")
+    try:
+        check(table, plan, parse_policy(lines, ""))
+    except PolicyError as another:
+        assert f"({rule} = " not in str(another)
+    assert ("--trust-members" in text) == (rule != "min_sites")
+    if rule != "min_sites":
+        assert check(table, plan, Policy(trust="members")).relies_on_trust
+
+
+@pytest.mark.parametrize(
+    ("table", "plan"),
+    [
+        (BASE, model("y ~ x*arm")),
+        (BASE.assign(same=5, total=BASE.x + BASE.z), {}),
+        (BASE[BASE.arm != "a"], model("y ~ arm")),
+        (numbers(0).assign(flag=[1] * 3 + [0] * 57), {}),
+        (BASE.assign(t=BASE.z * (ROW < 10)), model("y ~ x + t")),
+        (BASE.assign(t=BASE.x + BASE.z * (ROW < 10)), model("y ~ x + t")),
+        (numbers(0, 13), {}),
+        (numbers(0, 400, 150), {}),
+    ],
+    ids=["slopes", "collinear", "an absent level", "three flagged", "ten amounts", "ten apart", "13 rows", "wide"],
+)
+def test_tables_at_the_rules_limits_pass(table, plan):
+    decision = check(table, plan)
+    assert len(decision.matrix.keys) == len(table) and not decision.relies_on_trust
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_leverage_is_the_hat_matrix_s(seed):
+    rows = np.random.default_rng(seed).standard_t(2, (40, 4))
+    design = np.column_stack([np.ones(40), rows])
+    highest = np.diag(design @ np.linalg.pinv(design)).max()
+    check(rows, {}, Policy(max_leverage=highest + 1e-6))
+    with pytest.raises(PolicyError, match=f"leverage {highest:.3f}"):
+        check(rows, {}, Policy(max_leverage=highest - 1e-6))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_rank_test_is_the_plain_one(seed):
+    """Against taking out the row of highest leverage nine times, with NumPy's rank of what is left."""
+    random = np.random.default_rng(seed)
+    rows = random.normal(size=(random.integers(25, 90), 5))
+    rows[:, 4] = rows[:, :2].sum(axis=1)
+    rows[: random.integers(5, 16), 4] += random.uniform(1, 2)
+    design = np.column_stack([np.ones(len(rows)), rows])
+    for _ in range(9):
+        design = np.delete(design, np.diag(design @ np.linalg.pinv(design)).argmax(), axis=0)
+    prepared = PreparedData(LocalSource(Table([rows])), plan_from({}), Policy(max_leverage=0.999))
+    assert bool(prepared.before_joining().objections) == (np.linalg.matrix_rank(design, 1e-9) < 6)
+
+
+@pytest.mark.parametrize(("outlier", "passes"), [(0, 1), (400, 2)])
+def test_only_a_doubtful_table_is_read_again(outlier, passes):
+    class Counting(LocalSource):
+        scans = 0
+
+        def scan(self, *arguments):
+            Counting.scans += 1
+            return super().scan(*arguments)
+
+    rows = np.sort(np.random.default_rng(0).normal(size=(5_000, 3)), axis=0) + numbers(0, 5_000).to_numpy() / 9
+    rows[[0, 10], 0] += outlier
+    prepared = PreparedData(Counting(Table([rows])), plan_from({}), Policy(min_rows=2, min_count=2, max_leverage=0.9))
+    assert not prepared.before_joining().objections and Counting.scans == passes
+
+
+def test_the_rules_hold_across_the_blocks_of_a_long_table():
+    table = numbers(0, 300_000).round(1)
+    rare_rows = np.isin(np.arange(len(table)), [7, 150_000, 299_999])
+    assert not check(table.assign(flag=rare_rows), {}).checks
+    with pytest.raises(PolicyError, match="all but 2 rows"):
+        check(table.assign(flag=rare_rows & (table.index > 7)), {})
+    with pytest.raises(PolicyError, match="a combination of"):
+        check(table.assign(t=table.v0 + rare_rows), {})
+    assert check(table.assign(v1=table.v1.mask(table.index == 250_000, 0.25)), {}).checks == {"strays"}
+
+
+class TestIdentifiers:
+    VISITS = numbers(0, 120).assign(patient=np.arange(120) % 30)
+
+    def test_the_rules_count_people(self):
+        flagged = self.VISITS.assign(flag=self.VISITS.patient < 2)
+        check(flagged, {})
+        with pytest.raises(PolicyError, match="all but 2 people"):
+            check(flagged, {}, id="patient")
+        with pytest.raises(PolicyError, match="only 6 people"):
+            check(self.VISITS.assign(patient=np.arange(120) % 6), {}, id="patient")
+
+    def test_a_person_s_rows_stand_out_together(self):
+        table = self.VISITS.assign(v0=self.VISITS.v0 + 50 * (self.VISITS.patient == 4))
+        check(table, {"columns": ["v0", "v1"]})
+        with pytest.raises(PolicyError, match="max_leverage"):
+            check(table, {"columns": ["v0", "v1"]}, id="patient")
+
+    def test_the_column_is_neither_named_nor_summed(self, tmp_path):
+        done = run(tmp_path, [self.VISITS + k for k in range(3)], {}, id="patient")
+        assert done.result.columns == ("v0", "v1", "v2")
+        assert not any(b"patient" in message.entry.statement for message in done.board.log)
+        with pytest.raises(PolicyError, match="tells this site's people apart"):
+            check(self.VISITS, {"columns": ["v0", "patient"]}, id="patient")
+
+    def test_a_row_with_none_is_refused(self):
+        with pytest.raises(DataError, match=r"row 4.*each row needs an identifier"):
+            check(self.VISITS.assign(patient=self.VISITS.patient.mask(self.VISITS.index == 3)), {}, id="patient")
+
+
+def pilots(site, with_both):
+    """Forty pilots and some forty patients with a diagnosis, of whom so many are pilots."""
+    row = np.arange(150)
+    return numbers(site, 150 - site).assign(pilot=row < 40, hiv=(row >= 40 - with_both) & (row < 80))
+
+
+class TestSmallCells:
+    @pytest.mark.parametrize(
+        "plan",
+        [model("v0 ~ pilot*v1 + hiv"), {"derive": {"t": "v1 * pilot"}, "columns": ["t", "hiv"]}],
+        ids=["an interaction", "a derived column"],
+    )
+    def test_a_value_over_one_person_needs_cover_from_two_sites(self, tmp_path, plan):
+        plan = {key: value for key, value in plan.items() if key != "levels"}
+        assert run(tmp_path / "1", [pilots(0, 1), pilots(1, 5), pilots(2, 5)], plan).result.rounds == 2
+        with pytest.raises(StudyError, match=r'too few people in one combination.*"hiv".*--trust-members'):
+            run(tmp_path / "2", [pilots(0, 1), pilots(1, 30), pilots(2, 0)], plan)
+        with pytest.raises(PolicyError, match="are only 1"):
+            run(tmp_path / "3", [pilots(0, 1), pilots(1, 5), pilots(2, 5)], plan, judge="site")
+
+    def test_two_flags_that_nearly_agree(self, tmp_path):
+        def table(site, apart):
+            return numbers(site, 150 - site).assign(p=np.arange(150) < 60, q=np.arange(150) < 60 + apart)
+
+        assert run(tmp_path / "1", [table(0, 2), table(1, 9), table(2, 9)], {}).result.n == 450
+        with pytest.raises(StudyError, match='in whom "p" and "q" differ'):
+            run(tmp_path / "2", [table(0, 2), table(1, 0), table(2, 0)], {})
+
+    def test_a_bare_count_of_one_is_sent_unless_min_cell_forbids(self, tmp_path):
+        tables = [pilots(0, 1), pilots(1, 0), pilots(2, 0)]
+        assert run(tmp_path / "1", tables, {}).result.rounds == 1
+        with pytest.raises(StudyError, match="too few people"):
+            run(tmp_path / "2", tables, {}, min_cell=3)
+
+
+class TestStrayDigits:
+    @staticmethod
+    def ages(site, strays):
+        table = numbers(site).assign(age=np.random.default_rng(site).integers(30, 80, 60 + site) * 1.0)
+        return table.assign(age=table.age + 0.25 * (table.index < strays))
+
+    def test_they_are_rounded_in_every_term_and_everyone_is_told(self, tmp_path):
+        tables = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)]
+        done = run(tmp_path, tables, {"model": [{"formula": "v0 ~ age + I(age^2)"}]})
+        rows = pooled(tables)
+        expected = np.polyfit(rows.age.round(), rows.v0, 2)[::-1]
+        assert done.result.models["main"].coef == pytest.approx(expected, rel=1e-8)
+        assert "They are rounded to a multiple of 1." in done.notes and "rounded" in done.result.remedies[0]
+
+    def test_those_of_a_computed_column_are_too(self, tmp_path):
+        tables = [self.ages(site, 0).assign(number=lambda t, site=site: t.index + 100 * site) for site in range(3)]
+        done = run(tmp_path, tables, {"derive": {"t": "age + (number == 17) / 1000"}, "columns": ["t", "v0"]})
+        assert done.result.mean[0] == pytest.approx(pooled(tables).age.mean(), abs=1e-12)
+
+    def test_enough_in_the_pool_are_left_as_they_are(self, tmp_path):
+        tables = [self.ages(0, 1), self.ages(1, 4), self.ages(2, 4)]
+        result = run(tmp_path, tables, {}).result
+        assert result.covariance == pytest.approx(pooled(tables).cov().to_numpy(), rel=1e-12) and not result.remedies
+
+    def test_trust_rounds_nothing(self, tmp_path):
+        tables = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)]
+        result = run(tmp_path, tables, {}, trust="members").result
+        assert result.mean[-1] == pytest.approx(pooled(tables).age.mean(), rel=1e-14) and result.protection == "trusted"
+
+    def test_a_later_study_rounds_the_same_rows_again(self, tmp_path):
+        tables = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)]
+        run(tmp_path, tables, {})
+        more = [pd.concat([tables[k], self.ages(k + 5, 4 * bool(k))], ignore_index=True) for k in range(3)]
+        assert run(tmp_path, more, {}).result.mean[-1] * sum(map(len, more)) == pytest.approx(
+            pooled(more).age.sum() - 0.25
+        )
+
+    def test_a_value_that_would_round_to_0_under_a_log_is_refused(self):
+        table = self.ages(0, 0).assign(age=lambda t: t.age.mask(t.index == 0, 0.25))
+        with pytest.raises(PolicyError, match="Once they are rounded, a term cannot be computed"):
+            check(table, {"model": [{"formula": "v0 ~ age + log(age)"}]}, Policy(max_leverage=1))
