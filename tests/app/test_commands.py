@@ -62,7 +62,9 @@ def test_bad_input_gets_one_clear_message(cli, tmp_path, arguments, status, word
 
 
 def test_json_is_result_json_with_the_promised_keys(cli, tmp_path):
-    output = cli("local", *EXAMPLE, "--plan", HOSPITALS / "study.toml", "--json", "--out", "out")
+    logistic = '[[model]]\nname = "readmission"\nformula = "readmitted ~ age + sbp"\nfamily = "binomial"\n'
+    (tmp_path / "plan.toml").write_text((HOSPITALS / "study.toml").read_text() + logistic)
+    output = cli("local", *EXAMPLE, "--plan", "plan.toml", "--json", "--out", "out")
     assert output.out == (tmp_path / "out/result.json").read_text() and not output.err
     top = "format study fingerprint sites n columns mean covariance correlation pca warnings models"
     assert set(top.split()) <= set(output.json) and {"sdev", "loadings"} <= set(output.json["pca"])
@@ -128,7 +130,7 @@ def test_a_dry_run_shows_the_reading_and_what_would_leave_and_contacts_nobody(la
         patients(0).assign(z=lambda t: t.z.mask(t.index < 7)).to_csv(sep=";", decimal=",")
     )
     lab.coordinator(toml([{"formula": "y ~ log(z) + arm", "cluster": "ward"}], LEVELS, sites=list("abc")))
-    shown = cli(*lab.client_arguments("a", "--dry-run")).out
+    shown = cli(*lab.client_arguments("a", "--dry-run", "--trust-members")).out
     low, high = patients(0).z[7:].agg(["min", "max"])
     assert re.search(rf"z +numbers +7 +{low:.10g} +{high:.10g}", shown)
     for words in ("semicolon", "113 of 120 rows", "y, z, log(z), armb, armc", 'added up by "ward"', "policy allows"):

@@ -43,23 +43,21 @@ def kind(tmp_path, monkeypatch):
 def test_it_reaches_the_policy_the_dry_run_a_real_study_the_report_and_verify(kind, lab, cli):
     tables = write_sites(lab.folder, "abc", patients)
     coordinator = lab.coordinator(PLAN, prelude=PRELUDE)
-    dry_run = lab.client_arguments("a", "--dry-run")
+    assert 'mean "by arm" needs more than one matrix' in cli(*lab.client_arguments("a"), status=1).err
+    dry_run = lab.client_arguments("a", "--dry-run", "--trust-members")
     assert 'n and the sums of y, weighted by "w", for each level of "arm"' in cli(*dry_run).out
 
     (lab.folder / "strict.toml").write_text('analyses = ["covariance"]')
     assert "uses mean" in cli(*dry_run, "--policy", "strict.toml", status=1).err
-    rare = tables["a"].assign(arm=["c"] + ["a", "b"] * 59 + ["a"])
-    rare.to_csv("rare.csv", index=False)
-    assert 'level "c" of "arm"' in cli(*lab.client_arguments("a", "--dry-run", "--data", "rare.csv"), status=1).err
 
-    for site in [lab.client(name, prelude=PRELUDE) for name in "abc"]:
+    for site in [lab.client(name, "--trust-members", prelude=PRELUDE) for name in "abc"]:
         assert "Mean by arm" in site.ends().out
     coordinator.ends()
     expected = [np.average(rows.y, weights=rows.w) for _, rows in pooled(tables).groupby("arm")]
     assert gramfed.load("study").means["by arm"].mean == pytest.approx(expected, rel=1e-13)
     report = (lab.folder / "study" / "report.html").read_text()
     assert f"{expected[2]:.6g}" in report and "Weighted means of y are given by group." in report
-    assert "for each level of" in json.dumps(cli("ledger", "--home", "a.home", "--json").json)
+    assert "[[mean]]" in cli("ledger", "--home", "a.home", "--json").json[0]["plan"]
     cli("verify")
 
     path = lab.folder / "study" / "result.json"

@@ -80,6 +80,9 @@ def test_a_clinician_takes_part_with_her_own_workbook(lab, page):
     console, address = start(lab, "--home", "north.home")
     page.goto(address)
     prepare(page, lab, "study")
+    look(page, "untrusted", "Do you trust the members?")
+    page.get_by_label("We trust the members").check()
+    press(page, "Save and check again")
     look(page, "review", "Your policy allows this study")
     press(page, "Edit the policy")
     look(page, "policy", "Fewest sites in a total")
@@ -103,7 +106,7 @@ def test_a_clinician_takes_part_with_her_own_workbook(lab, page):
     look(page, "studies", "under way")
     press(page, "Continue")
     for site in ("central", "south"):
-        lab.client(site, "--data", HOSPITALS / f"{site}.csv")
+        lab.client(site, "--data", HOSPITALS / f"{site}.csv", "--trust-members")
     look(page, "fingerprint", "Compare the fingerprint")
     assert page.locator(".fingerprint").inner_text() in coordinator.says("Fingerprint").err
     assert "north" not in lab.start("status").ends().out.partition("Submitted:")[2].partition("\n")[0]

@@ -21,11 +21,11 @@ def visit(lab, *flags):
 
 def test_a_site_declines_joins_after_all_and_withdraws_at_the_fingerprint(lab):
     lab.coordinator(PLAN)
-    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").follow("Next")
+    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust().follow("Next")
     page.press("Decline").awaits("The coordinator has been told")
     assert json.loads(lab.start("status", "--json").ends().out)["declined"] == ["north"]
     page.press("Approve and join")
-    others = [lab.client(site, "--data", HOSPITALS / f"{site}.csv") for site in ("central", "south")]
+    others = [lab.client(site, "--data", HOSPITALS / f"{site}.csv", "--trust-members") for site in ("central", "south")]
     page.awaits("Compare the fingerprint")
     first, page = page, visit(lab).follow("Continue")  # as when she has lost the tab, and starts another console
     first.awaits("has taken it over")
@@ -44,13 +44,27 @@ def test_a_site_declines_joins_after_all_and_withdraws_at_the_fingerprint(lab):
 
 def test_a_study_that_is_given_up_says_so_and_a_new_name_brings_a_warning(lab):
     lab.coordinator(PLAN)
-    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").follow("Next")
+    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust().follow("Next")
     page.press("Approve and join").awaits("Waiting for central, south")
     lab.start("close", "--give-up").ends()
     page.awaits("The study has ended without a result for this site")
     lab.coordinator(PLAN.replace("north", "nord"), "--dir", "second")
     page.go("/").press("Open the invitation", invitation=lab.folder / "second/invitations/nord.invite")
     assert "starts with an empty ledger" in page.text
+
+
+def test_a_second_file_is_refused_until_its_people_are_said_to_be_new(lab):
+    sites, plan = ("north", "central", "south"), 'sites = ["north", "central", "south"]\ncolumns = ["age", "sbp"]'
+    lab.coordinator(plan)
+    for site in [lab.client(site, "--data", HOSPITALS / f"{site}.csv") for site in sites]:
+        site.ends()
+    lab.coordinator(plan, "--dir", "second")
+    page = visit(lab, "--home", "north.home")
+    page.prepare(lab.folder / "second/invitations/north.invite", HOSPITALS / "south.csv")
+    assert "Your policy refuses" in page.text and "--new-rows" not in page.text
+    assert "cannot be worked out" in page.press("Save and check again", {"id": "nobody"}).text
+    assert "Your policy allows" in page.press("Save and check again", {"id": "", "new_rows": "on"}).text
+    assert "none of these people" in page.text
 
 
 def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):

@@ -12,10 +12,11 @@ from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.reading import read_options, save_settings
 from gramfed.operations.site_paths import find_policy
 from gramfed_client.home import default_home
+from gramfed_client.policy_file import read_policy
 from gramfed_client.sources import ReadOptions, Table
 from gramfed_client.sources.read_stats import Finding
 from gramfed_core.data.codebook import ColumnSpec
-from gramfed_core.disclosure.policy import Policy, read_policy
+from gramfed_core.disclosure.policy import Policy
 from support.console import PLAN, workbook
 from support.data import HOSPITALS
 
@@ -116,6 +117,29 @@ def test_other_data_or_another_plan_is_not_approved(visitor, invite, tmp_path):
     assert study.choices.decision == APPROVED
     page.go("data").press("Use this file", file=HOSPITALS / "south.csv")
     assert not study.choices.decision and [path.name for path in study.folder.glob("data/*")] == ["south.csv"]
+
+
+def test_one_tick_gives_trust_which_the_page_to_sign_shows_and_a_change_voids_the_approval(visitor, invite, tmp_path):
+    invitation = invite()
+    assert "needs trusted members" in visitor().press("Open the invitation", invitation=invitation).text
+    page = visitor().prepare(invitation, HOSPITALS / "north.csv")
+    assert "Your policy refuses" in page.text and "--trust-members" not in page.text and "I approve" not in page.text
+    assert "could work out" in page.go("progress").press("Approve and join").text
+    assert "because you trust its members" in page.go("review").trust().text
+    assert "describes, and trusts the members." in page.text
+    study = Participation(*Participation.folders(tmp_path / "north"))
+    assert study.client().trust == "members" and not (study.home / "policy.toml").exists()
+    study.choose(decision=APPROVED)
+    page.client.post(str(page.response.url), data={"id": ""})
+    assert not study.choices.decision and study.client().trust is None
+
+
+def test_a_policy_with_a_pooled_judge_is_shown_as_it_acts(visitor, tmp_path):
+    page = visitor().follow("Policy").press("Save the policy")
+    (tmp_path / "north" / "policy.toml").write_text('judge = "pooled"')
+    assert page.go("policy").form("Save the policy")[1]["judge"] == "mixed"
+    page.press("Save the policy", {"trust": "members"})
+    assert read_policy(tmp_path / "north" / "policy.toml") == Policy(trust="members")
 
 
 def test_a_database_is_read_by_its_table(visitor, invite, tmp_path):

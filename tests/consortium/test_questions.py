@@ -6,7 +6,7 @@ import pytest
 import gramfed
 from gramfed_core.errors import StudyError
 from lab import wait_for, write_csv
-from support.consortium import AUTO, Group, least_squares, rows
+from support.consortium import AUTO, TRUST, Group, least_squares, rows
 
 MODEL = {"model": [{"formula": "x1 ~ x2 + x3"}]}
 
@@ -100,7 +100,7 @@ def test_earlier_totals_answer_only_for_the_same_rows_and_unchanged_files(lab):
 @pytest.mark.slow
 def test_earlier_totals_give_what_the_rows_do_and_know_a_name_from_its_meaning(lab):
     codebook = {"levels": {"x4": ["0", "1", "2"]}}
-    group = Group(lab, codebook='[levels]\nx4 = ["0", "1", "2"]\n')
+    group = Group(lab, policy=TRUST, codebook='[levels]\nx4 = ["0", "1", "2"]\n')
     for site in "abc":
         group.rows[site][:, 3] = np.arange(120) % 3
         group.write(site, group.rows[site])
@@ -144,6 +144,8 @@ def test_batches_and_growth(lab):
     for site in "bc":
         write_csv(lab.folder / f"{site}.batches/may.csv", may[site])
     assert is_fit(group.answer(MODEL | {"batch": "may"}), np.vstack(list(may.values())), 0, 1, 2)
+    for site in "abc":
+        (lab.folder / f"{site}.home/policy.toml").write_text(TRUST)
     robust = group.answer(model("x1 ~ x2 + x3", errors="hc1"))
     assert is_fit(robust, np.vstack([before, *may.values()]), 0, 1, 2) and robust.rounds == 2
 
@@ -162,27 +164,9 @@ def test_growth_at_one_site_or_by_a_few_rows_is_a_difference(lab):
 
 
 @pytest.mark.slow
-def test_three_subsets_that_combine_to_one_person_need_an_officer(lab, cli):
-    group = Group(lab)
-    for site in "abc":
-        group.rows[site][:, 3] = np.arange(120)
-        group.write(site, group.rows[site])
-    group.move_to_sqlite("b")  # whose rows come in another order for other columns
-    group.enrol()
-    group.answer(model("x1 ~ x2", subset="x4 < 40"))
-    group.answer(model("x3 ~ x2", subset="x4 > 40 & x4 < 80"))
-    third = model("x1 ~ x2", subset="x4 < 80")  # less the other two, it is row 40 alone
-    for site in "ab":
-        with pytest.raises(StudyError, match=rf"{site} declined \(min_count\)"):
-            group.answer(third, site)
-        assert "could combine" in cli("questions", "--home", f"{site}.home", "--json").json[-1]["detail"]
-    assert group.answer(model("x1 ~ x2", subset="x3 > 0")).models
-
-
-@pytest.mark.slow
 def test_a_question_goes_on_without_a_site_if_the_plan_allows(lab, cli):
-    group = Group(lab, "abcd", codebook="min_sites = 3\n").enrol()
-    (lab.folder / "d.home/policy.toml").write_text(AUTO.replace('"x2", ', ""))
+    group = Group(lab, "abcd", TRUST, codebook="min_sites = 3\n").enrol()
+    (lab.folder / "d.home/policy.toml").write_text(TRUST.replace('"x2", ', ""))
     waiting = group.put(model("x3 ~ x4") | {"min_sites": 4})
     result = group.answer(model("x1 ~ x2"), "dabc")
     assert is_fit(result, group.pooled("abc"), 0, 1) and result.sites_left_out == ("d",)
@@ -222,7 +206,7 @@ def test_members_come_go_and_get_new_keys(lab, cli):
 
 @pytest.mark.slow
 def test_a_site_by_files_answers_two_questions_at_once(lab, cli):
-    group = Group(lab)
+    group = Group(lab, policy=TRUST)
 
     def carry():
         group.visit("a"), group.visit("b"), group.visit("c", offline=lab.folder / "stick")
@@ -240,7 +224,7 @@ def test_a_site_by_files_answers_two_questions_at_once(lab, cli):
 
 @pytest.mark.slow
 def test_online_sites_answer_through_a_kill_and_see_a_changed_file(lab):
-    group = Group(lab)
+    group = Group(lab, policy=TRUST)
     sites = {site: lab.client(site) for site in "abc"}
     assert is_fit(group.net.ask(MODEL), group.pooled(), 0, 1, 2)
     assert all(member["online"] for member in json.loads(lab.start("status", "--json").ends().out)["members"][:3])
@@ -265,3 +249,4 @@ def test_online_sites_answer_through_a_kill_and_see_a_changed_file(lab):
 def test_the_demo(cli):
     output = cli("demo", "--consortium", "--dir", "demo")
     assert output.out.count("n = 1,380 from 3 sites") == 3 and output.out.count("No site was asked") == 1
+    assert output.err.count("--home home --trust-members") == 3

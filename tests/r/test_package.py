@@ -49,7 +49,7 @@ def test_the_answers_are_those_of_lm_and_glm(lab):
 
     tables = write_sites(lab.folder, "abc", table)
     columns = json.dumps(list(tables["a"]))
-    Path("policy.toml").write_text(f'approve = "auto"\nallow_repeat = true\ncolumns = {columns}\ndaily_questions = 99')
+    Path("policy.toml").write_text(f'approve = "auto"\ntrust = "members"\ncolumns = {columns}\ndaily_questions = 99')
     (lab.folder / "study.toml").write_text(toml(sites=list(tables), levels=LEVELS))
     lab.start("coordinator", "--consortium", "--listen", "127.0.0.1:0").says("gramfed client")
     for site in tables:

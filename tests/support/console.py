@@ -128,6 +128,9 @@ class Visitor:
         wait_for(lambda: words in self.go("").text or time.sleep(0.1))
         return self
 
+    def trust(self):
+        return self.press("Save and check again", {"trust": "on"})
+
     def prepare(self, invitation, data):
         """From the first page to what would leave, taking every suggestion."""
         self.press("Open the invitation", invitation=invitation).follow("Next").press("Use this file", file=data)

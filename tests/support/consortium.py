@@ -18,6 +18,7 @@ from gramfed_core.invitation import read_invitation
 from lab import write_csv
 
 AUTO = 'approve = "auto"\ncolumns = ["x1", "x2", "x3", "x4"]\ndaily_questions = 1000\n'
+TRUST = AUTO + 'trust = "members"\n'
 
 
 def rows(seed, n=120):

@@ -126,9 +126,8 @@ def draft(name: str, profile: Sequence[ColumnProfile]) -> str:
         f"name = {toml_text(printable(name)[:100].strip() or 'study')}",
         f"sites = {toml_list(DEFAULT_SITES)}  # each gets an invitation",
         "",
-        '# All analyses use the same rows. With "own", each drops only the rows that lack a column of its own, which',
-        "# needs --trust-members once two analyses have different columns.",
-        'rows = "common"',
+        '# Each analysis drops only the rows that lack a column of its own. With "common", all use the same rows.',
+        'rows = "own"',
         "",
         "# The means and covariances, over the rows that have all of these columns.",
         "columns = [",
@@ -145,9 +144,9 @@ def draft(name: str, profile: Sequence[ColumnProfile]) -> str:
         "",
         *_codebook([*numeric, *dates, *categories]),
         "",
-        "# As drafted, each site sends one matrix of sums, which its default policy checks. So it does with linear",
-        "# models that have classical errors, if all analyses use the same rows. All else needs --trust-members at",
-        "# each site: robust errors, weights, logistic and survival models, tables, and analyses on different rows.",
+        "# As drafted, each site sends one matrix of sums, which its default policy checks. A linear model with",
+        '# classical errors stays within that matrix if you set rows = "common" above. All else needs --trust-members',
+        "# at each site: analyses on their own rows, robust errors, weights, logistic and survival models, and tables.",
         "# [[model]]",
         f"# formula = {toml_text(_formula([column.name for column in summed]))}",
         '# errors = "hc1"  # needs --trust-members',
@@ -158,7 +157,7 @@ def draft(name: str, profile: Sequence[ColumnProfile]) -> str:
 def _listed_column(column: ColumnProfile, is_used: bool) -> str:
     if not is_used:
         share = column.missing / column.rows
-        return f"    # {toml_text(column.name)},  # would cost {share:.0%} of the rows here"
+        return f"    # {toml_text(column.name)},  # would cost {share:.0%} of the rows here; a model can still use it"
     line = f"    {toml_text(column.name)},"
     return f"{line}  # missing in {column.missing:,} of {column.rows:,} rows" if column.missing else line
 
