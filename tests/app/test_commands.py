@@ -135,9 +135,9 @@ def test_a_dry_run_shows_the_reading_and_what_would_leave_and_contacts_nobody(la
     assert re.search(rf"z +numbers +7 +{low:.10g} +{high:.10g}", shown)
     for words in ("semicolon", "113 of 120 rows", "y, z, log(z), armb, armc", 'added up by "ward"', "policy allows"):
         assert words in shown
-    (lab.folder / "strict.toml").write_text("min_rows = 200")
+    (lab.folder / "strict.toml").write_text("min_sites = 4")
     refused = cli(*lab.client_arguments("a", "--dry-run", "--policy", "strict.toml"), status=1)
-    assert "What would leave" in refused.out and "min_rows = 200" in refused.err
+    assert "What would leave" in refused.out and "min_sites = 4" in refused.err
     assert cli("status", "--json").json["joined"] == [] and not (lab.folder / "a.home").exists()
 
 

@@ -141,7 +141,7 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     lab.coordinator('columns = ["age", "bmi", "sbp"]' + PLAN, "--consortium", "--analysts", "ann")
     for site in ("central", "south"):
         (lab.folder / f"{site}.home").mkdir()
-        policy = 'approve = "auto"\ncolumns = ["age", "bmi", "sbp", "smoking"]'
+        policy = 'trust = "members"\napprove = "auto"\ncolumns = ["age", "bmi", "sbp", "smoking"]'
         (lab.folder / f"{site}.home" / "policy.toml").write_text(policy)
         lab.client(site, "--data", HOSPITALS / f"{site}.csv")
     at_site, at_coordinator = start(lab, "--home", "north.home")[1], start(lab, "--dir", "study")[1]
@@ -180,3 +180,22 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     press(page, "Read the result")
     press(page, "Open the report")
     page.get_by_role("heading", name="Pressure", exact=True).wait_for()
+
+    page.goto(asking)
+    page.get_by_label("Plan").fill('name = "Robust"\n[[model]]\nformula = "sbp ~ age"\nerrors = "hc1"')
+    press(page, "Ask the sites")
+    look(page, "ask-held", "Held at north (no trust)")
+    page.goto(at_site)
+    press(page, "Read and decide")
+    look(page, "held", "This question is held")
+    press(page, "Approve")
+    look(page, "questions-held", "It is held until this site trusts the members")
+    press(page, "Robust")
+    press(page, "with a tick for this consortium")
+    page.get_by_label("We trust the members").check()
+    press(page, "Save and check again")
+    look(page, "enrolment-trusted", "This site trusts the members")
+    press(page, "Next")
+    press(page, "Approve and enrol")
+    press(page, "Go to the questions")
+    page.get_by_role("link", name="Read the result of Robust").wait_for()

@@ -38,11 +38,24 @@ def opened(visitor, invitation, data):
 
 def test_the_suggestions_are_enough_and_the_command_line_takes_the_settings(visitor, invite, cli, tmp_path):
     workbook(tmp_path / "clinic.xlsx")
-    page = visitor().prepare(invite(), tmp_path / "clinic.xlsx")
+    page = visitor().prepare(invite(), tmp_path / "clinic.xlsx").trust()
     used = "401 of 420 rows used"
     assert "Your policy allows this study" in page.text and used in page.text and "--" not in page.text
     [settings] = tmp_path.glob("north/console/*/settings.toml")
-    assert used in cli("client", "--dry-run", "--invite", invite(), "--data", "clinic.xlsx", "--settings", settings).out
+    assert (
+        used
+        in cli(
+            "client",
+            "--dry-run",
+            "--trust-members",
+            "--invite",
+            invite(),
+            "--data",
+            "clinic.xlsx",
+            "--settings",
+            settings,
+        ).out
+    )
     assert used in visitor().follow("Continue").text  # in a console that was started anew
 
 
@@ -126,7 +139,7 @@ def test_one_tick_gives_trust_which_the_page_to_sign_shows_and_a_change_voids_th
     assert "Your policy refuses" in page.text and "--trust-members" not in page.text and "I approve" not in page.text
     assert "could work out" in page.go("progress").press("Approve and join").text
     assert "because you trust its members" in page.go("review").trust().text
-    assert "describes, and trusts the members." in page.text
+    assert "describes, and trusts the members." in page.text and "of every studyNo" in page.text
     study = Participation(*Participation.folders(tmp_path / "north"))
     assert study.client().trust == "members" and not (study.home / "policy.toml").exists()
     study.choose(decision=APPROVED)

@@ -78,6 +78,7 @@ def show_review(visit: Visit) -> Response:
             fault = str(error)
     notices: list[str] = []
     policy = find_policy(None, study.home, notices.append, study.choices.trust)[0]
+    in_file = find_policy(None, study.home, lambda _: None)[0]  # without this study's tick
     if study.is_member and policy.approve == "auto" and policy.trusts_members:
         notices.append(AUTOMATIC_TRUST)
     refusal = str(run.refusal or "") if run else ""
@@ -91,13 +92,13 @@ def show_review(visit: Visit) -> Response:
         asked=list(asked_in_words(plan.question)),
         wanted=wanted_columns(plan.question, is_codebook=study.is_member),
         policy=policy,
-        rules=in_words(policy),
+        rules=in_words(in_file),
         plan_hash=hashlib.sha256(study.invitation.charter.plan_text.encode()).hexdigest(),
         also_sent=ALSO_SENT,
         notices=notices,
         promise=PROMISES[TRUSTED],
         need=None if study.is_member else need_of(plan.question),
-        policy_trusts=find_policy(None, study.home, lambda _: None)[0].trusts_members,
+        policy_trusts=in_file.trusts_members,
         offers_trust=study.is_member or study.choices.trusts_members or "--trust-members" in refusal,
         offers_id=study.is_member or study.options.id or study.choices.new_rows or "--id" in refusal,
         warning=visit.warning(study),

@@ -110,8 +110,8 @@ def _leaving(run: DryRun) -> Iterator[str]:
         if coding.labels:
             codes = listed(coding.labels, len(coding.labels))
             yield f"    two bytes of a hash of the value label of each of these codes of {name}: {codes}"
-    checks = f"the checks that it asks of the pool: {listed(sorted(run.decision.checks)) or 'none'}"
-    yield f"    its policy's min_rows, min_count, min_cell and colluders, and {checks}"
+    asked = "" if run.decision.objections else f": {listed(sorted(run.decision.checks)) or 'none'}"
+    yield f"    its policy's min_rows, min_count, min_cell and colluders, and the checks that it asks of the pool{asked}"
     yield "- Masked, so that only the total over the sites can be read:"
     yield f"    {flow.DESCRIPTION}"
     yield "    whether this site declines a query, and whether it relies on trust"
@@ -145,7 +145,7 @@ def _shown(run: DryRun) -> Iterator[str]:
     if outline.by_site:
         yield f"- This site's own number of rows, sums or scores, from {labels(outline.by_site)}."
     elif policy.allow_site_means:
-        yield "- This site's own sums, if it alone has a level or the rows, or a column is constant within each site."
+        yield "- Even so, this site's own sums show if it alone has a level or the rows, or a column tells sites apart."
 
 
 def _level_counts(run: DryRun) -> Iterator[str]:

@@ -35,10 +35,10 @@ _MATRIX_REMEDIES = {
     "max_leverage": "One of its rows stands out: take the log of a skewed column, or leave that column out.",
     "allow_repeat": (
         "The rows or sites differ too little from an earlier question's: name the earlier columns under `require`, or "
-        "ask for one batch."
+        "ask for one batch. A site whose file was replaced may need --id or --new-rows."
     ),
 }
-_TRUST_REMEDY = "With --trust-members at that site, this rule does not apply."
+_TRUST_REMEDY = "Or that site can run with --trust-members, under which only all sites' rows together are counted."
 _OTHER_REMEDIES = {
     "batch": "That site has no such batch.",
     "data": "That site cannot read what the question needs: it may lack a column.",
