@@ -29,7 +29,7 @@ _MODEL = '[[model]]\nformula = "x1 ~ x2 + x3"\nerrors = "hc0"\n'
 
 def _is_right(folder: Path, sites: list[str], rows: np.ndarray, with_model: bool) -> bool:
     """Against NumPy on the pooled rows, at the coordinator and at every site."""
-    result, _ = verify(folder / "study")
+    result = verify(folder / "study").result
     right = result.n == len(rows) and np.allclose(result.covariance, np.cov(rows.T), rtol=0, atol=1e-12)
     if with_model:
         x = np.column_stack([np.ones(len(rows)), rows[:, 1:3]])
@@ -87,7 +87,7 @@ def study(seed: int, folder: Path) -> Counter[str]:
         flags = ("--listen", f"127.0.0.1:{port}", "--address", f"127.0.0.1:{relay.port}")
         plan = f"sites = {sites}\ncolumns = {columns}\ndropouts = {int(dropouts)}\n" + _MODEL * with_model
         first = [lab.coordinator(plan, *flags, prelude=_TAGS[seed % 2])]
-        commands = {site: lambda site=site: lab.client(site) for site in sites}
+        commands = {site: lambda site=site: lab.client(site, *["--trust-members"] * with_model) for site in sites}
         commands["coordinator"] = lambda: (
             first.pop() if first else lab.start("coordinator", *flags, prelude=_TAGS[seed % 2])
         )
@@ -129,7 +129,7 @@ def consortium(seed: int, folder: Path) -> Counter[str]:
     with Lab(folder) as lab, Relay(port, lambda: budgets.pop() if budgets else float("inf")) as relay:
         for site, rows in zip(sites, parts, strict=True):
             write_csv(folder / f"{site}.csv", rows)
-        (folder / "policy.toml").write_text(f'approve = "auto"\ncolumns = {columns}\n')
+        (folder / "policy.toml").write_text(f'approve = "auto"\ntrust = "members"\ncolumns = {columns}\n')
         flags = ("--consortium", "--listen", f"127.0.0.1:{port}", "--address", f"127.0.0.1:{relay.port}")
         first = [lab.coordinator(f"sites = {sites}\ndropouts = {int(dropouts)}\n", *flags, prelude=_TAGS[seed % 2])]
         commands = {site: lambda site=site: lab.client(site, "--policy", "policy.toml") for site in sites}

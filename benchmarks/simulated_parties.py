@@ -17,7 +17,6 @@ from gramfed_coordinator.registry import create_study
 from gramfed_coordinator.replay import advance
 from gramfed_coordinator.uploads import Uploads
 from gramfed_core.address import Address
-from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import GramfedError, OutOfTurnError, WaitingError
 from gramfed_core.invitation import read_invitation
 from gramfed_core.plan import Plan
@@ -27,7 +26,6 @@ from gramfed_core.result import Result
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
-POLICY = Policy(judge="pooled")  # so that a rare flag asks for a count round
 _NOWHERE = Address("127.0.0.1", 1)  # for the invitations; nothing is dialled
 
 
@@ -147,7 +145,9 @@ class Site(Narrator):
     def _start(self) -> None:
         self._home = Home(self._folder)
         self._caller = self._invitation.make_pass(self._home.identity)
-        agent = SiteAgent(self._invitation, self._home, POLICY, self._prepared, lambda *_: False, self.note)
+        agent = SiteAgent(
+            self._invitation, self._home, self._prepared.policy, self._prepared, lambda *_: False, self.note
+        )
         self._connection = Connection(self._invitation, agent, self, self)
 
     def close(self) -> None:

@@ -27,6 +27,7 @@ from gramfed_client.row_source import LocalSource
 from gramfed_client.sources import Table
 from gramfed_coordinator.replay import replay
 from gramfed_core import limits
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import StudyError
 from gramfed_core.plan import Plan, plan_from
 from gramfed_core.protocol import keys
@@ -35,7 +36,7 @@ from gramfed_core.protocol.messages import Message, read_statement
 from gramfed_core.protocol.state import State, Step
 from gramfed_core.result import Result
 from gramfed_core.study import Study
-from simulated_parties import POLICY, Coordinator, Network, Site
+from simulated_parties import Coordinator, Network, Site
 
 OUTCOMES = ("right", "wrong", "stuck", "failed", "masks used twice")
 _MOVES = 1_500
@@ -65,7 +66,8 @@ def _plan(kind: str, dropouts: int) -> Plan:
 @functools.cache
 def _prepared(kind: str, dropouts: int, site: int) -> PreparedData:
     """Reading the rows is not what is tried here, so studies share it."""
-    return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), POLICY)
+    policy = Policy(trust="members") if "model" in _QUESTIONS[kind] else Policy()
+    return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), policy)
 
 
 def _is_right(result: Result, kind: str, cohort: tuple[str, ...]) -> bool:

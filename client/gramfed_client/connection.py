@@ -45,32 +45,14 @@ class Connection:
         if progress.ended:
             if progress.failure:
                 raise StudyError(progress.failure)
-            result = self._stored_study().result()
+            stored = self._agent.record.finished_study()
+            if stored is None:
+                raise StudyError("The study ended under an earlier gramfed. Its result is in the coordinator's folder.")
+            result, self._stored_length = stored.result(), stored.state.length
             self._observer.note(f"The study ended earlier. Fingerprint: {result.fingerprint}")
             return result
         self._retrying.run(lambda: self._follow(wait), wait=wait)
         return self._conclude()
-
-    def _stored_study(self) -> Study:
-        record = self._agent.record
-        stored = record.finished_study()
-        self._stored_length = stored.state.length
-        if not record.has_checked_totals and (fresh := self._replayed(stored.state)):
-            record.check_totals(fresh.totals)
-        return stored
-
-    def _replayed(self, stored: State) -> Study | None:
-        """The same study from its whole log, if the coordinator or a reply still has that."""
-        study = Study(stored.charter)
-        with contextlib.suppress(GramfedError):
-            if self._transport.holds(stored.length):
-                receiver = Receiver(study.state.check)
-                with contextlib.closing(self._transport.follow(receiver.position(0))) as pieces:
-                    for message in receiver.messages(pieces):
-                        if message is None:
-                            break
-                        study.feed(message)
-        return study if study.state.context == stored.context else None
 
     def _is_over(self) -> bool:
         state = self._study.state

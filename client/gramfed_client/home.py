@@ -11,7 +11,7 @@ from gramfed_core.storage import make_folder
 
 NAME = "site.sqlite"
 SCHEMA = Schema(
-    version=1,
+    version=2,
     tables=(
         "identity (one INTEGER PRIMARY KEY, secret BLOB)",
         # `fingerprint` and `attempt` are fixed by the first message after joining; `checked` is the fingerprint

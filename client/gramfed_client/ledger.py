@@ -23,7 +23,14 @@ from gramfed_core.names import fold, quoted
 FORMAT = 1
 TABLES = ("ledger (position INTEGER PRIMARY KEY, entry TEXT)",)
 
+RESTART = "restart"  # the event of a study that starts again under a later protocol
+
 Entry = dict[str, Any]
+
+
+def earlier_run(study_id: str, restart: Entry) -> str:
+    """Return the id under which a restarted study's earlier run is kept. From then on it counts as another study."""
+    return f"{study_id} under protocol {restart['earlier_protocol']}"
 
 
 def _hash(entry: Entry) -> str:
@@ -75,11 +82,22 @@ class _Chain:
                 study.plan, study.offered = entry["plan"], entry["columns"]
             elif entry["event"] == "submit":
                 self._take_sums(study, entry)
+            elif entry["event"] == RESTART:
+                self._set_aside(study, earlier_run(study_id, entry))
             for site, identity in study.sites.items():
                 if identity:
                     known = self.identities.setdefault(fold(site), {})
                     known.pop(study_id, None)
                     known[study_id] = identity
+
+    def _data_digests(self, study_id: str) -> list[bytes]:
+        return [digest for (digest,) in self._db.query("SELECT data FROM joins WHERE study = ?", study_id)]
+
+    def _set_aside(self, study: SentStudy, new_id: str) -> None:
+        self._studies[new_id] = self._studies.pop(study.study_id)
+        if self.sent.pop(study.study_id, None):
+            self.sent[new_id] = study
+        study.study_id, study.data_digests = new_id, self._data_digests(new_id)
 
     def _take_sums(self, study: SentStudy, entry: Entry) -> None:
         """Note a study's first sums. Release 0.1.0 did not say how they were protected, and kept no keys."""
@@ -87,8 +105,7 @@ class _Chain:
         if "protection" in entry:
             study.protection, study.matrices = entry["protection"], {}
         elif study.matrices is None:
-            joins = self._db.query("SELECT data FROM joins WHERE study = ?", study.study_id)
-            study.data_digests = [digest for (digest,) in joins]
+            study.data_digests = self._data_digests(study.study_id)
         for study_id, records in entry.get("matrices", {}).items():
             self._studies[study_id].matrices = read_matrices(records, self._keys_named)
 
@@ -139,6 +156,7 @@ class Ledger:
 
     def append(self, **fields: object) -> None:
         """Within a transaction of the home's database."""
+        self._db.raise_version()
         last = self._db.query("SELECT entry FROM ledger ORDER BY position DESC LIMIT 1")
         entry = {
             "format": FORMAT,

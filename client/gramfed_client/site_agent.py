@@ -25,13 +25,17 @@ from gramfed_core.protocol import message_builder
 from gramfed_core.protocol.message_builder import MessageBuilder
 from gramfed_core.protocol.messages import Message, entry_hash, read_statement
 from gramfed_core.protocol.state import State, Step
-from gramfed_core.study import Study, stated_rules, versions
+from gramfed_core.study import Study, stated_rules
 from gramfed_proto import gramfed_pb2 as pb
 
 _WITHDRAW = "withdraw"
 _CHANGED = (
     "The data has changed since this site joined, and joining has closed. To go on, put back the data that it "
     "joined with and use the same flags. To use the new data, leave with --withdraw and ask for a new study."
+)
+_RESTARTED = (
+    "This study was under way when gramfed was upgraded, so it starts again with new keys and masks. The invitation "
+    "still holds, and the ledger keeps what was sent before. The fingerprint will be a new one."
 )
 _OTHER_LOG = "The coordinator now shows another {} than the one this site acted on. Stop, and tell the other sites."
 
@@ -64,15 +68,19 @@ class SiteAgent:
         self.refusal: PolicyError | None = None
         self._joined: Joined | None = None
         self._told: set[str] = set()
-        if prepared is not None:
-            pinned = self.record.progress().attempt
-            if any(join.attempt == pinned and join.data != prepared.digest for join in self.record.joins()):
-                ended = "The study has ended, and the data or its flags have changed since. New data needs a new study."
-                raise DataError(ended if self.record.progress().ended else _CHANGED)
-            if not (self.record.has_stored("submit 1") or self.record.progress().ended):
-                decision = prepared.before_joining(home.ledger.sent(self._charter.study_id))
-                refuse(decision.objections)
-                self._tell(decision)
+        if prepared is not None and not self.record.is_outdated():
+            self._check_data(prepared)
+
+    def _check_data(self, prepared: PreparedData) -> None:
+        """Refuse, before anything is sent, data that has changed since joining closed or that the policy forbids."""
+        progress = self.record.progress()
+        if any(join.attempt == progress.attempt and join.data != prepared.digest for join in self.record.joins()):
+            ended = "The study has ended, and the data or its flags have changed since. New data needs a new study."
+            raise DataError(ended if progress.ended else _CHANGED)
+        if not (self.record.has_stored("submit 1") or progress.ended):
+            decision = prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
+            refuse(decision.objections)
+            self._tell(decision)
 
     def _tell(self, decision: Decision) -> None:
         for text in (text for text in decision.notices if text not in self._told):
@@ -117,6 +125,10 @@ class SiteAgent:
         """What the log, read to its end, asks of this site."""
         state = study.state
         if state.step in (Step.CHARTER, Step.JOIN):
+            if self.record.restart_if_outdated():
+                self._note(_RESTARTED)
+                if self._prepared is not None:
+                    self._check_data(self._prepared)
             return self._join(state)
         if state.step is Step.ENDED or self._site in state.withdrawn:
             return None
@@ -164,7 +176,7 @@ class SiteAgent:
         rules = stated_rules(self._policy, self._prepared.outline.schema.columns, decision.checks)
         secrets = message_builder.fresh_secrets()
         offer, codings = self._prepared.offer, self._prepared.codings
-        message = self._builder(secrets).join(attempt, offer, versions(), codings, rules, self.holding)
+        message = self._builder(secrets).join(attempt, offer, codings, rules, self.holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
         with self._home.db.transaction():

@@ -13,9 +13,11 @@ from gramfed_core.database import Database
 from gramfed_core.errors import GramfedError, ProtocolError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
+from gramfed_core.protocol.earlier_log import earlier_release, read_earlier_log
 from gramfed_core.protocol.message_builder import are_secrets_of
 from gramfed_core.protocol.messages import Charter, Message, entry_hash, read_statement
 from gramfed_core.protocol.state import Step
+from gramfed_core.protocol.versions import PROTOCOL
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -46,12 +48,16 @@ def _outcome(db: Database, study_id: str, kind: str) -> list[bytes]:
     return [data for (data,) in db.query(query, study_id, kind)]
 
 
-def stored_study(db: Database, study_id: str, charter: Charter | None = None) -> Study:
-    """Rebuilt from its entries and totals. It had a result when it was stored, so it must have one now."""
+def stored_study(db: Database, study_id: str, charter: Charter | None = None) -> Study | None:
+    """Rebuild a study that had a result from its entries and totals. None if it ran under an earlier protocol."""
     totals = _outcome(db, study_id, "total")
     if db.fits_checksum(f"totals {study_id}", *totals):
         with contextlib.suppress(GramfedError, DecodeError, IndexError, TypeError, ValueError):
-            study = Study.restored([pb.Entry.FromString(entry) for entry in _outcome(db, study_id, "entry")], totals)
+            entries = [pb.Entry.FromString(entry) for entry in _outcome(db, study_id, "entry")]
+            if earlier_release(entries[0]):
+                read_earlier_log(charter or Charter.of(entries[0]), entries)
+                return None
+            study = Study.restored(entries, totals)
             state = study.state
             is_whole = state.step is Step.ENDED and study.failure is None and len(study.totals) == len(totals)
             if is_whole and state.charter.study_id == study_id and charter in (None, state.charter):
@@ -88,6 +94,8 @@ class StudyRecord:
 
     def _check_messages(self, ledgered: Sequence[ledger.Entry], known: Sequence[tuple[bytes, str]]) -> None:
         """The ledger is hash-chained and names each stored message, so each vouches for the other."""
+        restarts = [place for place, entry in enumerate(ledgered) if entry["event"] == ledger.RESTART]
+        ledgered = ledgered[max(restarts, default=0) :]
         rows = self._db.query(
             "SELECT 'join', entry FROM joins WHERE study = ?1 "
             "UNION ALL SELECT slot, entry FROM outbox WHERE study = ?1",
@@ -159,6 +167,33 @@ class StudyRecord:
         self._db.keep_checksum(f"keys {self._id} {joined.attempt}", joined.secrets)
         self._db.keep_checksum(f"data {self._id} {joined.attempt}", joined.data)
 
+    def _protocol(self) -> int:
+        return min((read_statement(join.entry).format for join in self.joins()), default=PROTOCOL)
+
+    def is_outdated(self) -> bool:
+        """Return whether this site joined under an earlier protocol."""
+        return self._protocol() < PROTOCOL
+
+    def restart_if_outdated(self) -> bool:
+        """Begin afresh if the study was under way under an earlier protocol, and return whether it was.
+
+        The earlier keys and messages are erased, so no mask is used again. The ledger keeps what was sent, and the
+        earlier joins keep the digests of the data that it was sent from.
+        """
+        protocol = self._protocol()
+        if protocol >= PROTOCOL or self.progress().ended:
+            return False
+        with self._db.transaction():
+            last = self._ledger.last(self._id)
+            kept = ("study", "study_id", "site", "plan_sha256", "fingerprint", "sites", "columns", "rows")
+            entry = {key: last[key] for key in kept} | {"round": 0, "message": None, "earlier_protocol": protocol}
+            renamed = ledger.earlier_run(self._id, entry)
+            self._db.query("UPDATE joins SET study = ?, secrets = x'' WHERE study = ?", renamed, self._id)
+            self._db.query("DELETE FROM outbox WHERE study = ?", self._id)
+            self.note(fingerprint=None, attempt=None, checked=None)
+            self._ledger.append(event=ledger.RESTART, **entry)
+        return True
+
     def has_declined(self) -> bool:
         """Whether that is the site's last word, so that no earlier join of its own may be used."""
         return self._ledger.last(self._id).get("event") == "decline"
@@ -216,16 +251,5 @@ class StudyRecord:
         self._db.keep_checksum(f"failure {self._id}", failure)
         self._db.keep_checksum(f"totals {self._id}", *totals)
 
-    @property
-    def has_checked_totals(self) -> bool:
-        """False for a study that the first release finished, until `check_totals` has seen its log."""
-        return self._db.has_checksum(f"totals {self._id}")
-
-    def finished_study(self) -> Study:
+    def finished_study(self) -> Study | None:
         return stored_study(self._db, self._id, self._invitation.charter)
-
-    def check_totals(self, totals: Sequence[bytes]) -> None:
-        """Against those that the study's log gives."""
-        if list(totals) != _outcome(self._db, self._id, "total"):
-            raise self._db.damaged("the stored totals of this study are not those that its log gives")
-        self._db.keep_checksum(f"totals {self._id}", *totals)

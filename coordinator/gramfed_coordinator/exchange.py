@@ -54,7 +54,7 @@ def post_from(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterat
 def take_in(writer: LogWriter, path: Path) -> Receipt:
     """A site's file holds one message, or its decline, or after a restore all its messages."""
     with storage_errors(path), path.open("rb") as file:
-        pieces = sealed_file.unseal(file, path, [writer.registry.secrets.file_key], writer.charter.study_id)
+        pieces = sealed_file.unseal(file, path, writer.registry.secrets.file_key, writer.charter.study_id)
         caller = next(pieces).caller
         writer.registry.admit(caller)
         receipt = None

@@ -10,13 +10,15 @@ from gramfed_core.database import Database, Schema
 from gramfed_core.errors import ProtocolError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import Message, entry_hash, read_statement, skipped
+from gramfed_core.protocol.earlier_log import earlier_release, read_earlier_log
+from gramfed_core.protocol.messages import Charter, Message, entry_hash, read_statement, skipped
 from gramfed_core.protocol.receiver import Receiver
+from gramfed_core.protocol.state import State
 from gramfed_proto import gramfed_pb2 as pb
 
 NAME = "log.sqlite"
 SCHEMA = Schema(
-    version=1,
+    version=2,
     tables=(
         # `chain` hashes the row and the chain before it, which also covers the order and the times.
         "entries (position INTEGER PRIMARY KEY, time INTEGER, statement BLOB, signature BLOB, chain BLOB)",
@@ -58,6 +60,12 @@ class Log:
         for part, chunk in enumerate(chunks):
             self.db.query("INSERT INTO chunks VALUES (?, ?, ?)", position, part, chunk)
 
+    def clear(self) -> None:
+        """Remove all entries, within the transaction that appends a new charter."""
+        self.db.query("DELETE FROM chunks")
+        self.db.query("DELETE FROM entries")
+        self.db.raise_version()
+
     def damaged(self, position: int, how: object) -> StorageError:
         return StorageError(f"{self.db.path} was changed or damaged at entry {position}: {how} {SCHEMA.remedy}")
 
@@ -69,6 +77,20 @@ class Log:
             if chain == keys.digest("chain", self._chain_before(position), when, entry_hash(entry)):
                 return Stored(entry, when / 1_000)
         raise self.damaged(position, "it is missing, or does not match its hash.")
+
+    def entries(self) -> Iterator[pb.Entry]:
+        return (self.read(position).entry for position in range(len(self)))
+
+    def earlier_release(self) -> str | None:
+        """Name the release that began the log, if its protocol was an earlier one."""
+        return earlier_release(self.read(0).entry) if len(self) else None
+
+    def earlier_state(self, charter: Charter) -> State:
+        """Check the chain and the signatures of such a log, and return where it stands."""
+        try:
+            return read_earlier_log(charter, self.entries())
+        except ProtocolError as error:
+            raise self.db.damaged(str(error).lower().rstrip(".")) from None
 
     def pieces(self, position: int, wanted: pb.Position) -> Iterator[pb.Piece]:
         """The entry, then as much of its payload as is wanted, a chunk at a time."""

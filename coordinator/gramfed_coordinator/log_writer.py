@@ -8,19 +8,24 @@ from typing import Self
 from gramfed_coordinator import log
 from gramfed_coordinator.held import HeldMessages
 from gramfed_coordinator.registry import Registry
-from gramfed_coordinator.study_log import StudyLog, due, own_statement
+from gramfed_coordinator.study_log import StudyLog, own_statement
+from gramfed_core import limits
 from gramfed_core.database import Database
 from gramfed_core.errors import OutOfTurnError, ProtocolError, StudyError
 from gramfed_core.names import fold, quoted, suggestion
 from gramfed_core.protocol.messages import Charter, read_statement
+from gramfed_core.protocol.next_step import due
 from gramfed_core.protocol.state import State, Step
+from gramfed_core.protocol.versions import RELEASE
+from gramfed_core.storage import storage_errors, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
 
 
 class LogWriter(StudyLog):
     """An open study at the coordinator: it appends what the rules allow, and says what they make due."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, may_restart: bool = False) -> None:
+        """`may_restart` is for a caller that holds the folder, so that no earlier release is still running in it."""
         with contextlib.ExitStack() as opened:
             self.registry = Registry(folder)
             opened.enter_context(self.registry.db)
@@ -30,9 +35,36 @@ class LogWriter(StudyLog):
             self.log = log.Log(folder)
             opened.enter_context(self.log.db)
             self._check_pair()
+            self.held = HeldMessages(self.registry.db)
+            super().__init__(self.log, self.charter, self.registry.secrets.signing_key)
+            self.restart_notice = ""
+            if self.earlier_release and self._state.step is not Step.ENDED:
+                self._restart(folder, may_restart)
             self._opened_files = opened.pop_all()
-        self.held = HeldMessages(self.registry.db)
-        super().__init__(self.log, self.charter, self.registry.secrets.signing_key)
+
+    def _restart(self, folder: Path, is_allowed: bool) -> None:
+        """Begin a new log under the same charter. Each site then joins with new keys, so every mask is new."""
+        interrupted = f"The study in {folder} was under way in {self.earlier_release}, and this is gramfed {RELEASE}."
+        if not is_allowed:
+            raise StudyError(
+                f"{interrupted} Stop its coordinator if that still runs. `gramfed coordinator` or `gramfed exchange` "
+                "then starts it again, under the same invitations."
+            )
+        self.registry.check_tls()
+        self.log.check_file()
+        self.check_sites()
+        kept = folder / f"log-protocol-{read_statement(self.log.read(0).entry).format}.sqlite"
+        with storage_errors(kept), self.log.db.path.open("rb") as file:
+            write_atomically(kept, iter(lambda: file.read(limits.MIB), b""), secret=True)
+        self.registry.forget_run()
+        with self.log.db.transaction():
+            self.log.clear()
+            self.earlier_release, self._state = None, State(self.charter)
+            self._say(self._state, due(self._state, time_is_up=False))
+        self.restart_notice = (
+            f"{interrupted} It starts again under the same invitations, with new masks. Each site must upgrade, and "
+            f"run its command again. The earlier log is kept as {kept}."
+        )
 
     def _check_pair(self) -> None:
         """The log's charter is signed and hashed, so it vouches for the plan and the keys among the secrets."""
@@ -147,6 +179,8 @@ class LogWriter(StudyLog):
 
     def untold(self) -> list[str]:
         """The sites that the coordinator stays for once the study has ended, for as long as the plan's timeout."""
+        if self.earlier_release:
+            return []
         told = self.registry.with_outcome()
         with self.state() as state:
             sites = (

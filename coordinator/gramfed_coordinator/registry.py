@@ -18,7 +18,8 @@ from gramfed_core.invitation import Invitation, read_invitation, stand_in, token
 from gramfed_core.plan import Plan, plan_text
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import Charter, check_format, pass_hash
+from gramfed_core.protocol.messages import Charter, pass_hash
+from gramfed_core.protocol.versions import PROTOCOL, mismatch
 from gramfed_core.storage import make_folder, storage_errors, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -236,17 +237,12 @@ class Registry:
                 self._write(replace(invitation, token=self._stand_in(hashed, identity)))
             self._retired.add(hashed)
 
-    def _may_need_token(self, site: str) -> bool:
-        """The first release derives the key of its replies from the token itself, which it may read from here."""
-        return site in self.reply_keys() or os.path.exists(self.reply_path(site))
-
     def retire_tokens(self) -> None:
         """Those that were bound and are still on disk, after a crash or an upgrade."""
         for site, hashed, identity in self.db.query(
             "SELECT name, token_hash, identity FROM sites WHERE identity NOTNULL"
         ):
-            if not self._may_need_token(site):
-                self._retire(site, hashed, identity)
+            self._retire(site, hashed, identity)
 
     def replace_token(self, site: str, identity: bytes | None) -> None:
         """The new token admits that identity alone or, given None, the first to use it."""
@@ -257,6 +253,17 @@ class Registry:
                 self.db.query("DELETE FROM held WHERE site = ?", site)
                 self.db.query("UPDATE sites SET has_outcome = 0 WHERE name = ?", site)
 
+    def forget_run(self) -> None:
+        """Forget what the sites said in a run that starts again. Their identities and their declines stand."""
+        with self.db.transaction(), storage_errors(self.folder):
+            for site in self.site_names():
+                self.reply_path(site).unlink(missing_ok=True)
+            self.db.query("UPDATE sites SET has_outcome = 0, reply_key = NULL")
+            self.db.query("DELETE FROM held")
+            self.db.query("UPDATE declines SET attempt = 0")
+            for site in self.declines():
+                self.db.keep_checksum(f"decline {site}", 0)
+
     def admit(self, caller: pb.Pass) -> None:
         """Check the caller's token and signature, and bind the token to the first identity that shows it."""
         rows = self.db.query("SELECT token_hash, identity, reply_key FROM sites WHERE name = ?", caller.site)
@@ -266,7 +273,8 @@ class Registry:
         valid = (hashed, token_hash(self._stand_in(hashed, identity or caller.identity)))
         if not hashed or not any(hmac.compare_digest(each, token_hash(caller.token)) for each in valid):
             raise NotInvitedError("This invitation's token is not valid: it was replaced, or the file is damaged.")
-        check_format("The site's pass", caller.format)
+        if caller.format != PROTOCOL:
+            raise mismatch("the site", caller.format, caller.release, "the coordinator")
         if not _is_signed(caller.identity, pass_hash(caller), caller.signature):
             raise NotInvitedError("The site's pass has a bad signature.")
         if identity not in (None, caller.identity):
@@ -275,8 +283,7 @@ class Registry:
             )
         if identity is None or (reply_key or b"") != caller.reply_key:
             self._bind(caller, hashed)
-        if hashed not in self._retired and (caller.reads_with_stand_in or not self._may_need_token(caller.site)):
-            self._retire(caller.site, hashed, caller.identity)
+        self._retire(caller.site, hashed, caller.identity)
 
     def _bind(self, caller: pb.Pass, hashed: bytes) -> None:
         if not keys.is_signing_key(caller.identity) or (

@@ -1,6 +1,8 @@
 """Reading the stored log to its meaning, one submission in memory at a time."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from gramfed_coordinator import log as stored
@@ -32,8 +34,9 @@ def advance(study: Study, writer: StudyLog) -> bool:
     return len(writer.log) > length
 
 
-def replay(folder: Path) -> Study:
-    """The study from its log alone, with every signature and hash checked. It needs no secret."""
+@contextlib.contextmanager
+def checked_log(folder: Path) -> Iterator[Log]:
+    """Open a folder's log for reading. That needs no secret."""
     if not os.path.isfile(folder / stored.NAME):
         raise StorageError(f"There is no {stored.NAME} in {folder}. Name the coordinator's folder with --dir.")
     log = Log(folder)
@@ -41,6 +44,12 @@ def replay(folder: Path) -> Study:
         log.check_file()
         if not len(log):
             raise log.db.damaged("it is empty")
+        yield log
+
+
+def replay(folder: Path) -> Study:
+    """Return the study from its log alone, with every signature and hash checked."""
+    with checked_log(folder) as log:
         study = Study(Charter.of(log.read(0).entry))
         _catch_up(study, log)
     return study

@@ -14,15 +14,10 @@ from collections.abc import Iterable, Iterator
 from gramfed_coordinator.log import Log
 from gramfed_core.errors import ProtocolError, StorageError, StudyError
 from gramfed_core.names import listed
-from gramfed_core.protocol import next_step
 from gramfed_core.protocol.messages import COORDINATOR, Charter, make_entry, payload_pieces, read_statement
+from gramfed_core.protocol.next_step import due
 from gramfed_core.protocol.state import State, Step
-from gramfed_core.study import versions
 from gramfed_proto import gramfed_pb2 as pb
-
-
-def due(state: State, *, time_is_up: bool) -> pb.Statement | None:
-    return next_step.due(state, versions(), time_is_up=time_is_up)
 
 
 def own_statement(caller: pb.Pass, entry: pb.Entry) -> pb.Statement:
@@ -38,7 +33,9 @@ class StudyLog(ABC):
     def __init__(self, log: Log, charter: Charter, signing_key: bytes) -> None:
         self.log, self.charter, self._signing_key = log, charter, signing_key
         self._lock = threading.RLock()
-        self._state = State(charter)
+        # A log of an earlier protocol can be read and served, and takes no more entries.
+        self.earlier_release = log.earlier_release()
+        self._state = log.earlier_state(charter) if self.earlier_release else State(charter)
         self._opened = time.time()
 
     @abstractmethod
@@ -62,6 +59,8 @@ class StudyLog(ABC):
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[State]:
+        if self.earlier_release:
+            raise ProtocolError(f"This study ran under {self.earlier_release}, and its log takes nothing more.")
         with self._lock:
             try:
                 with self.log.db.transaction(), self.state() as state:
@@ -96,7 +95,7 @@ class StudyLog(ABC):
     def tick(self) -> None:
         """Say whatever the log and the clock make due."""
         with self.state() as state:
-            if self._due(state) is None:
+            if self.earlier_release or self._due(state) is None:
                 return
         with self._writing() as state:
             self._say(state, self._due(state))
@@ -107,6 +106,12 @@ class StudyLog(ABC):
             if state.step is not Step.ENDED and state.context == context:
                 self._say(state, body, payload)
                 self._say(state, due(state, time_is_up=False))
+
+    def seal(self, hashes: pb.Seal) -> None:
+        """Sign the hashes of the result's files into the log, which has ended, unless they are its last word."""
+        with self._writing() as state:
+            if state.seal != hashes:
+                self._say(state, pb.Statement(seal=hashes))
 
     def close_joining(self) -> None:
         with self._writing() as state:

@@ -155,6 +155,10 @@ class Database:
             if f"CREATE TABLE {table}" not in found:
                 self.query(f"CREATE {'' if is_writable else 'TEMP '}TABLE IF NOT EXISTS {table}")
 
+    def raise_version(self) -> None:
+        """Mark the file as this release's, within the transaction that writes what an earlier one would misread."""
+        self.query(f"PRAGMA user_version={self._schema.version}")
+
     def check_structure(self) -> None:
         """That the pages and indexes fit together, and each value has its column's type. It reads the whole file."""
         if self.query("PRAGMA integrity_check(1)") != [("ok",)]:
@@ -170,9 +174,6 @@ class Database:
     def keep_checksum(self, name: str, *values: object) -> None:
         """Within the transaction that stores the values. The schema must have `CHECKSUMS`."""
         self.query("INSERT OR REPLACE INTO checksums VALUES (?, ?)", name, _checksum(values))
-
-    def has_checksum(self, name: str) -> bool:
-        return bool(self.query("SELECT 1 FROM checksums WHERE name = ?", name))
 
     def fits_checksum(self, name: str, *values: object) -> bool:
         """Also true of values that were stored without one."""

@@ -15,8 +15,8 @@ from gramfed_core.names import is_site_name, printable
 from gramfed_core.need import need_of_study
 from gramfed_core.plan import Plan, plan_of
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import FORMAT as WIRE_FORMAT
 from gramfed_core.protocol.messages import Charter, pass_hash
+from gramfed_core.protocol.versions import PROTOCOL, RELEASE
 from gramfed_core.settings import Settings, load_toml, toml_text
 from gramfed_core.storage import check_version, read_limited
 from gramfed_proto import gramfed_pb2 as pb
@@ -104,13 +104,13 @@ class Invitation:
 
     def make_pass(self, identity: bytes, reply_key: bytes = b"") -> pb.Pass:
         caller = pb.Pass(
-            format=WIRE_FORMAT,
+            format=PROTOCOL,
             study_id=self.charter.study_id,
             site=self.site,
             token=self.token,
             identity=keys.signing_public(identity),
             reply_key=reply_key,
-            reads_with_stand_in=bool(reply_key),
+            release=RELEASE,
         )
         caller.signature = keys.sign(identity, pass_hash(caller))
         return caller

@@ -10,7 +10,6 @@ from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.agreement import Agreement, agree
-from gramfed_core.analyses import registry
 from gramfed_core.disclosure.decision import pooled_checks
 from gramfed_core.disclosure.policy import COUNT_RULES, Policy, Strictest
 from gramfed_core.engine.driver import Driver
@@ -26,9 +25,6 @@ from gramfed_core.protocol.secure_sum import SecureSum
 from gramfed_core.protocol.state import State, Step
 from gramfed_core.result import Result
 from gramfed_proto import gramfed_pb2 as pb
-
-# Of what surrounds the analyses. Version 2 has the count round, the flow of rows, declined queries, and tags.
-VERSION = 2
 
 _FALSE_TOTAL = (
     "The coordinator's total of round {} is not the sum of what the sites sent, or a site sent a false tag. "
@@ -60,11 +56,6 @@ def strictest_of(stated: Iterable[pb.Rules]) -> Strictest:
 def new_driver(outline: Outline, stated: Sequence[pb.Rules]) -> Driver:
     """Return a study's driver, given what each site's join says of its policy."""
     return Driver(outline, pooled_checks(strictest_of(stated)), {name for rules in stated for name in rules.checks})
-
-
-def versions() -> dict[str, int]:
-    """The newest that this release knows, as a join states them."""
-    return {"study": VERSION, **registry.versions()}
 
 
 def _lacking_batches(state: State) -> list[str]:
@@ -131,8 +122,6 @@ class Study:
 
     def _begin(self) -> None:
         state = self.state
-        if newer := [name for name, version in state.versions.items() if version > versions().get(name, 1)]:
-            raise ProtocolError(f"The study ran a newer version of {listed(newer)} than this one. Upgrade gramfed.")
         joins = {site: state.joins[site] for site in state.members}
         self.agreement = agree(self.plan.question, {site: kinds_in(join) for site, join in joins.items()}).comparing(
             {site: codings_in(join) for site, join in joins.items()}
@@ -179,7 +168,7 @@ class Study:
             return pb.Statement(total=self._added[0]), self._added[1]
         if not state.due_size:
             return pb.Statement(end=pb.End()), b""
-        tagged = "study" in state.versions and state.due_size * len(state.cohort) >= limits.TAGGED_BYTES
+        tagged = state.due_size * len(state.cohort) >= limits.TAGGED_BYTES
         return pb.Statement(call=pb.Call(round=state.round + 1, size=state.due_size, tagged=tagged)), b""
 
     def _why_stopped(self) -> str:

@@ -90,6 +90,29 @@ class Received(_message.Message):
 Global___Received: _TypeAlias = Received  # noqa: Y015
 
 @_typing.final
+class FilePart(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    data: _builtins.bytes
+    """the next 256 KiB of that file, or its rest"""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FilePart: _TypeAlias = FilePart  # noqa: Y015
+
+@_typing.final
 class Declining(_message.Message):
     """It gives no reason, and says nothing of the site's data."""
 
@@ -124,8 +147,9 @@ class Pass(_message.Message):
     IDENTITY_FIELD_NUMBER: _builtins.int
     REPLY_KEY_FIELD_NUMBER: _builtins.int
     SIGNATURE_FIELD_NUMBER: _builtins.int
-    READS_WITH_STAND_IN_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
     format: _builtins.int
+    """the version of the protocol"""
     study_id: _builtins.str
     site: _builtins.str
     token: _builtins.str
@@ -134,9 +158,9 @@ class Pass(_message.Message):
     reply_key: _builtins.bytes
     """X25519, if the site takes part by files: replies are encrypted to it"""
     signature: _builtins.bytes
-    """by `identity`, over the fields above"""
-    reads_with_stand_in: _builtins.bool
-    """The site can open its replies with the token's stand-in too, so the coordinator need not keep the token."""
+    """by `identity`, over the other fields"""
+    release: _builtins.str
+    """such as "0.2.0", for the message if the protocols differ"""
     def __init__(
         self,
         *,
@@ -147,11 +171,11 @@ class Pass(_message.Message):
         identity: _builtins.bytes = ...,
         reply_key: _builtins.bytes = ...,
         signature: _builtins.bytes = ...,
-        reads_with_stand_in: _builtins.bool = ...,
+        release: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["format", b"format", "identity", b"identity", "reads_with_stand_in", b"reads_with_stand_in", "reply_key", b"reply_key", "signature", b"signature", "site", b"site", "study_id", b"study_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["format", b"format", "identity", b"identity", "release", b"release", "reply_key", b"reply_key", "signature", b"signature", "site", b"site", "study_id", b"study_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -255,12 +279,14 @@ class Statement(_message.Message):
     STUDY_FIELD_NUMBER: _builtins.int
     SENDER_FIELD_NUMBER: _builtins.int
     CONTEXT_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
     CHARTER_FIELD_NUMBER: _builtins.int
     VOID_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
     CALL_FIELD_NUMBER: _builtins.int
     END_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
+    SEAL_FIELD_NUMBER: _builtins.int
     JOIN_FIELD_NUMBER: _builtins.int
     SHARES_FIELD_NUMBER: _builtins.int
     SUBMIT_FIELD_NUMBER: _builtins.int
@@ -269,6 +295,7 @@ class Statement(_message.Message):
     WITHDRAW_FIELD_NUMBER: _builtins.int
     SEEDS_FIELD_NUMBER: _builtins.int
     format: _builtins.int
+    """the version of the protocol"""
     study: _builtins.bytes
     """the hash of the Charter"""
     sender: _builtins.str
@@ -277,6 +304,8 @@ class Statement(_message.Message):
     """The hash of the study up to the opening of this step: the fingerprint, then who spoke in each step
     and what they said. Empty in Withdraw.
     """
+    release: _builtins.str
+    """the coordinator's, in the first entry only"""
     @_builtins.property
     def charter(self) -> Global___Charter:
         """By the coordinator."""
@@ -291,6 +320,8 @@ class Statement(_message.Message):
     def end(self) -> Global___End: ...
     @_builtins.property
     def total(self) -> Global___Total: ...
+    @_builtins.property
+    def seal(self) -> Global___Seal: ...
     @_builtins.property
     def join(self) -> Global___Join:
         """By a site. Shares, Confirm and Reveal occur only where the plan allows dropouts."""
@@ -318,12 +349,14 @@ class Statement(_message.Message):
         study: _builtins.bytes = ...,
         sender: _builtins.str = ...,
         context: _builtins.bytes = ...,
+        release: _builtins.str = ...,
         charter: Global___Charter | None = ...,
         void: Global___Void | None = ...,
         close: Global___Close | None = ...,
         call: Global___Call | None = ...,
         end: Global___End | None = ...,
         total: Global___Total | None = ...,
+        seal: Global___Seal | None = ...,
         join: Global___Join | None = ...,
         shares: Global___Shares | None = ...,
         submit: Global___Submit | None = ...,
@@ -332,11 +365,11 @@ class Statement(_message.Message):
         withdraw: Global___Empty | None = ...,
         seeds: Global___Seeds | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "call", b"call", "charter", b"charter", "close", b"close", "confirm", b"confirm", "end", b"end", "join", b"join", "reveal", b"reveal", "seeds", b"seeds", "shares", b"shares", "submit", b"submit", "total", b"total", "void", b"void", "withdraw", b"withdraw"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "call", b"call", "charter", b"charter", "close", b"close", "confirm", b"confirm", "end", b"end", "join", b"join", "reveal", b"reveal", "seal", b"seal", "seeds", b"seeds", "shares", b"shares", "submit", b"submit", "total", b"total", "void", b"void", "withdraw", b"withdraw"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "call", b"call", "charter", b"charter", "close", b"close", "confirm", b"confirm", "context", b"context", "end", b"end", "format", b"format", "join", b"join", "reveal", b"reveal", "seeds", b"seeds", "sender", b"sender", "shares", b"shares", "study", b"study", "submit", b"submit", "total", b"total", "void", b"void", "withdraw", b"withdraw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "call", b"call", "charter", b"charter", "close", b"close", "confirm", b"confirm", "context", b"context", "end", b"end", "format", b"format", "join", b"join", "release", b"release", "reveal", b"reveal", "seal", b"seal", "seeds", b"seeds", "sender", b"sender", "shares", b"shares", "study", b"study", "submit", b"submit", "total", b"total", "void", b"void", "withdraw", b"withdraw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["charter", "void", "close", "call", "end", "total", "join", "shares", "submit", "confirm", "reveal", "withdraw", "seeds"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["charter", "void", "close", "call", "end", "total", "seal", "join", "shares", "submit", "confirm", "reveal", "withdraw", "seeds"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -402,43 +435,17 @@ class Close(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    @_typing.final
-    class VersionsEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.str
-        value: _builtins.int
-        def __init__(
-            self,
-            *,
-            key: _builtins.str = ...,
-            value: _builtins.int = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
     SITES_FIELD_NUMBER: _builtins.int
-    VERSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def sites(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """when joining closes: the coordinator's own, as in Join"""
-
     def __init__(
         self,
         *,
         sites: _abc.Iterable[_builtins.str] | None = ...,
-        versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sites", b"sites", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sites", b"sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -457,7 +464,7 @@ class Call(_message.Message):
     size: _builtins.int
     """of each submission, in bytes"""
     tagged: _builtins.bool
-    """each submission has a tag, and a Total follows the round. From version 2 of a study"""
+    """each submission has a tag, and a Total follows the round"""
     def __init__(
         self,
         *,
@@ -503,7 +510,7 @@ Global___Total: _TypeAlias = Total  # noqa: Y015
 
 @_typing.final
 class End(_message.Message):
-    """The last entry."""
+    """No site speaks after it."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -526,35 +533,40 @@ class End(_message.Message):
 Global___End: _TypeAlias = End  # noqa: Y015
 
 @_typing.final
-class Join(_message.Message):
+class Seal(_message.Message):
+    """Follows the End of a study that has a result: the SHA-256 of the coordinator's files. A site's own result.json may
+    differ in its last digits. If the coordinator writes them anew and they differ, another Seal follows.
+    """
+
     DESCRIPTOR: _descriptor.Descriptor
 
-    @_typing.final
-    class VersionsEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    MOMENTS_BIN_FIELD_NUMBER: _builtins.int
+    result_json: _builtins.bytes
+    moments_bin: _builtins.bytes
+    def __init__(
+        self,
+        *,
+        result_json: _builtins.bytes = ...,
+        moments_bin: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["moments_bin", b"moments_bin", "result_json", b"result_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.str
-        value: _builtins.int
-        def __init__(
-            self,
-            *,
-            key: _builtins.str = ...,
-            value: _builtins.int = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
+Global___Seal: _TypeAlias = Seal  # noqa: Y015
+
+@_typing.final
+class Join(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
 
     IDENTITY_FIELD_NUMBER: _builtins.int
     ATTEMPT_FIELD_NUMBER: _builtins.int
     CHANNEL_KEY_FIELD_NUMBER: _builtins.int
     DROPOUT_KEY_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
-    VERSIONS_FIELD_NUMBER: _builtins.int
     CATEGORIES_FIELD_NUMBER: _builtins.int
     HOLDING_FIELD_NUMBER: _builtins.int
     RULES_FIELD_NUMBER: _builtins.int
@@ -568,12 +580,6 @@ class Join(_message.Message):
     """X25519, fresh; masks round 1 if dropouts are allowed"""
     @_builtins.property
     def columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___Column]: ...
-    @_builtins.property
-    def versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """The newest version that the site knows of each analysis, and of the "study" around them; 1 of any that is not
-        named. A study runs at the lowest of all parties' newest.
-        """
-
     @_builtins.property
     def categories(self) -> _containers.RepeatedCompositeFieldContainer[Global___Column]:
         """The plan's categories whose codes have labels in the site's files. `columns` has none of them."""
@@ -592,14 +598,13 @@ class Join(_message.Message):
         channel_key: _builtins.bytes = ...,
         dropout_key: _builtins.bytes = ...,
         columns: _abc.Iterable[Global___Column] | None = ...,
-        versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         categories: _abc.Iterable[Global___Column] | None = ...,
         holding: Global___Holding | None = ...,
         rules: Global___Rules | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["holding", b"holding", "rules", b"rules"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "categories", b"categories", "channel_key", b"channel_key", "columns", b"columns", "dropout_key", b"dropout_key", "holding", b"holding", "identity", b"identity", "rules", b"rules", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "categories", b"categories", "channel_key", b"channel_key", "columns", b"columns", "dropout_key", b"dropout_key", "holding", b"holding", "identity", b"identity", "rules", b"rules"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -30,7 +30,7 @@ class CoordinatorStub:
 
     Status codes:
     UNAUTHENTICATED      the token is unknown or void, or belongs to another identity
-    INVALID_ARGUMENT     the entry breaks the protocol
+    INVALID_ARGUMENT     the entry breaks the protocol, or the pass is of another version of it
     FAILED_PRECONDITION  the entry is for a step that is not open; read the log to see why
     UNAVAILABLE, RESOURCE_EXHAUSTED, DEADLINE_EXCEEDED, ABORTED   try again later
     """
@@ -71,6 +71,11 @@ class CoordinatorStub:
                 request_serializer=gramfed__proto_dot_gramfed__pb2.Visit.SerializeToString,
                 response_deserializer=gramfed__proto_dot_gramfed__pb2.News.FromString,
                 _registered_method=True)
+        self.Fetch = channel.unary_stream(
+                '/gramfed.v1.Coordinator/Fetch',
+                request_serializer=gramfed__proto_dot_gramfed__pb2.Empty.SerializeToString,
+                response_deserializer=gramfed__proto_dot_gramfed__pb2.FilePart.FromString,
+                _registered_method=True)
 
 
 class CoordinatorServicer:
@@ -78,7 +83,7 @@ class CoordinatorServicer:
 
     Status codes:
     UNAUTHENTICATED      the token is unknown or void, or belongs to another identity
-    INVALID_ARGUMENT     the entry breaks the protocol
+    INVALID_ARGUMENT     the entry breaks the protocol, or the pass is of another version of it
     FAILED_PRECONDITION  the entry is for a step that is not open; read the log to see why
     UNAVAILABLE, RESOURCE_EXHAUSTED, DEADLINE_EXCEEDED, ABORTED   try again later
     """
@@ -131,6 +136,14 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Fetch(self, request, context):
+        """In a consortium: result.json and moments.bin of a question that was answered under an earlier protocol,
+        and so cannot be worked out from its log.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -164,6 +177,11 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     request_deserializer=gramfed__proto_dot_gramfed__pb2.Visit.FromString,
                     response_serializer=gramfed__proto_dot_gramfed__pb2.News.SerializeToString,
             ),
+            'Fetch': grpc.unary_stream_rpc_method_handler(
+                    servicer.Fetch,
+                    request_deserializer=gramfed__proto_dot_gramfed__pb2.Empty.FromString,
+                    response_serializer=gramfed__proto_dot_gramfed__pb2.FilePart.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'gramfed.v1.Coordinator', rpc_method_handlers)
@@ -177,7 +195,7 @@ class Coordinator:
 
     Status codes:
     UNAUTHENTICATED      the token is unknown or void, or belongs to another identity
-    INVALID_ARGUMENT     the entry breaks the protocol
+    INVALID_ARGUMENT     the entry breaks the protocol, or the pass is of another version of it
     FAILED_PRECONDITION  the entry is for a step that is not open; read the log to see why
     UNAVAILABLE, RESOURCE_EXHAUSTED, DEADLINE_EXCEEDED, ABORTED   try again later
     """
@@ -334,6 +352,33 @@ class Coordinator:
             '/gramfed.v1.Coordinator/Sync',
             gramfed__proto_dot_gramfed__pb2.Visit.SerializeToString,
             gramfed__proto_dot_gramfed__pb2.News.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Fetch(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/gramfed.v1.Coordinator/Fetch',
+            gramfed__proto_dot_gramfed__pb2.Empty.SerializeToString,
+            gramfed__proto_dot_gramfed__pb2.FilePart.FromString,
             options,
             channel_credentials,
             insecure,

@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 
-from gramfed.operations.verify import _is_same_table
 from gramfed_core.engine import json_text
 from gramfed_core.engine.record import to_json
 from support.data import ROOT
@@ -34,7 +33,3 @@ def test_other_values():
 def test_the_first_release_s_numbers_are_written_as_it_wrote_them():
     written = (ROOT / "tests/samples/1/finished/result.json").read_bytes()
     assert to_json(json.loads(written)) + b"\n" == written
-
-
-def test_verify_takes_either_spelling_of_an_exponent():
-    assert _is_same_table(b"x,1.5e16\n", b"x,1.5e+16\n") and not _is_same_table(b"x,1.5e-16\n", b"x,1.5e+16\n")

@@ -21,7 +21,6 @@ from gramfed_core.protocol import keys
 from gramfed_core.protocol.masks import Sum
 from gramfed_core.protocol.message_builder import MessageBuilder, fresh_secrets
 from gramfed_core.protocol.messages import Charter, read_statement
-from gramfed_core.study import versions
 from gramfed_proto import gramfed_pb2 as pb
 from support.consortium import Group
 
@@ -163,7 +162,7 @@ def test_a_swapped_member_gets_no_sums(lab, monkeypatch):
     asked, impostor = group.put(MODEL), os.urandom(32)
     with Consortium(lab.folder / "study") as centre, centre.log_of(asked) as log:
         builder = MessageBuilder(log.charter, "c", impostor, fresh_secrets())
-        join = builder.join(1, dict.fromkeys(["x1", "x2"], Kind.NUMBER), versions(), holding=pb.Holding(batches=[""]))
+        join = builder.join(1, dict.fromkeys(["x1", "x2"], Kind.NUMBER), holding=pb.Holding(batches=[""]))
         with log._writing() as state:
             log._take(state, join.entry, ())
         group.visit("a")

@@ -16,12 +16,12 @@ TWO_ROUNDS = {"model": [{"formula": "y ~ x", "errors": "hc1"}]}
 
 @pytest.fixture
 def sites(tmp_path):
-    return sites_of("abcd", tmp_path, patients)
+    return sites_of("abcd", tmp_path, patients, trust="members")
 
 
 @pytest.fixture
 def impostors(tmp_path):
-    return sites_of("abcd", tmp_path / "impostors", patients)
+    return sites_of("abcd", tmp_path / "impostors", patients, trust="members")
 
 
 def stops(site, board, words, **options):

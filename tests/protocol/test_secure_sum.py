@@ -45,7 +45,7 @@ def test_everyone_gets_the_pooled_covariance_and_any_smaller_sum_is_noise(tmp_pa
 
 def test_each_round_has_masks_of_its_own(tmp_path):
     board = Board("abc", model=[{"formula": "died ~ x", "family": "binomial"}])
-    finish(board, sites_of("abc", tmp_path, patients))
+    finish(board, sites_of("abc", tmp_path, patients, trust="members"))
     counts = [cells(m.payload)[0] for m in board.log if m.payload and read_statement(m.entry).sender == "a"]
     assert len(counts) > 3 and is_noise(a - b for a, b in itertools.combinations(counts, 2))
 
@@ -171,7 +171,7 @@ def test_a_late_submission_from_a_site_declared_gone_stays_unreadable(tmp_path):
 @pytest.mark.parametrize("lost_later", [False, True])
 def test_later_rounds_need_all_survivors_and_round_one_stands(tmp_path, lost_later):
     board = Board("abcd", dropouts=1, model=[{"formula": "y ~ x", "errors": "hc1"}])
-    sites = sites_of("abcd", tmp_path, patients)
+    sites = sites_of("abcd", tmp_path, patients, trust="members")
     until(board, sites, Step.SUBMIT)
     step(board, sites[:3])
     board.tick(time_is_up=True)

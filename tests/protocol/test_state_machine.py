@@ -21,7 +21,7 @@ from support.memory import Board, finish, sites_of
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     board = Board("abcd", dropouts=1, model=[{"formula": "y ~ x", "errors": "hc1"}])
-    sites = sites_of("abcd", tmp_path_factory.mktemp("homes"), patients)
+    sites = sites_of("abcd", tmp_path_factory.mktemp("homes"), patients, trust="members")
     finish(board, sites)
     return board, {"": board.secret} | {site.name: site.home.identity for site in sites}
 

@@ -105,7 +105,8 @@ def test_a_peer_can_confirm_a_guess_at_a_site_s_sums_only_without_the_mask(tmp_p
         monkeypatch.setattr(tags, "masked", lambda value, masks=(), real=tags.masked: real(value))
     liar = Liar(tmp_path)
     before, [a, b, _] = liar.board.fork(liar.place), liar.sites
-    guess = a.prepared(before.study.plan).vector(before.study.driver, dict.fromkeys("abc", ""))
+    prepared = a.prepared(before.study.plan)
+    guess = prepared.vector(before.study.driver, prepared.before_joining(), 3)
     tag = read_statement(liar.board.said("submit")["a"].entry).submit.tag
     assert tags.fits(key_at(b, before.state), before.state.round_context, "a", guess, tag) == is_weakened
 
@@ -123,7 +124,7 @@ def test_one_false_total_ends_the_study_at_a_site_and_fails_verification(tmp_pat
 
 
 def test_rounds_and_totals_must_take_turns(tmp_path):
-    board, sites = Board("abc", **TWO_ROUNDS), sites_of("abc", tmp_path, patients)
+    board, sites = Board("abc", **TWO_ROUNDS), sites_of("abc", tmp_path, patients, trust="members")
     step(board, sites * 4)
     first = kinds(board).index("total")
     total = read_statement(board.log[first].entry).total
@@ -145,16 +146,6 @@ def test_rounds_and_totals_must_take_turns(tmp_path):
         sites[0].visit(lie)
 
 
-def test_a_study_at_version_1_has_no_tags(tmp_path):
-    board, sites = Board("abc", versions={}), sites_of("abc", tmp_path)
-    step(board, sites)
-    lie = board.fork(len(board.log) - 1)
-    lie.forge(call=pb.Call(round=1, size=board.state.size, tagged=True))
-    with pytest.raises(ProtocolError, match="does not know tags"):
-        sites[0].visit(lie)
-    assert finish(board, sites)[0].n == 183 and "total" not in kinds(board)
-
-
 @pytest.mark.parametrize("gone_at", [Step.SEEDS, Step.SUBMIT, Step.REVEAL], ids=lambda step: step.value)
 def test_a_tag_survives_a_dropout(tmp_path, gone_at):
     board, sites = Board("abcd", dropouts=1), sites_of("abcd", tmp_path)
@@ -167,7 +158,7 @@ def test_a_tag_survives_a_dropout(tmp_path, gone_at):
 
 
 def test_a_finished_home_keeps_its_result_and_no_submission(tmp_path):
-    board, sites = Board("abc", **TWO_ROUNDS), sites_of("abc", tmp_path, patients)
+    board, sites = Board("abc", **TWO_ROUNDS), sites_of("abc", tmp_path, patients, trust="members")
     first = finish(board, sites)[0]
     assert [kinds(board).count(kind) for kind in ("seeds", "total")] == [3, 2]
     assert sites[0].home.db.query("SELECT total(length(payload)) FROM outbox") == [(0,)]

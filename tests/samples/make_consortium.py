@@ -1,6 +1,6 @@
 """Write a sample of a consortium's formats into a new folder, as make.py does for a study's.
 
-    PYTHONPATH=tests:benchmarks python tests/samples/make_consortium.py tests/samples/consortium-2
+    PYTHONPATH=tests:benchmarks python tests/samples/make_consortium.py tests/samples/consortium-3
 
 It has one answered question, one that was declined, and one to which only site a has sent its sums.
 """

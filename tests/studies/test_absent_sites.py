@@ -82,9 +82,9 @@ def test_after_a_withdrawal_everyone_learns_that_the_study_has_ended(lab, cli):
 def test_giving_up_keeps_the_first_round_s_results(lab, cli):
     write_sites(lab.folder, "abc", patients)
     coordinator = lab.coordinator(toml([{"formula": "y ~ x", "errors": "hc1"}], sites=list("abc")))
-    visit(cli, lab, "abcab")
+    visit(cli, lab, "abcab", "--trust-members")
     cli("close", "--give-up")
-    assert "a, c did not answer" in visit(cli, lab, "b", status=1).err
+    assert "a, c did not answer" in visit(cli, lab, "b", "--trust-members", status=1).err
     coordinator.ends(1)
     assert gramfed.load("study").n == gramfed.load("b.out").n == 360
 
@@ -93,19 +93,19 @@ def test_giving_up_keeps_the_first_round_s_results(lab, cli):
 def test_sites_by_files_and_by_network_mix(lab, cli):
     tables = write_sites(lab.folder, "abc", patients)
     coordinator = lab.coordinator(toml([{"formula": "y ~ x", "errors": "hc1"}], sites=list("abc")))
-    clients = [lab.client(site) for site in "bc"]
+    clients = [lab.client(site, "--trust-members") for site in "bc"]
     for awaited in ("a to join", "a to submit round 1", "a to submit round 2"):
         coordinator.says(f"Waiting for {awaited}")
         if "submit" in awaited:
             cli("exchange")
             shutil.copy("study/replies/a.reply", "mail")
-        assert "Send mail/a.request" in visit(cli, lab, "a", "--offline", "mail").err
+        assert "Send mail/a.request" in visit(cli, lab, "a", "--offline", "mail", "--trust-members").err
         assert "is in the log" in cli("exchange", "mail/a.request").err
         assert "taken in before" in cli("exchange", "mail/a.request").err
     for process in (*clients, coordinator):
         process.ends()
     shutil.copy("study/replies/a.reply", "mail")
-    visit(cli, lab, "a", "--offline", "mail", status=0)
+    visit(cli, lab, "a", "--offline", "mail", "--trust-members", status=0)
     expected = gramfed.local(list(tables.values()), "study.toml").models["main"].se
     assert gramfed.load("a.out").models["main"].se.tolist() == expected.tolist()
     cli("verify")

@@ -23,6 +23,7 @@ from support.threads import all_contribute, in_thread, toml
 SAMPLE = ROOT / "tests" / "samples" / "1"
 FLIPS = 400
 CLIENT = "client --data {0}.csv --invite study/invitations/{0}.invite --home {0}.home --offline study/replies"
+CLIENT += " --trust-members"
 
 
 def flip(path, table, column, at, where="1", bit=1):
@@ -65,12 +66,16 @@ def stages(tmp_path_factory):
         for site in "abcdabc":
             with contextlib.suppress(gramfed.WaitingError):
                 gramfed.contribute(
-                    lab.folder / f"{site}.csv", lab.invitation(site), home=lab.folder / f"{site}.home", wait=False
+                    lab.folder / f"{site}.csv",
+                    lab.invitation(site),
+                    home=lab.folder / f"{site}.home",
+                    wait=False,
+                    trust="members",
                 )
         coordinator.stop()
         shutil.copytree(lab.folder, root / "open")
         coordinator = lab.start("coordinator")
-        all_contribute(lab, {site: lab.folder / f"{site}.csv" for site in tables})
+        all_contribute(lab, {site: lab.folder / f"{site}.csv" for site in tables}, trust="members")
         coordinator.ends()
     return root
 
@@ -92,10 +97,7 @@ def read_back():
         return (
             home.identity,
             home.ledger.entries(),
-            [
-                (past.sites, past.deal, [(k, v.tobytes()) for k, v in past.whole.items()])
-                for past in home.ledger.releases("")
-            ],
+            [(past.study_id, past.sites, past.protection, past.columns) for past in home.ledger.sent("")],
             record.joins(),
             list(record.sent_messages()),
             (progress.fingerprint, progress.attempt, bool(progress.ended), progress.failure),
@@ -184,36 +186,6 @@ def test_a_home_without_checksums_is_held_to_its_signatures_and_ledger(at, cli, 
     assert "site.sqlite was changed or damaged" in cli(*CLIENT.format("a").split(), status=1).err
 
 
-@pytest.mark.parametrize("flipped", [False, True])
-def test_totals_without_a_checksum_are_held_to_the_log_where_it_is_at_hand(at, cli, flipped):
-    at("finished")
-    edit("a.home/site.sqlite", "DROP TABLE checksums")
-    with LogWriter(Path("study")) as writer:
-        registry = writer.registry
-        cli(*CLIENT.format("a").split())
-        assert not registry.reply_keys()
-    cli("exchange", "study/replies/a.request")
-    if flipped:
-        flip("a.home/site.sqlite", "outcomes", "data", 64 * 4 + 31, "kind = 'total' AND position = 0")
-    message = cli(*CLIENT.format("a").split(), "--out", "again", status=int(flipped)).err
-    assert ("not those that its log gives" in message) == flipped and "cannot be checked" not in message
-
-
-def test_totals_without_a_checksum_or_a_log_are_held_to_the_saved_result(at, cli):
-    at("released")
-    shutil.copytree(SAMPLE / "finished.home", "finished.home")
-    command = [*CLIENT.format("a").split(), "--home", "finished.home"]
-    assert "cannot be checked" in cli(*command).err
-    shutil.copytree(SAMPLE / "finished", "results", dirs_exist_ok=True)
-    assert "cannot be checked" not in cli(*command).err
-    saved, home = Path("results/result.json").read_bytes(), Path("finished.home/site.sqlite").read_bytes()
-    for position in (0, 1):
-        Path("finished.home/site.sqlite").write_bytes(home)
-        flip("finished.home/site.sqlite", "outcomes", "data", -64 + 31, f"kind = 'total' AND position = {position}")
-        assert "one of them is damaged" in cli(*command, status=1).err
-        assert Path("results/result.json").read_bytes() == saved
-
-
 @pytest.mark.parametrize("content", [b"", b"\0" * 8_192, None], ids=["empty", "zeros", "half"])
 @pytest.mark.parametrize(
     ("file", "command"),
@@ -295,7 +267,14 @@ def last_frame_changed(content):
 
 
 def test_an_exchange_file_is_checked_to_its_end_before_any_of_it_counts(at, cli):
-    at("released")
+    at("open")
+    cli(*CLIENT.format("c").split(), status=75)
+    cli("exchange", "study/replies/c.request")
+    cli(*CLIENT.format("d").split(), status=75)
+    cli("exchange", "study/replies/d.request")
+    cli(*CLIENT.format("d").split(), status=75)
+    cli("exchange", "study/replies/d.request")
+    cli(*CLIENT.format("c").split(), status=75)
     log, request = Path("study/log.sqlite").read_bytes(), Path("study/replies/c.request").read_bytes()
     for content in last_frame_changed(request):
         Path("c.request").write_bytes(content)

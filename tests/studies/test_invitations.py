@@ -63,11 +63,12 @@ def test_a_stand_in_admits_one_identity_even_after_a_restore_and_ends_with_its_t
         writer.registry.admit(replace(read_invitation(lab.invitation("b")), site="a").make_pass(bytes(32)))
 
 
-def test_a_token_stays_while_a_site_s_replies_may_need_it(cli, tmp_path, monkeypatch):
+def test_a_token_that_an_earlier_release_left_in_the_folder_goes_at_its_next_use(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests/samples/1/open", tmp_path / "open"))
-    c, d = (read_invitation(Path(f"study/invitations/{site}.invite")).token for site in "cd")
-    cli("exchange", "study/replies/c.request")  # which the first release wrote
-    flags = "--data d.csv --invite study/invitations/d.invite --home d.home --offline study/replies"
+    token = read_invitation(Path("study/invitations/d.invite")).token
+    cli("exchange")
+    assert folder_holds(token)
+    flags = "--data d.csv --invite study/invitations/d.invite --home d.home --offline study/replies --trust-members"
     cli("client", *flags.split(), status=75)
     cli("exchange", "study/replies/d.request")
-    assert folder_holds(c) and not folder_holds(d)
+    assert not folder_holds(token)

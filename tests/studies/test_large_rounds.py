@@ -16,7 +16,7 @@ from gramfed_core.invitation import read_invitation
 from gramfed_core.moments.fixed import gram_bytes
 from gramfed_core.protocol.messages import read_statement
 from relay import Relay
-from support.consortium import Group, least_squares
+from support.consortium import AUTO, Group, least_squares
 from support.data import numbers, pooled, write_sites
 from support.memory import Board
 from support.threads import contribute, in_thread, toml
@@ -88,7 +88,7 @@ def test_by_files_a_reply_holds_the_total_alone_and_a_restore_is_explained(lab, 
 @pytest.mark.slow
 def test_in_a_consortium(lab, cli, monkeypatch):
     monkeypatch.setattr(lab, "start", functools.partial(lab.start, prelude=SMALL))
-    group = Group(lab).enrol()
+    group = Group(lab, policy=f'{AUTO}trust = "members"\n').enrol()
     answer = group.answer({"model": [{"formula": "x1 ~ x2 + x3 + x4", "errors": "hc1"}]})
     np.testing.assert_allclose(answer.models["main"].coef, least_squares(group.pooled(), 0, 1, 2, 3))
     log = replay(lab.folder / "study" / "questions" / str(answer.study_id))

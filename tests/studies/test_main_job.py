@@ -208,7 +208,7 @@ def test_every_kind_of_analysis_gives_what_local_gives(lab):
     tables = {name: patients(i, 900) for i, name in enumerate("abc")}
     plan = toml(models, {"arm": list("abc")}, sites=list(tables)) + "[bootstrap]\ngroups = 4\nreplicates = 50"
     coordinator = lab.coordinator(plan)
-    real, local = all_contribute(lab, tables)[0], gramfed.local(list(tables.values()), "study.toml")
+    real, local = all_contribute(lab, tables, trust="members")[0], gramfed.local(list(tables.values()), "study.toml")
     assert "ward-" not in coordinator.ends().out and b"ward-" not in (lab.folder / "study/log.sqlite").read_bytes()
     assert "taken to lie within one site" in lab.invitation("a").read_text()
     assert [model.vcov.tolist() for model in real.models.values()] == [m.vcov.tolist() for m in local.models.values()]

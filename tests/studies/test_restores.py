@@ -22,11 +22,11 @@ def test_one_visit_from_each_finished_site_rebuilds_the_log(lab, cli, before_bac
     sites = list(write_sites(lab.folder, "abcd", patients))
     coordinator = lab.coordinator(toml(MODEL, sites=sites, dropouts=dropouts))
     for site in before_backup:
-        cli(*lab.client_arguments(site, "--no-wait"), status=75)
+        cli(*lab.client_arguments(site, "--no-wait", "--trust-members"), status=75)
     coordinator.stop()
     shutil.copytree("study", "backup")
     coordinator = lab.start("coordinator")
-    all_contribute(lab, {site: f"{site}.csv" for site in sites})
+    all_contribute(lab, {site: f"{site}.csv" for site in sites}, trust="members")
     coordinator.ends()
     restore()
     coordinator = lab.start("coordinator").says("is listening")
@@ -70,7 +70,10 @@ def test_by_files_one_request_from_each_finished_site_rebuilds_the_log(lab, cli)
     requests = [f"study/replies/{site}.request" for site in "abc"]
     for turn in range(4):
         for site in "abc":
-            cli(*lab.client_arguments(site, "--offline", "study/replies"), status=0 if turn == 3 else 75)
+            cli(
+                *lab.client_arguments(site, "--offline", "study/replies", "--trust-members"),
+                status=0 if turn == 3 else 75,
+            )
         cli("exchange", *requests)
         if turn == 0:
             shutil.copytree("study", "backup")

@@ -20,7 +20,6 @@ from gramfed_core.protocol import keys, next_step
 from gramfed_core.protocol.messages import CAUGHT_UP, Charter, Message, make_entry, pieces_of, read_statement, skipped
 from gramfed_core.protocol.state import Step
 from gramfed_core.study import Study
-from gramfed_core.study import versions as newest_versions
 from gramfed_proto import gramfed_pb2 as pb
 from support.data import numbers
 
@@ -28,8 +27,8 @@ from support.data import numbers
 class Board:
     """The log, and the link to it. It is honest until a test edits `log` or calls `forge`."""
 
-    def __init__(self, sites, versions=None, **plan):
-        self.secret, self.versions = os.urandom(32), newest_versions() if versions is None else versions
+    def __init__(self, sites, **plan):
+        self.secret = os.urandom(32)
         text = plan_text(plan_from(plan, sites=list(sites)))
         self.charter = Charter(os.urandom(16).hex(), text, keys.signing_public(self.secret), os.urandom(32))
         self.study, self.log, self.received = Study(self.charter), [], []
@@ -62,7 +61,7 @@ class Board:
         while True:
             if self.state.step is Step.CALL:
                 self.append(self.signed(*self.study.next_call()))
-            elif body := next_step.due(self.state, self.versions, time_is_up=time_is_up):
+            elif body := next_step.due(self.state, time_is_up=time_is_up):
                 self.append(self.signed(body))
             else:
                 return

@@ -193,6 +193,8 @@ def exchange(files: tuple[Path, ...], folder: Path) -> None:
     for reply in done.replies:
         click.echo(f"Send {reply} to {name_in(reply.stem)}.", err=True)
     errors = list(done.refusals)
+    if done.restart_notice:
+        click.echo(done.restart_notice, err=True)
     if done.outcome is None:
         click.echo(next_move(done.status), err=True)
     elif isinstance(done.outcome, GramfedError):
@@ -216,7 +218,13 @@ def verify(folder: Path) -> None:
 
     if _is_consortium(folder):
         raise GramfedError(f"Each question is verified alone. Give --dir one of the folders in {folder / 'questions'}.")
-    result, entries = audit.verify(folder)
-    click.echo(f"Verified: {entries:,} signed entries give the result in {folder}.")
+    result, entries, earlier_release = audit.verify(folder)
+    if earlier_release:
+        click.echo(
+            f"Checked: the signatures and the chain of {entries:,} entries, and the hashes of the files in {folder}.\n"
+            f"The result was not recomputed, since the study ran under {earlier_release}, which can do that."
+        )
+    else:
+        click.echo(f"Verified: {entries:,} signed entries give the result in {folder}.")
     click.echo(f"{result.heading()}\nFingerprint: {result.fingerprint}")
     click.echo("Compare that fingerprint with a site's own, to know that this is the log that the sites saw.", err=True)

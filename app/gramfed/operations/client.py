@@ -1,12 +1,14 @@
 """One run of a site, for `gramfed client` and for `gramfed.contribute`."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gramfed.operations.grpc_setup import prepare_grpc
-from gramfed.operations.result_files import holds_another, load, save
+from gramfed.operations.history import RESULTS
+from gramfed.operations.result_files import RESULT, holds_another, load, save
 from gramfed.operations.site_paths import find_policy, open_home
 from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
@@ -26,7 +28,7 @@ from gramfed_core.disclosure.decision import forbidden, needs_trust
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import one_matrix, outline_before_joining
-from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError
+from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import quoted
@@ -103,24 +105,27 @@ def decline(client: ClientOptions, narrator: Narrator) -> Path | None:
     return transport.request if isinstance(transport, FileTransport) else None
 
 
-def _check_old_totals(result: Result, home: Path, out: Path | None, narrator: Narrator) -> None:
-    """The first release stored its totals with no checksum. The result that it wrote from them is a witness."""
-    from gramfed.operations.verify import saved_difference
+def _saved_result(client: ClientOptions, home: Home, narrator: Narrator) -> Result:
+    """Return the result of a study that ended under an earlier protocol, from the files that were saved then."""
+    study_id = client.invitation.charter.study_id
+    for folder in filter(None, (client.out, home.folder / RESULTS / study_id)):
+        if os.path.isfile(folder / RESULT) and (result := load(folder)).study_id == study_id:
+            _check_fingerprint(client.fingerprint, result.fingerprint)
+            narrator.note(f"The study ended under an earlier gramfed. This is its result as saved in {folder}.")
+            if client.out not in (None, folder):
+                _save(result, client.out, narrator)
+            return result
+    raise StudyError(
+        "The study ended under an earlier gramfed, and this release cannot work its result out again. The result is "
+        "in the folder that this site saved it in (name that with --out), and in the coordinator's folder."
+    )
 
-    try:
-        saved = None if out is None else load(out)
-    except StorageError:
-        saved = None
-    if out is None or saved is None or saved.study_id != result.study_id:
-        narrator.note(
-            "Warning: an earlier gramfed stored this study's totals with no checksum, so they cannot be checked here. "
-            "Compare the result with the coordinator's, or run this again while it runs with --stay."
-        )
-    elif saved.moments != result.moments or saved_difference(out, result):
-        raise StorageError(
-            f"The totals in {home} do not give the result that was saved in {out}, so one of them is damaged. "
-            "Nothing was replaced. To learn which, run this again while the coordinator runs with --stay."
-        )
+
+def _save(result: Result, out: Path | None, narrator: Narrator) -> None:
+    if out is not None:
+        if holds_another(out, result):
+            narrator.note(f"Replacing another study's result in {out}; --out names another folder.")
+        save(result, out)
 
 
 def _require_trust(invitation: Invitation, home: Home, policy: Policy) -> None:
@@ -168,6 +173,9 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
                 else ""
             )
             raise type(error)(f"{error}{hint} Nothing has been sent.") from None
+        progress = agent.record.progress()
+        if progress.ended and not progress.failure and agent.record.is_outdated():
+            return _saved_result(client, home, narrator)
         if client.out is not None:
             make_folder(client.out)
         with _transport(client, home) as transport:
@@ -175,12 +183,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             try:
                 result = connection.outcome(wait=client.wait)
                 _check_fingerprint(client.fingerprint, result.fingerprint)
-                if not agent.record.has_checked_totals:
-                    _check_old_totals(result, home.folder, client.out, narrator)
-                if client.out is not None:
-                    if holds_another(client.out, result):
-                        narrator.note(f"Replacing another study's result in {client.out}; --out names another folder.")
-                    save(result, client.out)
+                _save(result, client.out, narrator)
                 return result
             finally:
                 connection.leave(wait=client.wait)

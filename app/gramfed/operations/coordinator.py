@@ -9,6 +9,7 @@ from typing import Protocol
 
 from gramfed.operations.grpc_setup import prepare_grpc
 from gramfed.operations.steering import conclude
+from gramfed.operations.verify import verify
 from gramfed_coordinator.exchange import write_replies
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.registry import create_study, has_started
@@ -62,6 +63,8 @@ class HostObserver(Observer, Protocol):
 
     def resumed(self, folder: Path, unused_plan: Path | None) -> None: ...
 
+    def upgraded(self, notice: str) -> None: ...
+
     def ended(self, outcome: Result | GramfedError, replies: Sequence[Path]) -> None: ...
 
     def stopped(self, untold: Sequence[str]) -> None: ...
@@ -86,16 +89,25 @@ def host(
     with folder_lock(folder, "coordinator"):
         if plan is not None and not has_started(folder):
             create_study(folder, plan)
-        with LogWriter(folder) as writer:
+        with LogWriter(folder, may_restart=True) as writer:
             if is_new:
                 observer.created(plan_path)
             else:
                 observer.resumed(folder, _check_resumption(plan_of(writer.charter), folder, plan_path, sites))
+            if writer.restart_notice:
+                observer.upgraded(writer.restart_notice)
+            if writer.earlier_release:
+                saved = verify(folder).result
+                observer.upgraded(
+                    f"The study ended under {writer.earlier_release}. Its saved result is not recomputed."
+                )
+                observer.ended(saved, [])
+                return saved
             prepare_grpc()
             from gramfed_coordinator.server import serve
 
             def finish(study: Study) -> Result | GramfedError:
-                replies, outcome = write_replies(writer), conclude(study, folder)
+                replies, outcome = write_replies(writer), conclude(study, writer)
                 observer.ended(outcome, replies)
                 return outcome
 

@@ -8,6 +8,7 @@ from gramfed.operations.result_files import RESULT, is_result_file, save
 from gramfed_client.home import Home, is_home
 from gramfed_client.ledger import Entry
 from gramfed_client.study_record import stored_study
+from gramfed_core.errors import StudyError
 
 RESULTS = "results"  # in a home, with a folder for each study's id
 
@@ -31,7 +32,13 @@ def result_folder(home: Path, study_id: str) -> Path | None:
         with opened.db:
             if study_id not in {entry["study_id"] for entry in opened.ledger.entries() if entry["event"] == "result"}:
                 return None
-            save(stored_study(opened.db, study_id).result(), folder)
+            study = stored_study(opened.db, study_id)
+            if study is None:
+                raise StudyError(
+                    "This study ended under an earlier gramfed, and this release cannot work its result out again. "
+                    f"Copy its files into {folder}, from where this site saved them or from the coordinator's folder."
+                )
+            save(study.result(), folder)
     return folder
 
 

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from gramfed.operations.verify import publish
+from gramfed.operations.verify import publish, verify
 from gramfed_coordinator.exchange import Receipt, take_in, write_replies
 from gramfed_coordinator.log_writer import LogWriter
+from gramfed_coordinator.registry import has_started
 from gramfed_coordinator.replay import advance
 from gramfed_coordinator.status import Status, status_of
+from gramfed_coordinator.study_log import StudyLog
 from gramfed_core.errors import GramfedError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol.state import Step
@@ -47,13 +49,13 @@ def reinvite(folder: Path, name: str) -> tuple[Path, bool]:
         return writer.reinvite(name)
 
 
-def conclude(study: Study, folder: Path) -> Result | GramfedError:
+def conclude(study: Study, writer: StudyLog) -> Result | GramfedError:
     """The result of a study that has ended, written to its folder; or why it has none."""
     try:
         result = study.result()
     except GramfedError as error:
         return error
-    publish(result, folder)
+    publish(result, writer)
     return result
 
 
@@ -70,12 +72,16 @@ class Exchanged:
     replies: list[Path]
     status: Status
     outcome: Result | GramfedError | None  # once the study has ended
+    restart_notice: str = ""
 
 
 def exchange(folder: Path, files: Iterable[Path]) -> Exchanged:
     """Take in each file that can be, move the study on, and bring all replies up to date."""
-    with LogWriter(folder) as writer:
+    with LogWriter(folder, may_restart=has_started(folder) and not is_running(folder)) as writer:
         writer.check_sites()
+        if writer.earlier_release:
+            refusals = [f"{path}: the study ended under {writer.earlier_release}." for path in files]
+            return Exchanged([], refusals, [], status_of(writer), verify(folder).result)
         study, receipts, refusals = Study(writer.charter), [], []
         for path in files:
             try:
@@ -85,5 +91,5 @@ def exchange(folder: Path, files: Iterable[Path]) -> Exchanged:
         while advance(study, writer):
             pass
         replies = write_replies(writer)
-        outcome = conclude(study, folder) if study.state.step is Step.ENDED else None
-        return Exchanged(receipts, refusals, replies, status_of(writer), outcome)
+        outcome = conclude(study, writer) if study.state.step is Step.ENDED else None
+        return Exchanged(receipts, refusals, replies, status_of(writer), outcome, writer.restart_notice)

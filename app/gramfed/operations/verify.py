@@ -4,24 +4,26 @@ import hashlib
 import io
 import json
 import os
-import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gramfed.operations import result_files as results
 from gramfed.render.csv_files import sheets
 from gramfed_coordinator import log
-from gramfed_coordinator.replay import replay
+from gramfed_coordinator.replay import checked_log, replay
+from gramfed_coordinator.study_log import StudyLog
 from gramfed_core.analyses import registry
-from gramfed_core.errors import StorageError
+from gramfed_core.errors import StorageError, StudyError
+from gramfed_core.protocol.messages import Charter
+from gramfed_core.protocol.state import State, Step
 from gramfed_core.result import Result
 from gramfed_core.storage import joined, storage_errors
+from gramfed_proto import gramfed_pb2 as pb
 
 CHECKSUMS = "SHA256SUMS"
-_EXPONENT_SIGN = re.compile(rb"(?<=\de)\+(?=\d)")
 # These pass through BLAS or a special function, whose last bits differ between processors.
 _ROUNDED = {"pca", "pca_correlation", "partial_correlation", "correlation_ci"}
 
@@ -31,9 +33,15 @@ def _checksum_line(path: Path, content: bytes | None = None) -> str:
         return f"{hashlib.file_digest(file, 'sha256').hexdigest()}  {path.name}\n"
 
 
-def publish(result: Result, folder: Path) -> None:
-    """The log has ended, so its file no longer changes. The checksums cover even the bytes that hold no entry."""
+def _seal_of(result_json: bytes, moments: bytes) -> pb.Seal:
+    return pb.Seal(result_json=hashlib.sha256(result_json).digest(), moments_bin=hashlib.sha256(moments).digest())
+
+
+def publish(result: Result, writer: StudyLog) -> None:
+    """Sign the result's hash into the log, and write its files. The checksums cover every byte of the log's file."""
+    folder = writer.log.db.path.parent
     files = {name: joined(content) for name, content in results.contents(result).items()}
+    writer.seal(_seal_of(files[results.RESULT], files[results.MOMENTS]))
     lines = [_checksum_line(folder / log.NAME), *(_checksum_line(folder / name, files[name]) for name in files)]
     results.write({CHECKSUMS: "".join(lines).encode()} | files, folder)
 
@@ -86,7 +94,7 @@ def _read(path: Path) -> bytes:
         return path.read_bytes()
 
 
-def saved_difference(folder: Path, result: Result) -> str | None:
+def _saved_difference(folder: Path, result: Result) -> str | None:
     """The first key in which the folder's result.json, which `load` has accepted, differs from the result."""
     written, fresh = _read(folder / results.RESULT), results.result_json(result)
     try:
@@ -95,27 +103,62 @@ def saved_difference(folder: Path, result: Result) -> str | None:
         return "pca"
 
 
-def _is_same_table(written: bytes, fresh: bytes) -> bool:
-    """The first release wrote 1e+16 or 1e16, by the version of a library."""
-    return written == fresh or _EXPONENT_SIGN.sub(b"", written) == _EXPONENT_SIGN.sub(b"", fresh)
+class Verified(NamedTuple):
+    """A result whose files agree with its log."""
+
+    result: Result
+    entries: int
+    earlier_release: str | None  # that ran the study, if its protocol was another. The result is then not recomputed
 
 
-def verify(folder: Path) -> tuple[Result, int]:
-    """The result as the log gives it, and the number of entries; an error if any file says otherwise."""
-    study = replay(folder)
-    result, stored = study.result(), results.load(folder)
-    if (key := saved_difference(folder, result)) is not None:
+def _check_recomputed(folder: Path, stored: Result, result: Result) -> None:
+    if (key := _saved_difference(folder, result)) is not None:
         raise StorageError(f"{folder / results.RESULT} is not what the log gives: it differs in {key}.")
-    tables = sheets(stored)
-    changed = [name for name, content in tables.items() if not _is_same_table(_read(folder / name), joined(content))]
+    changed = [name for name, content in sheets(stored).items() if _read(folder / name) != joined(content)]
     changed += [results.MOMENTS] * (stored.moments != result.moments)
     if changed:
         raise StorageError(f"{folder / changed[0]} is not what the log gives.")
-    if os.path.lexists(folder / CHECKSUMS):
-        with storage_errors(folder / CHECKSUMS):
-            lines = (folder / CHECKSUMS).read_text("utf-8", "replace").splitlines(keepends=True)
+
+
+def _check_hashes(folder: Path, stored: Result, state: State) -> None:
+    """Hold the files to the hashes that the log ends with, and to the list of checksums."""
+    if state.seal not in (None, _seal_of(_read(folder / results.RESULT), _read(folder / results.MOMENTS))):
+        raise StorageError(
+            f"{folder / results.RESULT} or {results.MOMENTS} beside it was changed after the study ended: it does not "
+            "have the hash that the coordinator signed."
+        )
+    if state.seal is None or os.path.lexists(folder / CHECKSUMS):
+        lines = _read(folder / CHECKSUMS).decode("utf-8", "replace").replace("\r", "").splitlines(keepends=True)
         further = (name for line in lines if results.is_result_file(name := line.rstrip().partition("  ")[2]))
-        for name in dict.fromkeys([log.NAME, *tables, results.MOMENTS, results.REPORT, results.RESULT, *further]):
+        needed = [log.NAME, *sheets(stored), results.MOMENTS, results.REPORT, results.RESULT]
+        for name in dict.fromkeys([*needed, *further]):
             if _checksum_line(folder / name) not in lines:
                 raise StorageError(f"{folder / name} was changed after the study ended: it does not match {CHECKSUMS}.")
-    return result, study.state.length
+
+
+def _verify_earlier(folder: Path, old: log.Log, release: str) -> Verified:
+    state = old.earlier_state(Charter.of(old.read(0).entry))
+    for position in range(len(old)):
+        old.message(position)  # which holds each submission to its signed hash
+    if state.step is not Step.ENDED or not os.path.lexists(folder / results.RESULT):
+        raise StudyError(
+            f"The study in {folder} ran under {release}, and has no {results.RESULT}. This release cannot work one "
+            "out from that log. If the study had a result, restore its files or run that release on the folder."
+        )
+    stored = results.load(folder)
+    if (stored.study_id, stored.fingerprint, stored.sites) != (state.charter.study_id, state.fingerprint, state.cohort):
+        raise StorageError(f"{folder / results.RESULT} is not of the study in the log beside it.")
+    _check_hashes(folder, stored, state)
+    return Verified(stored, state.length, release)
+
+
+def verify(folder: Path) -> Verified:
+    """Check a finished study's log and files, and recompute its result if it ran under this protocol."""
+    with checked_log(folder) as opened:
+        if release := opened.earlier_release():
+            return _verify_earlier(folder, opened, release)
+    study = replay(folder)
+    result, stored = study.result(), results.load(folder)
+    _check_recomputed(folder, stored, result)
+    _check_hashes(folder, stored, study.state)
+    return Verified(result, study.state.length, None)

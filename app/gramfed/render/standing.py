@@ -157,6 +157,9 @@ class Commentary:
         if now.awaited:
             self._narrator.status(_awaiting(now))
 
+    def upgraded(self, notice: str) -> None:
+        self._note(notice)
+
     def ended(self, outcome: Result | GramfedError, replies: Sequence[Path]) -> None:
         if isinstance(outcome, GramfedError):
             self._note(f"The study has no result. {outcome}")

@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, cast
 
 from gramfed_client.consortium import earlier_totals
+from gramfed_client.consortium.earlier_answer import earlier_answer
 from gramfed_client.consortium.news import News
 from gramfed_client.consortium.record import MemberRecord
 from gramfed_client.retrying import Retrying
-from gramfed_client.transport.base import ConsortiumTransport
+from gramfed_client.transport.base import AnalystTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Asked, check_batch_name, sign_question
 from gramfed_core.consortium.holds import explain_holds
@@ -27,6 +28,10 @@ from gramfed_core.result import Result
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
+_NOT_RECOMPUTED = (
+    "This question was answered under an earlier gramfed. Its log's signatures were checked, but the result is the "
+    "coordinator's saved one, and was not recomputed."
+)
 # The cheaper remedy for each rule of one matrix. Trust, which is the other, always works.
 _MATRIX_REMEDIES = {
     "min_rows": "It has too few complete rows: use fewer columns, or a wider subset.",
@@ -90,7 +95,7 @@ class Analyst:
         invitation: Invitation,
         identity: bytes,
         record: MemberRecord,
-        transport: ConsortiumTransport,
+        transport: AnalystTransport,
         fingerprint: str | None,
         observer: Observer,
     ) -> None:
@@ -230,6 +235,10 @@ class Analyst:
         asked = Asked.checked(standing.ask, self._charter, members)
         if asked.id != standing.question:
             raise ProtocolError("The coordinator showed another question than the one that was wanted.")
+        if saved := self._retrying.run(lambda: earlier_answer(self._transport, asked, members), wait=wait):
+            self._observer.note(_NOT_RECOMPUTED)
+            self._close(asked.id, ANSWERED)
+            return saved
         study = self._replay(asked, members, wait)
         result = study.result()
         if standing.declines:

@@ -47,3 +47,10 @@ class ConsortiumTransport(Protocol):
     def of_question(self, question: str) -> Transport: ...
 
     def next_step(self) -> str: ...
+
+
+class AnalystTransport(ConsortiumTransport, Protocol):
+    """The network, which an analyst needs."""
+
+    def fetch(self, question: str) -> dict[str, bytes]:
+        """Return the coordinator's result.json and moments.bin of a question, by name."""

@@ -9,6 +9,7 @@ from gramfed_client.transport.base import InterruptedLinkError
 from gramfed_core.address import Address
 from gramfed_core.errors import GramfedError, NetworkError, OutOfTurnError, ProtocolError
 from gramfed_core.names import printable
+from gramfed_core.protocol.versions import mismatch
 
 Code = grpc.StatusCode
 
@@ -53,6 +54,8 @@ def explain(code: Code, details: str, address: Address, proxied: bool) -> Gramfe
         return NetworkError(f"Not invited. {said} If need be, ask the coordinator to run `gramfed reinvite`.")
     if code is Code.FAILED_PRECONDITION:
         return OutOfTurnError(said)
+    if code is Code.INVALID_ARGUMENT and "this gramfed reads format 1." in details:  # release 0.1.0 names no release
+        return mismatch("the coordinator", 1, "", "the site")
     if code is Code.INVALID_ARGUMENT:
         return ProtocolError(f"The coordinator refused this site's message. {said}")
     if code is Code.OUT_OF_RANGE:

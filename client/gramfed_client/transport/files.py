@@ -21,11 +21,10 @@ class FileTransport:
     """The way to the coordinator for a site with no network: a folder whose files a person carries."""
 
     def __init__(self, folder: Path, invitation: Invitation, identity: bytes, key_for: Callable[[str], bytes]) -> None:
-        """The key of the replies follows from the token's stem, so either form of the invitation gives it.
-        The first release took it from the token, and a reply to that may still lie in the folder."""
+        """The key of the replies follows from the token's stem, so either form of the invitation gives it."""
         self._charter = invitation.charter
-        self._secrets = [key_for(f"replies {name}") for name in (invitation.stem, invitation.token)]
-        self._caller = invitation.make_pass(identity, keys.exchange_public(self._secrets[0]))
+        self._secret = key_for(f"replies {invitation.stem}")
+        self._caller = invitation.make_pass(identity, keys.exchange_public(self._secret))
         self.request, self._reply = (folder / f"{file_stem(invitation.site)}.{kind}" for kind in ("request", "reply"))
         self._has_posted = False
         make_folder(folder)
@@ -37,10 +36,10 @@ class FileTransport:
             return
         with storage_errors(self._reply), self._reply.open("rb") as file:
             try:
-                yield from sealed_file.unseal(file, self._reply, self._secrets, self._charter.study_id)
+                yield from sealed_file.unseal(file, self._reply, self._secret, self._charter.study_id)
             except StorageError as error:
                 raise StorageError(
-                    f"{error} If it answers an earlier invitation, delete it and run this again."
+                    f"{error} If it is from before an upgrade or a new invitation, delete it and run this again."
                 ) from None
 
     def holds(self, length: int) -> bool:

@@ -83,12 +83,14 @@ class GrpcTransport:
 
     def post(self, message: Message, progress: Progress) -> bool:
         with self._calling() as stub:
-            if len(message.payload) <= limits.CHUNK_BYTES or not self._upload(stub, message, progress):
+            if len(message.payload) <= limits.CHUNK_BYTES:
                 stub.Post(pieces_of(message), metadata=self._metadata)
+            else:
+                self._upload(stub, message, progress)
         return True
 
-    def _upload(self, stub: Any, message: Message, progress: Progress) -> bool:
-        """False if the coordinator is of the first release, which takes a payload only in one go."""
+    def _upload(self, stub: Any, message: Message, progress: Progress) -> None:
+        """Send as much of a large payload as the coordinator still lacks."""
         size, held = len(message.payload), queue.SimpleQueue[int]()
 
         def pieces() -> Iterator[pb.Piece]:
@@ -101,14 +103,9 @@ class GrpcTransport:
             for received in replies:
                 progress(received.size, size)
             progress(size, size)
-        except grpc.RpcError as failure:
-            if failure.code() is not Code.UNIMPLEMENTED:
-                raise
-            return False
         finally:
             held.put(size)  # or gRPC's thread would wait in `pieces` for ever
             replies.cancel()
-        return True
 
     def holds(self, length: int) -> bool:
         with self._calling() as stub:
@@ -132,20 +129,19 @@ class GrpcTransport:
 
     def decline(self, attempt: int) -> bool:
         with self._calling() as stub:
-            try:
-                stub.Decline(pb.Declining(attempt=attempt), metadata=self._metadata, timeout=30)
-            except grpc.RpcError as failure:
-                if failure.code() is not Code.UNIMPLEMENTED:
-                    raise
-                raise NetworkError(
-                    "The coordinator runs an older gramfed, which cannot be told that a site declines. Tell its "
-                    "operator by phone or mail, or ask them to upgrade and run this again."
-                ) from None
+            stub.Decline(pb.Declining(attempt=attempt), metadata=self._metadata, timeout=30)
         return True
 
     def sync(self, visit: pb.Visit) -> list[pb.News]:
         with self._calling() as stub:
             return list(stub.Sync(visit, metadata=self._metadata, timeout=limits.STALL_SECONDS))
+
+    def fetch(self, question: str) -> dict[str, bytes]:
+        files: dict[str, list[bytes]] = {}
+        with self._calling() as stub:
+            for part in stub.Fetch(pb.Empty(), metadata=self.of_question(question)._metadata):
+                files.setdefault(part.name, []).append(part.data)
+        return {name: b"".join(parts) for name, parts in files.items()}
 
     def leave(self) -> None:
         with self._calling() as stub:

@@ -15,7 +15,7 @@ from gramfed_proto import gramfed_pb2 as pb
 def take_in(consortium: Consortium, path: Path) -> str:
     """Returns the name of the site whose file it is."""
     with storage_errors(path), path.open("rb") as file:
-        pieces = sealed_file.unseal(file, path, [consortium.membership.secrets.file_key], consortium.charter.study_id)
+        pieces = sealed_file.unseal(file, path, consortium.membership.secrets.file_key, consortium.charter.study_id)
         caller, question = next(pieces).caller, ""
         consortium.membership.admit(caller)
         for piece in pieces:

@@ -7,9 +7,10 @@ from pathlib import Path
 from gramfed_coordinator.consortium.membership import Membership
 from gramfed_coordinator.consortium.store import Store
 from gramfed_coordinator.log import Log
-from gramfed_coordinator.study_log import StudyLog, due, own_statement
+from gramfed_coordinator.study_log import StudyLog, own_statement
 from gramfed_core.consortium.asked import Asked
 from gramfed_core.errors import ProtocolError
+from gramfed_core.protocol.next_step import due
 from gramfed_core.protocol.state import State, Step
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -58,7 +59,9 @@ class QuestionLog(StudyLog):
         return due(state, time_is_up=not awaited or self._time_is_up(state))
 
     def end(self) -> bool:
-        """False if it had ended."""
+        """End the log. Return False if it had ended, or is of an earlier protocol."""
+        if self.earlier_release:
+            return False
         with self._writing() as state:
             is_open = state.step is not Step.ENDED
             if is_open:

@@ -13,6 +13,7 @@ from gramfed_coordinator.consortium.membership import Membership, check_new_name
 from gramfed_coordinator.consortium.question_log import QuestionLog
 from gramfed_coordinator.registry import create_study
 from gramfed_coordinator.replay import advance
+from gramfed_coordinator.study_log import StudyLog
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
 from gramfed_core.consortium.members import Members
@@ -27,7 +28,7 @@ from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
 # Writes the result of a study that has ended to its folder, or says why it has none.
-Conclude = Callable[[Study, Path], Result | GramfedError]
+Conclude = Callable[[Study, StudyLog], Result | GramfedError]
 
 
 def create_consortium(folder: Path, codebook: Plan, analysts: Sequence[str]) -> None:
@@ -129,6 +130,11 @@ class Consortium:
             self._running.pop(question)[1].close()
         for question in still_open:
             with self.log_of(question) as writer:
+                if writer.earlier_release:
+                    reason = f"It was still open when the coordinator upgraded from {writer.earlier_release}."
+                    self.store.close_question(question, CANCELLED, f"{reason} Ask it again.")
+                    moved = True
+                    continue
                 if question not in self._running:
                     held = contextlib.ExitStack()
                     held.enter_context(self.log_of(question))
@@ -138,7 +144,7 @@ class Consortium:
                 study = self._running[question][0]
                 moved |= advance(study, writer)
                 if study.state.step is Step.ENDED:
-                    self._close(question, conclude(study, writer.folder), study)
+                    self._close(question, conclude(study, writer), study)
                     moved = True
         return moved
 

@@ -62,6 +62,16 @@ class ConsortiumService(LogService):
         while any(self._reported[site] < start for site in online) and time.monotonic() < start + _WAIT_SECONDS:
             await asyncio.sleep(0.002)
 
+    async def Fetch(self, _: pb.Empty, context: Context) -> None:
+        async with self._serving_log("fetch", context) as (caller, writer):
+            if self.registry.role(caller.site) != ANALYST:
+                raise ProtocolError("Only an analyst may fetch a result's files.")
+            for name in ("result.json", "moments.bin"):
+                with contextlib.suppress(FileNotFoundError), writer.log.db.path.with_name(name).open("rb") as file:
+                    while data := file.read(limits.CHUNK_BYTES):
+                        async with asyncio.timeout(limits.STALL_SECONDS):
+                            await context.write(pb.FilePart(name=name, data=data))
+
     async def Sync(self, visit: pb.Visit, context: Context) -> None:
         async with self._serving("sync", context) as caller:
             start = time.monotonic()

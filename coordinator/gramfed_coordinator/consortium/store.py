@@ -17,7 +17,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 NAME = "consortium.sqlite"
 SCHEMA = Schema(
-    version=1,
+    version=2,
     tables=(
         "members (name TEXT PRIMARY KEY, role TEXT, heard INTEGER, visit BLOB)",
         "lists (serial INTEGER PRIMARY KEY, fingerprint TEXT UNIQUE, entry BLOB)",
@@ -114,6 +114,7 @@ class Store:
         row = (asked.id, asked.charter.name, asked.analyst, asked.batch, int(time.time()), OPEN, "")
         with self.db.transaction():
             if self.question(asked.id) is None:
+                self.db.raise_version()
                 self.db.query("INSERT INTO questions VALUES (?,?,?,?,?,?,?,?)", *row, asked.entry.SerializeToString())
                 self.db.query("INSERT INTO open VALUES (?)", asked.id)
 

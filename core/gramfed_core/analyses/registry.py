@@ -13,7 +13,6 @@ class Entry(NamedTuple):
     table: str
     section: str
     path: str
-    version: int = 1  # the newest that this release knows. It knows all earlier ones too
     single: bool = False
 
     @property
@@ -22,8 +21,8 @@ class Entry(NamedTuple):
 
 
 ANALYSES = [
-    Entry("model", "models", "gramfed_core.analyses.regression:Regression", version=2),
-    Entry("bootstrap", "bootstrap", "gramfed_core.analyses.bootstrap:GroupBootstrap", version=2, single=True),
+    Entry("model", "models", "gramfed_core.analyses.regression:Regression"),
+    Entry("bootstrap", "bootstrap", "gramfed_core.analyses.bootstrap:GroupBootstrap", single=True),
     Entry("shrinkage", "shrinkage", "gramfed_core.analyses.shrinkage:LedoitWolf", single=True),
     Entry("table", "tables", "gramfed_core.analyses.tables.table:DescriptiveTable"),
     Entry("curve", "curves", "gramfed_core.analyses.survival.curve:KaplanMeier"),
@@ -36,10 +35,6 @@ def _loaded(entry: Entry) -> type[Analysis]:
     if (entry.table, entry.section, entry.single) != (kind.table, kind.section, kind.single):
         raise TypeError(f"The registry's entry for {entry.path} is not what that class says.")
     return kind
-
-
-def versions() -> dict[str, int]:
-    return {entry.table: entry.version for entry in ANALYSES}
 
 
 def policy_kinds() -> tuple[str, ...]:

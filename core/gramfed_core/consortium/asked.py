@@ -8,14 +8,14 @@ import os
 
 from gramfed_core import limits
 from gramfed_core.consortium.inheritance import check_inherits
-from gramfed_core.consortium.members import Members, body_of, is_signed, signed
+from gramfed_core.consortium.members import FORMAT, Members, body_of, is_signed, signed
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import PlanError, ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name, listed, quoted
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import FORMAT, Charter
+from gramfed_core.protocol.messages import Charter
 from gramfed_proto import gramfed_pb2 as pb
 
 OPEN, ANSWERED, DECLINED, CANCELLED, FAILED, UNKNOWN = "open", "answered", "declined", "cancelled", "failed", "unknown"

@@ -11,10 +11,11 @@ from gramfed_core.errors import ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, is_site_name, listed
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import FORMAT, Charter, check_format
+from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import State
 from gramfed_proto import gramfed_pb2 as pb
 
+FORMAT = 1  # of a list of members and of a question, which outlast a version of the protocol
 _Body = TypeVar("_Body", pb.Members, pb.Ask)
 
 
@@ -38,7 +39,10 @@ def body_of(kind: type[_Body], what: str, entry: pb.Entry, charter: Charter) -> 
         body = kind.FromString(entry.statement)
     except DecodeError:
         raise ProtocolError(f"{what} is damaged: it cannot be parsed.") from None
-    check_format(what, body.format)
+    if body.format != FORMAT:
+        raise ProtocolError(
+            f"{what} has format {body.format}, and this gramfed reads format {FORMAT}. Upgrade gramfed."
+        )
     if body.consortium != charter.digest:
         raise ProtocolError(f"{what} belongs to another consortium, or to another codebook than the invitation's.")
     return body

@@ -45,7 +45,6 @@ class Analysis(ABC):
     single: ClassVar[bool] = False  # whether a plan has one at most, written [table], with no name
     # Whether it keeps its own rows where the plan's are common, and narrows no other analysis's.
     stands_apart: ClassVar[bool] = False
-    version: ClassVar[int] = 1
     all_kinds: ClassVar[tuple[str, ...]] = ()  # the words for it in a policy's `analyses`; by default, `table`
 
     @classmethod

@@ -76,7 +76,6 @@ class MessageBuilder:
         self,
         attempt: int,
         columns: Mapping[str, Kind],
-        versions: Mapping[str, int],
         codings: Mapping[str, Coding] | None = None,
         rules: pb.Rules | None = None,
         holding: pb.Holding | None = None,
@@ -89,7 +88,6 @@ class MessageBuilder:
             dropout_key=keys.exchange_public(self._dropout_key) if self.charter.roster.dropouts else b"",
             columns=listed,
             categories=categories,
-            versions=versions,
             rules=rules,
             holding=holding,
         )

@@ -11,10 +11,10 @@ from gramfed_core.errors import ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.roster import Roster, read_roster
+from gramfed_core.protocol.versions import PROTOCOL, RELEASE
 from gramfed_core.settings import Settings, load_toml
 from gramfed_proto import gramfed_pb2 as pb
 
-FORMAT = 1
 COORDINATOR = ""  # as a sender
 PASS_HEADER = "gramfed-pass-bin"
 QUESTION_HEADER = "gramfed-question"
@@ -75,34 +75,28 @@ def entry_hash(entry: pb.Entry) -> bytes:
 
 
 def make_entry(charter: Charter, sender: str, secret: bytes, context: bytes, body: pb.Statement) -> pb.Entry:
-    statement = pb.Statement(format=FORMAT, study=charter.digest, sender=sender, context=context)
+    statement = pb.Statement(format=PROTOCOL, study=charter.digest, sender=sender, context=context)
     statement.MergeFrom(body)
+    if body.HasField("charter"):
+        statement.release = RELEASE
     entry = pb.Entry(statement=statement.SerializeToString())
     entry.signature = keys.sign(secret, signed_hash(entry))
     return entry
 
 
-def check_format(what: str, found: int) -> None:
-    if found != FORMAT:
-        newer = " It is from a newer gramfed: upgrade this one." if found > FORMAT else ""
-        raise ProtocolError(f"{what} has format {found}, and this gramfed reads format {FORMAT}.{newer}")
-
-
 def read_statement(entry: pb.Entry) -> pb.Statement:
-    """Parsed, and not yet checked against any state."""
+    """Parse an entry of any protocol. `State.check` says whether it is valid."""
     if len(entry.statement) > limits.STATEMENT_BYTES:
         raise ProtocolError(f"A message is larger than {limits.STATEMENT_BYTES:,} bytes.")
     try:
-        statement = pb.Statement.FromString(entry.statement)
+        return pb.Statement.FromString(entry.statement)
     except DecodeError:
         raise ProtocolError("A message is damaged: it cannot be parsed.") from None
-    check_format("A message", statement.format)
-    return statement
 
 
 def pass_hash(caller: pb.Pass) -> bytes:
     fields = (caller.format, caller.study_id, caller.site, caller.token, caller.identity, caller.reply_key)
-    return keys.digest("pass", *fields)
+    return keys.digest("pass", *fields, caller.release)
 
 
 def payload_of(statement: pb.Statement) -> pb.Submit | pb.Total:

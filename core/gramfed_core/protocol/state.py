@@ -7,6 +7,7 @@
     Confirm…  Close  Reveal…  Close     with dropouts only
     Call  Submit…  Close                each later round
     End
+    Seal                                the hash of the result, if there is one
 
 A large round is tagged, and ends with a Total. The first such has  Seeds…  Close  after its Call.
 
@@ -26,6 +27,7 @@ from gramfed_core.protocol.messages import COORDINATOR, Charter, entry_hash, rea
 from gramfed_core.protocol.roster import most_dropouts
 from gramfed_core.protocol.shamir import SHARE_BYTES
 from gramfed_core.protocol.tags import TAG_BYTES
+from gramfed_core.protocol.versions import PROTOCOL, RELEASE, release_name
 from gramfed_proto import gramfed_pb2 as pb
 
 SEALED_BYTES = 12 + 2 * SHARE_BYTES + 16  # a nonce, two shares and a tag
@@ -56,7 +58,7 @@ _TURNS: dict[Step, tuple[set[str], set[str]]] = {
     Step.SUBMIT: ({"close", "end"}, {"submit", "withdraw"}),
     Step.CONFIRM: ({"close", "end"}, {"confirm", "withdraw"}),
     Step.REVEAL: ({"close", "end"}, {"reveal", "withdraw"}),
-    Step.ENDED: (set(), set()),
+    Step.ENDED: ({"seal"}, set()),
 }
 
 # What a close leads to: the next step without dropouts, and with them; and whether those who were silent are out.
@@ -80,7 +82,6 @@ _RULES: dict[str, dict[str, Callable[["State", pb.Statement], bool]]] = {
     },
     "call": {
         "the last round's total must come first": lambda now, s: not now.awaits_total,
-        "a party does not know tags": lambda now, s: "study" in now.versions or not s.call.tagged,
         "it is a round that the plan and the totals so far do not give": (
             lambda now, s: now.due_size in (None, s.call.size)
         ),
@@ -128,6 +129,7 @@ _RULES: dict[str, dict[str, Callable[["State", pb.Statement], bool]]] = {
         ),
     },
     "withdraw": {},
+    "seal": {},
 }
 
 
@@ -151,6 +153,11 @@ def _require(holds: object, problem: str) -> None:
         raise ProtocolError(problem)
 
 
+def fingerprint_of(context: bytes) -> str:
+    """Show 160 bits, so a coordinator that wants two rosters with one fingerprint must find a collision."""
+    return "-".join(context.hex()[i : i + 5] for i in range(0, 40, 5))
+
+
 class State:
     """Where a study stands, as the entries so far give it."""
 
@@ -166,7 +173,6 @@ class State:
         self.joins: dict[str, pb.Join] = {}
         self.members: tuple[str, ...] = ()
         self.fingerprint = ""
-        self.versions: dict[str, int] = {}  # those above 1 that all parties know
         self.threshold = 0
         self.cohort: tuple[str, ...] = ()  # the sites whose rows count
         self.round: int = 0
@@ -185,6 +191,7 @@ class State:
         self.absent: set[str] = set()  # missed the last step that expected them
         self.given_up: tuple[str, ...] = ()  # for lack of these, the study ended
         self.excluded_at: dict[str, int] = {}  # the log's length when a site ceased to be a member
+        self.seal: pb.Seal | None = None
         self._hashes: dict[str, bytes] = {}
         self._seen: set[bytes] = set()
 
@@ -216,6 +223,11 @@ class State:
         statement = read_statement(entry)
         kind, sender = statement.WhichOneof("body") or "unknown", statement.sender
         who = quoted(sender) if sender else "the coordinator"
+        _require(
+            statement.format == PROTOCOL,
+            f"A message from {who} was made by {release_name(statement.format, statement.release)}, and this is "
+            f"gramfed {RELEASE}. If the study ended under that release, its result is in the coordinator's folder.",
+        )
         _require(
             statement.study == self.charter.digest,
             f"A message from {who} belongs to another study, or to another plan than the invitation's.",
@@ -263,7 +275,7 @@ class State:
             case "void":
                 del self.joins[statement.void.site], self.spoken[statement.void.site]
             case "close":
-                self._close(statement.close)
+                self._close()
             case "call":
                 self._call(statement.call)
             case "total":
@@ -273,6 +285,8 @@ class State:
                 self.given_up = tuple(statement.end.absent)
                 self.absent.update(self.given_up)
                 self._open(Step.ENDED, ())
+            case "seal":
+                self.seal, self.context = statement.seal, keys.digest("seal", entry_hash(entry))
             case "withdraw":
                 self.withdrawn.append(sender)
             case kind:
@@ -294,7 +308,7 @@ class State:
         self.context = keys.digest(kind, self.context, self.round, self.size, *self.cohort)
         self._open(Step.SEEDS if call.tagged and not self.seeds else Step.SUBMIT, self.cohort)
 
-    def _close(self, close: pb.Close) -> None:
+    def _close(self) -> None:
         step, speakers, said = self.step, self.speakers, self.spoken
         without_dropouts, with_dropouts, excludes = _CLOSES[step]
         self.context = keys.digest(step.value, self.context, *(self._hashes[site] for site in speakers))
@@ -305,7 +319,7 @@ class State:
             self.excluded_at |= dict.fromkeys(missing, self.length)
         match step:
             case Step.JOIN:
-                self._fix_members(close)
+                self._fix_members()
             case Step.SHARES:
                 self.dealt = {site: said[site].shares for site in speakers}
             case Step.SEEDS:
@@ -317,13 +331,7 @@ class State:
         following = with_dropouts if self.allows_dropouts else without_dropouts
         self._open(following, () if following is Step.CALL else speakers)
 
-    def _fix_members(self, close: pb.Close) -> None:
+    def _fix_members(self) -> None:
         self.members = self.speakers
-        known = [close.versions, *(self.joins[site].versions for site in self.members)]
-        lowest = {name: min(each.get(name, 1) for each in known) for name in sorted(close.versions)}
-        self.versions = {name: version for name, version in lowest.items() if version > 1}
-        if self.versions:  # so that sites that were shown different versions share no mask
-            self.context = keys.digest("versions", self.context, *(f"{name} {n}" for name, n in self.versions.items()))
-        # 160 bits: a coordinator that wants two rosters with one fingerprint must find a collision.
-        self.fingerprint = "-".join(self.context.hex()[i : i + 5] for i in range(0, 40, 5))
+        self.fingerprint = fingerprint_of(self.context)
         self.threshold = len(self.members) - min(self.roster.dropouts, most_dropouts(len(self.members)))
