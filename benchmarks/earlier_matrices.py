@@ -50,7 +50,9 @@ def verdicts(studies: Iterable[tuple[pd.DataFrame, list[str]]]) -> Iterator[str]
             yield "rules 1 to 5" if first.rule != "allow_repeat = false" else "too small" if is_small else "its content"
         else:
             sites = dict.fromkeys(plan.roster.sites, "")
-            ledger.append(SentStudy(str(number), "", sites, plan_text(plan), (), columns, "matrix", {0: decision.matrix}))
+            ledger.append(
+                SentStudy(str(number), "", sites, plan_text(plan), (), columns, "matrix", {0: decision.matrix})
+            )
             yield "sent"
 
 
@@ -72,7 +74,10 @@ def questions(rows: int, missing: float, *, require: bool = False) -> Iterator[s
 
 def row(name: str, found: Iterable[str]) -> list[Any]:
     counts = collections.Counter(found)
-    return [name, *(f"{counts[key] / counts.total():.0%}" for key in ("sent", "too small", "its content", "rules 1 to 5"))]
+    return [
+        name,
+        *(f"{counts[key] / counts.total():.0%}" for key in ("sent", "too small", "its content", "rules 1 to 5")),
+    ]
 
 
 if __name__ == "__main__":
@@ -86,5 +91,9 @@ if __name__ == "__main__":
     )
     print_table(
         ["work", "sent", "a piece is too small", "a piece breaks rules 2 to 5", "the matrix breaks rules 1 to 5"],
-        list(itertools.chain(reports, asked, [row("the same on 500 rows, with `require`", questions(500, 0.1, require=True))])),
+        list(
+            itertools.chain(
+                reports, asked, [row("the same on 500 rows, with `require`", questions(500, 0.1, require=True))]
+            )
+        ),
     )

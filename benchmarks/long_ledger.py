@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gramfed_client.earlier_studies import stored_matrices
 from gramfed_client.home import Home
-from gramfed_core.plan import plan_from
+from gramfed_core.plan import plan_from, plan_text
 from timing import print_table, race, ratio
 
 STUDIES, ENTRIES = 1_000, 10_000
@@ -36,18 +37,19 @@ def ledger(_: Path) -> None:
         finish(Board("abc", **plan(next(asked))), sites)
 
     def age(sites: list[Site]) -> None:
-        """Each study has the real sketches of another model, and copies of a real study's entries."""
+        """Each study has the real record of another model's matrix, and copies of a real study's other entries."""
         ask(sites)
         for site in sites:
-            entries, ledger = site.home.ledger.entries(), site.home.ledger
+            join, sums, result = (
+                {key: each[key] for key in each.keys() - {"hash"}} for each in site.home.ledger.entries()
+            )
             with site.home.db.transaction():
                 for number, terms in zip(range(STUDIES), itertools.combinations(COLUMNS[1:], 5), strict=False):
-                    survey = site.prepared(plan_from(plan(terms))).survey
-                    ledger.keep(str(number), list(survey.releases().values()))
-                    for entry in itertools.islice(itertools.cycle(entries), ENTRIES // STUDIES):
-                        ledger.append(
-                            **{key: entry[key] for key in entry.keys() - {"hash"}} | {"study_id": str(number)}
-                        )
+                    stated = plan_from(plan(terms))
+                    matrix = stored_matrices(site.home.db, {0: site.prepared(stated).before_joining().matrix})
+                    entries = [join | {"plan": plan_text(stated)}, sums | {"matrices": {str(number): matrix}}]
+                    for entry in [*entries, *[result] * (ENTRIES // STUDIES - 2)]:
+                        site.home.ledger.append(**entry | {"study_id": str(number)})
 
     def reopened(sites: list[Site]) -> None:
         for site in sites:

@@ -16,9 +16,10 @@ import pytest
 
 import gramfed
 from gramfed.cli import gramfed as group
+from gramfed_client.policy_file import read_policy
 from gramfed_core import plan
 from gramfed_core.analyses.registry import ANALYSES, policy_kinds
-from gramfed_core.disclosure.policy import Policy, read_policy
+from gramfed_core.disclosure.policy import Policy
 from support.data import HOSPITALS, ROOT
 from support.memory import Board, finish, sites_of
 from support.system import only_unix
@@ -65,10 +66,10 @@ def test_the_python_examples_run_in_order(hospitals, lab):
     assert names["result"].fingerprint in coordinator.ends().out
 
 
-def test_the_plans_run_and_pass_the_default_policy(hospitals, tmp_path):
+def test_the_plans_run_with_trust_alone(hospitals, tmp_path):
     for number, text in enumerate(blocks("plan", "toml")):
         keys = {key: value for key, value in tomllib.loads(text).items() if key != "sites"}
-        sites = sites_of(SITES, tmp_path / str(number), lambda i: tmp_path / f"{SITES[i]}.csv")
+        sites = sites_of(SITES, tmp_path / str(number), lambda i: tmp_path / f"{SITES[i]}.csv", trust="members")
         result = finish(Board(SITES, **keys), sites)[0]
         assert result.n == 1_380 and not result.failed and (result.models or result.bootstrap)
 
@@ -88,6 +89,10 @@ def test_the_policies_are_valid_and_the_first_is_the_default(tmp_path):
 def test_the_example_scripts(script, words, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
     assert words in capsys.readouterr().out
+
+
+def test_the_security_page_is_short():
+    assert len(page("security").split()) < 1_200
 
 
 def documented(text):
@@ -119,10 +124,12 @@ def test_the_reference_pages_name_everything():
     assert set(re.findall(r"^## gramfed (.*)", page("commands"), re.MULTILINE)) == set(group.commands)
 
 
-@pytest.mark.parametrize("path", [ROOT / "README.md", *sorted(ROOT.glob("[de]*/*.md"))], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("[de]*/*.md"))], ids=lambda path: path.stem
+)
 def test_links_lead_somewhere(path):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
         target = path.parent / file if file else path
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
