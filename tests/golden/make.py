@@ -1,8 +1,8 @@
 """Record the golden studies with this release, into a new folder.
 
-    PYTHONPATH=tests python tests/golden/make.py tests/golden/2 [NAME...]
+    PYTHONPATH=tests python tests/golden/make.py tests/golden/protocol-3
 
-Run it when an analysis gets a new version, and never change an earlier folder. The data is synthetic, and the
+Run it when the protocol's version rises, and delete the earlier folder. The data is synthetic, and the
 keys in the logs guard nothing.
 """
 
@@ -16,7 +16,7 @@ from support import golden
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name in sys.argv[2:] or golden.NAMES:
+    for name in golden.NAMES:
         with tempfile.TemporaryDirectory() as homes:
             board = golden.run(name, Path(homes))
         golden.write(folder / f"{name}.gz", board.log, result_json(board.study.result()))
