@@ -42,7 +42,7 @@ class Connection:
     def outcome(self, *, wait: bool) -> Result:
         """The result, stored in the home; or why there is none, or none yet."""
         progress = self._agent.record.progress()
-        if progress.ended:
+        if progress.ended and not self._agent.record.is_interrupted():
             if progress.failure:
                 raise StudyError(progress.failure)
             stored = self._agent.record.finished_study()
@@ -107,7 +107,7 @@ class Connection:
 
     def leave(self, *, wait: bool) -> None:
         """Tell the coordinator that it need not stay for this site. It may have gone already."""
-        if not self._agent.record.progress().ended:
+        if not self._agent.record.progress().ended or self._agent.record.is_outdated():
             return
         if not self._study.state.length:
             self._call_again()

@@ -10,7 +10,7 @@ from gramfed_core.invitation import Invitation
 
 def record_decline(home: Home, invitation: Invitation, record: StudyRecord) -> int:
     """Enter it in the ledger, before it is sent. Returns the attempt of the site's last join, or 0."""
-    record.restart_if_outdated()
+    record.restart_if_interrupted()
     progress = record.progress()
     if progress.ended and not progress.failure:
         raise StudyError("The study has ended with this site in it, so there is nothing to decline.")

@@ -125,7 +125,7 @@ class SiteAgent:
         """What the log, read to its end, asks of this site."""
         state = study.state
         if state.step in (Step.CHARTER, Step.JOIN):
-            if self.record.restart_if_outdated():
+            if self.record.restart_if_interrupted():
                 self._note(_RESTARTED)
                 if self._prepared is not None:
                     self._check_data(self._prepared)

@@ -174,15 +174,20 @@ class StudyRecord:
         """Return whether this site joined under an earlier protocol."""
         return self._protocol() < PROTOCOL
 
-    def restart_if_outdated(self) -> bool:
+    def is_interrupted(self) -> bool:
+        """Return whether the study may have been under way at an upgrade. A dropout's may, although it has left."""
+        progress = self.progress()
+        return self.is_outdated() and (not progress.ended or "declared gone" in (progress.failure or ""))
+
+    def restart_if_interrupted(self) -> bool:
         """Begin afresh if the study was under way under an earlier protocol, and return whether it was.
 
         The earlier keys and messages are erased, so no mask is used again. The ledger keeps what was sent, and the
         earlier joins keep the digests of the data that it was sent from.
         """
-        protocol = self._protocol()
-        if protocol >= PROTOCOL or self.progress().ended:
+        if not self.is_interrupted():
             return False
+        protocol = self._protocol()
         with self._db.transaction():
             last = self._ledger.last(self._id)
             kept = ("study", "study_id", "site", "plan_sha256", "fingerprint", "sites", "columns", "rows")
@@ -190,7 +195,8 @@ class StudyRecord:
             renamed = ledger.earlier_run(self._id, entry)
             self._db.query("UPDATE joins SET study = ?, secrets = x'' WHERE study = ?", renamed, self._id)
             self._db.query("DELETE FROM outbox WHERE study = ?", self._id)
-            self.note(fingerprint=None, attempt=None, checked=None)
+            self.note(fingerprint=None, attempt=None, checked=None, ended=False, failure=None)
+            self._db.keep_checksum(f"failure {self._id}", None)
             self._ledger.append(event=ledger.RESTART, **entry)
         return True
 

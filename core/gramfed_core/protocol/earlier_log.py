@@ -34,6 +34,7 @@ def _signed_statement(state: State, entry: pb.Entry) -> pb.Statement:
 def read_earlier_log(charter: Charter, entries: Iterable[pb.Entry]) -> State:
     """Check every signature, and return the state at the last entry. Its step is ENDED, or else CHARTER."""
     state, last_said = State(charter), ""
+    state.expected = ()  # such a log takes nothing more
     for entry in entries:
         statement = _signed_statement(state, entry)
         state.length += 1
@@ -56,7 +57,7 @@ def read_earlier_log(charter: Charter, entries: Iterable[pb.Entry]) -> State:
             case "withdraw":
                 state.withdrawn.append(statement.sender)
             case "end":
-                state.step, state.expected = Step.ENDED, ()
+                state.step = Step.ENDED
             case "seal":
                 state.seal = statement.seal
         if statement.sender and kind != "withdraw":
