@@ -42,19 +42,25 @@ OUTCOMES = ("right", "wrong", "stuck", "failed", "masks used twice")
 _MOVES = 1_500
 _PURE = ("is_signed", "is_signing_key", "is_exchange_key", "pair_key")  # worked out once for all parties, for speed
 _MODEL = {"model": [{"formula": "y ~ x", "errors": "hc0"}]}
-# A flag that is rare at the first site takes a count round. Outliers make two sites decline the second round.
-_QUESTIONS = {"plain": {}, "rare": {"columns": ["x", "y", "flag"]}, "robust": _MODEL, "outlier": _MODEL}
+# A flag that is rare at the first site takes a count round. A row with a leverage of 1 makes that site decline a round.
+_QUESTIONS = {
+    "plain": {},
+    "rare": {"columns": ["x", "y", "flag"]},
+    "robust": _MODEL,
+    "outlier": {"model": [{"formula": "y ~ x + once", "errors": "hc3"}]},
+}
 
 
 @functools.cache
 def _rows(kind: str, site: int) -> pd.DataFrame:
-    """Whole numbers, so that NumPy's sums are exact."""
+    """Whole numbers, so that their sums are exact."""
     draw, n = np.random.default_rng(site), 150 + site
     x, y = draw.integers(-50, 50, (2, n))
-    if kind == "outlier" and site < 2:
-        y[:2] = 5_000, -5_000
     flag = np.arange(n) < (2 if site == 0 else 40)
-    return pd.DataFrame({"x": x, "y": y} | ({"flag": flag.astype(int)} if kind == "rare" else {}))
+    once = np.where(np.arange(n) == 0, 10**8 * (site == 0), draw.integers(-9, 9, n))
+    return pd.DataFrame(
+        {"x": x, "y": y} | {"rare": {"flag": flag.astype(int)}, "outlier": {"once": once}}.get(kind, {})
+    )
 
 
 @functools.cache
@@ -66,16 +72,16 @@ def _plan(kind: str, dropouts: int) -> Plan:
 @functools.cache
 def _prepared(kind: str, dropouts: int, site: int) -> PreparedData:
     """Reading the rows is not what is tried here, so studies share it."""
-    policy = Policy(trust="members") if "model" in _QUESTIONS[kind] else Policy()
+    policy = Policy() if kind == "plain" else Policy(trust="members")
     return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), policy)
 
 
 def _is_right(result: Result, kind: str, cohort: tuple[str, ...]) -> bool:
     rows = pd.concat(_rows(kind, int(site[1:])) for site in cohort)
-    table = rows[list(result.columns)].to_numpy(np.int64)
+    table = rows[list(result.columns)].to_numpy(np.int64).astype(object)
     n, sums = len(table), table.sum(axis=0)
     covariance = (n * (table.T @ table) - np.outer(sums, sums)) / (n * (n - 1))
-    if (result.n, result.sites) != (n, cohort) or not np.array_equal(result.covariance, covariance):
+    if (result.n, result.sites) != (n, cohort) or not np.array_equal(result.covariance, covariance.astype(float)):
         return False
     x, y = np.column_stack([np.ones(n), rows.x]), rows.y.to_numpy()
     influence = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])

@@ -268,20 +268,16 @@ def last_frame_changed(content):
 
 def test_an_exchange_file_is_checked_to_its_end_before_any_of_it_counts(at, cli):
     at("open")
-    cli(*CLIENT.format("c").split(), status=75)
-    cli("exchange", "study/replies/c.request")
     cli(*CLIENT.format("d").split(), status=75)
     cli("exchange", "study/replies/d.request")
-    cli(*CLIENT.format("d").split(), status=75)
-    cli("exchange", "study/replies/d.request")
-    cli(*CLIENT.format("c").split(), status=75)
-    log, request = Path("study/log.sqlite").read_bytes(), Path("study/replies/c.request").read_bytes()
+    cli(*CLIENT.format("d").split(), status=75)  # its submission
+    log, request = Path("study/log.sqlite").read_bytes(), Path("study/replies/d.request").read_bytes()
     for content in last_frame_changed(request):
-        Path("c.request").write_bytes(content)
-        assert "damaged or cut short" in cli("exchange", "c.request", status=1).err
+        Path("d.request").write_bytes(content)
+        assert "damaged or cut short" in cli("exchange", "d.request", status=1).err
     assert Path("study/log.sqlite").read_bytes() == log
-    Path("c.request").write_bytes(request + b"\r\n")
-    assert "is in the log" in cli("exchange", "c.request").err
+    Path("d.request").write_bytes(request + b"\r\n")
+    assert "is in the log" in cli("exchange", "d.request").err
     for content in list(last_frame_changed(Path("study/replies/d.reply").read_bytes()))[::5]:
         Path("study/replies/d.reply").write_bytes(content)
         assert "damaged or cut short" in cli(*CLIENT.format("d").split(), status=1).err
