@@ -59,7 +59,7 @@ class Network:
 
     @property
     def fingerprint(self) -> str | None:
-        """Of the members; None until enough have enrolled."""
+        """The members' fingerprint, or None until enough have enrolled."""
         members = self._analyst.enrol().members
         return members.fingerprint if members else None
 

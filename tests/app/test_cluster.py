@@ -102,17 +102,12 @@ def test_the_bootstrap_deals_across_partitions(cluster, by):
     assert all(part.covariance() == 0 for part in totals.parts) == bool(by)
 
 
-def test_the_policy_counts_units_across_partitions(cluster, tmp_path):
-    def rehearse(changing):
-        table = ROWS.assign(dose=ROWS.firm % 5 + (ROWS.firm <= changing) * ROWS.year % 2).sort_values(["year", "firm"])
-        frame = dd.from_pandas(table.reset_index(drop=True), npartitions=6)
-        (tmp_path / "policy.toml").write_text('min_sites = 1\njudge = "site"')
-        plan = {"model": {"formula": "y ~ dose", "effects": "fixed", "unit": "firm"}}
-        return gramfed.local(frame, plan, policy=tmp_path / "policy.toml")
-
-    assert rehearse(3).models["main"].units == 60
-    with pytest.raises(GramfedError, match="with a change in"):
-        rehearse(2)
+def test_a_rehearsal_under_trust_counts_units_across_partitions(cluster, tmp_path):
+    table = ROWS.assign(dose=ROWS.firm % 5 + (ROWS.firm <= 3) * ROWS.year % 2).sort_values(["year", "firm"])
+    frame = dd.from_pandas(table.reset_index(drop=True), npartitions=6)
+    (tmp_path / "policy.toml").write_text("min_sites = 1")
+    plan = {"model": {"formula": "y ~ dose", "effects": "fixed", "unit": "firm"}}
+    assert gramfed.local(frame, plan, policy=tmp_path / "policy.toml", trust="members").models["main"].units == 60
 
 
 def test_a_site_in_a_cluster_takes_part_and_its_policy_holds(cluster, lab):

@@ -73,7 +73,7 @@ def test_the_page_has_all_its_parts_and_needs_no_other_file():
         "Methods",
     ):
         assert words in text
-    assert text.count("Coefficient plot") == 2 and f"{result.correlation[0, 2]:.2f}" in text
+    assert text.count("Coefficient plot") == 1 and f"{result.correlation[0, 2]:.2f}" in text
     assert not re.search(r'(src|href)="(?!data:)|url\(|@import', text)
 
 

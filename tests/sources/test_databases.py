@@ -332,16 +332,16 @@ def test_a_study_that_a_site_resumes_after_its_rows_have_moved(lab, pg, lite):
     model = {"formula": "died ~ x + z", "family": "binomial"}
     coordinator = lab.coordinator(toml([model], sites=list(frames)))
     with pytest.raises(gramfed.WaitingError):
-        contribute(lab, "north", pg.address, table="t", wait=False)
+        contribute(lab, "north", pg.address, table="t", wait=False, trust="members")
     others = [
-        in_thread(contribute, lab, "south", lite.address, table="t"),
-        in_thread(contribute, lab, "west", frames["west"]),
+        in_thread(contribute, lab, "south", lite.address, table="t", trust="members"),
+        in_thread(contribute, lab, "west", frames["west"], trust="members"),
     ]
     result = None
     while result is None:
         pg.fill(frames["north"].sample(frac=1))
         with contextlib.suppress(gramfed.WaitingError):
-            result = contribute(lab, "north", pg.address, table="t", wait=False, out="out")
+            result = contribute(lab, "north", pg.address, table="t", wait=False, out="out", trust="members")
     for other in others:
         other.result(100)
     coordinator.ends()

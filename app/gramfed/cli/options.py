@@ -27,7 +27,7 @@ DATA = _Path(readable=False)  # as text, since it may be a database's URL
 
 
 def matching(context: click.Context, _: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
-    """They leave * and ? too. Only a list of paths gets them expanded: not a formula, a query or a missing code."""
+    """Expand * and ? in a list of paths, which the shells of Windows leave to the program."""
     if not portable.IS_WINDOWS:
         return paths
     patterns = (str(path).replace("[", "[[]") for path in paths)

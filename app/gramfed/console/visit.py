@@ -65,7 +65,7 @@ class Console:
 
 
 def url_of(place: Participation | Path, *parts: str) -> str:
-    """Of a page of a participation, or of a home."""
+    """Return the address of a participation's page, or of a home's."""
     start = f"/study/{place.key}" if isinstance(place, Participation) else f"/home/{quote(place.name, safe='')}"
     return "/".join([start, *parts])
 

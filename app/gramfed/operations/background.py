@@ -95,7 +95,7 @@ def _act(participation: Participation, password: str, recorder: _Recorder) -> No
 
 
 def _end_with(parent: BaseProcess, folder: Path, run: str) -> None:
-    """Or as soon as it is another's turn, since a second console may have paused it or changed its data."""
+    """End this process with its console, or as soon as a second console takes the work over."""
     while parent.is_alive():
         with contextlib.suppress(StorageError):
             if read_json(folder / _TURN).get("run") != run:
@@ -149,7 +149,7 @@ class Clients:
             return process is not None and process.is_alive()
 
     def start(self, participation: Participation) -> None:
-        """Afresh, so that it reads the choices and the policy as they are now."""
+        """Start a client afresh, so that it reads the choices and the policy as they are now."""
         with self._lock:
             self.stop(participation)
             _Recorder(participation).update(status="Starting.", error="", is_over=False)
@@ -161,7 +161,7 @@ class Clients:
             self._processes[participation.folder] = process
 
     def resume(self, participation: Participation) -> None:
-        """If it has something left to do, and all that it needs for that."""
+        """Start a client if it has something left to do, and all that it needs for that."""
         decision = participation.choices.decision
         if participation.is_analyst or not decision or activity_of(participation).is_over:
             return

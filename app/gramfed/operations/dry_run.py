@@ -37,7 +37,7 @@ def dry_run(
     trust: str | None = None,
     new_rows: bool = False,
 ) -> DryRun:
-    """It contacts nobody, and changes nothing. With a home, it compares the study with that ledger."""
+    """Review a study against the policy and the home's ledger, without contacting anyone or changing anything."""
     folder = home or (default_home(invitation.site) if invitation else None)
     policy, found_in = find_policy(policy_path, folder, note, trust)
     known = Home(folder) if folder and is_home(folder) else None

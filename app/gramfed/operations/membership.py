@@ -60,7 +60,7 @@ class _Observer:
         return policy if self._client.trusts_first_members else replace(policy, require_fingerprint=True)
 
     def status(self, text: str) -> None:
-        """Of a long transfer. The site has no other status to take its place, so it is a note."""
+        """Report a long transfer as a note, since the site has no other status to take its place."""
         self.note(text)
 
     def sent(self, kind: str, round_number: int) -> None:
@@ -122,7 +122,7 @@ def serve(client: ClientOptions, rows: SiteRows, narrator: Narrator) -> None:
 
 @contextlib.contextmanager
 def records_in(home: Path | None) -> Iterator[list[MemberRecord]]:
-    """Of each consortium in which that home, or any default home, is a site."""
+    """Open the record of each consortium in which that home, or any default home, is a site."""
     if home is not None and not is_member(home):
         raise StorageError(f"{home} is not the home of a consortium's site: no client has enrolled with it.")
     with contextlib.ExitStack() as stack:
@@ -135,7 +135,7 @@ def records_in(home: Path | None) -> Iterator[list[MemberRecord]]:
 
 @contextlib.contextmanager
 def site_records(home: Path) -> Iterator[list[MemberRecord]]:
-    """Of each consortium in which a site's client has run with this home. There may be none."""
+    """Open the record of each consortium in which a site's client has run with this home. There may be none."""
     if not is_member(home):
         yield []
         return
@@ -144,7 +144,7 @@ def site_records(home: Path) -> Iterator[list[MemberRecord]]:
 
 
 def decide(home: Path | None, question: str, *, approve: bool) -> Held:
-    """The client acts on it within a second if it is running, and otherwise at its next run."""
+    """Store an officer's decision. The client acts on it within a second, or else at its next run."""
     with records_in(home) as records:
         found = [(record, held) for record in records for held in record.matching(question)]
         if len(found) != 1:
@@ -162,7 +162,7 @@ def decide(home: Path | None, question: str, *, approve: bool) -> Held:
 
 
 def review_again(home: Path) -> None:
-    """After a change of the policy or the data. The client then makes each pending question's dry run anew."""
+    """Have the client make each pending question's dry run anew, after a change of the policy or the data."""
     with site_records(home) as records:
         for record in records:
             for held in record.open_questions():

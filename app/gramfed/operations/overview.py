@@ -69,7 +69,7 @@ def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
 
 
 def overview(client: ClientOptions) -> Overview:
-    """It enrols if need be, and saves the result of each question that has been answered."""
+    """Hear how the questions stand, enrolling if need be, and save each answer."""
     results, fault = _results(client), ""
     heard = pb.Overview()
     standings: dict[str, pb.Standing] = {}

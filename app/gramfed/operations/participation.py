@@ -52,7 +52,7 @@ class Choices:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Empty if there is no such file yet."""
+    """Read one of the console's files, or return nothing if there is none yet."""
     if not os.path.exists(path):
         return {}
     try:
@@ -89,7 +89,7 @@ class Participation:
 
     @staticmethod
     def folders(home: Path | None) -> list[Path]:
-        """Of that home or of all default homes, the newest first."""
+        """List the participations of that home or of all default homes, the newest first."""
         pattern = f"{_FOLDER}/*/{_INVITATION}"
         found = home.absolute().glob(pattern) if home else homes().glob(f"*/{pattern}")
         return [path.parent for path in sorted(found, key=os.path.getmtime, reverse=True)]
@@ -196,7 +196,7 @@ class Participation:
         return any(self.folder.glob("data/*"))
 
     def sources(self, password: str) -> list[str]:
-        """As for --data. They may hold the password, so they are never stored or shown."""
+        """Return the data's places, as for --data. They may hold the password, so they are never stored or shown."""
         choices = self.choices
         if choices.needs_password:
             if not password:

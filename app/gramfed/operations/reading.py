@@ -21,7 +21,7 @@ _LISTS = ("missing", "ignore", "rename", "recode")
 
 
 def read_options(given: Mapping[str, Any]) -> ReadOptions:
-    """From keyword arguments or flags. They add to the lists of the file `settings`, and override the rest of it."""
+    """Merge flags with the file `settings`: they add to its lists, and override the rest of it."""
     flags = {key: value for key, value in given.items() if value is not None}
     path = flags.pop("settings", None)
     values = _normalised(flags)
@@ -38,7 +38,7 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
 
 
 def save_settings(options: ReadOptions, path: Path) -> None:
-    """As the file that --settings takes. It quotes cells, so only its owner may read it."""
+    """Write the file that --settings takes. It quotes cells, so only its owner may read it."""
     tables: dict[str, dict[str, object]] = {"": {}, "rename": dict(options.rename)}
     for key, value in vars(options).items():
         if key not in ("rename", "recode") and value not in (None, ()):

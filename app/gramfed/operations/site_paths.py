@@ -18,7 +18,7 @@ _POLICY = "policy.toml"
 
 
 def invitations_here() -> list[Path]:
-    """Notepad and mail programs add .txt to the name."""
+    """List this folder's invitations. Notepad and mail programs add .txt to the name."""
     return sorted(Path().glob("[!.]*.invite")) or sorted(Path().glob("[!.]*.invite.txt"))
 
 
@@ -69,7 +69,7 @@ def policy_to_edit(home: Path, *, is_default: bool) -> Path:
 
 
 def save_policy(text: str, path: Path) -> None:
-    """If it is valid. The file that it replaces is kept beside it, for its comments."""
+    """Write a policy, if it is valid. The file that it replaces is kept beside it, for its comments."""
     parse_policy(text, "The policy")
     make_folder(path.parent, secret=True)
     if os.path.isfile(path):
@@ -79,10 +79,10 @@ def save_policy(text: str, path: Path) -> None:
 
 
 def new_name_warning(invitation: Invitation) -> str:
-    """Empty unless the invitation's default home is new, on a machine whose other homes have a past."""
+    """Return a warning if the invitation's default home is new, on a machine whose other homes have a past."""
 
     def is_veteran(other: Path) -> bool:
-        """Whether it has sent to other studies. A home in this study is another site's."""
+        """Say whether a home has sent to other studies. A home in this study is another site's."""
         try:
             home = Home(other)
             with home.db:

@@ -22,7 +22,7 @@ from gramfed_core.protocol.messages import Charter
 _SHOWN = 30  # of the closed questions
 ALSO_SENT = (
     "The members also learn the names of this site's batches, and whether its files or its number of rows have "
-    "changed. If it declines, they learn the rule's name. Every analyst can read the totals."
+    "changed. If it declines or holds a question, they learn the rule's name. Every analyst can read the totals."
 )
 AUTOMATIC_TRUST = (
     "With trust and automatic approval, no person looks at a question, so the analysts could read each person's "

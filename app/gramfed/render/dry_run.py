@@ -53,7 +53,7 @@ class DryRun:
 
 
 def _rows_differ(outline: Outline) -> bool:
-    """Whether an analysis may use fewer rows than the reader keeps."""
+    """Say whether an analysis may use fewer rows than the reader keeps."""
     return any(rows.within(outline.schema) != RowSet() for rows in outline.rows.values())
 
 
@@ -73,7 +73,7 @@ def _columns(run: DryRun) -> Part:
 
 
 def _computations(outline: Outline) -> Iterator[tuple[str, Variable]]:
-    """In words: the derived variables that the plan uses, the terms that it computes, and its subsets."""
+    """Yield in words the derived variables that the plan uses, the terms that it computes, and its subsets."""
     question, vocabulary = outline.question, outline.catalogue.vocabulary
     for name, variable in vocabulary.derived.items():
         words = in_words(parse_expression(question.derive[name]))
@@ -111,7 +111,7 @@ def _leaving(run: DryRun) -> Iterator[str]:
             codes = listed(coding.labels, len(coding.labels))
             yield f"    two bytes of a hash of the value label of each of these codes of {name}: {codes}"
     asked = "" if run.decision.objections else f": {listed(sorted(run.decision.checks)) or 'none'}"
-    yield f"    its policy's min_rows, min_count, min_cell and colluders, and the checks that it asks of the pool{asked}"
+    yield f"    its policy's min_rows, min_count, min_cell and colluders, and the checks it asks of the pool{asked}"
     yield "- Masked, so that only the total over the sites can be read:"
     yield f"    {flow.DESCRIPTION}"
     yield "    whether this site declines a query, and whether it relies on trust"
@@ -162,7 +162,7 @@ def _rows_used(run: DryRun) -> Iterator[Part]:
 
 
 def data_parts(run: DryRun) -> list[Part]:
-    """How the site's data is read."""
+    """Show how the site's data is read."""
     prepared, stats = run.prepared, run.prepared.data.stats
     return [
         "\n".join([*map(printable, stats.forms), *stats.notes, prepared.data.summary()]),

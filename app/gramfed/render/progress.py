@@ -42,13 +42,13 @@ class Narrator:
         print(text, file=sys.stderr, flush=True)
 
     def status(self, text: str) -> None:
-        """What holds until the next status."""
+        """Show a line that holds until the next status."""
         if text != self._status:
             self._status = text
             self.note(text)
 
     def progress(self, share: float) -> None:
-        """Of a pass over the data. Plain lines leave it out."""
+        """Show how far a pass over the data has come. Plain lines leave it out."""
 
     def pause(self) -> None:
         """Make room for a question or a result."""

@@ -43,7 +43,7 @@ def _on_declines(now: Status) -> str:
 
 
 def advice(now: Status) -> list[str]:
-    """On what the sites have said outside the log."""
+    """Return advice on what the sites have said outside the log."""
     notes = [_on_declines(now)] if now.declined and now.step != "ended" else []
     if now.finished_earlier:
         notes.append(

@@ -132,7 +132,7 @@ class Analyst:
         return self._sync(pb.Visit(), wait=False)
 
     def standings(self) -> News:
-        """With those of the questions that were asked from this home, and were open when it last heard."""
+        """Fetch how this home's questions stand, of those that were open when it last heard."""
         return self._sync(pb.Visit(watching=[held.asked.id for held in self.record.open_questions()]), wait=False)
 
     def waiting(self) -> dict[str, str]:
@@ -257,7 +257,7 @@ class Analyst:
             self._close(asked.id, ANSWERED)
 
     def _replay(self, asked: Asked, members: Members, wait: bool) -> Study:
-        """With every signature checked, and the roster held to the enrolled identities."""
+        """Replay a question's log, with every signature checked and the roster held to the enrolled identities."""
         study = Study(asked.charter)
         receiver = Receiver(study.state.check, progress=self._retrying.progress("Receiving"))
 

@@ -43,7 +43,7 @@ class Observer(connection.Observer, Protocol):
 
 
 def _rule(error: GramfedError) -> str:
-    """All that the coordinator learns of why a site declines."""
+    """Return all that the coordinator learns of why a site declines."""
     if isinstance(error, PolicyError):
         return ", ".join(name for name in error.rules if name in (*vars(Policy()), "batch")) or "policy"
     return "protocol" if isinstance(error, ProtocolError) else "data"
@@ -188,7 +188,7 @@ class Answering:
         del self._connections[asked.id]
 
     def enter_decline(self, held: Held) -> None:
-        """In the ledger, before the coordinator hears of it."""
+        """Enter a decline in the ledger, before the coordinator hears of it."""
         invitation = self._invitation_to(held.asked)
         study = StudyRecord(self._home, invitation)
         enter_decline(self._home, invitation, study, rule=held.rule)

@@ -161,7 +161,7 @@ class MemberRecord:
         return self._held("open CROSS JOIN questions q ON q.id = open.id", "1")
 
     def move(self, question: str, before: Sequence[str], state: str, rule: str = "", detail: str = "") -> bool:
-        """False if it was in another state, as when an officer has decided meanwhile."""
+        """Change a question's state. Return False if it was in none of `before`, as when an officer has decided."""
         return bool(
             self.db.query(
                 "UPDATE questions SET state = ?, rule = ?, detail = ? "
@@ -177,7 +177,7 @@ class MemberRecord:
         self.db.query("UPDATE questions SET batches = ? WHERE id = ?", json.dumps(list(batches)), question)
 
     def approve_automatically(self, question: str, daily: int) -> bool:
-        """Unless that many were in the last 24 hours, in any of the home's consortia."""
+        """Approve a question, unless `daily` were approved in the last 24 hours in any of the home's consortia."""
         now = int(time.time())
         with self.db.transaction():
             self.db.query("DELETE FROM automatic WHERE time <= ?", now - _DAY)
@@ -189,7 +189,7 @@ class MemberRecord:
         return is_approved
 
     def sizes(self, batches: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
-        """Each with the first question that had them."""
+        """Return each set of the sites' sizes for these batches, with the first question that had it."""
         query = "SELECT question, sizes FROM sizes WHERE consortium = ? AND batches = ?"
         with self._parsing():
             return [(each, json.loads(sizes)) for each, sizes in self.db.query(query, self._id, json.dumps(batches))]
@@ -202,7 +202,7 @@ class MemberRecord:
         self.db.query("INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)", question, scope, plan, json.dumps(terms))
 
     def answers(self, scope: str, among: int) -> list[tuple[str, str, set[str]]]:
-        """Those of the last so many that have the scope, the newest first."""
+        """Return the answers with this scope among the last so many, the newest first."""
         query = (
             "SELECT question, plan, terms FROM answers WHERE scope = ? "
             "AND rowid > (SELECT max(rowid) FROM answers) - ? ORDER BY rowid DESC"

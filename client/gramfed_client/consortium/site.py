@@ -73,7 +73,7 @@ class MemberSite:
         )
 
     def _obstacle_in(self, news: News, policy: Policy) -> str:
-        """Why no question may be answered, if that is so."""
+        """Say why no question may be answered, if that is so."""
         members = news.members
         if members is None:
             return f"Waiting for {listed(news.overview.unenrolled) or 'the others'} to enrol."
@@ -131,7 +131,7 @@ class MemberSite:
                 self._answering.attend(held, members, policy, is_awaited=self._site in told.awaited)
 
     def run(self, *, wait: bool) -> None:
-        """Until it is stopped or, without `wait`, until nothing more is due."""
+        """Answer questions until the process is stopped or, without `wait`, until nothing more is due."""
         retrying, seen, last = Retrying(self._transport, self._observer), b"", None
         while True:
             visit = self._visit(seen if wait else b"")
