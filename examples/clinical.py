@@ -1,11 +1,20 @@
-"""A clinical study of three made-up hospitals, on one machine. `gramfed demo` runs the same plan over TLS."""
+"""A clinical study of three made-up hospitals, on one machine.
+
+It adds a logistic model to the plan of `gramfed demo`. In a real study, each site would then need --trust-members.
+"""
 
 from pathlib import Path
 
 import gramfed
 
 folder = Path(__file__).parent / "hospitals"
-result = gramfed.local(sorted(folder.glob("*.csv")), folder / "study.toml")
+readmission = """
+[[model]]
+name = "readmission"
+formula = "readmitted ~ age + sbp + smoking"
+family = "binomial"
+"""
+result = gramfed.local(sorted(folder.glob("*.csv")), (folder / "study.toml").read_text() + readmission)
 print(result)
 
 model = result.models["readmission"]
