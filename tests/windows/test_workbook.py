@@ -1,12 +1,16 @@
 """The workbooks, read by another library, hold what the CSV files hold."""
 
 import csv
+import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 
+import gramfed
+from gramfed.render.workbook import numbers_workbook
 from support.data import numbers
 
 NAMES = {"v0": "Größe <&>", "v1": "=1+1", "v2": "1-2"}
@@ -60,3 +64,10 @@ def test_the_report_s_tables_keep_their_rounding(written):
 def test_a_wide_matrix_is_left_to_its_csv_file(written, monkeypatch):
     monkeypatch.setattr("gramfed.render.workbook.WIDE", 2)
     assert "covariance.csv" in written()["covariance"]["A3"].value
+
+
+@pytest.mark.parametrize("name", ["<r><t>x</t></r>", "<r>&</r>", "{=1+1}", "https://a.example", "_x0041_", " a"])
+def test_a_name_that_looks_like_markup_stays_text(name):
+    result = replace(gramfed.local(numbers(0, 50, 1)), columns=(name,))
+    cell = openpyxl.load_workbook(io.BytesIO(numbers_workbook(result)))["covariance"]["B1"]
+    assert (cell.value, cell.data_type, cell.hyperlink) == (name, "s", None)

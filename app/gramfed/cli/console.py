@@ -9,7 +9,7 @@ from gramfed.cli import options
 from gramfed.cli.options import PATH
 from gramfed_core.errors import GramfedError
 
-_NEEDED = ("starlette", "jinja2", "uvicorn", "python_multipart")
+_NEEDED = ("starlette", "uvicorn", "python_multipart")
 
 
 def _announce(address: str) -> None:

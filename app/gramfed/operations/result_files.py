@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from gramfed.render import csv_files as sheets
+from gramfed.render.archive import zipped
 from gramfed.render.latex import latex
-from gramfed.render.office import zipped
 from gramfed.render.paper import FILE_NAME, Drawing, exhibits, paper
 from gramfed.render.report.page import files_of, page
 from gramfed.render.report.word import word_file

@@ -1,40 +1,60 @@
-"""Tables as HTML, for the report and for notebooks."""
+"""HTML from the Jinja templates, for the report and for notebooks. Jinja escapes every value that goes into one."""
 
-import html
-from collections.abc import Sequence
-from typing import Any
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from gramfed.render.typography import continued, is_figures, is_indented
 from gramfed_core.engine.display import Table
 from gramfed_core.names import printable
 
+if TYPE_CHECKING:
+    import jinja2
 
-def _cell(tag: str, text: str, attributes: str = "") -> str:
-    return f"<{tag}{attributes}>{html.escape(printable(text))}</{tag}>"
+TEMPLATES = Path(__file__).with_name("templates")
 
 
-def _figures(cell: str) -> str:
-    """Stars hang beside the column, so that its digits stay in line."""
+@functools.cache
+def _environment() -> "jinja2.Environment":
+    """Set Jinja up at its first use, so that a command which writes no HTML does not wait for the import."""
+    import jinja2
+    from markupsafe import Markup
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+        optimized=False,  # a template is compiled for one use, so optimising it costs more than it saves
+    )
+    environment.filters["lines"] = lambda text: Markup("<br>").join(map(printable, text.splitlines()))
+    environment.filters["table"] = lambda table: Markup(_table(table))
+    return environment
+
+
+def render(template: str, **values: object) -> str:
+    return _environment().get_template(template).render(values)
+
+
+def _cell(cell: str) -> tuple[str, bool, str]:
+    """Return a cell's text, whether it is words, and its stars, which hang outside so that digits stay in line."""
+    if not is_figures(cell):
+        return cell, True, ""
     figures = cell.rstrip("*")
-    stars = f'<span class="stars">{cell[len(figures) :]}</span>' * (figures != cell)
-    return f"<td>{html.escape(printable(figures))}{stars}</td>"
+    return figures, False, cell[len(figures) :]
 
 
-def _row(row: Sequence[str], is_continued: bool) -> str:
-    name = _cell("th", row[0].strip(), ' scope="row"' + ' class="level"' * is_indented(row[0]))
-    cells = (_figures(cell) if is_figures(cell) else _cell("td", cell, ' class="words"') for cell in row[1:])
-    return ('<tr class="continued">' if is_continued else "<tr>") + name + "".join(cells) + "</tr>"
-
-
-def html_table(table: Table) -> str:
-    head = "".join(_cell("th", cell, ' scope="col"') for cell in table[0])
-    body = "".join(map(_row, table[1:], continued(table)))
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+def _table(table: Table) -> str:
+    rows = (
+        (row[0].strip(), is_indented(row[0]), is_continued, map(_cell, row[1:]))
+        for row, is_continued in zip(table[1:], continued(table), strict=True)
+    )
+    return render("table.html", heading=table[0], rows=rows)
 
 
 def notebook(shown: Any) -> str:
-    """Of a result or an estimate."""
-    return "".join(
-        f"<p>{'<br>'.join(map(html.escape, part.splitlines()))}</p>" if isinstance(part, str) else html_table(part)
-        for part in shown.parts()
-    )
+    """Render a result or an estimate for a notebook."""
+    return render("notebook.html", parts=shown.parts())

@@ -1,19 +1,20 @@
 """tables.docx: the report's tables and methods, to paste into a manuscript.
 
-The few XML parts are written here, so that it needs no library and one result always gives the same bytes.
+The XML is written here because every party writes this file, and python-docx would add a tenth to a small study.
 """
 
 from collections.abc import Iterator, Sequence
 
+from gramfed.render.archive import zipped
 from gramfed.render.figures.svg import escaped
-from gramfed.render.office import SCHEMAS, package, relationships
 from gramfed.render.paper import Chapter, Drawing, Exhibit
 from gramfed.render.report.methods import methods
 from gramfed.render.typography import continued, is_figures, is_indented
 from gramfed_core.engine.display import Table
 from gramfed_core.result import Result
 
-_WORD = f'xmlns:w="{SCHEMAS}/wordprocessingml/2006/main"'
+_SCHEMAS = "http://schemas.openxmlformats.org"
+_WORD = f'xmlns:w="{_SCHEMAS}/wordprocessingml/2006/main"'
 # In twentieths of a point: an A4 page, its margin, and what a cell takes for a character and beside its text.
 _PAGE, _MARGIN, _CHARACTER, _PADDING = (11906, 16838), 1134, 95, 200
 _SHORT = 30  # a table of so few rows stays on one page
@@ -31,6 +32,13 @@ _STYLES = {
     "Note": ("Table Note", '<w:spacing w:before="60" w:after="60"/>', '<w:sz w:val="17"/>'),
 }
 _KEEP = "<w:keepNext/>"
+_TYPE = "application/vnd.openxmlformats-officedocument.wordprocessingml"
+_CONTENT_TYPES = (
+    f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">'
+    '<Default Extension="rels" ContentType="application/vnd.openxmlformats-package.relationships+xml"/>'
+    f'<Override PartName="/word/document.xml" ContentType="{_TYPE}.document.main+xml"/>'
+    f'<Override PartName="/word/styles.xml" ContentType="{_TYPE}.styles+xml"/></Types>'
+)
 
 
 def _styles() -> str:
@@ -58,7 +66,7 @@ def _rule(side: str, eighths: int) -> str:
 
 
 def _widths(table: Table) -> list[int]:
-    """Numbers stay on one line, and the names get the room that is left."""
+    """Choose the columns' widths: numbers stay on one line, and the names get the room that is left."""
     heading, *rows = table
     widths = []
     for place, title in enumerate(heading):
@@ -112,11 +120,18 @@ def _body(result: Result, chapters: Sequence[Chapter]) -> Iterator[str]:
     yield f'<w:sectPr>{size}<w:pgMar {margins} w:header="0" w:footer="0" w:gutter="0"/></w:sectPr>'
 
 
+def _link(kind: str, path: str) -> str:
+    link = f'<Relationship Id="rId1" Type="{_SCHEMAS}/officeDocument/2006/relationships/{kind}" Target="{path}"/>'
+    return f'<Relationships xmlns="{_SCHEMAS}/package/2006/relationships">{link}</Relationships>'
+
+
 def word_file(result: Result, chapters: Sequence[Chapter]) -> bytes:
-    kinds = {"word/document.xml": "wordprocessingml.document.main", "word/styles.xml": "wordprocessingml.styles"}
     parts = {
-        "word/_rels/document.xml.rels": relationships([("styles", "styles.xml")]),
+        "[Content_Types].xml": _CONTENT_TYPES,
+        "_rels/.rels": _link("officeDocument", "word/document.xml"),
+        "word/_rels/document.xml.rels": _link("styles", "styles.xml"),
         "word/styles.xml": _styles(),
         "word/document.xml": f"<w:document {_WORD}><w:body>{''.join(_body(result, chapters))}</w:body></w:document>",
     }
-    return package(kinds, parts)
+    declaration = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
+    return zipped({name: (declaration + xml).encode() for name, xml in parts.items()})
