@@ -57,12 +57,12 @@ def check_version(what: str, found: object, newest: int) -> None:
 
 
 def _may_be_held(error: BaseException) -> bool:
-    """Windows says that access is denied to a file that another program has open."""
+    """Tell whether another program may have the file open, which Windows reports as "access denied"."""
     return portable.IS_WINDOWS and isinstance(error, PermissionError)
 
 
 def patiently(act: Callable[[], _T]) -> _T:
-    """On Windows, a file cannot be replaced while it is read, nor read while it is replaced."""
+    """Retry a file operation for two seconds on Windows, where a file that is being read cannot be replaced."""
     for pause in _PAUSES:
         try:
             return act()
@@ -74,7 +74,7 @@ def patiently(act: Callable[[], _T]) -> _T:
 
 
 def cause_of(error: BaseException) -> str:
-    """Why a file cannot be used, with a full stop and any remedy."""
+    """Say why a file cannot be used, as a sentence, with a remedy if one is known."""
     cause = (getattr(error, "strerror", None) or str(error)).rstrip(".")
     if _may_be_held(error):
         return f"{cause}. If it is open in Excel or another program, close it and run the same command again."
@@ -115,7 +115,7 @@ def _create(path: Path, *, secret: bool) -> IO[bytes]:
 
 
 def scratch_file(folder: Path) -> IO[bytes]:
-    """A file that nobody else can open, and that goes when it is closed or the process dies."""
+    """Open a temporary file that nobody else can open. It is deleted when it is closed or the process dies."""
     if sys.platform == "win32":
         return open(windows.create_private(partial_path(folder / "scratch"), is_temporary=True), "w+b")
     return tempfile.TemporaryFile(dir=folder)
@@ -126,7 +126,7 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def partial_path(path: Path) -> Path:
-    """A hidden, unused name beside the file."""
+    """Choose a hidden, unused name beside a file."""
     if not path.name:
         raise StorageError(f"{path.absolute()} is a folder. Name a file.")
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
@@ -134,7 +134,7 @@ def partial_path(path: Path) -> Path:
 
 @contextlib.contextmanager
 def _staged(path: Path, content: Content, *, secret: bool = False) -> Iterator[Path]:
-    """The content, safely on disk under another name for as long as this is held."""
+    """Write the content to disk under a temporary name, which is removed on leaving the block."""
     partial = partial_path(path)
     try:
         with storage_errors(path), _create(partial, secret=secret) as file:
@@ -155,7 +155,7 @@ def write_atomically(path: Path, content: Content, *, secret: bool = False) -> N
 
 @contextlib.contextmanager
 def _taking_turns(folder: Path) -> Iterator[None]:
-    """With other writers to the folder, where the system can lock one."""
+    """Keep other writers out of the folder, where the system can lock one."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
             if sys.platform == "win32":
@@ -165,6 +165,15 @@ def _taking_turns(folder: Path) -> Iterator[None]:
                 stack.callback(os.close, handle)
                 fcntl.flock(handle, fcntl.LOCK_EX)
         yield
+
+
+@contextlib.contextmanager
+def names_in(folder: Path) -> Iterator[list[str]]:
+    """List a folder, and keep `write_together` from changing it meanwhile. A missing folder has no names."""
+    with _taking_turns(folder):
+        with storage_errors(folder):
+            names = os.listdir(folder) if os.path.isdir(folder) else []
+        yield names
 
 
 def _holds(path: Path, content: Content | None) -> bool:

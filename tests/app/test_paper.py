@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,12 +16,14 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed.operations import result_files
+from gramfed.operations.client import ClientOptions, take_part
 from gramfed.operations.result_files import save
 from gramfed.render.figures.charts import chart
 from gramfed.render.latex import escaped
 from gramfed.render.tables import result_blocks
 from gramfed_core.engine.display import Axis, LinePlot, PointPlot, Series, text
-from gramfed_core.storage import joined
+from gramfed_core.errors import StorageError
+from gramfed_core.storage import joined, partial_path
 from support.data import LEVELS, ROOT, patients, pooled
 
 TRIAL = ROOT / "examples" / "trial"
@@ -244,3 +247,43 @@ def test_the_trial_s_demo_is_a_real_study_whose_files_are_verified(lab, cli, tri
     (study / "publication.zip").write_bytes(packed)
     (study / "tables.docx").write_bytes(b"edited")
     assert "tables.docx was changed" in cli("verify", "--dir", study, status=1).err
+
+
+@pytest.mark.parametrize("name", ["report.html", "tables.docx", "result.json", "models.csv", "table-1-main.csv"])
+def test_a_user_s_own_file_is_not_replaced(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(StorageError, match=f"holds no result of gramfed, but has {name}"):
+        save(local(), tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "local --data=absent.csv --out=out",
+        "analyze absent --out=out",
+        "ask --out=out",
+        "coordinator --sites=a,b,c --dir=out",
+    ],
+)
+def test_a_folder_with_a_user_s_own_file_is_refused_before_any_work(cli, command):
+    Path("out").mkdir()
+    Path("out/report.html").write_text("mine")
+    assert "but has report.html" in cli(*command.split(), status=1).err
+    assert [path.name for path in Path("out").iterdir()] == ["report.html"]
+
+
+def test_a_site_refuses_such_a_folder_before_it_reads_its_data(tmp_path):
+    (tmp_path / "tables.docx").write_text("mine")
+    client = ClientOptions(SimpleNamespace(role=None), out=tmp_path)
+    with pytest.raises(StorageError, match=r"but has tables\.docx"):
+        take_part(client, pytest.fail, None)
+
+
+def test_other_files_and_a_write_that_was_cut_short_are_no_obstacle(tmp_path):
+    (tmp_path / "table-one.csv").write_text("mine")
+    save(result := local(), tmp_path)
+    (tmp_path / "moments.bin").unlink()
+    (tmp_path / "result.json").rename(partial_path(tmp_path / "result.json"))
+    save(result, tmp_path)
+    assert gramfed.load(tmp_path).n == result.n and (tmp_path / "table-one.csv").read_text() == "mine"

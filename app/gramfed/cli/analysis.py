@@ -46,11 +46,12 @@ def local(
     from gramfed.cli import terminal
     from gramfed.operations.local import run_plan, stores_of
     from gramfed.operations.reading import read_options
-    from gramfed.operations.result_files import save
+    from gramfed.operations.result_files import check_folder, save
     from gramfed.operations.site_paths import rehearsal_policy
     from gramfed.operations.sources import scheduled
     from gramfed_core.plan import Plan, read_plan
 
+    check_folder(out)
     plan = read_plan(plan_path) if plan_path else Plan()
     if not (plan_path or as_json) and Path("study.toml").exists():
         click.echo("study.toml is not used. To use it, pass --plan study.toml.", err=True)
@@ -83,10 +84,11 @@ def analyze(folders: tuple[Path, ...], formula: str | None, plain: bool, out: Pa
     """
     from gramfed.cli import terminal
     from gramfed.operations import batches
-    from gramfed.operations.result_files import save
+    from gramfed.operations.result_files import check_folder, save
 
     if out and out.resolve() in [folder.resolve() for folder in folders]:
         raise click.UsageError("--out must not be one of the studies, whose result it would replace.")
+    check_folder(out)
     result = batches.analyze(folders, formula, plain=plain)
     if out:
         save(result, out)

@@ -55,10 +55,11 @@ def ask(
     from gramfed.operations import asking
     from gramfed.operations.client import ClientOptions
     from gramfed.operations.inputs import plan_table
-    from gramfed.operations.result_files import save
+    from gramfed.operations.result_files import check_folder, save
     from gramfed.operations.site_paths import find_invitation
     from gramfed.render.consortium import held_json, held_parts
 
+    check_folder(out)
     invitation = find_invitation(invite)
     if invitation is None:
         raise PlanError("There is no *.invite in this folder. Put the analyst's invitation here, or use --invite.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from gramfed.operations.grpc_setup import prepare_grpc
 from gramfed.operations.history import RESULTS
-from gramfed.operations.result_files import RESULT, holds_another, load, save
+from gramfed.operations.result_files import RESULT, check_folder, holds_another, load, save
 from gramfed.operations.site_paths import find_policy, open_home
 from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
@@ -146,6 +146,8 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
     invitation = client.invitation
     if invitation.role:
         raise PlanError("This invites to a consortium. A site runs `gramfed client`, an analyst `gramfed ask`.")
+    if store is not None:
+        check_folder(client.out)
 
     def approve(fingerprint: str, checked: bool) -> bool:
         narrator.note(f"Fingerprint: {fingerprint}")

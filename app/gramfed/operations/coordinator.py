@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Protocol
 
 from gramfed.operations.grpc_setup import prepare_grpc
+from gramfed.operations.result_files import check_folder
 from gramfed.operations.steering import conclude
-from gramfed.operations.verify import verify
+from gramfed.operations.verify import CHECKSUMS, verify
 from gramfed_coordinator.exchange import write_replies
 from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.registry import create_study, has_started
@@ -85,6 +86,8 @@ def host(
     if is_new and plan_path is None and os.path.lexists(DEFAULT_PLAN):
         plan_path = DEFAULT_PLAN
     plan = read_study_plan(plan_path, sites) if is_new else None
+    if is_new:
+        check_folder(folder, [CHECKSUMS])
     make_folder(folder)
     with folder_lock(folder, "coordinator"):
         if plan is not None and not has_started(folder):

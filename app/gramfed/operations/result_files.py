@@ -1,10 +1,10 @@
 """A result on disk. docs/results.md describes the files."""
 
-import contextlib
 import itertools
 import json
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,15 +22,18 @@ from gramfed_core.engine.record import json_pieces, to_json
 from gramfed_core.errors import DataError, StorageError
 from gramfed_core.moments import codec
 from gramfed_core.moments.moments import Moments
+from gramfed_core.names import listed
 from gramfed_core.result import FORMAT, Result, result_from_json
-from gramfed_core.storage import Content, Streamed, check_version, make_folder, storage_errors, write_together
+from gramfed_core.storage import Content, Streamed, check_version, make_folder, names_in, storage_errors, write_together
 
 RESULT, MOMENTS, REPORT = "result.json", "moments.bin", "report.html"
 WORD, EXCEL, LATEX = "tables.docx", "tables.xlsx", "models.tex"
 NUMBERS, PUBLICATION, CONFIDENTIAL = "numbers.xlsx", "publication.zip", "CONFIDENTIAL.txt"
 WITH_ALL_DIGITS = (RESULT, MOMENTS, *sheets.NAMES, NUMBERS)
 
-_REPORT_HEAD = 1 << 18
+_HEAD = 4_096  # bytes; result.json has its format and its study's id within so many
+_REPORT_HEAD = 1 << 18  # the report lists its tables and figures within so many
+_RESULT_START = re.compile(rb'\s*\{\s*"format":\s*\d+,\s*"study":')
 _NOTICE = f"""\
 The files with all digits are confidential: {", ".join(WITH_ALL_DIGITS)}.
 
@@ -81,21 +84,59 @@ def contents(result: Result) -> dict[str, Content]:
     }
 
 
+def _head(path: Path, size: int = _HEAD) -> bytes:
+    """Read the start of a file, or nothing if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            return file.read(size)
+    except OSError:
+        return b""
+
+
+def _exhibit_files(folder: Path) -> list[str]:
+    """Name the tables and figures that the folder's report lists. A page that gramfed did not write lists none."""
+    return files_of(_head(folder / REPORT, _REPORT_HEAD).decode(errors="replace"))
+
+
 def _earlier_files(folder: Path) -> list[str]:
     """Name the files that an earlier result has left and this one may lack, but none of the user's own."""
-    try:
-        with (folder / REPORT).open(encoding="utf-8", errors="replace") as report:
-            named = files_of(report.read(_REPORT_HEAD))
-    except OSError:
-        named = []
-    ours = [LATEX] if named and os.path.isfile(folder / "models.csv") else []
-    with contextlib.suppress(OSError):
-        ours += [CONFIDENTIAL] * ((folder / CONFIDENTIAL).read_bytes() == _NOTICE.encode())
-    return [*sheets.NAMES, *named, *ours]
+    exhibit_files = _exhibit_files(folder)
+    latex_file = [LATEX] * bool(exhibit_files and os.path.isfile(folder / "models.csv"))
+    notice = [CONFIDENTIAL] * (_head(folder / CONFIDENTIAL) == _NOTICE.encode())
+    return [*sheets.NAMES, *exhibit_files, *latex_file, *notice]
+
+
+def _holds_result(folder: Path, names: Collection[str]) -> bool:
+    """Tell whether gramfed wrote a result in the folder, even one that a crash cut short or that lost result.json."""
+    return bool(
+        _RESULT_START.match(_head(folder / RESULT))
+        or any(name.startswith(f".{RESULT}.") and name.endswith(".partial") for name in names)
+        or (MOMENTS in names and _exhibit_files(folder))
+    )
+
+
+def check_folder(folder: Path | None, further: Collection[str] = ()) -> None:
+    """Refuse a folder in which a result, or its `further` files, would replace files of the user's own.
+
+    A command calls this before it starts work. Writing the result checks again.
+    """
+    if folder is None:
+        return
+    with names_in(folder) as names:
+        # Some systems take Report.html and report.html for one file.
+        spellings = {each for name in names for each in (name, name.lower()) if is_result_file(each) or each in further}
+        in_the_way = sorted(name for name in spellings if os.path.lexists(folder / name))
+        if in_the_way and not _holds_result(folder, names):
+            them = "them" if len(in_the_way) > 1 else "it"
+            raise StorageError(
+                f"{folder} holds no result of gramfed, but has {listed(in_the_way)}. A result there could replace "
+                f"{them}. Name another folder, or move {them} away."
+            )
 
 
 def write(files: Mapping[str, Content], folder: Path) -> None:
-    """Replace the folder's result. An earlier one's further files go, or they would pass for this one's."""
+    """Replace the folder's result, and remove an earlier result's other files, which would pass for this one's."""
+    check_folder(folder, files)
     make_folder(folder)
     write_together(folder, files, _earlier_files(folder), secret=WITH_ALL_DIGITS if CONFIDENTIAL in files else ())
 
@@ -105,10 +146,9 @@ def save(result: Result, folder: Path) -> None:
 
 
 def holds_another(folder: Path, result: Result) -> bool:
-    if not os.path.isfile(folder / RESULT):
-        return False
-    with storage_errors(folder / RESULT), (folder / RESULT).open("rb") as file:
-        return to_json(result.study_id) not in file.read(4_096)
+    """Tell whether the folder holds the result of a different study."""
+    head = _head(folder / RESULT)
+    return bool(head) and to_json(result.study_id) not in head
 
 
 @exported

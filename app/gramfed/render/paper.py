@@ -21,17 +21,19 @@ from gramfed_core.engine.display import Caption, IntervalPlot, Part, Plot, Table
 from gramfed_core.frozen import frozen
 from gramfed_core.result import Result
 
-FILE_NAME = re.compile(r"(table|figure)-[a-z0-9-]+\.(csv|svg)")
+FILE_NAME = re.compile(r"(table|figure)-(flow|\d+(-[a-z0-9-]+)?)\.(csv|svg)")
 _MATRIX_COLUMNS = 8
 _LOADINGS = 30
-_ALL_NAMED = range(52, 301)  # in the heat map; fewer are all named anyway
+_ALL_NAMED = range(52, 301)  # with so many columns, a second heat map names each; with fewer, the first does
 
 
 @frozen
 class Drawing:
+    """A figure, drawn as SVG."""
+
     title: str
     svg: str
-    enlarged: str = ""  # another, for the screen
+    enlarged: str = ""  # a larger version, which the page shows on request
 
 
 @frozen
