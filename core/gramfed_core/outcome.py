@@ -87,9 +87,12 @@ def result_of(
     if not any(whole_of(analysis) is analysis for analysis in finished):
         raise StudyError(" ".join(["The study has no result.", *failures]))
     notes = [
-        *warnings,
-        *agreement.warnings(),
+        # The weightiest come first: what has no estimate, then what changes the rows or the numbers, then notes.
         *failures,
+        *warnings,
+        *(_dropped_rows(driver, driver.flow) if driver.flow else ()),
+        *driver.notes,
+        *agreement.warnings(),
         *(
             warning if analysis.single else f"{sentence(analysis.label)}: {warning}"
             for analysis, estimate in done.items()
@@ -97,8 +100,6 @@ def result_of(
         ),
         *outline.doubts(),
         *(outline.assumptions() if len(about["sites"]) > 1 else ()),
-        *driver.notes,
-        *(_dropped_rows(driver, driver.flow) if driver.flow else ()),
         *(site_sums_warning(outline) if strictest.policies else ()),
     ]
     sections: dict[str, Any] = {}

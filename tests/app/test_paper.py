@@ -287,3 +287,17 @@ def test_other_files_and_a_write_that_was_cut_short_are_no_obstacle(tmp_path):
     (tmp_path / "result.json").rename(partial_path(tmp_path / "result.json"))
     save(result, tmp_path)
     assert gramfed.load(tmp_path).n == result.n and (tmp_path / "table-one.csv").read_text() == "mine"
+
+
+def test_warnings_run_from_no_estimate_through_lost_rows_to_notes():
+    rows = patients(0).assign(z=lambda rows: rows.z.mask(rows.index < 40), twice=lambda rows: 2 * rows.x)
+    formulas = ("y ~ x + z + twice", {"formula": "y ~ x", "family": "binomial", "subset": "x > 99"})
+    page = contents(local(*formulas, sites=[rows], rows="own"))["report.html"].decode()
+    failure, lost, note = re.findall("<li>(.*?)</li>", page)[:3]
+    assert "has no estimate" in failure and lost.startswith("Only 80 of 120 rows") and "twice" in note
+
+
+def test_a_table_is_captioned_by_its_own_name():
+    tables = [{"name": "adverse_events", "columns": ["died"], "by": "arm"}, {"columns": ["x"]}]
+    page = contents(local(table=tables))["report.html"].decode()
+    assert re.findall(r"<b>Table \d\.</b> ([^<]*)", page) == ["Adverse events by arm", "Characteristics"]

@@ -108,7 +108,7 @@ def analyze(
         refusal = "Tables cannot be worked out from stored sums. Run one study on all the rows."
         if not terms:
             raise DataError(refusal)
-        warnings.append(refusal)
+        warnings.insert(0, refusal)
     return build_result(
         select(total, range(len(first.columns))),
         warnings + [f'Model "main": {warning}' for model in models.values() for warning in model.warnings],

@@ -1,6 +1,7 @@
 """`SummaryTable`: a table of columns by group, as the result holds it and as a paper prints it."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 
@@ -76,7 +77,9 @@ class SummaryTable(Estimate):
 
     def tables(self) -> Sequence[Part]:
         by = f" by {self.labels.label(self.by)}" if self.by else ""
-        about = Caption(f"Characteristics{by}" + (f", where {self.subset}" if self.subset else ""))
+        is_unnamed = re.fullmatch(r"main|table\d+", self.name)  # as a plan calls a table that has no name
+        title = "Characteristics" if is_unnamed else sentence(self.name.replace("_", " "))
+        about = Caption(title + by + (f", where {self.subset}" if self.subset else ""))
         return [about, self.grid(), *filter(None, [" ".join(self._notes())])]
 
     def grid(self) -> list[_Line]:
