@@ -17,23 +17,23 @@ _LIVE_IN_POWERSHELL = re.compile('[$`"“”„]')  # even between double quotes
 
 
 def file_stem(name: str) -> str:
-    """What a site's files and its default home are called."""
+    """Return the stem of a site's files and default home: its name, escaped if Windows would take it for a device."""
     return _ESCAPE + name if IS_WINDOWS and _DEVICE.match(name) else name
 
 
 def name_in(stem: str) -> str:
-    """The reverse of `file_stem`. It holds on every system, since files travel."""
+    """Reverse `file_stem`. This works on every system, since files are carried between systems."""
     return stem[1:] if stem.startswith(_ESCAPE) and _DEVICE.match(stem[1:]) else stem
 
 
 def _for_cmd(text: str) -> str:
-    """A backslash counts only before a quote. Quotes around what lies between two % make it no variable's name."""
+    """Quote text for cmd.exe. Backslashes before a quote are doubled, and quotes keep %NAME% from expanding."""
     parts = text.split("%") if text.count("%") > 1 else [text]
     return "%".join('"' + re.sub(r'(\\+)("|$)', r"\1\1\2", part).replace('"', '""') + '"' for part in parts)
 
 
 def _for_windows(start: str, text: str) -> str:
-    """One form for cmd.exe and PowerShell, where there is one."""
+    """Quote a value so that both cmd.exe and PowerShell read it, or else give a form for each."""
     if _BARE.fullmatch(text):
         return start + text
     form = _for_cmd(text)
@@ -46,7 +46,7 @@ def _for_windows(start: str, text: str) -> str:
 
 
 def flag(name: str, value: object) -> str:
-    """A flag and its value, to be copied from a message into this system's shell."""
+    """Write a flag and its value so that they can be copied from a message into this system's shell."""
     text = str(value)
     start = name + ("=" if text.startswith("-") or not text else " ")
     return printable(_for_windows(start, text) if IS_WINDOWS else start + shlex.quote(text))

@@ -28,12 +28,13 @@ def _os_errors(path: Path) -> Iterator[None]:
 
 
 def private_rights() -> Any:
-    """For this user, the system and the administrators. P keeps a parent's rights out, and OICI hands these down."""
+    """Build the access rights for this user, the system and the administrators alone."""
     token = win32security.OpenProcessToken(win32api.GetCurrentProcess(), win32security.TOKEN_QUERY)
     with contextlib.closing(token):
         user = win32security.ConvertSidToStringSid(win32security.GetTokenInformation(token, win32security.TokenUser)[0])
     rights = win32security.SECURITY_ATTRIBUTES()
     rights.bInheritHandle = False
+    # P keeps a parent folder's rights out, and OICI hands these rights down to a folder's contents.
     rights.SECURITY_DESCRIPTOR = win32security.ConvertStringSecurityDescriptorToSecurityDescriptor(
         "D:P" + "".join(f"(A;OICI;FA;;;{who})" for who in (user, "SY", "BA")), win32security.SDDL_REVISION_1
     )
@@ -41,7 +42,7 @@ def private_rights() -> Any:
 
 
 def create_private(path: Path, *, is_temporary: bool = False) -> int:
-    """The descriptor of a new file, which has its rights from its first moment."""
+    """Create a file that is private from its first moment, and return its descriptor."""
     access = win32con.GENERIC_READ | win32con.GENERIC_WRITE
     sharing = 0 if is_temporary else win32con.FILE_SHARE_READ | win32con.FILE_SHARE_WRITE
     kind = win32con.FILE_FLAG_DELETE_ON_CLOSE if is_temporary else win32con.FILE_ATTRIBUTE_NORMAL
@@ -51,7 +52,7 @@ def create_private(path: Path, *, is_temporary: bool = False) -> int:
 
 
 def make_private_folder(path: Path) -> None:
-    """Unless it exists."""
+    """Create a private folder, unless the folder exists."""
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with _os_errors(path):
@@ -63,7 +64,7 @@ def make_private_folder(path: Path) -> None:
 
 @contextlib.contextmanager
 def turn_in(folder: Path) -> Iterator[None]:
-    """A folder cannot be locked, so a mutex is named after it. Windows frees that when its holder dies."""
+    """Lock a folder by a mutex that is named after it. Windows frees the mutex when its holder dies."""
     name = "gramfed-" + hashlib.sha256(os.fsencode(os.path.normcase(folder.resolve()))).hexdigest()
     with _os_errors(folder):
         mutex = win32event.CreateMutex(None, False, name)

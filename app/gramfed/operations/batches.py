@@ -25,12 +25,13 @@ def _folded(table: Mapping[str, _T]) -> dict[str, _T]:
 
 
 def _ids(result: Result) -> tuple[str, ...]:
-    """Of the studies in a result. One of `gramfed local` has no id, so a hash of its numbers stands in."""
+    """Return the ids of the studies in a result. A local result has no id, so a hash of its numbers stands in."""
     numbers = result.mean.tobytes() + result.covariance.tobytes()
     return result.batches or (result.study_id or "local-" + hashlib.sha256(numbers).hexdigest()[:26],)
 
 
 def _check_pair(names: str, first: Result, second: Result) -> None:
+    """Refuse two studies that hold the same rows, or whose columns do not mean the same."""
     if set(_ids(first)) & set(_ids(second)):
         raise DataError(f"{names} hold the same study, whose rows would count twice. Give it once.")
     twins = twins_among([first.columns, second.columns])
@@ -59,6 +60,7 @@ def _check_derived(names: str, first: Result, second: Result) -> None:
 
 
 def _only(result: Result, names: Sequence[str]) -> Moments:
+    """Select the moments of some columns, in that order and under those spellings."""
     return replace(
         select(result.moments, list(map(ColumnNames(result.moments.columns, by_case=True).place, names))),
         columns=tuple(names),

@@ -38,7 +38,7 @@ from gramfed_core.protocol.roster import Roster
 from gramfed_core.result import Result
 from gramfed_core.study import new_driver, stated_rules
 
-_CLUSTER_SITES = 32  # at work at once
+_CLUSTER_SITES = 32  # the most sites that work at once on a Dask cluster
 
 _Run = tuple[Driver, dict[str, SiteData], Callable[[], Totals]]  # the last gives the next round's totals
 
@@ -59,7 +59,7 @@ def stores_of(
     remote: bool = False,
     names: Sequence[str] = (),
 ) -> dict[str, RowSource]:
-    """Each of the sources is a site: a path, a table or `Several`."""
+    """Open each source as one site's rows, by the site's name. A source is a path, a table or `Several`."""
     sites = [source if isinstance(source, Several) else [source] for source in sources]
     names, sources = names or _site_names(sources), [source for site in sites for source in site]
     stores: list[RowSource]
@@ -72,7 +72,7 @@ def stores_of(
 
 
 def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Policy | None = None) -> Result:
-    """Under a policy, every site has that one, and an empty ledger."""
+    """Run a plan on the sites' rows. Given a policy, rehearse a study in which each site has it and an empty ledger."""
     question = plan.question
     offers = {name: offer_of(store, question) for name, store in stores.items() if question.is_open}
     if policy is not None:
@@ -102,6 +102,7 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
 
 
 def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
+    """Prepare a run that adds the sites' moments directly, with no disclosure control."""
     outline = Outline(plan.question)
     outline.check_size(1)
     driver = Driver(outline)
@@ -129,7 +130,7 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
 
 
 def _rehearsed(stores: Mapping[str, RowSource], plan: Plan, policy: Policy, note: Note) -> _Run:
-    """Add the very vectors of a real study, with no masks."""
+    """Prepare a run that applies the policy and adds the vectors that a real study would send, with no masks."""
     sites = {name: PreparedData(store, plan, policy) for name, store in stores.items()}
     decisions = {name: site.before_joining() for name, site in sites.items()}
     if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:

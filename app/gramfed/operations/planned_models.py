@@ -1,4 +1,4 @@
-"""Whether a formula is that of a finished study's own model, which least squares on stored sums may not give."""
+"""A check of `analyze`'s formula against the studies' own models, which least squares on stored sums may not give."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,14 +17,16 @@ _KEYS = ("name", "formula", "family", "errors", "effects", "weights")
 
 
 @frozen
-class _Planned:
+class _PlannedModel:
+    """A model in a finished study's plan."""
+
     name: str
     formula: Formula
     special: list[str]  # what it has beyond least squares on the result's rows
-    model: Model | None  # unless it failed
+    model: Model | None  # None if it has no estimate
 
 
-def _planned(result: Result) -> Iterator[_Planned]:
+def _planned(result: Result) -> Iterator[_PlannedModel]:
     if result.plan is None:
         tables = [{key: getattr(model, key) for key in _KEYS} for model in result.models.values()]
     else:
@@ -41,7 +43,7 @@ def _planned(result: Result) -> Iterator[_Planned]:
         model = result.models.get(name)
         if model and model.n != result.n and not special:
             special = ["rows of its own"]
-        yield _Planned(name, formula, special, model)
+        yield _PlannedModel(name, formula, special, model)
 
 
 def _outcome(formula: Formula) -> str:
@@ -49,7 +51,7 @@ def _outcome(formula: Formula) -> str:
 
 
 def _terms(formula: Formula) -> list[set[frozenset[str]]]:
-    """In a form that neither order, spacing nor case changes."""
+    """Return a formula's terms in a form that ignores their order, spacing and case."""
     sides = (formula.terms, formula.instruments or ())
     terms = [{frozenset(fold(str(part)) for part in term) for term in terms} for terms in sides]
     return [*terms, {frozenset([fold(formula.random)])}]
@@ -60,7 +62,10 @@ def _rest(formula: Formula) -> object:
 
 
 def own_model(results: Sequence[Result], text: str) -> tuple[Model | None, list[str]]:
-    """The study's own model of this formula, if least squares would not give it; else what to warn of."""
+    """Return the study's own fit of a formula if least squares would not give it, or else None and any warnings.
+
+    Raise `PlanError` if the studies' model is more than least squares and its fit cannot be reused.
+    """
     formula, warnings = parse_formula(text), []
     for result in results:
         related = [each for each in _planned(result) if _outcome(each.formula) == _outcome(formula)]

@@ -24,9 +24,9 @@ MODEL_HEADING = (
 
 
 def _text(name: str) -> bytes:
-    """A spreadsheet runs a cell that begins with one of these signs, so it gets an apostrophe in front.
+    """Write a text cell, with an apostrophe in front if a spreadsheet would run it as a formula.
 
-    So does what follows a semicolon, which begins a cell where that is the usual separator.
+    Text after a semicolon is guarded too, since some languages' spreadsheets start a new cell there.
     """
     safe = ";".join("'" * fold(part).lstrip('"').startswith(tuple("=+-@")) + part for part in name.split(";"))
     return ('"' + safe.replace('"', '""') + '"' if any(sign in safe for sign in ',;"') else safe).encode()
@@ -44,7 +44,7 @@ def _matrix(columns: Sequence[str], matrix: Floats) -> Iterator[bytes]:
 
 
 def model_rows(result: Result) -> Iterator[tuple[list[str], Floats]]:
-    """The names and the numbers under `MODEL_HEADING`."""
+    """Yield each coefficient's names and numbers, in the order of `MODEL_HEADING`."""
     for name, model in result.models.items():
         none = np.full((len(model.terms), 3), np.nan)
         ratios = none if model.ratio is None or model.ratio_ci is None else np.c_[model.ratio, model.ratio_ci]
@@ -60,7 +60,7 @@ def _models(result: Result) -> Iterator[bytes]:
 
 
 def shown_table(table: Table) -> bytes:
-    """A table as the report shows it. The mark at its start tells Excel that it is UTF-8.
+    """Write a table as the report shows it. The byte order mark tells Excel that it is UTF-8.
 
     A lone negative number gets a plain minus, and so is read as a number. An interval keeps its true minus signs.
     """
@@ -72,7 +72,7 @@ def shown_table(table: Table) -> bytes:
 
 
 def plain_number(cell: str) -> str:
-    """Empty unless the cell of a typeset table is one number."""
+    """Return a typeset cell as a plain number, such as -1200.5, or "" if it is not one number."""
     return cell.replace("−", "-").replace(",", "") if _NUMBER.fullmatch(cell) else ""
 
 

@@ -58,7 +58,7 @@ def _character(sign: str) -> str:
 
 
 def escaped(text: str) -> str:
-    """Nothing in a name can become a command. Letters of other scripts stay as they are, in UTF-8."""
+    """Escape text so that none of it becomes a LaTeX command. Letters of other scripts stay as they are, in UTF-8."""
     return "".join(map(_character, printable(text)))
 
 
@@ -71,7 +71,7 @@ def _cell(text: str) -> str:
 
 
 def _name(text: str, share: float, alignment: str) -> str:
-    """It is broken into lines if it is wider than that share of the page."""
+    """Write a name, wrapped if it is wider than `share` of the page."""
     if len(text) <= share * _LINE:
         return escaped(text)
     return rf"\parbox[t]{{{share:.2f}\linewidth}}{{\{alignment} {escaped(text)}\strut}}"
@@ -82,7 +82,7 @@ def _row(name: str, cells: Iterable[str]) -> str:
 
 
 def _two_lines(term: str) -> tuple[str, str]:
-    """A long name goes on beside its standard errors."""
+    """Split a long term's name, so that it continues in the row of its standard errors."""
     first, *others = textwrap.wrap(term, int(_NAMES * _LINE), break_long_words=False, break_on_hyphens=False) or [""]
     return first, " ".join(others)
 

@@ -18,7 +18,7 @@ _COLUMNS = 6
 _RATIO_COLUMNS = 4
 _FIGURES = ("R²", "within R²", "AIC")
 
-# By what a term multiplies, in any order: its name, and for each model that has it, its place there.
+# Keyed by a term's factors, in any order: the term's name, and its position in each model that has it.
 _Rows = dict[frozenset[object], tuple[str, dict[int, int]]]
 
 
@@ -66,7 +66,7 @@ def _head(models: Sequence[Model], first: int) -> list[list[str]]:
 
 
 def _titles(models: Sequence[Model], first: int) -> str:
-    """What each column is, with those that are alike named together."""
+    """Say what kind of model each column is. Columns of one kind are named together."""
     alike: dict[str, list[str]] = {}
     for i, model in enumerate(models, first):
         rows = f", where {model.subset}" if model.subset else ""
@@ -83,7 +83,7 @@ def _starred(model: Model, place: int | None, places: int) -> tuple[str, str]:
 
 
 def coefficient_tables(models: Sequence[Model]) -> Iterator[tuple[Table, str]]:
-    """As economists print them, each with its note. A standard error is in a row with no name."""
+    """Yield tables of starred coefficients, each with its note. A standard error is in a row with no name."""
     for start in range(0, len(models), _COLUMNS):
         some = models[start : start + _COLUMNS]
         table, rows = _head(some, start + 1), _rows(some)
@@ -109,7 +109,7 @@ def _ratio_tables(models: Sequence[Model]) -> Iterator[tuple[Table, str]]:
 
 
 def side_by_side(models: Sequence[Model]) -> list[Part]:
-    """Ratios where several models have them, and coefficients unless that has covered all but one model."""
+    """Tabulate the models' ratios if several have them, and all coefficients if that leaves several models out."""
     with_ratios = [model for model in models if Coefficients(model).ratio]
     parts: list[Part] = []
     if len(with_ratios) > 1:

@@ -32,7 +32,7 @@ def _matrices(result: Result, width: int) -> Iterator[Part]:
 
 
 def _fitted(matrix: Table, width: int) -> Table | None:
-    """If the names make it too wide, its columns go by the numbers of its rows."""
+    """Fit a matrix to the terminal, with numbers for its columns' names if need be. Return None if it cannot fit."""
     heading, *rows = matrix
     numbers = [f"({i})" for i in range(1, len(heading))]
     short = [[heading[0], *numbers], *([f"{n} {row[0]}", *row[1:]] for n, row in zip(numbers, rows, strict=True))]
@@ -53,7 +53,7 @@ def _lines(paragraph: str) -> str:
 
 
 def result_blocks(result: Result, width: int) -> Iterator[Part]:
-    """Give what the report has, with the same numbers hidden."""
+    """Yield the report's paragraphs and tables for the terminal, with the same numbers hidden."""
     result = published(result)
     yield result.heading() + (f"\nFingerprint: {result.fingerprint}" if result.fingerprint else "")
     yield from _missing_values(result)

@@ -8,17 +8,17 @@ _FIGURES = re.compile(r"(?:[-−\d\s.,;%()\[\]<>=≈/*∞–]|to|NA|e[+-])*")
 
 
 def is_figures(cell: str) -> bool:
-    """Whether it holds only numbers, as in "-0.31 (-0.52 to 0.10)"."""
+    """Tell whether a cell holds only numbers, as in "-0.31 (-0.52 to 0.10)"."""
     return _FIGURES.fullmatch(cell) is not None
 
 
 def with_minus(cell: str) -> str:
-    """With true minus signs, if it holds only numbers."""
+    """Replace hyphens by true minus signs, in a cell that holds only numbers."""
     return re.sub(r"(?<![\d%e])-(?=[\d∞])", "−", cell) if is_figures(cell) else cell
 
 
 def typeset(table: Table) -> Table:
-    """The heading and the first column hold names, which stay as they are."""
+    """Give a table's numbers true minus signs. The heading and the first column hold names, which stay as they are."""
     return [table[0], *([row[0], *map(with_minus, row[1:])] for row in table[1:])]
 
 
@@ -27,7 +27,7 @@ def is_indented(cell: str) -> bool:
 
 
 def continued(table: Table) -> list[bool]:
-    """For each row below the heading, whether the next one belongs to it, so that no page may end between them."""
+    """Tell for each row below the heading whether the next row belongs to it, so that no page ends between them."""
     first = [row[0] for row in table[1:]]
     return [
         not after or (is_indented(after) and not is_indented(own))

@@ -35,7 +35,7 @@ from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total
 
 
-class Study(Protocol):
+class Publishable(Protocol):
     """What the rules need of a result. Its own facts are about the numbers that belong to no estimate."""
 
     @property
@@ -48,7 +48,7 @@ class Study(Protocol):
 
 
 _T = TypeVar("_T")
-_Study = TypeVar("_Study", bound=Study)
+_Result = TypeVar("_Result", bound=Publishable)
 _Estimate = TypeVar("_Estimate", bound=Estimate)
 
 _TOTALS_OF_A_CELL = 3  # at most: its line, its column, and one more if it is itself a total
@@ -73,7 +73,7 @@ def without_small_groups(estimate: _Estimate, min_count: int) -> _Estimate:
     return _with(blanked, warnings=(*estimate.warnings, warning))
 
 
-def published(result: _Study) -> _Study:
+def published(result: _Result) -> _Result:
     """Return a copy of a result to render for publication. Rounding is left to the renderer."""
     if max(result.min_count, result.min_rows) <= 1:
         return result
@@ -92,11 +92,11 @@ def published(result: _Study) -> _Study:
         f"“{where[-1]}” is only in result.json, since its analysis does not say how many people its numbers rest on."
         for where in silent
     ]
-    blanked: _Study = _blanked(result, [*places, *silent])
+    blanked: _Result = _blanked(result, [*places, *silent])
     return _with(blanked, warnings=tuple(warnings))
 
 
-def hidden_note(result: Study) -> str:
+def hidden_note(result: Publishable) -> str:
     """Explain to a reader why a table has hidden cells."""
     if max(result.min_count, result.min_rows) <= 1:  # as in a result of release 0.1.0, which does not state them
         return "A number is hidden if it rests on too few people, or would give such a number back."

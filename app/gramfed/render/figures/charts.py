@@ -42,7 +42,7 @@ def _marks(axis: Axis, at: svg.Scale) -> dict[float, str]:
 
 
 def _spaced(texts: dict[float, str], at: svg.Scale) -> list[float]:
-    """The values whose texts have room beside each other."""
+    """Choose the values whose labels do not overlap."""
     kept: list[float] = []
     for value, text in sorted(texts.items()):
         if not kept or at(value) - at(kept[-1]) > (svg.width_of(text, 11) + svg.width_of(texts[kept[-1]], 11)) / 2 + 6:
@@ -69,7 +69,7 @@ def _frame(plot: LinePlot | PointPlot, x: svg.Scale, y: svg.Scale, x_marks: dict
 
 
 def _runs(xs: Floats, values: Floats, steps: bool) -> Iterator[Floats]:
-    """The stretches in which the values are known, each as rows of x and the values."""
+    """Split a series into stretches with no missing value, each as rows of x and the values."""
     rows = np.column_stack([xs, values])
     if steps:
         rows = np.column_stack([np.repeat(xs, 2)[1:], np.repeat(values, 2, axis=0)[:-1]])
@@ -104,7 +104,7 @@ def _points(plot: PointPlot, x: svg.Scale, y: svg.Scale) -> Iterator[str]:
 
 
 def _legend(plot: LinePlot | PointPlot, left: float, right: float) -> tuple[list[str], float]:
-    """Above the plot. Returns its height too."""
+    """Draw the legend above the plot, and return its height too."""
     parts, across, down = [], left, 10.0
     for place, series in enumerate(plot.series if len(plot.series) > 1 else ()):
         (colour, dashes), name = _style(place), svg.shortened(series.name, 44)

@@ -13,7 +13,7 @@ _WIDEST_LOGS = 14.0  # a ratio's interval that reaches beyond e^±14 leaves the 
 
 
 def _ratio_ticks(low: float, high: float) -> dict[float, str]:
-    """Round ratios, at their logs."""
+    """Choose round ratios for a logarithmic axis, keyed by their logarithms."""
     if high - low < 1.5:
         marks = svg.marks(math.exp(low), math.exp(high), 5)
         return {math.log(ratio): text for ratio, text in marks.items() if ratio > 0}

@@ -20,12 +20,12 @@ _PIXELS = 600  # beyond this, a pixel shows the strongest correlation among seve
 
 
 def _shades(values: Floats) -> np.ndarray:
-    """Places in the palette."""
+    """Map correlations to their colours' positions in the palette."""
     return np.asarray(np.nan_to_num(values * 100 + 100.5, nan=201), dtype=np.uint8)
 
 
 def _image(values: Floats, **place: float) -> str:
-    """A PNG with a pixel for each value: as rectangles, 200 columns would take megabytes."""
+    """Draw a PNG with a pixel for each value. As rectangles, 200 columns would take megabytes."""
 
     def chunk(kind: bytes, data: bytes) -> bytes:
         return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
@@ -59,7 +59,7 @@ def _cells(matrix: Floats, left: float, top: float, cell: float) -> Iterator[str
 
 
 def heat_map(columns: Sequence[str], matrix: Floats, *, name_all: bool = False) -> str:
-    """It fits the page, and names as many columns as can be read. With `name_all`, it grows to name each."""
+    """Draw a heat map that fits the page and names the columns that it has room for, or all with `name_all`."""
     count, names = len(columns), [svg.shortened(name) for name in columns]
     cell = 12.0 if name_all else min(62.0, 620 / count)
     size, side, stride = (12 if cell >= 16 else 10), cell * count, math.ceil(12 / cell)

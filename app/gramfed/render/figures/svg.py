@@ -17,7 +17,7 @@ _FONTS = "Arial, Helvetica, 'Liberation Sans', sans-serif"
 
 @frozen
 class Scale:
-    """From the values `low` to `high`, to the places `start` to `end`. What lies beyond stays at the edge."""
+    """A linear map from the values `low` to `high` onto the positions `start` to `end`, clipped at both ends."""
 
     low: float
     high: float
@@ -35,7 +35,7 @@ def padded(low: float, high: float) -> tuple[float, float]:
 
 
 def marks(low: float, high: float, most: int = 7, *, is_share: bool = False) -> dict[float, str]:
-    """Round numbers within the range, each with its text."""
+    """Choose round numbers within the range for an axis, each with its label."""
     rough = (high - low) / (most + 1)
     decade = 10.0 ** math.floor(math.log10(rough))
     step = next(k * decade for k in (1, 2, 5, 10, 20) if k * decade >= rough)
@@ -49,18 +49,18 @@ def escaped(text: str) -> str:
 
 
 def element(name: str, content: str = "", **attributes: object) -> str:
-    """`content` is markup."""
+    """Write an SVG element. The attributes are escaped here, and `content` must be escaped already."""
     shown = {key.replace("_", "-"): f"{v:.1f}" if isinstance(v, float) else str(v) for key, v in attributes.items()}
     return f"<{name}" + "".join(f' {key}="{escaped(v)}"' for key, v in shown.items()) + f">{content}</{name}>"
 
 
 def shortened(name: str, most: int = 26) -> str:
-    """Names often differ at their ends, so the middle goes."""
+    """Shorten a long name in the middle, since names often differ at their ends."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
 def width_of(words: str, size: float = 12) -> float:
-    """A generous guess, since the font is the reader's."""
+    """Estimate the width of some text generously, since the reader's font is unknown."""
     wide = sum(1 if unicodedata.east_asian_width(c) == "W" else 0.4 * (c.isupper() or c in "mw%") for c in words)
     return size * 0.56 * (len(words) + wide)
 
@@ -88,7 +88,7 @@ def dot(x: float, y: float, colour: str, *, hollow: bool = False) -> str:
 
 
 def picture(width: float, height: float, description: str, parts: Iterable[str]) -> str:
-    """It can stand in a page, or alone in a file."""
+    """Write a whole SVG picture, which can stand in a page or alone in a file."""
     size = {"viewBox": f"0 0 {width:.0f} {height:.0f}", "width": round(width), "height": round(height)}
     content = element("rect", width="100%", height="100%", fill="#fff") + "".join(parts)
     about = {"role": "img", "aria_label": description, "font_family": _FONTS}
