@@ -15,6 +15,7 @@ from gramfed_client.site_data import SiteData
 from gramfed_core.data.schema import Schema
 from gramfed_core.database import Database
 from gramfed_core.disclosure.decision import History
+from gramfed_core.disclosure.digits import Rounding
 from gramfed_core.disclosure.numbers import Keys
 from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, Summary, matrix_numbers, sent_matrix
@@ -27,7 +28,7 @@ from gramfed_core.plan import parse_plan
 
 # Most of a site's matrices have the same rows, so their keys are stored once, under their hash.
 ROW_KEYS = "row_keys (name TEXT PRIMARY KEY, data BLOB)"
-_LISTS = ("sources", "checksums", "marks", "batches", "other_people", "unrounded")
+_LISTS = ("sources", "checksums", "marks", "batches", "other_people")
 
 
 @dataclass
@@ -55,7 +56,13 @@ def stored_matrices(db: Database, matrices: Mapping[int, SentMatrix]) -> list[di
         if not db.query("SELECT 1 FROM row_keys WHERE name = ?", name):
             db.query("INSERT INTO row_keys VALUES (?, ?)", name, zlib.compress(steps, 1))
         hexadecimal = {key: [f"{each:016x}" for each in getattr(matrix, key)] for key in ("checksums", "marks")}
-        records.append(vars(matrix) | hexadecimal | {"query": place, "keys": name, "total": f"{matrix.total:016x}"})
+        roundings = [(*each[:-1], f"{each.key:016x}") for each in matrix.roundings]
+        records.append(
+            vars(matrix)
+            | hexadecimal
+            | {"roundings": roundings}
+            | {"query": place, "keys": name, "total": f"{matrix.total:016x}"}
+        )
     return records
 
 
@@ -75,6 +82,7 @@ def read_matrices(records: Sequence[Mapping[str, Any]], keys_named: Callable[[st
     for record in records:
         fields = {**record, **{key: tuple(record[key]) for key in _LISTS}, "keys": keys_named(record["keys"])}
         fields |= {key: tuple(int(each, 16) for each in record[key]) for key in ("checksums", "marks")}
+        fields["roundings"] = tuple(Rounding._make([*each[:-1], int(each[-1], 16)]) for each in record["roundings"])
         place, fields["total"] = fields.pop("query"), int(record["total"], 16)
         matrices[place] = SentMatrix(**fields)
     return matrices
@@ -141,8 +149,7 @@ class EarlierStudies:
             if query.transform.columns.features and not (query.rows.gaps or outline.schema.lags):
                 numbers = matrix_numbers(rows, outline.schema, query, batches)
                 if summary := numbers.fold(functools.partial(Summary.of, numbers, salt=rows.salt), Summary.__add__):
-                    # Nobody knows now what was rounded or left to the pool, so assume the worst.
-                    unrounded = tuple(each.name for each in query.variables)
-                    matrix = replace(sent_matrix(rows, query, summary), unrounded=unrounded, took_cover=True)
+                    # Nobody knows now what was left to the pool, so assume that something was.
+                    matrix = replace(sent_matrix(rows, query, summary), needs_cover=True, took_cover=True)
                     matrices[place] = replace(matrix, consortium=unkeyed.consortium, batches=batches)
         return matrices

@@ -1,9 +1,10 @@
 """`PreparedData`: a site's rows under one plan. It is the only way from rows to a vector that may be sent."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from gramfed_client.offer import codings_offered, offer_of
 from gramfed_client.row_source import RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
 from gramfed_core.array_types import Integers
-from gramfed_core.data.features import Block
 from gramfed_core.data.schema import Kind
 from gramfed_core.disclosure.cover import Strays
 from gramfed_core.disclosure.decision import STRAYS, Decision, Evidence, decide
-from gramfed_core.disclosure.digits import Roundings, with_roundings
+from gramfed_core.disclosure.digits import Roundings
+from gramfed_core.disclosure.numbers import Chunk
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.other_sites import Sites
 from gramfed_core.disclosure.policy import Policy, Strictest
+from gramfed_core.disclosure.sent_matrix import matrix_numbers
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.evaluation import Evaluator
@@ -28,23 +30,13 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
 from gramfed_core.engine.site_totals import SiteTotals
-from gramfed_core.engine.transform import Columns, SiteFacts, Weighted
 from gramfed_core.errors import PolicyError
-from gramfed_core.frozen import frozen
 from gramfed_core.moments import codec
+from gramfed_core.moments.accumulator import Accumulator
+from gramfed_core.moments.moments import Moments
 from gramfed_core.plan import Plan
 
 Note = Callable[[str], None]
-
-
-@frozen(eq=False)
-class _Rounded(Columns):
-    """Some features, with their stray digits rounded."""
-
-    roundings: Roundings | None = None
-
-    def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        return with_roundings(block, self.features, self.roundings or {}).values(self.features), None
 
 
 class PreparedData:
@@ -118,7 +110,7 @@ class PreparedData:
         if driver is not None and STRAYS in driver.counted:
             check, counts = driver.counted[STRAYS]
             to_round = cast("Strays", check).to_round(counts)
-        history = self.earlier.history(past, compares_rows=self.evidence.query is not None)
+        history = self.earlier.history(past, compares_rows=self.evidence.matrix is not None)
         decision = decide(self.evidence, history, sites, fewest, to_round)
         if (
             (losses := self.data.losses())
@@ -138,24 +130,31 @@ class PreparedData:
         if not all(map(decision.permits, queries)):
             raise PolicyError("The study asks for more than the one matrix that this site approved.", ("trust",))
         wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
-        totals = {} if wanted else self._totals(queries, decision.matrix.roundings if decision.matrix else {})
-        for cause in filter(None, (each.declined for each in totals.values())):
-            note(cause)
-        declined = [query for query in queries if wanted or totals[query].declined]
-        parts = (codec.noise(q.size) if q in declined else codec.encode(totals[q].parts, sites) for q in queries)
+        totals = {} if wanted else self._totals(queries, decision, note)
+        declined = [query for query in queries if query not in totals]
+        parts = (codec.noise(q.size) if q in declined else codec.encode(totals[q], sites) for q in queries)
         flow = self._flow(decision) if driver.is_first_sum and not wanted else np.zeros_like(self.data.flow())
         counts = driver.site_counts(flow, declined, wanted, trusts=decision.relies_on_trust)
         return b"".join([*parts, codec.encode([counts])])
 
-    def _totals(self, queries: Sequence[Query], roundings: Roundings) -> dict[Query, SiteTotals]:
-        if roundings:
-            rounded = [
-                replace(q, transform=_Rounded(q.transform.columns.features, roundings=roundings)) for q in queries
-            ]
-            return dict(zip(queries, self._evaluator.totals(rounded)[0], strict=True))
+    def _totals(self, queries: Sequence[Query], decision: Decision, note: Note) -> dict[Query, list[Any]]:
+        """Return the parts of each query that this site can sum."""
+        if decision.matrix is not None and decision.matrix.roundings:
+            return {query: [self._rounded_moments(query, decision.matrix.roundings)] for query in queries}
         fresh = [query for query in queries if query not in self._first]
         found = self._first | {totals.query: totals for totals in (self._evaluator.totals(fresh)[0] if fresh else ())}
-        return {query: found[query] for query in queries}
+        for cause in filter(None, (found[query].declined for query in queries)):
+            note(cause)
+        return {query: found[query].parts for query in queries if not found[query].declined}
+
+    def _rounded_moments(self, query: Query, roundings: Roundings) -> Moments:
+        rows, precision = self.evidence.rows, self.outline.question.precision
+        numbers = matrix_numbers(rows, self.outline.schema, query, rows.batches, roundings)
+
+        def moments_of(chunk: Chunk) -> Moments:
+            return Accumulator(query.names, precision=precision).update(chunk.values[:, : query.width]).moments()
+
+        return cast("Moments", numbers.fold(moments_of, operator.add))
 
     def _flow(self, decision: Decision) -> Integers:
         """Return the counts of rows and missing values. Under trust, bare counts are free."""

@@ -85,9 +85,8 @@ def test_a_piece_must_pass_the_rules_on_its_own(network):
 
 
 def test_columns_of_two_studies_are_judged_together(network):
-    network.refuses(
-        'stands out in "(t|v1)", "(t|v1)"', people(0), ["v0", "t"], derive={"t": f"v1 + (v2 == {people(0).v2[5]})"}
-    )
+    corrected = people(0).assign(v3=lambda t: t.v1 + (t.index == 5))
+    network.refuses('stands out in "v[13]", "v[13]"', corrected, ["v0", "v3"])
 
 
 def test_three_studies_can_leave_a_piece_that_no_two_do(tmp_path):
@@ -111,6 +110,11 @@ def test_to_call_a_corrected_file_new_rows_does_not_get_it_through(network):
     corrected = people(0).assign(v1=lambda t: t.v1.mask(t.index == 3, 0.5))
     network.refuses("these are not new people", corrected, new_rows=True)
     network.refuses("these are not new people", people(0, 201)[::-1].assign(person=range(201)), new_rows=True)
+
+
+def test_nor_does_a_fresh_export_with_a_further_column(network):
+    export = people(0, 201)[::-1].assign(person=[f"new{i}" for i in range(201)])
+    network.refuses("these are not new people", export, ["v0", "v1", "v2", "v3"], new_rows=True)
 
 
 def test_another_file_needs_identifiers_or_the_site_s_word(network):
@@ -226,6 +230,10 @@ class TestOtherSites:
             finish(board, sites[:3])
         assert not board.received
         assert finish(Board("abc"), sites_of("abc", tmp_path, allow_repeat=True))[0].n == 183
+
+    def test_nor_may_it_be_taken_in_two_halves(self, sites):
+        with pytest.raises(PolicyError, match="only by d"):
+            sites[0].visit(Board("abc", subset="v0 > 0"))
 
     def test_new_rows_may_go_to_other_sites(self, sites, tmp_path):
         assert finish(Board("abc"), sites_of("abc", tmp_path, lambda i: numbers(10 + i), new_rows=True))[0].n == 213

@@ -60,6 +60,31 @@ REFUSED = {
         "min_rows",
         'a combination of "[xt]", "[xt]"',
     ),
+    "one pregnant man": (
+        BASE.assign(female=ROW < 60, pregnant=(ROW < 20) | (ROW == 99)),
+        model("y ~ female*x + pregnant"),
+        "min_count",
+        'with its interactions.*"(female|pregnant)"',
+    ),
+    "one rare genotype": (BASE.assign(g=(ROW < 50) + 1.0 * (ROW == 3)), model("y ~ g*x"), "min_count", "interactions"),
+    "one patient in neither of two groups": (
+        BASE.assign(ex=ROW < 30, now=(ROW >= 30) & (ROW < 60), copd=((ROW >= 15) & (ROW < 45)) | (ROW == 99)),
+        model("y ~ ex + now + copd*x"),
+        "min_count",
+        "interactions",
+    ),
+    "a person in the last bit": (
+        BASE.assign(no=ROW),
+        {"columns": ["x", "t", "y"], "derive": {"t": "x + 1e-14 * (no == 17)"}},
+        "min_count",
+        'computed from ".no == 17."',
+    ),
+    "a person in a column's thirds": (
+        BASE.assign(no=ROW, age=ROW % 47),
+        {"columns": ["t", "y"], "derive": {"t": "(age + x / (1 + 1e9 * (no - 17)^2) / 1000) / 3"}},
+        "min_count",
+        "computed from",
+    ),
     "hardly more rows than columns": (numbers(0, 12), {}, "min_rows", "12 rows and 3 columns"),
 }
 
@@ -198,6 +223,15 @@ class TestSmallCells:
         with pytest.raises(PolicyError, match="are only 1"):
             run(tmp_path / "3", [pilots(0, 1), pilots(1, 5), pilots(2, 5)], plan, judge="site")
 
+    @pytest.mark.parametrize("order", [1, -1])
+    def test_cover_cannot_be_subtracted_by_a_total_that_has_no_row_of_the_site(self, tmp_path, order):
+        tables = [pilots(site, 5 if site else 1).assign(region=min(site, 1)) for site in range(3)]
+        plan = {"model": [{"formula": "v0 ~ pilot*v1 + hiv"}]}
+        first, second = [plan, plan | {"subset": "region == 1"}][::order]
+        run(tmp_path, tables, first)
+        with pytest.raises(PolicyError, match="no row in one of"):
+            run(tmp_path, tables, second)
+
     def test_two_flags_that_nearly_agree(self, tmp_path):
         def table(site, apart):
             return numbers(site, 150 - site).assign(p=np.arange(150) < 60, q=np.arange(150) < 60 + apart)
@@ -228,9 +262,9 @@ class TestStrayDigits:
         assert "They are rounded to a multiple of 1." in done.notes and "rounded" in done.result.remedies[0]
 
     def test_those_of_a_computed_column_are_too(self, tmp_path):
-        tables = [self.ages(site, 0).assign(number=lambda t, site=site: t.index + 100 * site) for site in range(3)]
-        done = run(tmp_path, tables, {"derive": {"t": "age + (number == 17) / 1000"}, "columns": ["t", "v0"]})
-        assert done.result.mean[0] == pytest.approx(pooled(tables).age.mean(), abs=1e-12)
+        tables = [self.ages(site, int(not site)) for site in range(3)]
+        done = run(tmp_path, tables, {"derive": {"t": "age + 100"}, "columns": ["t", "v0"]})
+        assert done.result.mean[0] == pytest.approx(pooled(tables).age.round().mean() + 100, abs=1e-12)
 
     def test_enough_in_the_pool_are_left_as_they_are(self, tmp_path):
         tables = [self.ages(0, 1), self.ages(1, 4), self.ages(2, 4)]
@@ -249,6 +283,27 @@ class TestStrayDigits:
         assert run(tmp_path, more, {}).result.mean[-1] * sum(map(len, more)) == pytest.approx(
             pooled(more).age.sum() - 0.25
         )
+
+    def test_what_is_computed_from_a_rounded_value_stays_rounded(self, tmp_path):
+        tables, derive = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)], {"t": "age / (9 + v1)"}
+        first = run(tmp_path, tables, {"derive": derive, "columns": ["t", "v0", "age"]}).result
+        second = run(tmp_path, tables, {"derive": derive, "columns": ["t", "v0"]}).result
+        assert second.covariance.tolist() == first.covariance[:2, :2].tolist()
+
+    def test_nor_is_it_rounded_once_it_was_sent_as_it_is(self, tmp_path):
+        tables, derive = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)], {"t": "age / (9 + v1)"}
+        run(tmp_path, tables, {"derive": derive, "columns": ["t", "v0"]})
+        with pytest.raises(PolicyError, match="rounded in one of the two"):
+            run(tmp_path, tables, {"derive": derive, "columns": ["t", "v0", "age"]})
+
+    @pytest.mark.parametrize(("before", "added", "lost"), [(1, 5, 0.25), (5, 1, 0.25), (1, 1, 0.5), (2, 2, 1)])
+    def test_a_growing_file_is_rounded_piece_by_piece(self, tmp_path, before, added, lost):
+        tables = [self.ages(0, before), self.ages(1, 0), self.ages(2, 0)]
+        run(tmp_path, tables, {})
+        more = [pd.concat([tables[k], self.ages(k + 5, added * (not k))], ignore_index=True) for k in range(3)]
+        for _ in range(2):
+            result = run(tmp_path, more, {}).result
+            assert result.mean[-1] * result.n == pytest.approx(pooled(more).age.sum() - lost) and result.remedies
 
     def test_a_value_that_would_round_to_0_under_a_log_is_refused(self):
         table = self.ages(0, 0).assign(age=lambda t: t.age.mask(t.index == 0, 0.25))

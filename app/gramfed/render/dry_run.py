@@ -45,7 +45,7 @@ class DryRun:
     @property
     def protection(self) -> str:
         """Return the way in which the sums would leave, or would have to if the site refuses."""
-        return TRUSTED if self.decision.relies_on_trust or self.prepared.evidence.query is None else MATRIX
+        return TRUSTED if self.decision.relies_on_trust or self.prepared.evidence.matrix is None else MATRIX
 
     @property
     def refusal(self) -> PolicyError | None:

@@ -39,11 +39,10 @@ class Cells:
         usual = _usual_values(profile)
         self._varies = profile.low < profile.high
         self.sided = sided = np.flatnonzero(~np.isnan(usual[0]))  # the columns that have sides
-        usual, count = usual[:, sided].T, len(sided)
+        self._usual, count = usual[:, sided].T, len(sided)
 
         def look(chunk: Chunk) -> Integers:
-            sides = chunk.values[:, sided, None] != usual
-            return chunk.people_in_pairs(sides.reshape(len(chunk), -1)).reshape(2, count, 2, count, 2)
+            return chunk.people_in_pairs(self._sides_of(chunk).reshape(len(chunk), -1)).reshape(2, count, 2, count, 2)
 
         both, one = numbers.fold(look, operator.add) if count else np.zeros((2, 0, 2, 0, 2), np.int64)
         own = np.arange(count)
@@ -53,6 +52,23 @@ class Cells:
         self.is_value[sided[self._is_flag]] = False
         crossed = both.transpose(0, 2, 1, 3).reshape(count, count, 4)
         self.pairs: Integers = np.concatenate([crossed, one[:, 0]], axis=2)
+
+    def _sides_of(self, chunk: Chunk) -> Booleans:
+        return np.asarray(chunk.values[:, self.sided, None] != self._usual)
+
+    def side(self, chunk: Chunk, column: int) -> Booleans:
+        """Say which rows differ from a column's usual value."""
+        return np.asarray(chunk.values[:, column] != self._usual[np.searchsorted(self.sided, column), 0])
+
+    def in_small_cell(self, chunk: Chunk, small: Booleans) -> Booleans:
+        """Say which rows are in any of some cells of two columns."""
+        found, sides = np.zeros(len(chunk), dtype=bool), self._sides_of(chunk)
+        for first, second, cell in np.argwhere(small).tolist():
+            if cell < DIFFER:
+                found |= sides[:, first, cell // 2] & sides[:, second, cell % 2]
+            else:
+                found |= sides[:, first, 0] ^ sides[:, second, cell - DIFFER]
+        return found
 
     def _least(self, policy: Policy, rule: str) -> Integers:
         """Return a rule's count for each two columns that have sides."""
@@ -67,6 +83,7 @@ class Cells:
         """
         flags = np.logical_and.outer(self._is_flag, self._is_flag)[:, :, None]
         is_crossed = np.arange(PAIR_CELLS) < DIFFER
+        # Crossed, one of the two columns must itself be the value. Where flags differ, any value of the matrix will do.
         holds_value = np.where(is_crossed, ~flags, flags & self.is_value.any())
         exists = (self.pairs > 0) & np.tri(len(self.sided), dtype=bool)[:, :, None]
         shown = {"min_count": holds_value, "min_cell": flags}

@@ -97,9 +97,9 @@ class Strays(_Cover):
         self._cap = self._caps("min_count")[:, None]
         self.length = len(self._features) * len(digits.GRIDS)
 
-    def site_counts(self, found: Findings, vetoed: Booleans, *, gives_cover: bool) -> Integers:
+    def site_counts(self, found: Findings, rounded_anyway: Booleans | bool, *, gives_cover: bool) -> Integers:
         people = np.minimum(found.profile.off_grid, self._cap) * gives_cover
-        return packed(people, found.strays, vetoed).ravel()
+        return packed(people, found.strays | rounded_anyway, rounded_anyway).ravel()
 
     def to_round(self, counts: Integers) -> Booleans:
         """Say for each column and grid whether the sites that have a few values off it must round them."""

@@ -8,12 +8,14 @@ its rows are all there and unchanged. If they are not, it must be of other peopl
 or because the site says so.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field, replace
 
 import numpy as np
 
 from gramfed_core.data.schema import Schema
+from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, SiteRows
 from gramfed_core.disclosure.objections import Objection, counted
@@ -27,6 +29,7 @@ from gramfed_core.names import fold, listed, quoted
 
 RULE = "allow_repeat = false"
 RISK = "anyone who has both results can subtract them, and see the people or sites by which they differ"
+_MOST_READINGS = 8  # for the matrices of other people, the widest first
 
 
 def relaxed_for(columns: Sequence[str]) -> tuple[str, ...]:
@@ -51,8 +54,22 @@ class Comparison:
 
     objections: list[Objection] = field(default_factory=list)
     overlapping: list[Earlier] = field(default_factory=list)  # those that have some of its rows
-    same_rows: list[Earlier] = field(default_factory=list)
+    holding_all: list[Earlier] = field(default_factory=list)  # the same, if it has no row beyond theirs
     other_people: tuple[str, ...] = ()  # the studies whose people the site says are others
+    roundings: Roundings = ()  # as in earlier matrices, and of values that are stray within their piece
+
+
+def _objection(policy: Policy, now: SentMatrix, then: Earlier, problem: str, remedy: str) -> Objection:
+    shared = shared_columns(policy, now.sources, then.matrix.sources)
+    start = f"this study shares columns with {then.title} ({listed(map(quoted, shared), 5)})"
+    return Objection(RULE, f"{start}, and {problem}", remedy, relaxed_for(shared), RISK)
+
+
+def rounded_otherwise(policy: Policy, now: SentMatrix, then: Earlier) -> Objection:
+    problem = "a few stray digits would be rounded in one of the two and not in the other."
+    return _objection(
+        policy, now, then, problem, "Drop the columns that have them, and all that is computed from those."
+    )
 
 
 class Differencing:
@@ -60,7 +77,7 @@ class Differencing:
 
     def __init__(self, rows: SiteRows, policy: Policy, now: SentMatrix, schema: Schema, query: Query) -> None:
         self._rows, self._policy, self._now, self._reading = rows, policy, now, (schema, query)
-        # The rows of each column that today's data is known to hold, by its checksum.
+        # By checksum, the earlier columns that today's data is known to hold unchanged, each with its rows' keys today.
         self._verified = dict.fromkeys(now.checksums, now.keys)
 
     def _batches(self, matrix: SentMatrix) -> tuple[str, ...]:
@@ -89,10 +106,10 @@ class Differencing:
             self._verified = dict.fromkeys(matrix.checksums, keys) | self._verified
         return self._verified[matrix.checksums[0]]
 
-    def compare(self, earlier: Sequence[Earlier], roundings: Callable[[Sequence[Earlier]], Roundings]) -> Comparison:
-        """`roundings` says how the new matrix will be rounded, given the earlier ones that have its rows."""
+    def compare(self, earlier: Sequence[Earlier]) -> Comparison:
         now = self._now
         related = [then for then in earlier if shared_columns(self._policy, now.sources, then.matrix.sources)]
+        related = [then for then in related if not then.matrix.is_empty]
         related.sort(key=lambda then: -len(then.matrix.checksums))  # a wide one verifies the narrow ones too
         disjoint = [then for then in related if self._is_disjoint(then.matrix)]
         found = {then: self._find(then) for then in related if then not in disjoint}
@@ -101,35 +118,75 @@ class Differencing:
         for then in lost:
             if not self._is_said_to_differ(then, placed):
                 return Comparison([self._cannot_compare(then)])
-        if copied := repeated_rows(
-            matrix_numbers(self._rows, *self._reading, now.batches), now, [*lost, *disjoint], self._rows.salt
-        ):
+        if copied := self._copied([*lost, *disjoint]):
             return Comparison([self._same_people(copied)])
 
         # Many matrices share one array of keys, which is then compared once.
-        shared = {id(keys): np.isin(keys, now.keys, assume_unique=True).sum() for keys in _distinct(placed.values())}
-        overlapping = [then for then, keys in placed.items() if shared[id(keys)]]
-        same_rows = [then for then in overlapping if shared[id(placed[then])] == len(placed[then]) == len(now.keys)]
+        shared = {id(keys): np.isin(now.keys, keys, assume_unique=True) for keys in _distinct(placed.values())}
+        overlapping = {then: keys for then, keys in placed.items() if shared[id(keys)].any()}
+        same_rows = [
+            then for then, keys in overlapping.items() if len(keys) == len(now.keys) and shared[id(keys)].all()
+        ]
+        roundings = self._inherited(overlapping)
+        is_repeat = set(now.checksums) <= {each for then in same_rows for each in then.matrix.checksums}
         objections: list[Objection] = []
-        if overlapping and not set(now.checksums) <= {each for then in same_rows for each in then.matrix.checksums}:
-            own = Earlier(replace(now, roundings=roundings(overlapping)), "", "", {}, lambda: self._reading)
+        if overlapping and (roundings or not is_repeat):
             keyed = (then.matrix.keys for then in disjoint if then.matrix.by_id == now.by_id)
-            holders = self._loaded({own: now.keys} | {then: placed[then] for then in overlapping})
-            pieces = changed_pieces(holders, _distinct([*placed.values(), *keyed]))
-            objections = next(filter(None, (self._to_piece(each, holders[0], overlapping[0]) for each in pieces)), [])
-        return Comparison(objections, overlapping, same_rows, tuple(then.study_id for then in lost))
+            objections, roundings = self._judge_pieces(overlapping, _distinct([*placed.values(), *keyed]), roundings)
+        has_no_new_row = bool(overlapping) and np.any(list(shared.values()), axis=0).all()
+        holding_all = list(overlapping) if has_no_new_row else []
+        return Comparison(objections, list(overlapping), holding_all, tuple(then.study_id for then in lost), roundings)
+
+    def _copied(self, others: Sequence[Earlier]) -> Earlier | None:
+        """Find a matrix of supposedly other people whose rows are in today's data, reading it for their columns."""
+        alike: dict[object, list[Earlier]] = {}
+        for then in (then for then in others if then.matrix.marks):
+            alike.setdefault((frozenset(then.matrix.sources), len(then.matrix.checksums)), []).append(then)
+        for group in list(alike.values())[:_MOST_READINGS]:
+            with contextlib.suppress(DataError, PlanError):
+                numbers = matrix_numbers(self._rows, *group[-1].reading(), self._now.batches)
+                if copied := repeated_rows(numbers, group, self._rows.salt):
+                    return copied
+        return None
+
+    def _inherited(self, overlapping: Iterable[Earlier]) -> Roundings:
+        """Return the earlier matrices' roundings of what the new one reads."""
+        read = {*map(fold, self._now.sources), *map(digits.identity, self._reading[1].variables)}
+        return tuple(
+            dict.fromkeys(each for then in overlapping for each in then.matrix.roundings if each.variable in read)
+        )
+
+    def _judge_pieces(
+        self, overlapping: Mapping[Earlier, Keys], earlier_rows: Sequence[Keys], roundings: Roundings
+    ) -> tuple[list[Objection], Roundings]:
+        """Return the objections to the first piece that has any. Strays that were never sent are rounded first."""
+
+        def cut() -> tuple[Holder, list[Piece]]:
+            own = Earlier(replace(self._now, roundings=roundings), "", "", {}, lambda: self._reading)
+            holders = self._loaded({own: self._now.keys, **overlapping})
+            return holders[0], list(changed_pieces(holders, earlier_rows, are_people=self._now.by_id))
+
+        new, pieces = cut()
+        if more := [each for piece in pieces for each in piece.unsent_strays(new, self._policy)]:
+            roundings = (*roundings, *more)
+            new, pieces = cut()
+        first = next(iter(overlapping))
+        if roundings and not all(piece.is_aligned for piece in pieces):
+            return [rounded_otherwise(self._policy, self._now, first)], ()
+        return next(filter(None, (self._to_piece(piece, new, first) for piece in pieces)), []), roundings
 
     def _loaded(self, matrices: Mapping[Earlier, Keys]) -> list[Holder]:
         """Read the matrices' values as they were sent. A column that several have on the same rows is read once."""
-        columns: dict[int, Column] = {}
+        columns: dict[object, Column] = {}
         holders = []
         for then, keys in matrices.items():
-            checksums, others = then.matrix.checksums, list[Column]()
-            if not columns.keys() >= set(checksums):
-                numbers = matrix_numbers(self._rows, *then.reading(), self._batches(then.matrix), then.matrix.roundings)
+            matrix, implied = then.matrix, list[Column]()
+            names = [(checksum, matrix.roundings) for checksum in matrix.checksums]
+            if not columns.keys() >= set(names):
+                numbers = matrix_numbers(self._rows, *then.reading(), self._batches(matrix), matrix.roundings)
                 loaded = load_columns(numbers, keys)
-                columns, others = dict(zip(checksums, loaded, strict=False)) | columns, loaded[numbers.sent :]
-            holders.append(Holder(then.title, keys, [columns[each] for each in checksums], others))
+                columns, implied = {**dict(zip(names, loaded, strict=False)), **columns}, loaded[numbers.sent :]
+            holders.append(Holder(then.title, keys, [columns[name] for name in names], implied))
         return holders
 
     def _to_piece(self, piece: Piece, now: Holder, earlier: Earlier) -> list[Objection]:
@@ -146,11 +203,14 @@ class Differencing:
         else:
             which = f"the totals can be subtracted to those of {people} that both have"
             remedy = "Use the earlier rows and columns, or drop a column."
-        problems = piece.problems(self._policy, are_people=self._now.by_id)
+        problems = piece.problems(self._policy)
         return [self._objection(earlier, f"{which}. Among those, {problem}", remedy) for problem in problems]
 
     def _is_said_to_differ(self, then: Earlier, placed: Mapping[Earlier, Keys]) -> bool:
-        """Say whether the site states that its people are others, now or when it first sent today's file."""
+        """Say whether the site has stated that today's people are not an earlier matrix's.
+
+        It does so with --new-rows: now, or in an earlier study of either of the two files.
+        """
         if self._now.consortium and then.matrix.consortium == self._now.consortium:
             return False  # new people come as a new batch there, and a running client's flag outlives any one file
         return self._rows.are_new or any(
@@ -158,9 +218,7 @@ class Differencing:
         )
 
     def _objection(self, then: Earlier, problem: str, remedy: str) -> Objection:
-        shared = shared_columns(self._policy, self._now.sources, then.matrix.sources)
-        start = f"this study shares columns with {then.title} ({listed(map(quoted, shared), 5)})"
-        return Objection(RULE, f"{start}, and {problem}", remedy, relaxed_for(shared), RISK)
+        return _objection(self._policy, self._now, then, problem, remedy)
 
     def _cannot_compare(self, then: Earlier) -> Objection:
         matrix, now = then.matrix, self._now

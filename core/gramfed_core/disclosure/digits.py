@@ -5,14 +5,18 @@ so gives half of each of their values. Such values are rounded. It is the only r
 """
 
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block, Feature, Piece
-from gramfed_core.disclosure.numbers import Chunk
+from gramfed_core.data.variable import Variable
+from gramfed_core.disclosure.numbers import Chunk, Numbers, RowKeys
+from gramfed_core.names import fold
 
 # The steps to which people round, from a million to 5e-9, as (a, b) for a/b. Each divides the one before it.
 GRIDS = (
@@ -23,7 +27,22 @@ _OVER, _UNDER = np.array(GRIDS, dtype=np.float64).T
 STEPS = _OVER / _UNDER
 COARSE_STEPS = 10  # that a column must span before a step of 5 or more counts as its rounding
 
-Roundings = Mapping[str, int]  # by a variable's name: the place of its step in `GRIDS`
+
+class Rounding(NamedTuple):
+    """One value that is rounded. A later matrix of the same row rounds it again."""
+
+    variable: str  # see `identity`
+    name: str  # for a message
+    grid: int  # the place of its step in `GRIDS`
+    key: int  # of its row
+
+
+Roundings = tuple[Rounding, ...]
+
+
+def identity(variable: Variable) -> str:
+    """Return what tells a variable from those of other plans."""
+    return fold(variable.columns[0]) if variable.plain else f"{variable.name} = {variable.expression.text}"
 
 
 def step_text(grid: int) -> str:
@@ -65,18 +84,47 @@ def off_grid(chunk: Chunk, cap: int) -> Integers:
     return counts
 
 
-def with_roundings(block: Block, features: tuple[Feature, ...], roundings: Roundings) -> Block:
-    """Return the block with some variables rounded. All that is computed from a rounded column follows it."""
+def values_off(numbers: Numbers, grids: Mapping[int, int]) -> Roundings:
+    """Find the values that lie off some columns' grids."""
+
+    def look(chunk: Chunk) -> Roundings:
+        found = []
+        for column, grid in grids.items():
+            variable, values = numbers.features[column].pieces[0].variable, chunk.values[:, column]
+            keys = chunk.keys.current[rounded(values, grid) != values].tolist()
+            found += [Rounding(identity(variable), variable.name, grid, key) for key in keys]
+        return tuple(found)
+
+    return cast("Roundings", numbers.fold(look, operator.add)) if grids else ()
+
+
+def cells_of(features: Sequence[Feature], roundings: Roundings) -> Booleans:
+    """Say for each column and grid whether a value is rounded to it."""
+    done = {(each.variable, each.grid) for each in roundings}
+    cells = np.zeros((len(features), len(GRIDS)), dtype=bool)
+    for column, feature in enumerate(features if done else ()):
+        if is_variable(feature):
+            cells[column] = [(identity(feature.pieces[0].variable), grid) in done for grid in range(len(GRIDS))]
+    return cells
+
+
+def with_roundings(block: Block, keys: RowKeys, features: tuple[Feature, ...], roundings: Roundings) -> Block:
+    """Return the block with some values rounded. All that is computed from a rounded column follows it."""
     if not roundings:
         return block
+
+    def rounded_in(values: Floats, variable: str) -> Floats:
+        for each in (each for each in roundings if each.variable == variable):
+            is_its_row = (keys.current == np.uint64(each.key)) | (keys.by_place == np.uint64(each.key))
+            values = np.where(is_its_row, rounded(values, each.grid), values)
+        return values
+
     numbers = block.rows.numbers.copy(order="F")
     for place, name in enumerate(block.schema.numbers):
-        if name in roundings:
-            numbers[:, place] = rounded(numbers[:, place], roundings[name])
+        numbers[:, place] = rounded_in(numbers[:, place], fold(name))
     block = Block(replace(block.rows, numbers=numbers), block.schema, block.start)
 
     def values(piece: Piece) -> Floats:
-        column, grid = block.column(Feature((piece,))), roundings.get(piece.variable.name)
-        return column if grid is None else rounded(column, grid)
+        return rounded_in(block.column(Feature((piece,))), identity(piece.variable))
 
     return block.with_columns({each: np.asarray(math.prod(map(values, each.pieces))) for each in features})

@@ -18,6 +18,7 @@ import numpy as np
 from gramfed_core.array_types import Booleans
 from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.cells import DIFFER, Cells, cell_words
+from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.dominance import Dominance, Span
 from gramfed_core.disclosure.numbers import Numbers
 from gramfed_core.disclosure.objections import Objection, counted
@@ -26,7 +27,7 @@ from gramfed_core.disclosure.profile import Profile, profile_of
 from gramfed_core.names import listed
 
 DROP = "Drop the column: from the plan or, if the plan names none, with --ignore COLUMN."
-_SHOWS_THEM = "the totals show those people's values"
+SHOWS_THEM = "the totals show those people's values"
 
 
 class Findings:
@@ -37,7 +38,8 @@ class Findings:
         self.cells = Cells(numbers, profile)
         self.small = self.cells.small(policy)  # by rule: the small cells of each two columns that have sides
         self.strays = self._strays()  # for each column and grid: whether a few values are off it
-        self._small_columns: set[int] = set()
+        self._stray_values: dict[object, Roundings] = {}
+        self._small_columns: set[int] = set()  # those that rule 2 objects to, and rule 3 need not
         self.objections = list(self._size()) or [*self._sides(), *self._dominance()]
 
     def _counted(self, count: int) -> str:
@@ -78,7 +80,7 @@ class Findings:
                     else f"{name} has the same value in all but {self._counted(count)}.",
                     "Ask the coordinator to merge levels, or to drop that term." if is_level else DROP,
                     tuple(line(rule, count, sources[0]) for rule in broken),
-                    _SHOWS_THEM,
+                    SHOWS_THEM,
                 )
 
     def _leverage_limit(self, column: int) -> float:
@@ -95,7 +97,8 @@ class Findings:
             tuple(each for each in limits if limits[each] <= limit): (limit, 1, "")
             for limit in sorted(set(limits.values()), reverse=True)
         }
-        twins = set(self.cells.sided[np.argwhere(self.small["min_count"][:, :, DIFFER:])[:, :2]].ravel())  # rule 4's
+        # Two flags that nearly agree are such a combination, but rule 4 lets the pool cover those.
+        twins = set(self.cells.sided[np.argwhere(self.small["min_count"][:, :, DIFFER:])[:, :2]].ravel())
         values = [each for each in limits if self.cells.is_value[each]]
         for rule, among in (("min_count", [each for each in limits if each not in twins]), ("min_rows", values)):
             least = {each: self._least(rule, each) for each in among} if values else {}
@@ -133,9 +136,12 @@ class Findings:
             )
         else:
             names = listed(map(self.numbers.name, found.columns))
-            problem = f"a combination of {names} has the same value in all but {self._counted(fewest - 1)} or fewer."
+            names = (
+                f"a combination of {names}" if len(found.columns) > 1 else f"{names}, less a part of the other columns,"
+            )
+            problem = f"{names} has the same value in all but {self._counted(fewest - 1)} or fewer."
             remedy, relaxed = DROP, line(rule, 1, self.numbers.sources[found.columns[0]][-1] if found.columns else "")
-        return Objection(line(rule, fewest), problem, remedy, (relaxed,), _SHOWS_THEM)
+        return Objection(line(rule, fewest), problem, remedy, (relaxed,), SHOWS_THEM)
 
     def _strays(self) -> Booleans:
         profile, features = self.profile, self.numbers.features
@@ -145,10 +151,17 @@ class Findings:
         )
         return np.asarray((profile.off_grid > 0) & (profile.off_grid < np.array(least)[:, None]) & is_rounding)
 
-    def roundings(self, strays: Booleans) -> dict[str, int]:
-        """Return the coarsest of those grids for each variable."""
-        columns = np.flatnonzero(strays.any(axis=1))
-        return {self.numbers.features[each].pieces[0].variable.name: int(strays[each].argmax()) for each in columns}
+    def stray_values(self, among: Booleans | bool = True) -> Roundings:
+        """Return the stray values, each with the coarsest grid that it is off. `among` picks columns and grids."""
+        strays = self.strays & among
+        grids = {int(column): int(strays[column].argmax()) for column in np.flatnonzero(strays.any(axis=1))}
+        if (key := tuple(grids.items())) not in self._stray_values:
+            self._stray_values[key] = digits.values_off(self.numbers, grids)
+        return self._stray_values[key]
+
+    @property
+    def has_small_cells(self) -> bool:
+        return any(small.any() for small in self.small.values())
 
     def small_cells(self, among: Booleans | bool = True) -> Iterator[Objection]:
         """Object to rule 4's cells, where no other site's rows can cover them. `among` picks pairs of columns."""
@@ -166,7 +179,7 @@ class Findings:
                         f"the people {words} are only {count}.",
                         "Ask the coordinator to drop one of those terms, or to merge levels.",
                         (line(rule, count, sources[0]),),
-                        _SHOWS_THEM if rule == "min_count" else "the totals show how few they are",
+                        SHOWS_THEM if rule == "min_count" else "the totals show how few they are",
                     )
 
 

@@ -148,14 +148,14 @@ def numbers_of(
     rows: SiteRows,
     reading: tuple[Schema, RowSet, tuple[str, ...]],
     sent: tuple[Feature, ...],
-    prepare: Callable[[Block, tuple[Feature, ...]], Block],
+    prepare: Callable[[Block, RowKeys, tuple[Feature, ...]], Block],
 ) -> Numbers:
     """Return a matrix's columns on a site's rows. `prepare` may round their values first."""
     features = with_implied(sent)
 
     def fold(look: Callable[[Chunk], _T], combine: Callable[[_T, _T], _T]) -> _T | None:
         def see(block: Block, keys: RowKeys) -> _T:
-            return look(Chunk(prepare(block, features).values(features), keys, block.rows.where))
+            return look(Chunk(prepare(block, keys, features).values(features), keys, block.rows.where))
 
         return rows.fold(reading, see, combine)
 

@@ -13,7 +13,9 @@ import numpy as np
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Feature
 from gramfed_core.disclosure import digits
-from gramfed_core.disclosure.matrix_rules import examine
+from gramfed_core.disclosure.combinations import across_entries
+from gramfed_core.disclosure.digits import Roundings
+from gramfed_core.disclosure.matrix_rules import Findings, examine
 from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Keys, Numbers, RowKeys, sources_of
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.frozen import frozen
@@ -57,8 +59,9 @@ def load_columns(numbers: Numbers, keys: Keys) -> list[Column]:
 class Piece:
     """Some rows, with every distinct column that the matrices which hold them have."""
 
-    def __init__(self, keys: Keys, holders: list[Holder]) -> None:
-        self._keys, self.holders = keys, holders
+    def __init__(self, keys: Keys, holders: list[Holder], *, are_people: bool) -> None:
+        self._keys, self.holders, self._are_people = keys, holders, are_people
+        self._findings: Findings | None = None
         self.people = len(np.unique(keys >> np.uint64(PERSON_SHIFT)))
         self._columns: list[Column] = []  # those that were sent come first
         self._by_values: dict[bytes, int] = {}
@@ -83,28 +86,41 @@ class Piece:
     def gains_columns(self, new: Holder) -> bool:
         return bool(self._sent[new].difference(*(own for each, own in self._sent.items() if each is not new)))
 
-    def problems(self, policy: Policy, *, are_people: bool) -> Iterator[str]:
-        features = tuple(column.feature for column in self._columns)
-        least = policy.least("min_rows", {name for feature in features for name in sources_of(feature)})
-        if self.people < (needed := max(least, ROWS_A_COLUMN * self._width)):
+    def _examined(self, policy: Policy) -> Findings | None:
+        if self._findings is None:
+            features, values = zip(*((each.feature, each.values) for each in self._columns), strict=True)
+            chunk = Chunk(np.column_stack(values), RowKeys(self._keys, self._keys), lambda _: "of those")
+            self._findings = examine(
+                Numbers(features, self._width, self._are_people, lambda look, _: look(chunk)), policy
+            )
+        return self._findings
+
+    def unsent_strays(self, new: Holder, policy: Policy) -> Roundings:
+        """Return the stray values of the columns that no earlier matrix has on these rows, and that can be rounded."""
+        earlier = (self._sent[each] | self._implied[each] for each in self.holders if each is not new)
+        is_unsent = ~np.isin(np.arange(len(self._columns)), list(set[int]().union(*earlier)))
+        found = self._examined(policy) if is_unsent.any() else None
+        return found.stray_values(is_unsent[:, None]) if found else ()
+
+    def problems(self, policy: Policy) -> Iterator[str]:
+        sources = {name for column in self._columns for name in sources_of(column.feature)}
+        if self.people < (needed := max(policy.least("min_rows", sources), ROWS_A_COLUMN * self._width)):
             yield f"each person's values could be worked out: {self._width} columns need {needed} people."
             return
-        values = np.column_stack([column.values for column in self._columns])
-        chunk = Chunk(values, RowKeys(self._keys, self._keys), lambda _: "of those")
-        found = examine(Numbers(features, self._width, are_people, lambda look, _: look(chunk)), policy)
-        if found is None:
+        if (found := self._examined(policy)) is None:
             return
         # For a matrix of just these rows, the pool judges rules 4 and 5. Here it cannot.
-        is_open = np.ones((len(features), len(features)), dtype=bool)
+        is_open = np.ones((len(self._columns),) * 2, dtype=bool)
         for each in (each for each in self.holders if len(each.keys) == len(self._keys)):
             own = list(self._sent[each] | self._implied[each])
             is_open[np.ix_(own, own)] = False
-        yield from (each.problem for each in found.objections or found.small_cells(is_open))
-        for name, grid in found.roundings(found.strays & np.diag(is_open)[:, None]).items():
+        objections = found.objections or list(found.small_cells(is_open)) or across_entries(found, policy)
+        yield from (each.problem for each in objections)
+        for name, grid in {each.name: each.grid for each in found.stray_values(np.diag(is_open)[:, None])}.items():
             yield f"a few values of {quoted(name)} are no multiple of {digits.step_text(grid)}, as all others are."
 
 
-def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys]) -> Iterator[Piece]:
+def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys], *, are_people: bool) -> Iterator[Piece]:
     """Yield the pieces that the first holder makes or adds a column to, the smallest first.
 
     `earlier_rows` are those of all earlier matrices, since one that has none of the new rows can still cut a piece.
@@ -115,10 +131,12 @@ def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys]) -> I
     for keys in earlier_rows:
         before = np.unique(2 * before + np.isin(universe, keys, assume_unique=True), return_inverse=True)[1]
     is_sent = np.isin(universe, new.keys, assume_unique=True)
+    # Each piece that has new rows gets two labels: for its rows that are not sent now, and for those that are.
     after = np.where(np.isin(before, before[is_sent]), 2 * before + is_sent, -1)
     labels, sizes = np.unique(after[after >= 0], return_counts=True)
     for label in labels[np.argsort(sizes, kind="stable")]:
         keys = universe[after == label]
-        piece = Piece(keys, [each for each in holders if each.has(keys[0])])
-        if label ^ 1 in labels or not piece.is_aligned or piece.gains_columns(new):
+        piece = Piece(keys, [each for each in holders if each.has(keys[0])], are_people=are_people)
+        is_cut = np.count_nonzero(labels // 2 == label // 2) > 1
+        if is_cut or not piece.is_aligned or piece.gains_columns(new):
             yield piece

@@ -1,9 +1,10 @@
 """`SentMatrix`: what a site's ledger keeps of a matrix, so that later ones can be compared with it. It has no value."""
 
+import functools
 import hashlib
 import operator
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
 from typing import cast
 
 import numpy as np
@@ -32,9 +33,10 @@ class SentMatrix:
     consortium: str = ""
     batches: tuple[str, ...] = ("",)
     other_people: tuple[str, ...] = ()  # the earlier studies whose people the site said were others
-    roundings: Roundings = field(default_factory=dict)
-    unrounded: tuple[str, ...] = ()  # the variables whose stray digits the pool covered
-    took_cover: bool = False  # whether any site's small cells were left to the pool
+    roundings: Roundings = ()
+    needs_cover: bool = False  # whether this site left small cells or stray digits to the pool
+    took_cover: bool = False  # whether any site did
+    is_empty: bool = False  # whether this site had no row for it
 
 
 @frozen(eq=False)
@@ -49,13 +51,13 @@ class Earlier:
 
 
 def matrix_numbers(
-    rows: SiteRows, schema: Schema, query: Query, batches: tuple[str, ...], roundings: Roundings | None = None
+    rows: SiteRows, schema: Schema, query: Query, batches: tuple[str, ...], roundings: Roundings = ()
 ) -> Numbers:
     return numbers_of(
         rows,
         (schema, query.rows, batches),
         query.transform.columns.features,
-        lambda block, features: with_roundings(block, features, roundings or {}),
+        functools.partial(with_roundings, roundings=roundings),
     )
 
 
@@ -97,8 +99,10 @@ class Summary:
         return np.sort(np.concatenate(self.keys))
 
 
-def sent_matrix(rows: SiteRows, query: Query, summary: Summary) -> SentMatrix:
+def sent_matrix(rows: SiteRows, query: Query, summary: Summary | None) -> SentMatrix:
     """Return the record of a matrix. Rows that repeat by chance, as in a few scores, give no marks."""
+    if summary is None:
+        return SentMatrix(query.columns, np.zeros(0, np.uint64), is_empty=True)
     marks, times = np.unique(summary.lowest, return_counts=True)
     are_telling = (times == 1).sum() >= _NEARLY_ALL * len(summary.lowest)
     return SentMatrix(
@@ -128,22 +132,21 @@ def found_again(matrix: SentMatrix, numbers: Numbers, salt: int) -> Keys | None:
         keyed, everyone = cast("tuple[Summary, Summary]", seen)
         if tuple(keyed.checksums.tolist()) == matrix.checksums:
             return keyed.ordered_keys
-        if everyone.total == matrix.total:
+        if everyone.total == matrix.total and not matrix.roundings:  # whose keys would now be other rows'
             return everyone.ordered_keys
     return None
 
 
-def repeated_rows(numbers: Numbers, now: SentMatrix, others: Sequence[Earlier], salt: int) -> Earlier | None:
-    """Find a matrix of the same columns that is said to be of other people, although its rows are here again."""
-    alike = [then for then in others if then.matrix.marks and set(then.matrix.sources) == set(now.sources)]
-    if not alike:
-        return None
-    marks = np.array([mark for then in alike for mark in then.matrix.marks], dtype=np.uint64)
+def repeated_rows(numbers: Numbers, others: Sequence[Earlier], salt: int) -> Earlier | None:
+    """Find a matrix that is said to be of other people, although its rows are among these on the same columns."""
+    marks = np.array([mark for then in others for mark in then.matrix.marks], dtype=np.uint64)
 
     def look(chunk: Chunk) -> Keys:
         hashes = _row_hashes(numbers, bits_of(chunk.values[:, : numbers.sent]), salt)
         return hashes[np.isin(hashes, marks)]
 
-    seen, times = np.unique(numbers.fold(look, np.append), return_counts=True)
-    once = set(seen[times == 1].tolist())
-    return next((t for t in alike if len(once.intersection(t.matrix.marks)) >= _NEARLY_ALL * len(t.matrix.marks)), None)
+    seen = numbers.fold(look, np.append)
+    once = {mark for mark, times in Counter(() if seen is None else seen.tolist()).items() if times == 1}
+    return next(
+        (t for t in others if len(once.intersection(t.matrix.marks)) >= _NEARLY_ALL * len(t.matrix.marks)), None
+    )

@@ -1,0 +1,153 @@
+"""The default protection: all six rules, for the one matrix that a plan asks of a site."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gramfed_core.array_types import Booleans, Integers
+from gramfed_core.data.schema import Schema
+from gramfed_core.disclosure import combinations, cover, digits
+from gramfed_core.disclosure.differencing import Comparison, Differencing, rounded_otherwise
+from gramfed_core.disclosure.digits import Roundings
+from gramfed_core.disclosure.matrix_rules import Findings, examine
+from gramfed_core.disclosure.numbers import Numbers, SiteRows
+from gramfed_core.disclosure.objections import Objection
+from gramfed_core.disclosure.other_sites import Sites, absent_from, changed_sites, lone_cover
+from gramfed_core.disclosure.policy import Policy, line
+from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, matrix_numbers, sent_matrix
+from gramfed_core.engine.query import Query
+from gramfed_core.errors import DataError
+from gramfed_core.frozen import frozen
+from gramfed_core.names import listed, quoted
+
+
+@frozen(eq=False)
+class MatrixVerdict:
+    """What the six rules say of a matrix."""
+
+    record: SentMatrix  # for the ledger, with the values that must be rounded
+    objections: Sequence[Objection] = ()
+    notices: Sequence[str] = ()
+    # What the site says in a count round. None if it has no row.
+    findings: Findings | None = None
+    gives_cover: bool = True
+    rounded_anyway: Booleans | bool = False  # for each column and grid: whether it takes no cover for stray digits
+
+    @property
+    def needs(self) -> dict[type, bool]:
+        """Whether the site must ask the pool for each of its two checks."""
+        found = self.findings
+        return {
+            cover.Crossings: found is not None and found.has_small_cells,
+            cover.Strays: found is not None and bool((found.strays | self.rounded_anyway).any()),
+        }
+
+    def counts(self, check: cover.Crossings | cover.Strays, policy: Policy) -> Integers:
+        if self.findings is None:
+            return np.zeros(check.length, dtype=np.int64)
+        if isinstance(check, cover.Strays):
+            return check.site_counts(self.findings, self.rounded_anyway, gives_cover=self.gives_cover)
+        return check.site_counts(self.findings, policy, gives_cover=self.gives_cover)
+
+
+class OneMatrix:
+    """A site's rows for one matrix. Each pass over them is made once, when a verdict first needs it."""
+
+    def __init__(self, schema: Schema, query: Query, rows: SiteRows, policy: Policy) -> None:
+        self._schema, self.query, self._rows, self._policy = schema, query, rows, policy
+        self._examined: dict[Roundings, Findings | None] = {}
+        self._compared: dict[int, Comparison] = {}
+
+    def numbers(self, roundings: Roundings = ()) -> Numbers:
+        return matrix_numbers(self._rows, self._schema, self.query, self._rows.batches, roundings)
+
+    def findings(self, roundings: Roundings = ()) -> Findings | None:
+        """Apply rules 1 to 5, with some values rounded. None if the site has no row."""
+        if roundings not in self._examined:
+            self._examined[roundings] = examine(self.numbers(roundings), self._policy, self._rows.salt)
+        return self._examined[roundings]
+
+    @cached_property
+    def _own_objections(self) -> list[Objection]:
+        """Those that neither the pool nor the ledger has a say in."""
+        if (found := self.findings()) is None:
+            return []
+        takes_cover = self._policy.judge != "site" and len(found.numbers.features) <= cover.MOST_COLUMNS
+        return (
+            found.objections
+            or ([] if takes_cover else list(found.small_cells()))
+            or list(combinations.across_entries(found, self._policy))
+            or list(combinations.within_expressions(self._rows, self._schema, self.query, self._policy))
+        )
+
+    def _once_rounded(self, roundings: Roundings) -> list[Objection]:
+        """Apply rules 1 to 3 again, since rounding can make a column rare, or a term impossible."""
+        names = listed(map(quoted, dict.fromkeys(each.name for each in roundings)))
+        start = f"a few values of {names} have more digits than the rest. Once they are rounded,"
+        try:
+            found = self.findings(roundings)
+        except DataError as error:
+            rule, remedy = line("min_count", self._policy.min_count), "Round or correct those values in the data."
+            return [Objection(rule, f"{start} a term cannot be computed. {error}", remedy)]
+        return [replace(each, problem=f"{start} {each.problem}") for each in (found.objections if found else ())]
+
+    def verdict(self, earlier: Sequence[Earlier], sites: Sites, to_round: Booleans | None) -> MatrixVerdict:
+        """Apply all six rules. `to_round` is the pool's word on stray digits, once there is one."""
+        policy, raw = self._policy, self.findings()
+        record = sent_matrix(self._rows, self.query, raw.profile.summary if raw else None)
+        if raw is None or self._own_objections:
+            return MatrixVerdict(record, self._own_objections or list(lone_cover(policy, record, earlier)), (), raw)
+        if len(earlier) not in self._compared:  # the ledger only grows
+            self._compared[len(earlier)] = Differencing(self._rows, policy, record, self._schema, self.query).compare(
+                earlier
+            )
+        compared = self._compared[len(earlier)]
+        if objections := compared.objections or (self._once_rounded(compared.roundings) if compared.roundings else []):
+            return MatrixVerdict(record, objections, (), raw)
+
+        # Rule 6 has said which values must be rounded. The pool may cover any stray digits that are left.
+        found = self.findings(compared.roundings) or raw
+        if strays := found.stray_values():
+            objections = self._once_rounded((*compared.roundings, *strays))
+        uncovered = found.strays & (policy.judge == "site" or (to_round is not None and to_round))
+        more = found.stray_values(uncovered)
+        record = replace(
+            record,
+            other_people=compared.other_people,
+            roundings=(*compared.roundings, *more),
+            needs_cover=found.has_small_cells or len(more) < len(strays),
+        )
+        objections += [rounded_otherwise(policy, record, then) for then in compared.overlapping[: bool(more)]]
+        objections += [*changed_sites(policy, sites, compared.holding_all), *lone_cover(policy, record, earlier)]
+        anyway = digits.cells_of(found.numbers.features, compared.roundings) | (uncovered & (policy.judge == "site"))
+        return MatrixVerdict(
+            record,
+            objections,
+            list(_notices(found, record.roundings, strays if to_round is None else ())),
+            found,
+            # Rows that were summed without one of today's sites cover nothing, since that total takes them out again.
+            not any(absent_from(sites, then.sites) for then in compared.overlapping),
+            anyway,
+        )
+
+
+def _notices(found: Findings, rounded: Roundings, undecided: Roundings) -> Iterator[str]:
+    if small := [each.problem.removesuffix(".") for each in found.small_cells()]:
+        yield (
+            f"Some cells are small at this site: {'; '.join(small[:3])}{'; and more' * (len(small) > 3)}. The matrix "
+            "is sent only if the other sites have enough people in the same cells."
+        )
+    steps = {each.name: (digits.step_text(each.grid), each in rounded) for each in (*undecided, *rounded)}
+    for name, (step, is_certain) in steps.items():
+        start = "They" if is_certain else "Unless other sites have enough such, they"
+        ending = f"are rounded to a multiple of {step}"
+        yield f"A few values of {quoted(name)} have more digits than the rest. {start} {ending}."
+    is_constant = found.profile.low == found.profile.high
+    sent = enumerate(found.numbers.features[: found.numbers.sent])
+    if constant := [quoted(each.name) for place, each in sent if is_constant[place] and digits.is_variable(each)]:
+        yield (
+            f"Notice: {listed(constant)} has one value here. If it is constant within every site, the totals can show "
+            "this site's own number of rows and sums."
+        )
