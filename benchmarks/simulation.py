@@ -174,7 +174,7 @@ def study(seed: int, folder: Path) -> Counter[str]:
         counts["stuck" if not has_ended else "right" if _judge(log, sites, kind, gone) else "wrong"] += 1
     counts["with tags"] += any(read_statement(entry).HasField("total") for entry in log.entries)
     counts["with a count round"] += bool(log.driver and log.driver.counted)
-    counts["with a declined query"] += bool(log.driver and "declined" in str(log.driver.failed))
+    counts["with a declined query"] += bool(log.driver and "could not work out" in str(log.driver.failed))
     counts["with a dropout"] += bool(log.state.absent)
     return counts
 

@@ -10,12 +10,12 @@ import sys
 from pathlib import Path
 
 from lab import Lab
-from support.consortium import Group
+from support.consortium import AUTO, Group
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).absolute()
     with Lab(folder) as lab:
-        group = Group(lab).enrol()
+        group = Group(lab, policy=f'{AUTO}trust = "members"\n').enrol()
         group.answer({"model": {"formula": "x1 ~ x2", "subset": "x3 > 0"}})
         group.put({"model": {"formula": "x1 ~ x9"}})
         group.visit("a")
