@@ -28,7 +28,6 @@ from gramfed_core.plan import parse_plan
 
 # Most of a site's matrices have the same rows, so their keys are stored once, under their hash.
 ROW_KEYS = "row_keys (name TEXT PRIMARY KEY, data BLOB)"
-_LISTS = ("sources", "checksums", "marks", "batches", "other_people")
 
 
 @dataclass
@@ -48,21 +47,23 @@ class SentStudy:
 
 
 def stored_matrices(db: Database, matrices: Mapping[int, SentMatrix]) -> list[dict[str, Any]]:
-    """Store the matrices' keys, within a transaction. Return the rest, for the ledger's entry."""
+    """Store the matrices' keys, within a transaction. Return the rest, for the ledger's entry.
+
+    Hashes are written in hexadecimal, since many readers of JSON would round a number of 64 bits.
+    """
     records = []
     for place, matrix in matrices.items():
         steps = np.diff(matrix.keys, prepend=np.uint64(0)).astype("<u8").tobytes()
         name = hashlib.sha256(steps).hexdigest()
         if not db.query("SELECT 1 FROM row_keys WHERE name = ?", name):
             db.query("INSERT INTO row_keys VALUES (?, ?)", name, zlib.compress(steps, 1))
-        hexadecimal = {key: [f"{each:016x}" for each in getattr(matrix, key)] for key in ("checksums", "marks")}
-        roundings = [(*each[:-1], f"{each.key:016x}") for each in matrix.roundings]
-        records.append(
-            vars(matrix)
-            | hexadecimal
-            | {"roundings": roundings}
-            | {"query": place, "keys": name, "total": f"{matrix.total:016x}"}
-        )
+        hashes = {
+            "checksums": [f"{each:x}" for each in matrix.checksums],
+            "total": f"{matrix.total:x}",
+            "marks": {f"{mark:x}": times for mark, times in matrix.marks.items()},
+            "roundings": [(*each[:-1], f"{each.key:x}") for each in matrix.roundings],
+        }
+        records.append(vars(matrix) | hashes | {"query": place, "keys": name})
     return records
 
 
@@ -80,10 +81,16 @@ def read_keys(db: Database, name: str) -> Keys:
 def read_matrices(records: Sequence[Mapping[str, Any]], keys_named: Callable[[str], Keys]) -> dict[int, SentMatrix]:
     matrices = {}
     for record in records:
-        fields = {**record, **{key: tuple(record[key]) for key in _LISTS}, "keys": keys_named(record["keys"])}
-        fields |= {key: tuple(int(each, 16) for each in record[key]) for key in ("checksums", "marks")}
-        fields["roundings"] = tuple(Rounding._make([*each[:-1], int(each[-1], 16)]) for each in record["roundings"])
-        place, fields["total"] = fields.pop("query"), int(record["total"], 16)
+        fields = {
+            **record,
+            **{key: tuple(record[key]) for key in ("sources", "batches", "other_people")},
+            "keys": keys_named(record["keys"]),
+            "checksums": tuple(int(each, 16) for each in record["checksums"]),
+            "total": int(record["total"], 16),
+            "marks": {int(mark, 16): times for mark, times in record["marks"].items()},
+            "roundings": tuple(Rounding._make([*each[:-1], int(each[-1], 16)]) for each in record["roundings"]),
+        }
+        place = fields.pop("query")
         matrices[place] = SentMatrix(**fields)
     return matrices
 

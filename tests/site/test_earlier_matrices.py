@@ -117,6 +117,16 @@ def test_nor_does_a_fresh_export_with_a_further_column(network):
     network.refuses("these are not new people", export, ["v0", "v1", "v2", "v3"], new_rows=True)
 
 
+def test_coarse_rows_are_known_again_by_their_counts(tmp_path):
+    def coarse(site, rows):
+        return people(site, rows).assign(v0=lambda t: (4 * (t.v0 - site)).round())
+
+    network = Network(tmp_path)
+    network.ask(coarse(0, 200), ["v0", "score"])
+    network.refuses("these are not new people", coarse(0, 201)[::-1], ["v0", "score"], new_rows=True)
+    assert [network.ask(coarse(site, 200), ["v0", "score"], new_rows=True) for site in range(3, 9)] == [200] * 6
+
+
 def test_another_file_needs_identifiers_or_the_site_s_word(network):
     if network.options["id"]:
         assert network.ask(people(5)) == 200

@@ -5,6 +5,7 @@ import hashlib
 import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import field
 from typing import cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, SiteRows, bits
 from gramfed_core.engine.query import Query
 from gramfed_core.frozen import frozen
 
-_MARKS = 32
+_MARKS, _FEWEST_MARKS = 32, 12
 _NEARLY_ALL = 0.9
 
 
@@ -27,9 +28,9 @@ class SentMatrix:
     keys: Keys  # in ascending order
     by_id: bool = False  # whether those are of identifiers, and not of places in a file
     checksums: tuple[int, ...] = ()  # of each column that was sent, with the keys of its rows
-    # Of whole rows, whatever their keys: the sum of all their hashes, and a few of those.
+    # Of whole rows, whatever their keys: the sum of all their hashes, and the lowest of those with their counts.
     total: int = 0
-    marks: tuple[int, ...] = ()
+    marks: Mapping[int, int] = field(default_factory=dict)
     consortium: str = ""
     batches: tuple[str, ...] = ("",)
     other_people: tuple[str, ...] = ()  # the earlier studies whose people the site said were others
@@ -79,7 +80,7 @@ class Summary:
     keys: list[Keys]
     checksums: Keys
     total: int
-    lowest: Keys  # of the rows' hashes
+    marks: Counter[int]
 
     @classmethod
     def of(cls, numbers: Numbers, chunk: Chunk, salt: int, *, by_place: bool = False) -> "Summary":
@@ -88,11 +89,14 @@ class Summary:
             _row_hashes(numbers, bits, salt),
             _checksums(keys.by_place if by_place else keys.current, bits),
         )
-        return cls([keys.current], checksums, int(hashes.sum()), np.sort(hashes)[:_MARKS])
+        marks, times = (each[:_MARKS].tolist() for each in np.unique(hashes, return_counts=True))
+        return cls([keys.current], checksums, int(hashes.sum()), Counter(dict(zip(marks, times, strict=True))))
 
     def __add__(self, other: "Summary") -> "Summary":
-        total, lowest = (self.total + other.total) % 2**64, np.sort(np.append(self.lowest, other.lowest))[:_MARKS]
-        return Summary(self.keys + other.keys, self.checksums + other.checksums, total, lowest)
+        marks = Counter(dict(sorted((self.marks + other.marks).items())[:_MARKS]))
+        return Summary(
+            self.keys + other.keys, self.checksums + other.checksums, (self.total + other.total) % 2**64, marks
+        )
 
     @property
     def ordered_keys(self) -> Keys:
@@ -100,18 +104,16 @@ class Summary:
 
 
 def sent_matrix(rows: SiteRows, query: Query, summary: Summary | None) -> SentMatrix:
-    """Return the record of a matrix. Rows that repeat by chance, as in a few scores, give no marks."""
+    """Return the record of a matrix. With very few distinct rows, other people's could have its marks by chance."""
     if summary is None:
         return SentMatrix(query.columns, np.zeros(0, np.uint64), is_empty=True)
-    marks, times = np.unique(summary.lowest, return_counts=True)
-    are_telling = (times == 1).sum() >= _NEARLY_ALL * len(summary.lowest)
     return SentMatrix(
         query.columns,
         summary.ordered_keys,
         bool(rows.id_column),
         tuple(summary.checksums.tolist()),
         summary.total,
-        tuple(marks[times == 1].tolist()) if are_telling else (),
+        dict(summary.marks) if len(summary.marks) >= _FEWEST_MARKS else {},
         rows.consortium,
         rows.batches,
     )
@@ -146,7 +148,5 @@ def repeated_rows(numbers: Numbers, others: Sequence[Earlier], salt: int) -> Ear
         return hashes[np.isin(hashes, marks)]
 
     seen = numbers.fold(look, np.append)
-    once = {mark for mark, times in Counter(() if seen is None else seen.tolist()).items() if times == 1}
-    return next(
-        (t for t in others if len(once.intersection(t.matrix.marks)) >= _NEARLY_ALL * len(t.matrix.marks)), None
-    )
+    found = Counter(() if seen is None else seen.tolist()).items()
+    return next((t for t in others if len(found & t.matrix.marks.items()) >= _NEARLY_ALL * len(t.matrix.marks)), None)
