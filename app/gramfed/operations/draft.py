@@ -138,7 +138,7 @@ def draft(name: str, profile: Sequence[ColumnProfile]) -> str:
         "",
         '# missing = ["-9"]  # markers of a missing value, beside the usual ones',
         "",
-        "# Categories for models. List the levels of all sites; the first is the reference.",
+        "# Categories for models. List the levels of all sites; the first is the reference. Periods go in time order.",
         "[levels]",
         *(_levels(c) for c in kept if c.name in declared or _may_be_codes(c)),
         "",

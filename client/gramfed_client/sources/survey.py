@@ -20,6 +20,7 @@ from gramfed_client.sources.values.notation import all_plain
 from gramfed_client.sources.values.sentinels import sentinels
 from gramfed_client.sources.values.words import says_no_number, wording
 from gramfed_core.data.codebook import ColumnSpec
+from gramfed_core.data.periods import in_time_order
 from gramfed_core.data.schema import Kind
 from gramfed_core.errors import DataError
 from gramfed_core.names import quoted
@@ -154,7 +155,7 @@ def _described(column: Column, rows: int, values: list[float | str], metadata: M
         rows,
         missing=rows - len(values),
         distinct=len(distinct),
-        values=tuple(map(as_text, ordered)) if len(distinct) <= _LISTED_VALUES else (),
+        values=tuple(in_time_order(map(as_text, ordered))) if len(distinct) <= _LISTED_VALUES else (),
         whole=bool(values) and all(isinstance(value, float) and value.is_integer() for value in values),
         increasing=len(values) > 1 and all(a < b for a, b in pairwise(ranks)),
         label=metadata.label,

@@ -11,12 +11,13 @@ from gramfed_core.array_types import Integers
 from gramfed_core.data.categories import number_of
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import SITE, Block, Feature
+from gramfed_core.data.periods import check_period_order, in_time_order
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.query import ByLevel, ByUnit
 from gramfed_core.engine.question import within_site
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import quoted
+from gramfed_core.names import listed, quoted
 from gramfed_core.settings import toml_key
 
 Labels = Mapping[str, Collection[str]]  # those that a site has in each column of groups
@@ -74,11 +75,14 @@ def periods(name: str, catalogue: Catalogue) -> Group:
             f"`time` names {quoted(name)}, so list all its periods in their order under [levels]: "
             f'{toml_key(name)} = ["2019", "2020", "2021"]'
         )
+    check_period_order(name, catalogue.levels(name))
     return Group.shared(catalogue.vocabulary.named(name))
 
 
 def period_warnings(name: str, catalogue: Catalogue) -> list[str]:
     """Lags count positions under [levels], so periods that are numbers should rise by even steps."""
+    if name and (ordered := in_time_order(catalogue.levels(name))) != list(catalogue.levels(name)):
+        return [f"The periods of {quoted(name)} follow [levels], but the order of time seems to be {listed(ordered)}."]
     numbers = [number for level in catalogue.levels(name) if (number := number_of(level)) is not None] if name else []
     steps = {round(later - earlier, 9) for earlier, later in itertools.pairwise(numbers)}
     if not steps or len(numbers) < len(catalogue.levels(name)) or (len(steps) == 1 and min(steps) > 0):

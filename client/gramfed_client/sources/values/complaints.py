@@ -7,6 +7,7 @@ from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.lookup import value_key
 from gramfed_client.sources.values.markers import missing_advice
 from gramfed_client.sources.values.words import SUMMARY, answer, says_no_number, says_no_value
+from gramfed_core.data.periods import in_time_order
 from gramfed_core.names import code_key, quoted
 from gramfed_core.settings import toml_key, toml_list
 
@@ -47,7 +48,7 @@ def needs_levels(rules: ColumnRules) -> str:
                 found.setdefault(code_key(text), text[:60])
         if len(found) > _LISTED_LEVELS:
             return "If it is a category, the plan must list its levels under [levels]. Otherwise leave it out."
-    levels = sorted(found.values(), key=lambda text: (answer(text) is not False, _rank(text)))
+    levels = in_time_order(sorted(found.values(), key=lambda text: (answer(text) is not False, _rank(text))))
     return (
         "To use it as a category, the plan must list it under [levels], with the levels of all sites and the "
         f"reference first:\n[levels]\n{toml_key(rules.name)} = {toml_list(levels)}"
