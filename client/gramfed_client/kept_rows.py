@@ -60,9 +60,8 @@ class KeptRows:
                         weakref.finalize(self, self._file.close)
                     for array in arrays:
                         np.save(self._file, array)
-                none = np.zeros(0, np.int64)
-                names = (dict.fromkeys(table, none) for table in (rows.codes, rows.groups))
-                self._spilled.append(Rows(np.zeros(0), next(names), next(names), _near(rows)))
+                codes, groups = (dict.fromkeys(table, np.zeros(0, np.int64)) for table in (rows.codes, rows.groups))
+                self._spilled.append(Rows(np.zeros(0), codes, groups, _near(rows), value_labels=rows.value_labels))
             yield rows
 
     def _all(self) -> Iterator[Rows]:
@@ -73,7 +72,7 @@ class KeptRows:
                 with storage_errors(self._folder or Path()):
                     numbers, places = np.load(file), np.load(file)
                     codes, groups = ({name: np.load(file) for name in table} for table in (rows.codes, rows.groups))
-                yield Rows(numbers, codes, groups, rows.where, places=places)
+                yield replace(rows, numbers=numbers, codes=codes, groups=groups, places=places)
 
     def _costly(self, schema: Schema) -> set[str]:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}

@@ -51,6 +51,7 @@ class Converter:
             )
             for name, at in positions.items()
         }
+        self._value_labels = {name: labels for name, each in rules.items() if (labels := each.labels_as_read())}
         self._numeric = [NumericColumn(rules[name], schema.dates.get(name)) for name in schema.numbers]
         self._levels = {name: CategoryColumn(rules[name], declared) for name, declared in schema.levels.items()}
         self._groups, self._group_numbers = {name: GroupColumn(rules[name]) for name in groups}, groups
@@ -100,7 +101,8 @@ class Converter:
             return None
         codes = {name: each.fill_null(MISSING).to_numpy() for name, each in found.items()}
         ids = {name: self._ids(block, name, each, complete & ~absent[name]) for name, each in labels.items()}
-        return Rows(numbers, codes, ids, block.where, places=first_place + np.arange(len(complete))).only(complete)
+        places = first_place + np.arange(len(complete))
+        return Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels).only(complete)
 
     def _ids(self, block: CellBlock, name: str, labels: pl.Series, used: Booleans) -> Integers:
         """Only the rows that are used bring new groups."""

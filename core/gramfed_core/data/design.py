@@ -68,10 +68,12 @@ class Catalogue:
         dates: Mapping[str, Kind] | None = None,
         twins: frozenset[str] = frozenset(),
         dot: Sequence[str] = (),
+        has_subset: bool = False,
     ) -> None:
         """`dot` is what a formula's "." stands for. The rest make the `Vocabulary`."""
         self.vocabulary = Vocabulary(levels, names, derive or {}, dates or {}, twins)
         self._dot = dot
+        self.has_subset = has_subset  # whether the plan selects rows anywhere
         self._features: dict[Feature, Feature] = {}
         self._names = {INTERCEPT}
         self._designs: dict[tuple[str, bool], DesignMatrix] = {}

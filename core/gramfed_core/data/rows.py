@@ -1,7 +1,7 @@
 """A block of a site's rows, as the readers give it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Rows:
     lagged: Mapping[Lag, Floats] = field(default_factory=dict)
     # Each row's place among all that were read, the incomplete ones too. See `SOURCE_SHIFT`.
     places: Integers | None = None
+    # For each column whose codes have labels in the file, as in Stata and SPSS, the label of each code.
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def only(self, chosen: Booleans) -> "Rows":
         return self if chosen.all() else self.taken(np.flatnonzero(chosen))
@@ -41,8 +43,14 @@ class Rows:
         codes, groups = ({name: ids[kept] for name, ids in table.items()} for table in (self.codes, self.groups))
         lagged = {lag: values[kept] for lag, values in self.lagged.items()}
         places = None if self.places is None else self.places[kept]
-        return Rows(
-            self.numbers[kept], codes, groups, lambda row: where(int(kept[row])), self.partition, lagged, places
+        return replace(
+            self,
+            numbers=self.numbers[kept],
+            codes=codes,
+            groups=groups,
+            where=lambda row: where(int(kept[row])),
+            lagged=lagged,
+            places=places,
         )
 
 

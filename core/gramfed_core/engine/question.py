@@ -77,7 +77,15 @@ class Question:
             *(group for each in self.analyses for formula in each.formulas for group in formula.contrasted()),
         ]
         twins = twins_among(groups)
-        new = Catalogue(self.levels, self.columns, derive=self.derive, dates=self.dates, twins=twins, dot=self.columns)
+        new = Catalogue(
+            self.levels,
+            self.columns,
+            derive=self.derive,
+            dates=self.dates,
+            twins=twins,
+            dot=self.columns,
+            has_subset=self.has_subset,
+        )
         new.vocabulary.take_lags_within(each.panel for each in self.analyses if each.panel)
         return new
 

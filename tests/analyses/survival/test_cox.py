@@ -72,7 +72,8 @@ def test_what_cannot_be_estimated():
 
 
 def test_a_status_of_ones_alone_is_flagged():
-    model = cox("Surv(time, coded) ~ x + strata(@site)", subset="coded == 1")
+    assert "no events in the subset" in failure("Surv(time, coded) ~ x + strata(@site)", subset="coded == 1")
+    model = cox(STRATIFIED, ROWS.assign(status=1))
     assert model.events == model.n and "taken as an event" in model.warnings[0]
 
 

@@ -58,6 +58,12 @@ class ColumnRules:
     def label(self, text: str) -> str | None:
         return self._labels.get(text)
 
+    def labels_as_read(self) -> dict[str, str]:
+        """Return the value labels by the code that each is read as, after --recode and without the missing ones."""
+        labels = self.raw.metadata.value_labels
+        recodes = {code: self._recodes.get(code) or self._recodes.get(label) for code, label in labels.items()}
+        return {(recodes[code] or (code, code))[1]: label for code, label in labels.items() if not self.is_marker(code)}
+
     def recoded(self, text: str) -> str | None:
         """What --recode makes of a cell, by its text or its label."""
         found = self._recodes.get(text) or self._recodes.get(self.label(text))

@@ -7,22 +7,20 @@ import numpy as np
 
 from gramfed_core.analyses.levels import level_pieces
 from gramfed_core.array_types import Booleans, Floats, Integers
-from gramfed_core.data.categories import number_of
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.formula import Formula
-from gramfed_core.data.syntax import THE_SITE, Literal, Tree, renamed
+from gramfed_core.data.status_words import check_status_labels, event_level
+from gramfed_core.data.syntax import THE_SITE, Tree, renamed
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.digits import number
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import fold, quoted
+from gramfed_core.names import quoted
 
 CODES = 3  # a status is 0, 1 or 2
 
 _TIED = 2.0**-26  # times that differ by less are one, as in R: they may have been computed in two ways
-_EVENT_WORDS = ("yes", "y", "event", "dead", "died", "death", "deceased", "failed", "failure", "relapse", "relapsed")
-_CENSORED_WORDS = ("no", "n", "none", "censored", "censor", "alive", "living")
 
 
 def is_later(times: Floats) -> Booleans:
@@ -54,21 +52,6 @@ def bound(tree: Tree, catalogue: Catalogue) -> Variable:
     return variable
 
 
-def _event_level(status: Variable) -> int:
-    """Return the level that is the event: the second of two, or the higher if they are numbers."""
-    written = f"Say which level is the event, as in Surv(time, {status} == {Literal.of(status.levels[0])})."
-    if len(status.levels) != 2:
-        raise PlanError(f"the status {quoted(status.name)} has {len(status.levels)} levels, not two. {written}")
-    first, second = map(number_of, status.levels)
-    if first is not None and second is not None:
-        return int(second > first)
-    if fold(status.levels[0]) in _EVENT_WORDS or fold(status.levels[1]) in _CENSORED_WORDS:
-        raise PlanError(
-            f"the second level of a status is the event, which {quoted(status.levels[1])} is not. {written}"
-        )
-    return 1
-
-
 @frozen
 class Coding:
     """Which code of the status is the event."""
@@ -88,6 +71,7 @@ class FollowUp:
     strata: tuple[Variable, ...]  # beside the site
     by_site: bool
     end: float  # of follow-up: the last of the plan's `times`, or infinity
+    has_subset: bool
 
     @classmethod
     def of(cls, formula: Formula, times: tuple[float, ...], catalogue: Catalogue) -> Self:
@@ -97,10 +81,14 @@ class FollowUp:
         if time.levels:
             raise PlanError(f"the time {quoted(time.name)} must be numbers, not a category.")
         strata = tuple(bound(tree, catalogue) for tree in formula.strata if tree != THE_SITE)
-        event_level, end = _event_level(status) if status.levels else 0, float(times[-1]) if times else math.inf
-        return cls(time, status, event_level, strata, THE_SITE in formula.strata, end)
+        event, end = event_level(status) if status.levels else 0, float(times[-1]) if times else math.inf
+        return cls(time, status, event, strata, THE_SITE in formula.strata, end, catalogue.has_subset)
 
     def check(self, block: Block) -> None:
+        if self.status.plain:
+            check_status_labels(
+                self.status, block.rows.value_labels.get(self.status.columns[0], {}), block.rows.where(0)
+            )
         block.require(values_of(self.time, block) >= 0, self.time.name, "is a negative time.")
         block.require(
             np.isin(values_of(self.status, block), (0, 1, 2)),
@@ -144,6 +132,11 @@ class FollowUp:
             raise ModelError(
                 f"The status {quoted(name)} has both 0 and 2. If it tells causes apart, name the event, as in "
                 f"Surv(time, {name} == 2). If the sites code it differently, have them agree, with --recode."
+            )
+        if self.has_subset and not (seen[0] or seen[2]):
+            raise ModelError(
+                f"Every row in the subset has {name} = 1. If the status is coded 1 and 2, there are no events in the "
+                f"subset. Say which code is the event: Surv(time, {name} == 2) or Surv(time, {name} == 1)."
             )
         doubt = (
             f"Every row has {name} = 1, which is taken as an event. If it means censored, write "
