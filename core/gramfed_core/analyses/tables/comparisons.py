@@ -50,7 +50,8 @@ def compare_means(groups: Spreads) -> GroupTest | None:
     from scipy import special
 
     n, mean, variance = groups
-    if len(n) < 2 or n.min() < 2 or not variance.any():
+    variance = np.where(n > 1, variance, 0)  # a group of one row adds nothing to the variance within groups
+    if len(n) < 2 or (len(n) == 2 and n.min() < 2) or not variance.any():
         return None
     if len(n) == 2:
         errors = variance / n
