@@ -75,6 +75,16 @@ def _widths(table: Table) -> list[int]:
         widths.append(_PADDING + _CHARACTER * max(map(len, [*pieces, *title.split(), title[:12]])))
     room = _PAGE[0] - 2 * _MARGIN
     widths[0] = max(min(widths[0] + 300, room - sum(widths[1:])), 1500)
+    if sum(widths) > room:  # cells then wrap between words, and never within a number
+        least = [
+            _PADDING + _CHARACTER * max(len(word) for row in rows for word in (*row[i].split(), "0.000"))
+            for i in range(1, len(heading))
+        ]
+        least = [widths[0], *map(min, least, widths[1:])]
+        if sum(least) < room:
+            share = (room - sum(least)) / (sum(widths) - sum(least))
+            return [int(low + share * (width - low)) for low, width in zip(least, widths, strict=True)]
+        widths = least
     stretch = min(room / sum(widths), 1.5)
     return [int(width * stretch) for width in widths]
 
