@@ -112,13 +112,10 @@ class PreparedData:
             to_round = cast("Strays", check).to_round(counts)
         history = self.earlier.history(past, compares_rows=self.evidence.matrix is not None)
         decision = decide(self.evidence, history, sites, fewest, to_round)
-        if (
-            (losses := self.data.losses())
-            and decision.objections
-            and decision.objections[0].rule.startswith("min_rows")
-        ):
+        if decision.objections and decision.objections[0].rule.startswith("min_rows"):
             first, *others = decision.objections
-            return replace(decision, objections=[replace(first, remedy=f"{first.remedy} {losses}"), *others])
+            remedy = f"{first.remedy} {self.data.why_few_rows()}".strip()
+            return replace(decision, objections=[replace(first, remedy=remedy), *others])
         return decision
 
     def vector(self, driver: Driver, decision: Decision, sites: int, note: Note = lambda _: None) -> bytes:

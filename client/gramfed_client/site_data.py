@@ -76,6 +76,13 @@ class SiteData:
         dropped = f"{read - used:,} dropped as incomplete (missing: {self._missing()})"
         return f"{self.name}: {used:,} of {read:,} rows used, {dropped}.{before}"
 
+    def why_few_rows(self) -> str:
+        """Say what left few rows. Beside a subset, missing values are named only if they cost half of the rows."""
+        if not self._question.has_subset:
+            return self.losses()
+        is_costly = 2 * sum(self.stats.missing.values()) >= self.stats.rows_read
+        return f"Only the rows in the plan's subset count, so widen it. {self.losses() if is_costly else ''}".strip()
+
     def losses(self) -> str:
         """The cause and the way out, if rows were dropped."""
         is_own = self._question.rows == "own"

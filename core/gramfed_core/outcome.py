@@ -18,40 +18,44 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import StudyError
 from gramfed_core.moments.fixed import ONE
 from gramfed_core.moments.moments import Moments
+from gramfed_core.names import listed
 from gramfed_core.result import Result, build_result
 
 _OWN_ROWS = ' With rows = "own" in the plan, each analysis keeps all the rows that it can.'
 _MOST_DROPPED = 0.1
 
 
-def _loses_rows_to_lags(outline: Outline, analysis: Analysis) -> bool:
-    """Those of other analyses."""
-    own = (variable.expression for query in outline.rounds[analysis][0] for variable in query.variables)
-    is_cut = analysis.is_asked and any(test.lags for test in outline.rows[analysis].defined)
-    return is_cut and not any(expression.lags for expression in own)
+def _lacked_for_others(outline: Outline, analysis: Analysis, n: int, flow: Flow) -> list[str]:
+    """Return the columns and expressions that cost an analysis rows although only other analyses read them."""
+    rows = outline.rows[analysis]
+    own = {variable.expression for query in outline.rounds[analysis][0] for variable in query.read} | rows.subsets
+    own |= {outline.catalogue.vocabulary.named(name).expression for name in outline.question.require}
+    columns = {name for each in own for name in each.columns} | set(map(outline.catalogue.spelled, analysis.grouped_by))
+    if flow.rows - n <= max((flow.missing.get(name) or 0 for name in columns), default=0):
+        return []
+    lacking = [name for name, _ in flow.largest_first() if name in rows.present - columns]
+    return lacking + sorted(test.text for test in rows.defined - own)
 
 
 def _dropped_rows(driver: Driver, flow: Flow) -> Iterator[str]:
-    outline, alike = driver.outline, dict[tuple[int, str], list[Analysis]]()
+    """Warn where missing values cost many rows, and wherever an analysis loses rows to another's columns."""
+    outline = driver.outline
+    many, shared = dict[tuple[int, str, bool], list[Analysis]](), dict[str, list[Analysis]]()
     for analysis, estimate in driver.finished.items():
-        n, needed = getattr(estimate, "n", None), outline.rows[analysis].present
-        if isinstance(n, int) and n < (1 - _MOST_DROPPED) * flow.rows and analysis is not outline.joint:
-            costly = Flow(flow.rows, {name: count for name, count in flow.missing.items() if name in needed})
-            most = max(filter(None, costly.missing.values()), default=0)
-            if not outline.rows[analysis].subsets or most > _MOST_DROPPED * flow.rows:  # a subset is meant to drop rows
-                alike.setdefault((n, costly.describe(6)), []).append(analysis)
-    several = (
-        outline.question.rows == "common"
-        and sum(each.is_asked and not each.stands_apart for each in outline.planned) > 1
-    )
-    if several and (static := [each for each in driver.finished if _loses_rows_to_lags(outline, each)]):
-        yield f"The rows that lack another analysis's lag are not in {labels(static)} either.{_OWN_ROWS}"
-    for (n, missing), analyses in alike.items():
-        if missing:
-            yield (
-                f"Only {n:,} of {flow.rows:,} rows are in {labels(analyses)}. Missing values: {missing}."
-                + (_OWN_ROWS if several else "")
-            )
+        n, rows = getattr(estimate, "n", None), outline.rows[analysis]
+        if not isinstance(n, int) or analysis is outline.joint:
+            continue
+        costly = Flow(flow.rows, {name: count for name, count in flow.missing.items() if name in rows.present})
+        lost = max(filter(None, costly.missing.values()), default=0) if rows.subsets else flow.rows - n
+        if lost > _MOST_DROPPED * flow.rows and costly.describe():
+            many.setdefault((n, costly.describe(6), bool(rows.subsets)), []).append(analysis)
+        if analysis.is_asked and (lacked := _lacked_for_others(outline, analysis, n, flow)):
+            shared.setdefault(listed(lacked, 6), []).append(analysis)
+    for (n, missing, is_subset), analyses in many.items():
+        counted = ", after the subset. Missing values before it" if is_subset else ". Missing values"
+        yield f"Only {n:,} of {flow.rows:,} rows are in {labels(analyses)}{counted}: {missing}."
+    for lacked, analyses in shared.items() if outline.question.rows == "common" else ():
+        yield f"Rows that lack what only other analyses use ({lacked}) are left out of {labels(analyses)} too.{_OWN_ROWS}"
 
 
 def _of_parts(whole: Analysis, by_analysis: Mapping[Analysis, Any]) -> dict[Analysis, Any]:
