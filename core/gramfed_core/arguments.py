@@ -91,7 +91,7 @@ def _fault(
     takes = f"It takes {listed(known, 24) or 'no argument'}."
     for name in named:
         if name not in hints:
-            return f"there is no argument {quoted(name)}.{suggestion(name, known, 0.6) or ' ' + takes}"
+            return f"there is no argument {quoted(name)}.{suggestion(name, known) or ' ' + takes}"
     try:
         given = signature.bind(*positional, **named).arguments | dict(named)
     except TypeError as error:

@@ -74,10 +74,41 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def suggestion(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:
-    """A sentence, with a leading space, that offers the nearest known name; empty if none is near."""
-    import difflib
+def _words(name: str) -> list[str]:
+    """Split a name into its words, digits and signs, without the separators between them."""
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]))
+    text = re.sub(r"(?<=[^\W\d])[-_. ]+(?=\w)|(?<=\d)[-_. ]+(?=[^\W\d])", " ", text)
+    return re.findall(r"[^\W\d_]+|\S", text)
 
-    by_fold = {fold(candidate): candidate for candidate in known}
-    near = difflib.get_close_matches(fold(name)[:200], by_fold, n=1, cutoff=cutoff)
-    return f" Did you mean {quoted(by_fold[near[0]])}?" if near else ""
+
+def _is_mistyped(one: str, other: str) -> bool:
+    """Return whether two words differ by a doubled letter, a plural, a swap or, if they are long, by one letter."""
+    if not (one + other).isalpha() or set(one + other) <= set("iv") or one[0] != other[0]:
+        return False  # as in stage II and III, or weight and height
+    if len({re.sub(r"(.)\1", r"\1", re.sub(r"(?<=...)s$", "", word)) for word in (one, other)}) == 1:
+        return True
+    short, long = sorted((one, other), key=len)
+    if len(short) < len(long):
+        return len(long) >= 5 and any(long[:i] + long[i + 1 :] == short for i in range(len(long)))
+    wrong = [i for i in range(len(one)) if one[i] != other[i]]
+    if len(wrong) == 2:
+        return wrong[1] == wrong[0] + 1 and sorted(one) == sorted(other)
+    return len(wrong) == 1 and len(one) >= 5 and one[-1] == other[-1]
+
+
+def is_misspelling(typed: str, known: str) -> bool:
+    """Return whether two names differ only by case, separators or one slip of the keyboard, and never in a digit."""
+    ours, theirs = _words(typed), _words(known)
+    if "".join(ours) == "".join(theirs):
+        return True
+    differing = [pair for pair in zip(ours, theirs, strict=False) if pair[0] != pair[1]]
+    return len(ours) == len(theirs) and len(differing) == 1 and _is_mistyped(*differing[0])
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean …?" if the name misspells exactly one known name, and otherwise nothing.
+
+    A name that is merely similar, as "logit" is to "log", would change the analysis, so it is never offered.
+    """
+    meant = {candidate for candidate in known if is_misspelling(name, candidate)}
+    return f" Did you mean {quoted(meant.pop())}?" if len(meant) == 1 else ""

@@ -110,7 +110,7 @@ def test_any_wrong_argument_is_a_gramfed_error(name):
     [
         (lambda: gramfed.local([ROWS], decimals="comma"), r'local\(\): there is no argument "decimals".*"decimal"\?'),
         (lambda: gramfed.local([ROWS], plans={}), 'Did you mean "plan"'),
-        (lambda: gramfed.contribute(ROWS, "a.invite", hom="x"), 'Did you mean "home"'),
+        (lambda: gramfed.contribute(ROWS, "a.invite", hoem="x"), 'Did you mean "home"'),
         (lambda: gramfed.cov(ROWS, precison="exact"), 'Did you mean "precision"'),
         (lambda: gramfed.cov(ROWS, ddof=0), "It takes X, precision, kernel"),
         (lambda: gramfed.cov(ROWS, precision="exakt"), 'auto, exact, fast, not "exakt". Did you mean "exact"'),

@@ -149,7 +149,7 @@ def _places(model: Model, name: str) -> list[int]:
 
     found = [name] if name in known else [each for each in known if form(each) == form(name)]
     if len(found) != 1:
-        hint = suggestion(name, known, 0.6)
+        hint = suggestion(name, known)
         raise ArgumentError(
             f"{quoted(name)} is not a term of the model.{hint} A hypothesis is {_FORMS}: {listed(model.terms)}. "
             "A reference level has no coefficient, since it counts as 0."

@@ -3,7 +3,6 @@
 These are only suggestions. Nothing is read by them until a person has saved them as settings.
 """
 
-import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +17,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import code_key, fold, quoted
+from gramfed_core.names import code_key, fold, is_misspelling, quoted
 
 MISSING = "NA"  # as a recode spells it
 _LIKELY = 0.55
@@ -87,7 +86,8 @@ def _words(name: str) -> list[str]:
 def _likeness(wanted: str, local: str) -> float:
     """Of two names, from 0 to 1."""
     ours, theirs = _words(wanted), _words(local)
-    if not (ours and theirs):
+    numbers = [re.findall("[0-9]+", name) for name in (wanted, local)]
+    if not (ours and theirs) or (all(numbers) and numbers[0] != numbers[1]):
         return 0.0
     joined = "".join(ours)
     if joined == "".join(theirs):
@@ -102,8 +102,7 @@ def _likeness(wanted: str, local: str) -> float:
         return 0.7 + shortness
     if all(len(word) > 3 and any(other.startswith(word[:5]) for other in theirs) for word in ours):
         return 0.65 + shortness
-    ratio = difflib.SequenceMatcher(None, joined, "".join(theirs)[:200]).ratio()
-    return 0.7 * ratio
+    return 0.6 * is_misspelling(wanted, local)
 
 
 def _fit(wanted: Wanted, column: ColumnProfile) -> float:
@@ -196,6 +195,4 @@ def _may_mean(text: str, level: str) -> bool:
         return True
     if len(words) == 2 and words[0] == level and words[1].isalpha() and level not in ("yes", "no"):
         return True
-    # The start must agree, or "inactive" would pass for "active".
-    is_slip = text[:2] == level[:2] and difflib.SequenceMatcher(None, text, level).ratio() >= 0.85
-    return text.isalpha() and (level.startswith(text) or is_slip)
+    return text.isalpha() and (level.startswith(text) or is_misspelling(text, level))

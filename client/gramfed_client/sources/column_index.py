@@ -110,6 +110,7 @@ def check_flags(readers: Sequence[Reader], options: ReadOptions) -> None:
         for name in names:
             if fold(name) not in keys:
                 hint = f" Repeat {option} for each column." if "," in name else suggestion(name, known)
+                hint = hint or f" The columns are: {listed(filter(None, known))}."
                 raise DataError(f"{option} names {quoted(name)}, which is no column.{hint}")
     if len({(fold(a), fold(b)) for a, b in options.rename}) > len(set(map(fold, old))):
         raise DataError("--rename gives one column two names. Keep one of them.")

@@ -182,7 +182,7 @@ def check_functions(tree: Tree, also: str = "") -> None:
         return
     if isinstance(tree, Call) and tree.function not in (*_FUNCTIONS, *_BASES, "c", "seq", *"(!+-", also):
         name, known = tree.function, [*_FUNCTIONS, "poly", "ns"]
-        hint = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known, cutoff=0.85)
+        hint = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known)
         raise PlanError(
             f"{quoted(name)} is not a function that is supported here.{hint or f' There are {listed(known, 40)}.'}"
         )

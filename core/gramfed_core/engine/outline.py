@@ -1,5 +1,6 @@
 """`Outline`: every query that a question can give, known before any row is read."""
 
+import difflib
 import functools
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ from gramfed_core.engine.reading import schema_of
 from gramfed_core.engine.timeline import following, placed
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import PlanError
-from gramfed_core.names import quoted, suggestion
+from gramfed_core.names import fold, quoted, suggestion
 
 
 class Outline:
@@ -176,11 +177,11 @@ class Outline:
         used = {*self.schema.columns, *question.derive}
         named = {"[levels]": question.levels if question.analyses else {}, "[column]": question.codebook}
         return [
-            f"{table} names {quoted(name)}, which the plan does not use.{hint}"
+            f"{table} names {quoted(name)}, which the plan does not use.{suggestion(name, self.schema.numbers)}"
             for table, names in named.items()
             for name in names
             if self.catalogue.vocabulary.known_as(name) not in used
-            and (hint := suggestion(name, self.schema.numbers, cutoff=0.7))
+            and difflib.get_close_matches(fold(name), list(map(fold, self.schema.numbers)), cutoff=0.7)
         ]
 
 
