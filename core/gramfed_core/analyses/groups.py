@@ -81,11 +81,12 @@ def periods(name: str, catalogue: Catalogue) -> Group:
 
 def period_warnings(name: str, catalogue: Catalogue) -> list[str]:
     """Lags count positions under [levels], so periods that are numbers should rise by even steps."""
-    if name and (ordered := in_time_order(catalogue.levels(name))) != list(catalogue.levels(name)):
+    periods = list(catalogue.levels(name)) if name else []
+    if None in map(number_of, periods) and (ordered := in_time_order(periods)) != periods:
         return [f"The periods of {quoted(name)} follow [levels], but the order of time seems to be {listed(ordered)}."]
-    numbers = [number for level in catalogue.levels(name) if (number := number_of(level)) is not None] if name else []
+    numbers = [number for level in periods if (number := number_of(level)) is not None]
     steps = {round(later - earlier, 9) for earlier, later in itertools.pairwise(numbers)}
-    if not steps or len(numbers) < len(catalogue.levels(name)) or (len(steps) == 1 and min(steps) > 0):
+    if not steps or len(numbers) < len(periods) or (len(steps) == 1 and min(steps) > 0):
         return []
     return [
         f"The periods of {quoted(name)} do not rise by even steps. Each is taken to follow the one before it under "
