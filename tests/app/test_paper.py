@@ -5,6 +5,8 @@ import io
 import re
 import shutil
 import subprocess
+import sys
+import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 from xml.etree import ElementTree
@@ -301,3 +303,21 @@ def test_a_table_is_captioned_by_its_own_name():
     tables = [{"name": "adverse_events", "columns": ["died"], "by": "arm"}, {"columns": ["x"]}]
     page = contents(local(table=tables))["report.html"].decode()
     assert re.findall(r"<b>Table \d\.</b> ([^<]*)", page) == ["Adverse events by arm", "Characteristics"]
+
+
+def test_the_publication_is_the_same_on_windows_and_on_another_day(trial, files, monkeypatch):
+    monkeypatch.setattr("zipfile.sys", SimpleNamespace(platform="win32"))
+    assert contents(trial)["publication.zip"] == files["publication.zip"]
+    with zipfile.ZipFile(io.BytesIO(files["tables.xlsx"])) as book:
+        assert set(re.findall(rb"(\d{4})-\d\d-\d\dT", book.read("docProps/core.xml"))) == {b"1980"}
+
+
+def test_a_study_with_no_small_count_does_not_import_scipy(tmp_path):
+    patients(0).to_csv(tmp_path / "a.csv", index=False)
+    script = """
+import dataclasses, sys, gramfed
+from gramfed.operations.result_files import contents
+contents(dataclasses.replace(gramfed.local("a.csv", {"columns": ["x", "y"]}), min_count=3, min_rows=10))
+assert "scipy" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=100)

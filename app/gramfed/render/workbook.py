@@ -7,9 +7,11 @@ import datetime
 import functools
 import io
 import math
+import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 
+from gramfed.render.archive import zipped
 from gramfed.render.csv_files import MODEL_HEADING, model_rows, plain_number
 from gramfed.render.paper import Chapter, Drawing, Exhibit
 from gramfed_core.engine.display import Table
@@ -64,7 +66,9 @@ def _number_sheets(result: Result) -> Iterator[_Sheet]:
 
 def tables_workbook(result: Result, chapters: Sequence[Chapter]) -> bytes:
     """Write the report's tables, rounded as it shows them."""
-    return _workbook(list(_report_sheets(result, chapters)) or [("notes", [["No table"]], _warnings(result))])
+    sheets = list(_report_sheets(result, chapters)) or [("notes", [["No table"]], _warnings(result))]
+    with zipfile.ZipFile(io.BytesIO(_workbook(sheets))) as book:  # its headers name the system that packed it
+        return zipped({name: book.read(name) for name in book.namelist()})
 
 
 def numbers_workbook(result: Result) -> bytes:
