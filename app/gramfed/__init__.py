@@ -6,21 +6,18 @@ These names are the whole public face. Each is loaded on first use, so that a co
 import importlib
 from typing import TYPE_CHECKING
 
-import gramfed.extensions  # noqa: F401 (for its effect)
-
 if TYPE_CHECKING:
     from gramfed.api import contribute, local
     from gramfed.network import connect
-    from gramfed.operations.batches import analyze
-    from gramfed.operations.result_files import load
+    from gramfed.notebook.estimates import PublicModel as Model
+    from gramfed.notebook.matrices import PublicAccumulator as Accumulator
+    from gramfed.notebook.matrices import PublicMoments as Moments
+    from gramfed.notebook.matrices import bariance, cov, score_covariance
+    from gramfed.notebook.results import PublicResult as Result
+    from gramfed.notebook.results import analyze, load
     from gramfed_core.analyses.bootstrap import bootstrap
     from gramfed_core.analyses.panels.fixed_effects import within_covariance
-    from gramfed_core.analyses.results.model import Model
     from gramfed_core.errors import GramfedError, WaitingError
-    from gramfed_core.moments.accumulator import Accumulator
-    from gramfed_core.moments.direct import bariance, cov, score_covariance
-    from gramfed_core.moments.moments import Moments
-    from gramfed_core.result import Result
 
     __version__: str
 
@@ -43,22 +40,23 @@ __all__ = [
     "within_covariance",
 ]
 
+# The module of each name, and after a colon what it is called there, if that differs.
 _MODULES = {
-    "Accumulator": "gramfed_core.moments.accumulator",
+    "Accumulator": "gramfed.notebook.matrices:PublicAccumulator",
     "GramfedError": "gramfed_core.errors",
-    "Model": "gramfed_core.analyses.results.model",
-    "Moments": "gramfed_core.moments.moments",
-    "Result": "gramfed_core.result",
+    "Model": "gramfed.notebook.estimates:PublicModel",
+    "Moments": "gramfed.notebook.matrices:PublicMoments",
+    "Result": "gramfed.notebook.results:PublicResult",
     "WaitingError": "gramfed_core.errors",
-    "analyze": "gramfed.operations.batches",
-    "bariance": "gramfed_core.moments.direct",
+    "analyze": "gramfed.notebook.results",
+    "bariance": "gramfed.notebook.matrices",
     "bootstrap": "gramfed_core.analyses.bootstrap",
     "connect": "gramfed.network",
     "contribute": "gramfed.api",
-    "cov": "gramfed_core.moments.direct",
-    "load": "gramfed.operations.result_files",
+    "cov": "gramfed.notebook.matrices",
+    "load": "gramfed.notebook.results",
     "local": "gramfed.api",
-    "score_covariance": "gramfed_core.moments.direct",
+    "score_covariance": "gramfed.notebook.matrices",
     "within_covariance": "gramfed_core.analyses.panels.fixed_effects",
 }
 
@@ -69,7 +67,8 @@ if not TYPE_CHECKING:
             return importlib.import_module("importlib.metadata").version("gramfed")
         if name not in _MODULES:
             raise AttributeError(f"module 'gramfed' has no attribute {name!r}")
-        return globals().setdefault(name, getattr(importlib.import_module(_MODULES[name]), name))
+        module, _, own_name = _MODULES[name].partition(":")
+        return globals().setdefault(name, getattr(importlib.import_module(module), own_name or name))
 
 
 def __dir__() -> list[str]:

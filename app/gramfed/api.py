@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gramfed.notebook.results import PublicResult, public_result
 from gramfed.operations.client import ClientOptions, take_part
 from gramfed.operations.inputs import as_plan, as_sites, as_sources
 from gramfed.operations.local import run_plan, stores_of
@@ -16,7 +17,6 @@ from gramfed.render.progress import Narrator
 from gramfed_core.arguments import exported_with, shown
 from gramfed_core.errors import ArgumentError
 from gramfed_core.invitation import read_invitation
-from gramfed_core.result import Result
 
 _PathLike = str | os.PathLike[str]
 
@@ -29,7 +29,7 @@ def local(
     policy: _PathLike | None = None,
     trust: str | None = None,
     **reading: Any,
-) -> Result:
+) -> PublicResult:
     """Run a plan on tables that the caller holds: a list of the sites' data, or a dictionary of it by name.
 
     A site's data is a path, a table or a list of them. The plan is a path, TOML text, or a dictionary with a
@@ -40,7 +40,7 @@ def local(
     _check_trust("local", trust)
     rules = rehearsal_policy(None if policy is None else Path(policy), trust, logging.getLogger("gramfed").warning)
     names, sites = as_sites(data)
-    return run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules)
+    return public_result(run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules))
 
 
 def _check_trust(function: str, trust: object) -> None:
@@ -69,7 +69,7 @@ def contribute(
     trust: str | None = None,
     new_rows: bool = False,
     **reading: Any,
-) -> Result:
+) -> PublicResult:
     """Take part in a study, as `gramfed client` does, and return its result.
 
     `data` is a path, a data frame, an array, a Dask frame or array, or a list of them. With `wait=False` it does
@@ -93,4 +93,4 @@ def contribute(
         trust=trust,
         new_rows=new_rows,
     )
-    return take_part(client, lambda: store_of(sources, options, None, remote=False), Narrator())
+    return public_result(take_part(client, lambda: store_of(sources, options, None, remote=False), Narrator()))

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+from gramfed.notebook.results import public_result
 from gramfed.operations import asking
 from gramfed.operations.client import ClientOptions
 from gramfed.operations.inputs import plan_table
@@ -75,7 +76,7 @@ class Network:
 
         With `wait=False` it raises `WaitingError` while the question is open. The same call then continues it.
         """
-        return asking.ask(self._analyst, *plan_table(plan), batch, wait=wait, fresh=fresh)
+        return public_result(asking.ask(self._analyst, *plan_table(plan), batch, wait=wait, fresh=fresh))
 
     def cov(
         self,
@@ -162,7 +163,7 @@ class Network:
 
     def fetch(self, question: str, *, wait: bool = True) -> Result:
         """The answer to an earlier question, by its id or the start of that."""
-        return self._analyst.fetch(question, wait=wait)
+        return public_result(self._analyst.fetch(question, wait=wait))
 
     def cancel(self, question: str) -> str:
         """End an open question. Returns its state, which is "cancelled" unless it had closed."""

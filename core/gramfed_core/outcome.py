@@ -14,6 +14,7 @@ from gramfed_core.engine.analysis import Analysis, labels, whole_of
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.flow import Flow
+from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import StudyError
 from gramfed_core.moments.fixed import ONE
@@ -86,7 +87,11 @@ def result_of(
         for analysis in question.analyses
         if analysis in finished
     }
-    done = {analysis: without_small_groups(each, min_count) for analysis, each in done.items()}
+    codebook = Labels(about.get("plan"))
+    done = {
+        analysis: without_small_groups(each.with_labelled_warnings(codebook), min_count)
+        for analysis, each in done.items()
+    }
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
     if not any(whole_of(analysis) is analysis for analysis in finished):
         raise StudyError(" ".join(["The study has no result.", *failures]))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gramfed_core import extensions
 from gramfed_core.analyses import describe, registry
 from gramfed_core.analyses.describe import PCA
 from gramfed_core.analyses.results.bootstrap_intervals import Bootstrap
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.analyses.results.model_families import model_from_json
 from gramfed_core.analyses.results.origin import Origin
 from gramfed_core.analyses.results.shrunken import Shrinkage
 from gramfed_core.analyses.results.study_facts import covariance_facts, flow_facts
@@ -23,7 +23,6 @@ from gramfed_core.engine.facts import Statement
 from gramfed_core.engine.flow import Flow
 from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.record import from_json
-from gramfed_core.extensions import Lent
 from gramfed_core.moments.correlation import correlation_of, partial_correlation
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, printable
@@ -83,8 +82,6 @@ class Result:
     # The estimates of any further kind of analysis, by its section and then by name. Each section is a key
     # of result.json and an attribute.
     sections: dict[str, dict[str, Estimate]] = field(default_factory=dict, metadata={"json": "inline"})
-
-    tidy, frame, save = Lent(), Lent(), Lent()
 
     def __post_init__(self) -> None:
         origin = Origin(self.moments, self.levels, self.dates, self.plan, self.sites, self.study_id, self.remedies)
@@ -150,9 +147,6 @@ class Result:
     def __repr__(self) -> str:
         return text(self.parts())
 
-    def _repr_html_(self) -> str:
-        return extensions.html(self)
-
 
 def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
     sections = {
@@ -160,7 +154,8 @@ def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
         for entry in registry.ANALYSES
         if entry.section in values and entry.section not in Result.__dataclass_fields__
     }
-    return from_json(Result, values, moments=moments, sections=sections)
+    models = {name: model_from_json(item) for name, item in values.get("models", {}).items()}
+    return from_json(Result, values, models=models, moments=moments, sections=sections)
 
 
 def build_result(shown: Moments, warnings: list[str], *, pca_correlation: bool = False, **rest: Any) -> Result:

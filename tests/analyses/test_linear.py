@@ -152,7 +152,9 @@ def test_a_wide_model_with_a_collinear_term_needs_no_decimals(noise, monkeypatch
     rows = random.normal(size=(200, 105)).round(3)
     rows[:, 50] = rows[:, 3] + rows[:, 5] + noise * random.normal(size=200)
     moments, eliminate = Moments.of(rows, precision="exact"), Tableau.eliminate
-    expected = solve(moments, True, paired=False)
+    with monkeypatch.context() as in_decimals:
+        in_decimals.setattr("gramfed_core.moments.solve._DECIMAL_TERMS", 1_000)
+        expected = solve(moments, True)
 
     def in_floats_only(self, j, column):
         assert column.dtype == np.float64

@@ -18,6 +18,7 @@ import gramfed
 from gramfed.cli import gramfed as group
 from gramfed_client.policy_file import read_policy
 from gramfed_core import plan
+from gramfed_core.analyses.results import model_families
 from gramfed_core.analyses.registry import ANALYSES, policy_kinds
 from gramfed_core.disclosure.policy import Policy
 from support.data import HOSPITALS, ROOT
@@ -112,7 +113,9 @@ def test_a_word_in_prose_or_inside_another_name_documents_nothing():
 
 def test_the_reference_pages_name_everything():
     flags = {flag for command in group.commands.values() for p in command.params for flag in p.opts if flag[0] == "-"}
-    fields = [field for kind in (gramfed.Result, gramfed.Model) for field in dataclasses.fields(kind)]
+    families = [kind for kind in vars(model_families).values() if dataclasses.is_dataclass(kind)]
+    kinds = [gramfed.Result, *(kind for kind in families if issubclass(kind, model_families.Model))]
+    fields = [field for kind in kinds for field in dataclasses.fields(kind)]
     expected = {
         "commands": flags,
         "plan": {*plan.keys(), *(key for entry in ANALYSES for key in entry.kind.plan_keys())},

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gramfed.notebook.fitted import Fitted, require_errors
 from gramfed.notebook.frames import data_frame, labels
@@ -39,6 +38,8 @@ class JointTest:
 
     @property
     def p(self) -> float:
+        from scipy import special
+
         if self.df_denominator is None:
             return float(special.chdtrc(self.df, self.chisq))
         return float(special.fdtrc(self.df, self.df_denominator, self.statistic))

@@ -3,7 +3,6 @@
 import numbers
 
 import numpy as np
-from scipy import special
 
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.arguments import shown
@@ -17,6 +16,8 @@ LOST = "Centre the columns before taking powers or products, and fit the model a
 
 def reach(model: Model, level: float) -> float:
     """How many standard errors an interval reaches to either side."""
+    from scipy import special
+
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ArgumentError(f"level must be a number between 0 and 1, such as 0.95, not {shown(level)}.")
     upper = (1 + float(level)) / 2
@@ -35,6 +36,8 @@ def coefficient_columns(
     model: Model, estimate: Floats, se: Floats, level: float, dfs: Floats | None = None
 ) -> dict[str, Floats]:
     """Under the names that models.csv has. `dfs` gives each its own degrees of freedom."""
+    from scipy import special
+
     df, width = model.df if dfs is None else dfs, reach(model, level)
     width = width if dfs is None else special.stdtrit(dfs, (1 + level) / 2)
     low, high = estimate - width * se, estimate + width * se

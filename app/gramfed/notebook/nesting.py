@@ -8,7 +8,6 @@ from gramfed.notebook.fitted import Fitted
 from gramfed.notebook.hypotheses import JointTest
 from gramfed_core.analyses.results import model_words
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.survival.cox import Cox
 from gramfed_core.arguments import exported, shown
 from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import Feature
@@ -72,6 +71,8 @@ def _check_likelihood(fitted: Fitted) -> None:
 
 def _risk_sets(fitted: Fitted) -> object:
     """What decides who is compared with whom, in a Cox model."""
+    from gramfed_core.analyses.survival.cox import Cox
+
     method, baseline = fitted.method, fitted.model.baseline
     if not (isinstance(method, Cox) and baseline):
         return None

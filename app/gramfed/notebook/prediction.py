@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gramfed.notebook.fitted import Fitted, require_errors
 from gramfed.notebook.frames import data_frame
@@ -26,7 +25,7 @@ from gramfed_core.names import fold, quoted
 # By link, the derivative of the mean in the linear predictor.
 _SLOPES: dict[str, Callable[[Floats], Floats]] = {
     "identity": np.ones_like,
-    "logit": lambda eta: special.expit(eta) * special.expit(-eta),
+    "logit": lambda eta: np.exp(-abs(eta)) / (1 + np.exp(-abs(eta))) ** 2,
     "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
     "log": np.exp,
 }

@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from gramfed.notebook.fitted import Fitted, require_errors
 from gramfed.notebook.frames import data_frame, labels
@@ -23,6 +22,8 @@ def anova(self: Model, *, library: str | None = None) -> Any:
 
     It uses the model's own errors. The statistic is F if there is `df_denominator`, and otherwise χ².
     """
+    from scipy import linalg
+
     require_errors(self)
     fitted = Fitted(self)
     terms, multiples, variances = fitted.terms(), fitted.aliases(), np.diag(fitted.vcov)

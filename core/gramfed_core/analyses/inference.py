@@ -10,6 +10,7 @@ from gramfed_core.analyses.describe import Z_975
 from gramfed_core.analyses.groups import period_warnings
 from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.analyses.results.model_families import new_model
 from gramfed_core.analyses.specification import Method
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
@@ -142,7 +143,7 @@ def tabulate(
         warnings = [*warnings, f"With only {clusters} clusters, clustered errors tend to be too small."]
     df_model = figures.pop("df_model", len(estimated) - constant)
     groups = {plan.unit: method.unit, **dict(zip(plan.clustered_by, method.clusters, strict=True))}
-    return Model(
+    return new_model(
         name=plan.name,
         formula=plan.formula,
         family=plan.family,

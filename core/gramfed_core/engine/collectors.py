@@ -23,8 +23,12 @@ class Collector(ABC):
     """Learns something from the blocks of one row set."""
 
     row_set = RowSet()
-    needs_order = False  # whether it must see all rows in their order, and so takes a cluster's to one worker
-    at_once = False  # whether it must see them in one block, which takes memory for all
+    at_once = False  # whether it must see all rows in one block, which takes memory for all
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether it must see all rows in their order, and so takes a cluster's rows to one worker."""
+        return self.at_once
 
     @abstractmethod
     def add(self, block: Block) -> None: ...
@@ -135,7 +139,10 @@ class Rewriting(Collector):
 
     def __init__(self, change: Callable[[Rows, Schema], Rows], collectors: Sequence[Collector]) -> None:
         self._change, self.inner = change, Dispatcher(collectors)
-        self.needs_order = any(collector.needs_order for collector in collectors)
+
+    @property
+    def needs_order(self) -> bool:
+        return any(collector.needs_order for collector in self.inner.collectors)
 
     def add(self, block: Block) -> None:
         self.inner.add(self._change(block.rows, block.schema), block.schema)

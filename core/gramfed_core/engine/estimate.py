@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar, Self
 
-from gramfed_core import extensions
 from gramfed_core.engine.display import Part, Plot, text
 from gramfed_core.engine.facts import Place, Statement
 from gramfed_core.engine.labels import Labels
@@ -18,6 +17,8 @@ class Estimate(ABC):
     # The fields that pass through BLAS or a special function. Their last bits differ between processors,
     # so `verify` holds them to 7 digits, and all others to the bit.
     rounded: ClassVar[frozenset[str]] = frozenset()
+    # Keys that it has no field for and that result.json still holds, each with its value.
+    absent_keys: ClassVar[Mapping[str, object]] = {}
     labels = Labels()  # the plan's, once the estimate is in a result
     hidden: frozenset[Place] = frozenset()  # the places that were blanked, in a copy for publication
 
@@ -30,6 +31,10 @@ class Estimate(ABC):
         own = copy.copy(self)
         vars(own)["labels"] = labels
         return own
+
+    def with_labelled_warnings(self, labels: Labels) -> Self:
+        """Return it with the codebook's labels in its warnings, in place of names that no reader knows."""
+        return self
 
     @property
     def analysed(self) -> int | None:
@@ -69,6 +74,3 @@ class Estimate(ABC):
 
     def __repr__(self) -> str:
         return text(self.parts())
-
-    def _repr_html_(self) -> str:
-        return extensions.html(self)

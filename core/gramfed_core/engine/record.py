@@ -23,7 +23,7 @@ def _fields(record: Any) -> dict[str, Any]:
     for field in dataclasses.fields(record):
         if written := field.metadata.get("json", True):
             plain |= getattr(record, field.name) if written == "inline" else {field.name: getattr(record, field.name)}
-    return plain
+    return plain | {key: value for key, value in getattr(type(record), "absent_keys", {}).items() if key not in plain}
 
 
 def json_pieces(value: Any) -> Iterator[bytes]:
@@ -57,7 +57,7 @@ def to_json(value: Any) -> bytes:
 def from_json(kind: type[_T], value: Any, **given: Any) -> _T:
     """Keys that this release does not know are passed over, so that results may gain keys."""
     hints = typing.get_type_hints(kind)
-    known = {name: _convert(hints[name], item) for name, item in value.items() if name in hints}
+    known = {name: _convert(hints[name], item) for name, item in value.items() if name in hints and name not in given}
     return kind(**(known | given))
 
 

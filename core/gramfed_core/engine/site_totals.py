@@ -38,7 +38,7 @@ class SiteTotals(Collector):
 
     def __init__(self, query: Query, facts: SiteFacts, dealt: GroupAssignment | None, precision: str) -> None:
         self.query, self.row_set = query, query.rows
-        self.needs_order = self.at_once = query.transform.at_once or query.completion is not None
+        self.at_once = query.transform.at_once or query.completion is not None
         self._facts, self._dealt, self._precision = facts, dealt, precision
         self._units = GroupSums(query.transform.width) if isinstance(query.grouping, ByUnit) else None
         self._counts = np.zeros(query.width, dtype=np.int64) if query.shape is Shape.COUNTS else None

@@ -8,25 +8,21 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 
-from gramfed_core import extensions
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError, ProtocolError
 from gramfed_core.moments import fixed, packed, saved
-from gramfed_core.moments.arrays import as_table, is_dask
+from gramfed_core.moments.arrays import as_table
 from gramfed_core.moments.correlation import correlation_of, partial_correlation
 from gramfed_core.moments.fixed import ONE, Fixed
 from gramfed_core.moments.packed import Packed
 from gramfed_core.moments.running import RunningSums
 from gramfed_core.names import fold, listed
 from gramfed_core.storage import Piece, write_atomically
-
-if TYPE_CHECKING:
-    from gramfed_core.analyses.results.model import Model
 
 # A centred sum of squares below 2⁻²³⁰ is the format's own rounding of a constant column. No real spread is
 # lost with it: data whose sum of squares is below 2⁻²⁰⁴ is refused.
@@ -54,21 +50,23 @@ class Moments:
     _rounded: Mapping[_Part, int] | None = None
 
     @classmethod
-    def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Moments:
+    def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Self:
         """The moments of an array or data frame whose rows are observations."""
-        if is_dask(X):
-            total: Moments = extensions.dask_moments(X, weights, precision, "syrk")
-            return total
         rows, names = as_table(X)
         return cls(*RunningSums(names, precision=precision).update(rows, weights)._cells())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Moments:
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         columns, vector = saved.read(Path(path))
         try:
-            return from_bytes(columns, vector)
+            return cls._like(from_bytes(columns, vector))
         except ProtocolError:
             raise saved.damaged(Path(path)) from None
+
+    @classmethod
+    def _like(cls, other: Moments) -> Self:
+        """Return the same sums as an instance of this class."""
+        return cls(other.columns, other.n, other._cells, other.exact, other._rounded)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_atomically(Path(path), saved.content(self.columns, self._pieces))
@@ -112,7 +110,7 @@ class Moments:
         for part, times in other._parts.items():
             parts[part] = parts.get(part, 0) + sign * times
         rounded = {part: times for part, times in parts.items() if times}
-        return Moments(self.columns, self.n + sign * other.n, cells, self.exact and other.exact, rounded)
+        return type(self)(self.columns, self.n + sign * other.n, cells, self.exact and other.exact, rounded)
 
     def _aligned(self, other: Moments) -> Fixed:
         if other.columns == self.columns:
@@ -145,12 +143,6 @@ class Moments:
     def partial_correlation(self) -> Floats:
         """The correlation of each pair given all other columns; NaN throughout if the columns are collinear."""
         return partial_correlation(self.correlation())
-
-    def ols(self, formula: str) -> Model:
-        """Least squares on these columns, with classical errors; weighted if the moments are."""
-        from gramfed_core.analyses.refit import from_moments  # the one import that runs upward
-
-        return from_moments(self, formula, {})
 
     @property
     def _pieces(self) -> list[Piece]:

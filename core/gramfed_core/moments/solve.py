@@ -65,12 +65,8 @@ def solve(
     centre: Floats | None = None,
     source: Moments | None = None,
     omit: Collection[int] = (),
-    paired: bool = True,
 ) -> Fit:
-    """Regress the last column on the others but `omit`. `source` holds the columns before any demeaning.
-
-    Without `paired`, what float64 cannot carry goes straight to decimals, which changes the last bits.
-    """
+    """Regress the last column on the others but `omit`. `source` holds the columns before any demeaning."""
     with decimal.localcontext(_CONTEXT):
         width, first = len(moments.columns), int(intercept)
         if centre is None:
@@ -88,10 +84,9 @@ def solve(
             # A column of zeros is no reason to doubt float64; any other dropped column is.
             is_short = not {*np.flatnonzero(rounded[:-1])} <= {*swept.kept, *skipped}
             if moments.exact and (is_short or factor > _FLOAT_INFLATION):
-                if paired:
-                    swept = sweep(PairedTableau(gram), data_lengths, np.zeros(len(gram)), skipped)
-                    factor = swept.inflation(rounded)
-                rough = paired and factor < _PAIRED_INFLATION
+                swept = sweep(PairedTableau(gram), data_lengths, np.zeros(len(gram)), skipped)
+                factor = swept.inflation(rounded)
+                rough = factor < _PAIRED_INFLATION
         if not rough:
             swept = sweep(Tableau(gram), data_lengths, centred * (not moments.exact), skipped)
             factor = swept.inflation(centred)

@@ -29,7 +29,7 @@ def _common(fits: Sequence[Model]) -> Model:
     """The first, without what differs between the copies and has no rule for pooling, as the deviance has none."""
     blank: dict[str, Any] = {
         field.name: None
-        for field in dataclasses.fields(Model)
+        for field in dataclasses.fields(fits[0])
         if field.default is None and len({to_json(getattr(fit, field.name)) for fit in fits}) > 1
     }
     if counts := fits[0].event_counts:

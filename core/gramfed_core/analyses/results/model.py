@@ -1,7 +1,8 @@
-"""`Model`: a fitted regression, as the result holds it. Its fields are in model_fields.py."""
+"""`Model`: a fitted regression, with its tables, plots and words. Its fields are in model_fields.py."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from gramfed_core.analyses.results import model_display, model_words
 from gramfed_core.analyses.results.model_facts import model_facts
@@ -11,7 +12,7 @@ from gramfed_core.arguments import exported_class
 from gramfed_core.engine.display import Part, Plot, Table
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement
-from gramfed_core.extensions import Lent
+from gramfed_core.engine.labels import Labels
 
 
 @exported_class
@@ -19,8 +20,10 @@ from gramfed_core.extensions import Lent
 class Model(ModelFields):
     """A dropped term keeps its place, with NaN for its numbers. What does not apply to a model is None."""
 
-    tidy, frame, predict = Lent(), Lent(), Lent()
-    contrast, wald, anova, lrtest = Lent(), Lent(), Lent(), Lent()
+    def with_labelled_warnings(self, labels: Labels) -> Self:
+        if not self.warnings:
+            return self
+        return replace(self, warnings=tuple(map(Terms(self.labelled(labels)).reworded, self.warnings)))
 
     def supplements(self) -> list[Estimate]:
         """Return the estimates among its fields, with each term labelled as the table has it."""

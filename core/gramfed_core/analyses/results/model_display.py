@@ -36,8 +36,7 @@ def printed_table(model: ModelFields) -> Table:
 
 def _around(model: ModelFields, table: Table, note: str) -> list[Part]:
     rows = f", where {model.subset}" if model.subset else ""
-    cautions = (f"Warning: {caution}" for caution in model.cautions)
-    return [f"{model.formula}{rows}\n{words.title(model)}", table, note, *cautions]
+    return [f"{model.formula}{rows}\n{words.title(model)}", table, note]
 
 
 def printed(model: ModelFields) -> Sequence[Part]:

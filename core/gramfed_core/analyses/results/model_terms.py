@@ -82,6 +82,20 @@ class Terms:
         is_plain = ":".join(names) == term and not all(name.isidentifier() for name in names)
         return term if is_plain else " × ".join(names)
 
+    def in_prose(self, term: str) -> str:
+        """Name a term within a sentence: by its labels, in quotes, unless the formula's own name is as good."""
+        name = self.name(self._model.terms.index(term))
+        return term if name == term or term == INTERCEPT else f"“{name}”"
+
+    def reworded(self, sentence: str) -> str:
+        """Replace the names that join a category to a level, such as `smokingformer`, with their labels."""
+        pairs = zip(self._model.terms, self.factors, strict=True)
+        joined = sorted((term for term, factors in pairs if any(level for _, level in factors)), key=len, reverse=True)
+        if not joined:
+            return sentence
+        pattern = rf'("?)(?<![\w:])({"|".join(map(re.escape, joined))})(?!\w|:\S)\1'
+        return re.sub(pattern, lambda found: self.in_prose(found[2]), sentence)
+
     def names(self) -> dict[str, str]:
         """Of the terms, and of the levels of the formula's other categories, such as an instrument's."""
         model, words = self._model, set(re.findall(r"[\w.]+", self._model.formula))

@@ -11,7 +11,6 @@ from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, indented, sentence, with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement, Total
-from gramfed_core.extensions import Lent
 from gramfed_core.frozen import frozen
 
 ALL = "all"
@@ -63,7 +62,6 @@ class SummaryTable(Estimate):
     warnings: tuple[str, ...] = ()
 
     rounded = frozenset({"columns"})
-    tidy, frame = Lent(), Lent()
 
     @property
     def analysed(self) -> int | None:

@@ -1,15 +1,54 @@
-"""Covariances of rows that the caller holds."""
+"""Covariances and moments of rows that the caller holds, in memory or in a Dask cluster."""
+
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from gramfed_core import extensions
-from gramfed_core.arguments import exported
+from gramfed_core.arguments import exported, exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError
+from gramfed_core.moments.accumulator import Accumulator
 from gramfed_core.moments.arrays import as_table, default_names, in_memory, is_dask, unusable
 from gramfed_core.moments.fast import FastSums
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.running import is_small, kernel_named
+
+if TYPE_CHECKING:
+    from gramfed_core.analyses.results.model import Model
+
+
+def _dask_moments(data: object, weights: object, precision: str, kernel: str) -> Moments:
+    from gramfed_client.dask_source import dask_moments
+
+    return dask_moments(data, weights, precision, kernel)
+
+
+@exported_class
+class PublicMoments(Moments):
+    """The count, sums and cross-products of some rows. Make one with `Moments.of` or `Moments.load`."""
+
+    @classmethod
+    def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Self:
+        """Return the moments of an array or data frame whose rows are observations."""
+        if is_dask(X):
+            return cls._like(_dask_moments(X, weights, precision, "syrk"))
+        return super().of(X, weights, precision=precision)
+
+    def ols(self, formula: str) -> "Model":
+        """Fit least squares on these columns, with classical errors; weighted if the moments are."""
+        from gramfed.notebook.estimates import public_estimate
+        from gramfed_core.analyses.refit import from_moments
+
+        return public_estimate(from_moments(self, formula, {}))
+
+
+class PublicAccumulator(Accumulator):
+    """Streaming moments, at O(p²) a row and in memory that does not grow with the rows."""
+
+    @exported
+    def moments(self) -> PublicMoments:
+        """Return the moments of all rows so far. More may be added afterwards."""
+        return PublicMoments(*self._cells())
 
 
 @exported
@@ -20,8 +59,7 @@ def cov(X: object, *, precision: str = "fast", kernel: str = "syrk") -> Floats:
     """
     gram = kernel_named(precision, kernel)
     if is_dask(X):
-        pooled: Moments = extensions.dask_moments(X, None, precision, kernel)
-        return pooled.covariance()
+        return _dask_moments(X, None, precision, kernel).covariance()
     X = in_memory(X)
     rows, names = as_table(X)
     n, width = rows.shape
