@@ -18,8 +18,8 @@ import gramfed
 from gramfed.cli import gramfed as group
 from gramfed_client.policy_file import read_policy
 from gramfed_core import plan
-from gramfed_core.analyses.results import model_families
 from gramfed_core.analyses.registry import ANALYSES, policy_kinds
+from gramfed_core.analyses.results import model_families
 from gramfed_core.disclosure.policy import Policy
 from support.data import HOSPITALS, ROOT
 from support.memory import Board, finish, sites_of

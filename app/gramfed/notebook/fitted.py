@@ -1,4 +1,4 @@
-"""`Fitted`: a model joined again to the plan that it came from."""
+"""`RebuiltModel`: a model joined again to the plan that it came from."""
 
 import functools
 from collections.abc import Sequence
@@ -56,7 +56,7 @@ def require_errors(model: Model) -> None:
         raise ModelError(f"A {model.penalty.kind} model has no standard errors or likelihood, so no test or interval.")
 
 
-class Fitted:
+class RebuiltModel:
     """A model's estimated coefficients, with the features that they multiply and the rows that gave them."""
 
     def __init__(self, model: Model) -> None:

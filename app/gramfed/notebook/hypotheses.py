@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed.notebook.fitted import Fitted, require_errors
+from gramfed.notebook.fitted import RebuiltModel, require_errors
 from gramfed.notebook.frames import data_frame, labels
 from gramfed.notebook.intervals import CANCELLED, coefficient_columns, standard_errors
 from gramfed_core.analyses.results.model import Model
@@ -142,7 +142,7 @@ def _places(model: Model, name: str) -> list[int]:
     if name in model.terms:
         return [model.terms.index(name)]
     known = {term: [term] for term in model.terms}
-    for parts, names in Fitted(model).terms().items():
+    for parts, names in RebuiltModel(model).terms().items():
         known.setdefault(":".join(parts), [each for each in names if each not in model.dropped] or names)
 
     def form(text: str) -> list[str]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gramfed.notebook.fitted import Fitted
+from gramfed.notebook.fitted import RebuiltModel
 from gramfed.notebook.hypotheses import JointTest
 from gramfed_core.analyses.results import model_words
 from gramfed_core.analyses.results.model import Model
@@ -24,7 +24,7 @@ def lrtest(self: Model, other: Model) -> JointTest:
     """The likelihood-ratio test of the smaller of two nested models against the larger, by χ²."""
     if not isinstance(other, Model):
         raise ArgumentError(f'lrtest takes another model, such as result.models["full"], not {shown(other)}.')
-    small, large = sorted(map(Fitted, (self, other)), key=_rank)
+    small, large = sorted(map(RebuiltModel, (self, other)), key=_rank)
     for fitted in (small, large):
         _check_likelihood(fitted)
     _check_alike(small, large)
@@ -35,7 +35,7 @@ def lrtest(self: Model, other: Model) -> JointTest:
     return JointTest(title, chisq, _rank(large) - _rank(small))
 
 
-def _rank(fitted: Fitted) -> int:
+def _rank(fitted: RebuiltModel) -> int:
     return fitted.model.n - fitted.model.df_resid
 
 
@@ -50,7 +50,7 @@ def _loglik(model: Model) -> float:
     return -model.deviance / 2 if model.family in ("binomial", "poisson") else model.loglik  # a deviance hides θ
 
 
-def _check_likelihood(fitted: Fitted) -> None:
+def _check_likelihood(fitted: RebuiltModel) -> None:
     fitted.require_understood("likelihood-ratio test")
     if fitted.model.imputation:
         raise ModelError(
@@ -69,7 +69,7 @@ def _check_likelihood(fitted: Fitted) -> None:
         )
 
 
-def _risk_sets(fitted: Fitted) -> object:
+def _risk_sets(fitted: RebuiltModel) -> object:
     """What decides who is compared with whom, in a Cox model."""
     from gramfed_core.analyses.survival.cox import Cox
 
@@ -79,8 +79,8 @@ def _risk_sets(fitted: Fitted) -> object:
     return method.follow_up, fitted.model.events, [times.tolist() for times in baseline.times]
 
 
-def _check_alike(small: Fitted, large: Fitted) -> None:
-    def traits(fitted: Fitted) -> dict[str, object]:
+def _check_alike(small: RebuiltModel, large: RebuiltModel) -> None:
+    def traits(fitted: RebuiltModel) -> dict[str, object]:
         design = fitted.design
         return {
             "outcome": (design.response, design.response.name.casefold(), design.failures),
@@ -95,7 +95,7 @@ def _check_alike(small: Fitted, large: Fitted) -> None:
             raise ModelError(f"The two models differ in their {name}, so their likelihoods cannot be compared.")
 
 
-def _check_rows(small: Fitted, large: Fitted) -> None:
+def _check_rows(small: RebuiltModel, large: RebuiltModel) -> None:
     """Equal counts are proof only if the plans make one set of rows part of the other, and the data is the same."""
     first, second = small.origin, large.origin
     if small.model.n != large.model.n:
@@ -137,7 +137,7 @@ def _form(feature: Feature | None) -> tuple[tuple[Expression, int | None], ...]:
     return tuple(sorted(pieces, key=hash))
 
 
-def _check_nested(small: Fitted, large: Fitted) -> None:
+def _check_nested(small: RebuiltModel, large: RebuiltModel) -> None:
     """Refuse models that neither their formulas nor the pooled moments show to be nested."""
     needed = small.features(small.kept)
     if _form(small.design.offset) != _form(large.design.offset):  # an offset is a regressor whose coefficient is 1
@@ -158,7 +158,7 @@ def _check_nested(small: Fitted, large: Fitted) -> None:
         raise ModelError("The two models are the same in effect, so there is nothing to test.")
 
 
-def _spans(fitted: Fitted, features: list[Feature], intercept: bool) -> bool:
+def _spans(fitted: RebuiltModel, features: list[Feature], intercept: bool) -> bool:
     """Whether these would add nothing to the model."""
     moments = fitted.moments([*fitted.features(fitted.kept), *features, fitted.design.response])
     return moments is not None and len(solve(moments, intercept or fitted.intercept).coef) == _rank(fitted)

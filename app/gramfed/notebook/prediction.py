@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed.notebook.fitted import Fitted, require_errors
+from gramfed.notebook.fitted import RebuiltModel, require_errors
 from gramfed.notebook.frames import data_frame
 from gramfed.notebook.intervals import reach, standard_errors
 from gramfed.operations.inputs import as_sources
@@ -49,7 +49,7 @@ def predict(
     `scale="link"` gives the linear predictor. With `se=True`, or with an `interval` of "confidence" (for the mean)
     or "prediction" (for a new outcome), it is a data frame that has their columns too.
     """
-    fitted, distance = Fitted(self), reach(self, level)
+    fitted, distance = RebuiltModel(self), reach(self, level)
     if se or interval:
         require_errors(self)
     one_of("scale", scale, ("response", "link"))
@@ -70,7 +70,7 @@ def predict(
     return data_frame(columns, library, data.index if hasattr(data, "iloc") else None)
 
 
-def _check(fitted: Fitted, interval: str | None) -> None:
+def _check(fitted: RebuiltModel, interval: str | None) -> None:
     model = fitted.model
     fitted.require_understood("prediction")
     if fitted.method.family.link not in _SLOPES:
@@ -114,7 +114,7 @@ def _is_row(item: object) -> bool:
     return isinstance(item, Mapping) and all(map(_is_single, item.values()))
 
 
-def _linear_predictors(fitted: Fitted, table: Table, *, with_errors: bool) -> Iterator[Floats]:
+def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool) -> Iterator[Floats]:
     """For each block of rows, the predictors above their standard errors."""
     features = fitted.features(fitted.kept + fitted.dropped)
     offsets = [] if fitted.design.offset is None else [fitted.design.offset]
@@ -150,7 +150,7 @@ def _require(block: Block, holds: Booleans, term: str) -> None:
         )
 
 
-def _blocks(fitted: Fitted, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:
+def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:
     """The rows that have all of the features, and which of a block's rows those are."""
     variables = [piece.variable for feature in features for piece in feature.pieces]
     schema, stats = _schema(fitted, table, {name for each in variables for name in each.columns}), ReadStats()
@@ -163,7 +163,7 @@ def _blocks(fitted: Fitted, table: Table, features: list[Feature]) -> Iterator[t
             raise DataError(f"Column {quoted(name)} holds dates here, and held numbers in the study.")
 
 
-def _schema(fitted: Fitted, table: Table, names: set[str]) -> Schema:
+def _schema(fitted: RebuiltModel, table: Table, names: set[str]) -> Schema:
     """The study's own, for these columns, with no row dropped. If there are none, any column counts the rows."""
     study, dates = fitted.outline.schema, {fold(name): Kind(unit) for name, unit in fitted.origin.dates.items()}
     counted = () if names else tuple(column.name for column in table.columns()[:1])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed.notebook.fitted import Fitted, require_errors
+from gramfed.notebook.fitted import RebuiltModel, require_errors
 from gramfed.notebook.frames import data_frame, labels
 from gramfed.notebook.hypotheses import JointTest, chi_squared
 from gramfed_core.analyses.results.model import Model
@@ -25,7 +25,7 @@ def anova(self: Model, *, library: str | None = None) -> Any:
     from scipy import linalg
 
     require_errors(self)
-    fitted = Fitted(self)
+    fitted = RebuiltModel(self)
     terms, multiples, variances = fitted.terms(), fitted.aliases(), np.diag(fitted.vcov)
     spreads = np.where(variances > 0, variances, 1) ** -0.5  # so that the columns' units do not decide a rank
 

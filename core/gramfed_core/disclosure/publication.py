@@ -32,7 +32,7 @@ import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total
 
 
 class Publishable(Protocol):
@@ -63,7 +63,7 @@ def without_small_groups(estimate: _Estimate, min_count: int) -> _Estimate:
         (*where, *place)
         for where, each in _estimates_in(estimate)
         for fact in _members(each.facts() or ())
-        if fact.kind is Kind.GROUP and 0 < fact.people < min_count
+        if fact.kind is FactKind.GROUP and 0 < fact.people < min_count
         for place in fact.places
     ]
     if not places:
@@ -112,7 +112,7 @@ def _members(statements: Iterable[Statement]) -> list[Fact]:
     return list(dict.fromkeys(fact for facts in lists for fact in facts if fact))
 
 
-def _totals(statements: Iterable[Statement], kind: Kind) -> list[Total]:
+def _totals(statements: Iterable[Statement], kind: FactKind) -> list[Total]:
     return [each for each in statements if isinstance(each, Total) and each.parts and each.parts[0].kind is kind]
 
 
@@ -120,16 +120,16 @@ def _hidden_facts(stated: Mapping[Place, Sequence[Statement]], min_count: int, m
     """Apply rules 1 to 5 to the statements of each estimate."""
     members = {where: _members(statements) for where, statements in stated.items()}
     hidden = {
-        where: {fact for fact in facts if 0 < fact.people < (min_rows if fact.kind is Kind.SPREAD else min_count)}
+        where: {fact for fact in facts if 0 < fact.people < (min_rows if fact.kind is FactKind.SPREAD else min_count)}
         for where, facts in members.items()
     }
     for where, statements in stated.items():
-        for total in _totals(statements, Kind.MEAN):
+        for total in _totals(statements, FactKind.MEAN):
             hidden[where] |= _further_means(total, hidden[where], min_count)
     waiting = list(stated)
     while waiting:
         for where in waiting:
-            hidden[where] |= _further_counts(_totals(stated[where], Kind.COUNT), hidden[where])
+            hidden[where] |= _further_counts(_totals(stated[where], FactKind.COUNT), hidden[where])
         named = {(fact.name, fact.people) for facts in hidden.values() for fact in facts if fact.name}
         same = {where: {fact for fact in members[where] if (fact.name, fact.people) in named} for where in stated}
         waiting = [where for where in stated if same[where] - hidden[where]]

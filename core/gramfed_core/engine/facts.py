@@ -14,7 +14,7 @@ from gramfed_core.names import fold
 Place = tuple[str | int, ...]
 
 
-class Kind(enum.Enum):
+class FactKind(enum.Enum):
     GROUP = "all the output of a group that was summed apart"
     COUNT = "a number of people or events"
     MEAN = "a mean or a coefficient"
@@ -25,7 +25,7 @@ class Kind(enum.Enum):
 class Fact:
     """Some numbers of one kind, and the people on whom they rest."""
 
-    kind: Kind
+    kind: FactKind
     people: int  # for a count, the count itself
     places: Sequence[Place] = ()  # of the numbers, and of any others that would give them back, such as a percentage
     name: Hashable = None  # from `level_name` or `events_name`, if other estimates may hold the same count

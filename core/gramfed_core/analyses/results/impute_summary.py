@@ -7,7 +7,7 @@ from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.digits import fixed
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, Kind, level_name
+from gramfed_core.engine.facts import Fact, FactKind, level_name
 from gramfed_core.frozen import frozen
 
 
@@ -26,7 +26,7 @@ class Imputation(Estimate):
 
     def facts(self) -> Iterator[Fact]:
         for name, count in self.imputed.items():
-            yield Fact(Kind.COUNT, count or 0, [("imputed", name)], level_name(name, None))
+            yield Fact(FactKind.COUNT, count or 0, [("imputed", name)], level_name(name, None))
 
     def _imputed(self) -> str:
         counts = {name: "number hidden" if n is None else f"{n:,} missing" for name, n in self.imputed.items()}

@@ -8,7 +8,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Axis, Caption, Part, Plot, PointPlot, Series
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, Kind, Statement, Total
+from gramfed_core.engine.facts import Fact, FactKind, Statement, Total
 from gramfed_core.frozen import frozen
 
 
@@ -30,10 +30,13 @@ class ModelChecks(Estimate):
         lines = []  # for each group: its rows, those with an event, and those without
         for i, (n, events) in enumerate(zip(self.n, self.events, strict=True)):
             observed = [("observed", i), ("observed_ci", i)]
-            rows = Fact(Kind.COUNT, n, [("n", i), *observed])
-            outcomes = [Fact(Kind.COUNT, events, [("events", i), *observed]), Fact(Kind.COUNT, n - events, worth=0)]
+            rows = Fact(FactKind.COUNT, n, [("n", i), *observed])
+            outcomes = [
+                Fact(FactKind.COUNT, events, [("events", i), *observed]),
+                Fact(FactKind.COUNT, n - events, worth=0),
+            ]
             lines.append([rows, *outcomes])
-            yield from (Total(outcomes, rows), Fact(Kind.MEAN, n, [("predicted", i)]))
+            yield from (Total(outcomes, rows), Fact(FactKind.MEAN, n, [("predicted", i)]))
         yield from map(Total, zip(*lines, strict=True))
 
     def tables(self) -> Sequence[Part]:

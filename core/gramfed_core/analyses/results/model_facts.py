@@ -6,7 +6,7 @@ from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, 
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, events_name, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 
 _BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
@@ -35,8 +35,8 @@ def _outcomes(count: EventCount, where: Place, also: Sequence[Place], worth: int
     """State the events of some rows, and the rows without one, which are not shown."""
     events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
     return [
-        Fact(Kind.COUNT, events, [(*where, "events"), *also], worth=worth),
-        Fact(Kind.COUNT, (count.n or 0) - events, also, worth=0),
+        Fact(FactKind.COUNT, events, [(*where, "events"), *also], worth=worth),
+        Fact(FactKind.COUNT, (count.n or 0) - events, also, worth=0),
     ]
 
 
@@ -51,7 +51,7 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
         for level, count in levels.items():
             where: Place = ("event_counts", "groups", category, level)
             solved = _places(_resting_on(category, level, terms)) if variables == {category} else []
-            rows = Fact(Kind.COUNT, count.n or 0, [(*where, "n")], level_name(category, level))
+            rows = Fact(FactKind.COUNT, count.n or 0, [(*where, "n")], level_name(category, level))
             outcomes = _outcomes(count, where, solved)[:kinds]
             lines.append([rows, *outcomes])
             if counts.is_share:
@@ -61,13 +61,13 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
 
 def model_facts(model: ModelFields) -> Iterator[Statement]:
     terms, counts = Terms(model), model.event_counts
-    yield Fact(Kind.MEAN, model.n, _places(range(len(model.terms))))
+    yield Fact(FactKind.MEAN, model.n, _places(range(len(model.terms))))
     if model.baseline and model.events:
-        yield Fact(Kind.COUNT, model.events, [("events",)], events_name(model.baseline.event))
+        yield Fact(FactKind.COUNT, model.events, [("events",)], events_name(model.baseline.event))
     rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
     if counts:
         rows |= {name: {level: each.n for level, each in levels.items()} for name, levels in counts.groups.items()}
         yield from _event_facts(model, counts, terms)
     for category, levels in rows.items():
         for level, n in levels.items():
-            yield Fact(Kind.MEAN, n or 0, _places(_resting_on(category, level, terms)))
+            yield Fact(FactKind.MEAN, n or 0, _places(_resting_on(category, level, terms)))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from gramfed_core.array_types import Floats
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_name
 from gramfed_core.engine.flow import Flow
 
 
@@ -13,17 +13,17 @@ def flow_facts(flow: Flow, analysed: Iterable[int]) -> Iterator[Fact]:
     for name, count in flow.missing.items():
         if count is not None:
             wording = f"{name} {count:,}", f"{name} (hidden)"
-            yield Fact(Kind.COUNT, count, [("flow", "missing", name)], level_name(name, None), quoted=wording)
+            yield Fact(FactKind.COUNT, count, [("flow", "missing", name)], level_name(name, None), quoted=wording)
     for n in analysed:
-        yield Fact(Kind.COUNT, flow.rows - n, [("flow", "rows")], quoted=(f"of {flow.rows:,} rows", "rows"))
+        yield Fact(FactKind.COUNT, flow.rows - n, [("flow", "rows")], quoted=(f"of {flow.rows:,} rows", "rows"))
 
 
 def covariance_facts(
     n: int, columns: Sequence[str], mean: Floats, sd: Floats, levels: Mapping[str, Sequence[str]]
 ) -> Iterator[Statement]:
     """State the means and spreads. The mean and the variance of a column of 0 and 1 give its two counts."""
-    yield Fact(Kind.MEAN, n, [("mean",)])
-    yield Fact(Kind.SPREAD, n, [("sd",), ("covariance",), ("correlation",), ("pca", "share"), ("pca_correlation",)])
+    yield Fact(FactKind.MEAN, n, [("mean",)])
+    yield Fact(FactKind.SPREAD, n, [("sd",), ("covariance",), ("correlation",), ("pca", "share"), ("pca_correlation",)])
     ones: dict[str, tuple[int, list[Place]]] = {
         column: (round(n * share), [("mean", i), ("sd", i), ("covariance", i, i)])
         for i, (column, share, spread) in enumerate(zip(columns, mean.tolist(), sd.tolist(), strict=True))
@@ -32,9 +32,9 @@ def covariance_facts(
     for category, labels in levels.items():
         if any(category + label in ones for label in labels):
             counted = {label: ones.pop(category + label) for label in labels if category + label in ones}
-            parts = [Fact(Kind.COUNT, *each, level_name(category, label)) for label, each in counted.items()]
+            parts = [Fact(FactKind.COUNT, *each, level_name(category, label)) for label, each in counted.items()]
             rest = n - sum(part.people for part in parts)  # of the first level, which has no column
-            yield Total([*parts, Fact(Kind.COUNT, rest, name=level_name(category, labels[0]), worth=0)])
+            yield Total([*parts, Fact(FactKind.COUNT, rest, name=level_name(category, labels[0]), worth=0)])
     for column, (count, places) in ones.items():
-        yield Fact(Kind.COUNT, count, places, level_name(column, "1"))
-        yield Fact(Kind.COUNT, n - count, places, level_name(column, "0"))
+        yield Fact(FactKind.COUNT, count, places, level_name(column, "1"))
+        yield Fact(FactKind.COUNT, n - count, places, level_name(column, "0"))

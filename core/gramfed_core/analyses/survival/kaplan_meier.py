@@ -24,7 +24,7 @@ from gramfed_core.engine.display import (
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, events_name, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 from gramfed_core.frozen import frozen
 
 _SHOWN_TIMES = 8
@@ -90,18 +90,18 @@ class Curve(Estimate):
         for i, (group, size) in enumerate(zip(self.groups, self.group_sizes, strict=True)):
             curve: list[Place] = [(key, i) for key in ("survival", "se", "ci", "median", "median_ci")]
             curve += [("steps", i, key) for key in ("times", "survival", "se", "ci")]
-            yield Fact(Kind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), ("logrank",)])
-            yield Fact(Kind.SPREAD, size or 0, [*curve, ("at_risk", i)])
+            yield Fact(FactKind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), ("logrank",)])
+            yield Fact(FactKind.SPREAD, size or 0, [*curve, ("at_risk", i)])
             for place in np.unique(np.searchsorted(self.times, shown)).tolist():
-                yield Fact(Kind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
+                yield Fact(FactKind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
             name = level_name(", ".join(self.by), group)
-            sizes.append(Fact(Kind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
+            sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
             happened = (size or 0) if None in self.events[i] else sum(filter(None, self.events[i]))
-            events.append(Fact(Kind.COUNT, happened, [*curve, ("events", i)]))
+            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i)]))
         yield Total(sizes)
         # A curve does not show its events in all, but a Cox model on its rows does.
         yield Total(
-            events, Fact(Kind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
+            events, Fact(FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
         )
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from gramfed_core.engine.facts import Fact, Kind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_name
 
 Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
 
@@ -22,7 +22,7 @@ class CountedColumn(Protocol):
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
     """State the rows of each group, without "all"."""
     return [
-        Fact(Kind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN)
+        Fact(FactKind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN)
         for i, (group, size) in enumerate(zip(groups[:-1], n, strict=False))
     ]
 
@@ -45,7 +45,7 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
 
     def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
         is_all = group == len(sizes)
-        return Fact(Kind.COUNT, people, places, level_name(name, level) if is_all else None, worth if is_all else 1)
+        return Fact(FactKind.COUNT, people, places, level_name(name, level) if is_all else None, worth if is_all else 1)
 
     comparisons: list[Place] = [("columns", name, "smd"), ("columns", name, "test")]
     by_level = {level: _filled(line, n, 1) for level, line in column.counts.items()}
@@ -55,7 +55,7 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         people, values = (size or 0) - gaps, [*at(group, "mean", "sd", *_QUARTILES), *comparisons]
         counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
         shares: list[Place] = [("columns", name, "shares", level, group) for level in by_level]
-        known = Fact(Kind.COUNT, people, shares, worth=1 if shares else 0)
+        known = Fact(FactKind.COUNT, people, shares, worth=1 if shares else 0)
         missing = count(gaps, group, at(group, "missing"), None, _WORTH_OF_MISSING)
         # A flag's mean and quartiles follow from its counts.
         levels = [
@@ -63,13 +63,13 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
             for (level, line), own, share in zip(by_level.items(), counts, shares, strict=True)
         ]
         lines.append([known, missing, *levels])
-        yield Fact(Kind.GROUP, size or 0, [*values, *counts, *shares, *missing.places])
-        yield Fact(Kind.GROUP, people, [*values, *counts, *shares])
-        yield Fact(Kind.SPREAD, people, at(group, "sd", *_QUARTILES))
+        yield Fact(FactKind.GROUP, size or 0, [*values, *counts, *shares, *missing.places])
+        yield Fact(FactKind.GROUP, people, [*values, *counts, *shares])
+        yield Fact(FactKind.SPREAD, people, at(group, "sd", *_QUARTILES))
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:
             yield Total(levels, known)
         else:
-            means.append(Fact(Kind.MEAN, people, [*at(group, "mean", "sd"), *comparisons]))
+            means.append(Fact(FactKind.MEAN, people, [*at(group, "mean", "sd"), *comparisons]))
     if sizes:
         yield from (Total(across[:-1], across[-1]) for across in (*zip(*lines, strict=True), means) if across)
