@@ -103,7 +103,9 @@ def test_poisson_s_likelihood_keeps_its_digits_at_huge_counts(scale):
 def test_a_separated_term_is_named_and_has_no_numbers():
     found = fit("none_c ~ x + arm", "binomial", levels={"arm": list("abc")})
     assert (
-        found.separated == ("armc",) and not found.dropped and "no finite estimate exists for armc" in found.warnings[0]
+        found.separated == ("armc",)
+        and not found.dropped
+        and "no finite estimate exists for “arm: c”" in found.warnings[0]
     )
     assert np.isnan([found.coef[3], found.p[3], found.ratio[3], *found.vcov[3]]).all()
     assert found.iterations < 8

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gramfed
+from gramfed.notebook.results import public_result
 from gramfed_core.analyses.penalties.paths import lasso
 from gramfed_core.errors import ModelError, PlanError
 from support.answers import ROWS, SITES
@@ -24,7 +25,7 @@ def fit(tables=SITES, levels=LEVELS, **keys):
 
 def study(folder, plan, tables=SITES):
     sites = [Site(name, table, folder, trust="members") for name, table in zip("abc", tables, strict=True)]
-    return finish(Board("abc", **plan | {"model": [plan["model"]] if "model" in plan else []}), sites)[0]
+    return public_result(finish(Board("abc", **plan | {"model": [plan["model"]] if "model" in plan else []}), sites)[0])
 
 
 @pytest.mark.parametrize("name", CASES)

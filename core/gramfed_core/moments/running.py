@@ -40,7 +40,7 @@ def kernel_named(precision: str, kernel: str) -> Kernel:
     return KERNELS[kernel]
 
 
-class RawMoments(NamedTuple):
+class MomentsFields(NamedTuple):
     """The fields of `Moments`."""
 
     columns: tuple[str, ...]
@@ -96,7 +96,7 @@ class RunningSums:
                 self._flush()
         return self
 
-    def _cells(self, *, derived: bool = False) -> RawMoments:
+    def _cells(self, *, derived: bool = False) -> MomentsFields:
         """`derived` rows, such as scores, may be as small as they like: there, tiny means zero."""
         self._flush()
         columns = self._columns
@@ -111,7 +111,7 @@ class RunningSums:
                         f"{quoted(name)} is out of range: its values or their spread are too small "
                         "(down to 1e-30 is safe). Rescale it."
                     )
-        return RawMoments(columns, self._n, cells, exact=self._fast is None)
+        return MomentsFields(columns, self._n, cells, exact=self._fast is None)
 
     def _triangle(self, width: int) -> Fixed | Packed:
         upper, exact, fast = fixed.triangle(width + 1), self._exact, self._fast

@@ -126,6 +126,7 @@ class MixedModel(Model):
     sigma_within: float | None = None
     icc: float | None = None
     components: VarianceComponents | None = None
+    event_counts: EventCounts | None = None
 
     def kind(self) -> str:
         return f"{super().kind()} with a random intercept by {group_title(str(self.unit), self.shared)}"
