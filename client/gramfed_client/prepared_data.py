@@ -127,6 +127,7 @@ class PreparedData:
         if not all(map(decision.permits, queries)):
             raise PolicyError("The study asks for more than the one matrix that this site approved.", ("trust",))
         wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
+        self._evaluator.collect(*driver.later_row_checks())
         totals = {} if wanted else self._totals(queries, decision, note)
         declined = [query for query in queries if query not in totals]
         parts = (codec.noise(q.size) if q in declined else codec.encode(totals[q], sites) for q in queries)

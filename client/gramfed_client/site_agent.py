@@ -253,7 +253,7 @@ class SiteAgent:
                 said |= self._protection(used, driver, decision)
             self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
             self.record.add_message(message_builder.slot(state), message)
-            event = "count" if is_submit and not (has_values or driver.sums_done) else state.step.value
+            event = "count" if is_submit and not has_values else state.step.value
             self._enter(event, state, message, used, **said)
         return message
 

@@ -36,6 +36,7 @@ EXPRESSION_DEPTH = 100
 EXPRESSION_SIZE = 2_000
 PLAN_EXPRESSIONS = 200_000
 DERIVED = 500
+FITTED_DEPTH = 4  # of models that read each other's fitted values, since each takes rounds of its own
 KNOTS = 50
 TIMES = 2_000
 CURVE_GROUPS = 100

@@ -9,7 +9,7 @@ from gramfed_core import limits
 from gramfed_core.analyses import registry
 from gramfed_core.data.codebook import codebook_lines, read_codebook
 from gramfed_core.data.schema import Kind
-from gramfed_core.data.vocabulary import read_expression
+from gramfed_core.data.vocabulary import is_fitted, read_expression
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
@@ -77,7 +77,7 @@ def _question(top: Settings) -> Question:
     top.distinct("columns", columns, columns)
     if "columns" in top.values and not columns:
         raise top.error("columns", "is empty. Name the columns, or leave the key out.")
-    levels = _levels(top)
+    levels, derive = _levels(top), _derive(top)
     return Question(
         name=top.text("name", "study"),
         columns=columns,
@@ -89,9 +89,9 @@ def _question(top: Settings) -> Question:
         levels=levels,
         dates=_dates(top),
         codebook=read_codebook(top, levels),
-        derive=_derive(top),
+        derive=derive,
         subset=read_expression(top, "subset"),
-        analyses=_analyses(top),
+        analyses=_analyses(top, derive),
     )
 
 
@@ -140,11 +140,13 @@ def _tables(top: Settings, kind: type[Analysis]) -> Iterator[tuple[Settings, str
         yield table, table.text("name", "main" if is_main else f"{kind.table}{i}")
 
 
-def _analyses(top: Settings) -> tuple[Analysis, ...]:
+def _analyses(top: Settings, derive: dict[str, str]) -> tuple[Analysis, ...]:
     analyses: list[Analysis] = []
     for kind in (entry.kind for entry in registry.ANALYSES if entry.table in top.values):
         for table, name in _tables(top, kind):
-            analyses.append(kind.parse(table, name, tuple(analyses)))
+            analysis = kind.parse(table, name, tuple(analyses))
+            has_fitted_weights = is_fitted(table.text("weights"), derive)
+            analyses.append(analysis.with_fitted_weights(table) if has_fitted_weights else analysis)
         names = [analysis.name for analysis in analyses if not analysis.single]
         top.distinct(kind.table, names, map(fold, names))
     return tuple(analyses)

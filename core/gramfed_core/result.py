@@ -84,7 +84,9 @@ class Result:
     sections: dict[str, dict[str, Estimate]] = field(default_factory=dict, metadata={"json": "inline"})
 
     def __post_init__(self) -> None:
-        origin = Origin(self.moments, self.levels, self.dates, self.plan, self.sites, self.study_id, self.remedies)
+        origin = Origin(
+            self.moments, self.levels, self.dates, self.plan, self.sites, self.study_id, self.remedies, self.models
+        )
         own, labels = vars(self), self.labels
         own["confidential"] = self.protection == "trusted"
         own["models"] = {name: replace(model, origin=origin).labelled(labels) for name, model in self.models.items()}

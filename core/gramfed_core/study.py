@@ -10,7 +10,7 @@ from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.agreement import Agreement, agree
-from gramfed_core.disclosure.decision import pooled_checks
+from gramfed_core.disclosure.decision import FLOOR, pooled_checks
 from gramfed_core.disclosure.policy import COUNT_RULES, Policy, Strictest
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.outline import Outline
@@ -55,7 +55,8 @@ def strictest_of(stated: Iterable[pb.Rules]) -> Strictest:
 
 def new_driver(outline: Outline, stated: Sequence[pb.Rules]) -> Driver:
     """Return a study's driver, given what each site's join says of its policy."""
-    return Driver(outline, pooled_checks(strictest_of(stated)), {name for rules in stated for name in rules.checks})
+    wanted = {name for rules in stated for name in rules.checks}
+    return Driver(outline, pooled_checks(strictest_of(stated)), wanted, staged={FLOOR})
 
 
 def _lacking_batches(state: State) -> list[str]:

@@ -70,6 +70,9 @@ class RebuiltModel:
             self.outline = Outline(Question(levels=self.origin.levels, analyses=(stated,)))
         else:
             self.outline = _outline(self.origin.plan)
+            if read := {model.name for models in self.outline.reads.values() for model in models}:
+                fits = {name: each for name, each in self.origin.models.items() if name in read}
+                self.outline = Outline(self.outline.question, fits=fits)
         found = [each for each in self.outline.question.analyses if each.name == model.name]
         if len(found) != 1 or not isinstance(found[0], Regression):
             raise ModelError(f"The result's plan has no regression named {quoted(model.name)}.")
@@ -135,11 +138,14 @@ class RebuiltModel:
             places = [known[each] for each in features]
         return replace(select(moments, places), columns=tuple(each.name for each in features))
 
+    def named_aliases(self) -> dict[str, dict[str, float]]:
+        """Return, for each dropped regressor, the multiples of the estimated ones that it equals."""
+        known = self.model.aliases
+        return known if known.keys() >= set(self.dropped) else self._aliases_from_moments()
+
     def aliases(self) -> Floats:
         """A column for each dropped regressor, with the multiples of the estimated ones that it equals."""
-        known = self.model.aliases
-        if not known.keys() >= set(self.dropped):
-            known = self._aliases_from_moments()
+        known = self.named_aliases()
         multiples = [[known[dropped].get(name, 0.0) for dropped in self.dropped] for name in self.estimated]
         return np.array(multiples).reshape(len(self.estimated), len(self.dropped))
 

@@ -13,10 +13,11 @@ from gramfed.operations.inputs import as_sources
 from gramfed.operations.reading import READING, read_options
 from gramfed_client.sources import ReadStats, Table
 from gramfed_core.analyses.families import Family
+from gramfed_core.analyses.prediction import linear_predictor, variables_of, why_no_prediction
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.arguments import exported_with, one_of
 from gramfed_core.array_types import Booleans, Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError, ModelError
@@ -29,7 +30,7 @@ _SLOPES: dict[str, Callable[[Floats], Floats]] = {
     "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
     "log": np.exp,
 }
-_TOLERANCE = 1e-6  # within which a new row must keep the relation that made a term collinear
+_STEP = 1e-5  # of the central difference that gives that derivative for any other link
 
 
 @exported_with(READING)
@@ -58,7 +59,8 @@ def predict(
     eta, error = np.hstack([np.zeros((2, 0)), *_linear_predictors(fitted, table, with_errors=bool(se or interval))])
 
     family = fitted.method.family if scale == "response" else Family()
-    mean, slope = family.mean, _SLOPES[family.link]
+    mean = family.mean
+    slope = _SLOPES.get(family.link, lambda at: abs(mean(at + _STEP) - mean(at - _STEP)) / (2 * _STEP))
     with np.errstate(over="ignore", invalid="ignore"):
         if not (se or interval):
             return mean(eta)
@@ -73,15 +75,8 @@ def predict(
 def _check(fitted: RebuiltModel, interval: str | None) -> None:
     model = fitted.model
     fitted.require_understood("prediction")
-    if fitted.method.family.link not in _SLOPES:
-        raise ModelError(f"There is no prediction for a {fitted.method.family.adjective} model. Use contrast.")
-    if any(piece.variable.expression.lags for each in fitted.method.rows.columns.features for piece in each.pieces):
-        raise ModelError("A model with lags or differences cannot predict from single rows. Use contrast.")
-    if fitted.method.absorbs_intercept:
-        raise ModelError(
-            "A model with fixed effects cannot predict, since the units' own effects stay at the sites. "
-            'Use contrast for a difference within a unit, or fit the model with effects = "random".'
-        )
+    if obstacle := why_no_prediction(fitted.method):
+        raise ModelError(f"This model {obstacle}. Use contrast for the difference that its terms make.")
     is_plain = model.sigma is not None and not (
         model.weights or model.effects or model.components or fitted.method.errors.is_robust
     )
@@ -116,38 +111,23 @@ def _is_row(item: object) -> bool:
 
 def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool) -> Iterator[Floats]:
     """For each block of rows, the predictors above their standard errors."""
-    features = fitted.features(fitted.kept + fitted.dropped)
-    offsets = [] if fitted.design.offset is None else [fitted.design.offset]
-    unseen = [
-        Feature((piece,))
-        for category, pieces in fitted.method.categories.levels.items()
-        for piece, label in zip(pieces, category.levels, strict=True)
-        if label in fitted.model.empty_levels.get(category.name, ())
-    ]
-    multiples, names, finite = fitted.aliases(), fitted.estimated, ~np.isnan(fitted.coef)
-    for block, complete in _blocks(fitted, table, [*features, *offsets, *unseen]):
-        whole = np.column_stack([np.ones((len(block), int(fitted.intercept))), *map(block.column, features)])
-        x, aliased = whole[:, : len(names)], whole[:, len(names) :]
-        for level in unseen:
-            _require(block, block.column(level) == 0, f"{quoted(level.name)}, a level that no row of the study had")
-        allowed = _TOLERANCE * abs(x) @ abs(multiples)
-        for name, holds in zip(fitted.dropped, (abs(aliased - x @ multiples) <= allowed).T, strict=True):
-            _require(block, holds, f"{quoted(name)}, which the model dropped, and the study had no row like this one")
-        for place in np.flatnonzero(~finite):
-            _require(block, x[:, place] == 0, f"{quoted(names[place])}, which separation left with no estimate")
+    predictor, finite = linear_predictor(fitted.method, fitted.model, fitted.named_aliases()), ~np.isnan(fitted.coef)
+    features = [Feature((Piece(variable, name=variable.name),)) for variable in variables_of(fitted.method)]
+    for block, complete in _blocks(fitted, table, features):
+        values = list(map(block.column, features))
+        for term, is_unknown in predictor.violations(values, len(block)):
+            if is_unknown.any():
+                raise ModelError(
+                    f"{block.rows.where(int(is_unknown.argmax()))}: the prediction depends on {term}. "
+                    "Leave such rows out, or merge levels and fit the model again."
+                )
         found = np.full((2, len(complete)), np.nan)
-        found[0, complete] = x[:, finite] @ fitted.coef[finite] + sum(map(block.column, offsets))
+        found[0, complete] = link = predictor.link(values, len(block))
+        block.require(np.isfinite(link), "the prediction", "is too large. Rescale the terms.")
         if with_errors:
-            found[1, complete] = standard_errors(x[:, finite], fitted.vcov[np.ix_(finite, finite)])
+            design = predictor.design(values, len(block))
+            found[1, complete] = standard_errors(design, fitted.vcov[np.ix_(finite, finite)])
         yield found
-
-
-def _require(block: Block, holds: Booleans, term: str) -> None:
-    if not holds.all():
-        raise ModelError(
-            f"{block.rows.where(int(holds.argmin()))}: the prediction depends on {term}. "
-            "Leave such rows out, or merge levels and fit the model again."
-        )
 
 
 def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:

@@ -68,7 +68,7 @@ def _ranges(prepared: PreparedData) -> dict[str, tuple[float, float]]:
 def _counts(prepared: PreparedData) -> tuple[dict[RowSet, int], dict[Variable, Integers]]:
     """Count the rows of each analysis, and those of each level in the first analysis that has its category."""
     outline = prepared.outline
-    queries = list(outline.queries)[::-1]
+    queries = [query for query in outline.queries if not query.fits][::-1]
     categories = {variable: query.rows for query in queries for variable in query.read if variable.levels}
     row_sets = list(dict.fromkeys(outline.rows.values()))
 
@@ -79,7 +79,7 @@ def _counts(prepared: PreparedData) -> tuple[dict[RowSet, int], dict[Variable, I
         )
 
     counters: list[Collector] = [
-        *(Fold(rows, len, operator.add, 0) for rows in row_sets),
+        *(Fold(rows.before_fitting(), len, operator.add, 0) for rows in row_sets),
         *map(by_level, categories, categories.values()),
     ]
     found = (cast("Fold[Any]", each).found for each in prepared.scan(counters))

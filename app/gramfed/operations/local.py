@@ -112,7 +112,9 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
     sites = [Evaluator(site, plan.question.precision) for site in data.values()]
 
     def site_totals(site: Evaluator) -> list[SiteTotals]:
-        return site.totals(driver.queries, *(() if driver.rounds_done else outline.row_checks()))[0]
+        return site.totals(
+            driver.queries, *(driver.later_row_checks() if driver.rounds_done else outline.row_checks())
+        )[0]
 
     def each_round() -> Totals:
         parts: dict[Query, list[Any]] = {}

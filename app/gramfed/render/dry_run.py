@@ -157,7 +157,10 @@ def _level_counts(run: DryRun) -> Iterator[str]:
 def _rows_used(run: DryRun) -> Iterator[Part]:
     outline = run.prepared.outline
     if _rows_differ(outline):
-        counted = ([each.label, f"{run.rows_used[outline.rows[each]]:,}"] for each in outline.analyses)
+        counted = (
+            [each.label, "up to " * bool(outline.rows[each].fits) + f"{run.rows_used[outline.rows[each]]:,}"]
+            for each in outline.analyses
+        )
         yield [["analysis", "rows used here"], *counted]
 
 

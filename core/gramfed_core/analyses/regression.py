@@ -1,7 +1,8 @@
 """[[model]]: a regression, by whichever method its keys call for."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Protocol, Self
+from dataclasses import replace
+from typing import Any, Protocol, Self
 
 from gramfed_core.analyses import groups
 from gramfed_core.analyses.families import FAMILIES
@@ -10,6 +11,7 @@ from gramfed_core.analyses.model_keys import read_model
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
+from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
@@ -98,6 +100,15 @@ class Regression(Specification, Analysis):
 
     def fitter(self, scope: Scope) -> Method:
         return self.method_type(self, scope)
+
+    def fitted_values(self, scope: Scope, estimate: Any, kind: str) -> Expression:
+        from gramfed_core.analyses.prediction import fitted_values
+
+        return fitted_values(self.fitter(scope), estimate, kind)
+
+    def with_fitted_weights(self, table: Settings) -> Self:
+        is_open = self.errors == "classical" and "errors" not in table.values and not self.penalty
+        return replace(self, errors="hc0") if is_open else self
 
     def assumptions(self, scope: Scope) -> Iterable[str]:
         return groups.assumptions(self.grouped_by, scope.catalogue)

@@ -25,6 +25,9 @@ class Context(Protocol):
 
     def variable(self, tree: Tree) -> Variable: ...
 
+    def fitted(self, model: str, kind: str, text: str) -> Expression:
+        """Return a model's fitted values of a kind: "response", "link" or "residual"."""
+
     def days(self, variable: Variable) -> Expression:
         """A date, as days since 1970."""
 

@@ -38,6 +38,10 @@ class Expression:
         self.depth: int = 1 + max((operand.depth for operand in operands), default=0)
         own = settings if operation == "column" else ()
         self.lags: tuple[Lag, ...] = settings if operation == "lag" else _joined(x.lags for x in operands)
+        # The models whose fitted values it reads.
+        self.fits: tuple[str, ...] = _joined(x.fits for x in operands)
+        if operation == "linear predictor":
+            self.fits = _joined([self.fits, settings[:1]])
         # The table's columns that it reads, in any period, and those of them without which it has no value.
         self.columns: tuple[str, ...] = own or _joined(x.columns for x in operands)
         if operation == "lag" and settings[0].column:

@@ -11,7 +11,7 @@ from gramfed_core.data import categories, lags
 from gramfed_core.data.arguments import Arguments, Context
 from gramfed_core.data.categories import numbers, truth
 from gramfed_core.data.expression import Expression, constant
-from gramfed_core.data.syntax import Call, Literal, Name, Tree
+from gramfed_core.data.syntax import FITTED, Call, Literal, Name, Tree
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import PlanError
 from gramfed_core.names import listed, quoted, suggestion
@@ -108,6 +108,18 @@ def _xor(given: Arguments) -> Variable:
     return truth("compare", [side.expression for side in sides], ("!=",), given.text)
 
 
+def _fitted(given: Arguments) -> Variable:
+    """Return predict() or residuals() of a model of the plan. Both are on the outcome's scale by default."""
+    model, kinds = given.tree("object"), ("response", "link") if given.function == "predict" else ("response",)
+    if not (isinstance(model, Literal) and isinstance(model.value, str)):
+        raise given.error(f"needs the `name` of a model of this plan, as in {given.function}(propensity).")
+    kind = given.constants("type") if "type" in given else ["response"]
+    if len(kind) != 1 or kind[0] not in kinds:
+        raise given.error(f"takes type = {' or '.join(map(quoted, kinds))}.")
+    asked = str(kind[0]) if given.function == "predict" else "residual"
+    return Variable(given.text, given.context.fitted(model.value, asked, given.text))
+
+
 def _poly(given: Arguments) -> list[Expression]:
     x = numbers(given.variable("x"))
     degree = given.whole("degree", 1, 1, limits.POWER)
@@ -154,6 +166,7 @@ _FUNCTIONS: dict[str, tuple[str, Callable[[Arguments], Variable]]] = {
     "as.Date": ("x", _as_date),
     **dict.fromkeys(("lag", "lead"), ("x k", lags.lag)),
     "diff": ("x lag", lags.diff),
+    **dict.fromkeys(FITTED, ("object type", _fitted)),
     "difftime": ("time1 time2 units", _difftime),
 }
 # Those that give several columns, and so can only be a term or a part of one.
@@ -167,6 +180,8 @@ _INSTEAD = {
     **dict.fromkeys(("min", "max"), "For the least or greatest in each row, write pmin() or pmax()."),
     **dict.fromkeys(("bs", "splines::bs", "s", "rcs", "pspline"), "For a spline, write ns() with its knots."),
     **dict.fromkeys(("C", "ordered", "as.ordered"), "Categories have treatment contrasts, with their [levels]."),
+    "fitted": "Write predict(NAME), with the name of a model of this plan.",
+    "resid": "Write residuals(NAME), with the name of a model of this plan.",
     "interaction": "Write a:b.",
     "offset": "It can only be added to a formula's terms, as in y ~ x + offset(log(time)).",
     "Surv": "It can only be an outcome, as in Surv(time, status) ~ x.",

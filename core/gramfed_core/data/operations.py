@@ -140,4 +140,11 @@ OPERATIONS = {
     ),
     "cut": Operation(_cut, makes_gaps=True),
     "ns": Operation(natural_spline),
+    # Its settings are a model's name and its linear predictor, which is infinite in a row that it cannot predict.
+    "linear predictor": Operation(lambda *given: given[-1](given[:-2])),
+    "fitted": Operation(
+        lambda eta, inverse_link: inverse_link(eta),
+        outside=lambda eta, _: np.isinf(eta),
+        problem="depends on a term or a level that the model could not estimate.",
+    ),
 }

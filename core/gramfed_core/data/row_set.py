@@ -37,6 +37,18 @@ class RowSet:
         tests = self.defined | other.defined, self.subsets | other.subsets
         return RowSet(self.present | other.present, *tests, self.gaps | other.gaps)
 
+    @property
+    def fits(self) -> set[str]:
+        """The models on whose fitted values these rows depend."""
+        return {name for each in (*self.defined, *self.subsets) for name in each.fits}
+
+    def before_fitting(self) -> "RowSet":
+        """Return the rows that meet all of these conditions but those on fitted values."""
+        defined, subsets = (
+            frozenset(each for each in tests if not each.fits) for tests in (self.defined, self.subsets)
+        )
+        return RowSet(self.present, defined, subsets, self.gaps)
+
     def within(self, schema: Schema) -> "RowSet":
         """The same rows, less what the reader has already seen to."""
         return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps)

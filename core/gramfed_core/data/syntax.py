@@ -12,6 +12,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+FITTED = ("predict", "residuals")  # the functions whose first argument names a model, and no column
 WORDS = ("TRUE", "FALSE", "NA", "NA_real_", "NA_integer_", "NA_character_", "Inf")
 
 _WORD = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
@@ -235,4 +236,6 @@ class Parser:
             arguments.append(self.expression())
         self.expect(")")
         self._brackets -= 1
+        if function in FITTED and arguments and isinstance(arguments[0], Name) and keywords[0] in ("", "object"):
+            arguments[0] = Literal(arguments[0].name, str(arguments[0]))
         return Call(function, tuple(arguments), tuple(keywords))

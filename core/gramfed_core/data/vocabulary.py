@@ -1,7 +1,7 @@
 """`Vocabulary`: what each name in a plan means, and so what each expression does."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from gramfed_core import limits
@@ -11,10 +11,21 @@ from gramfed_core.data.categories import TRUTH, has_numbers, numbers, truth, val
 from gramfed_core.data.expression import Expression, constant
 from gramfed_core.data.features import SITE
 from gramfed_core.data.schema import NO_PANEL, Kind, Panel
-from gramfed_core.data.syntax import COMPARISONS, Call, Chain, Literal, Name, Tree, names_in, parse_expression, renamed
+from gramfed_core.data.syntax import (
+    COMPARISONS,
+    FITTED,
+    Call,
+    Chain,
+    Literal,
+    Name,
+    Tree,
+    names_in,
+    parse_expression,
+    renamed,
+)
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import PlanError
-from gramfed_core.names import name_key, quoted
+from gramfed_core.names import fold, name_key, quoted
 from gramfed_core.settings import Settings
 
 _DAY = 86_400
@@ -37,6 +48,31 @@ def _tree(text: str) -> Tree:
     return tree
 
 
+def own_fitted_values(models: Iterable[str]) -> PlanError:
+    """Return the error for models of which each reads the next, and the last reads the first."""
+    first, *others = map(quoted, models)
+    through = f", through {' and '.join(others)}" if others else ""
+    return PlanError(
+        f"Model {first} depends on its own fitted values{through}. Take them out of its formula, weights and subset, "
+        "and out of the plan's own `subset` and `require`, which hold for every model."
+    )
+
+
+def is_fitted(name: str, derive: Mapping[str, str]) -> bool:
+    """Tell whether a name is that of a derived variable that reads a fitted value, however indirectly."""
+    unseen = {fold(key): text for key, text in derive.items()}
+    trees: list[Tree] = [Name(name)]
+    while trees:
+        match trees.pop():
+            case Call(function) if function in FITTED:
+                return True
+            case Name(used) if text := unseen.pop(fold(used), ""):
+                trees.append(parse_expression(text))
+            case Call(_, arguments) | Chain(arguments):
+                trees += arguments
+    return False
+
+
 class Vocabulary:
     """A name is a derived variable or else a column. Its case does not matter, unless it is one of `twins`."""
 
@@ -57,6 +93,10 @@ class Vocabulary:
         self._definitions = {self.spelled(name): text for name, text in derive.items()}
         self._derived: dict[str, Variable] = {}
         self._open: list[str] = []  # the derived variables that are being worked out
+        # Gives a model's fitted values, from the model's name and their kind. The plan's question sets it.
+        self.fitted_by: Callable[[str, str], Expression] | None = None
+        self._fitted: dict[tuple[str, str], Expression] = {}
+        self._open_models: list[str] = []
         self.panel = NO_PANEL
 
     def take_lags_within(self, panels: Iterable[Panel]) -> None:
@@ -94,6 +134,8 @@ class Vocabulary:
         return self._derived[name]
 
     def _derive(self, name: str) -> Variable:
+        if name in self._open and self._open_models:
+            raise own_fitted_values(self._open_models)
         if name in self._open:
             raise PlanError(f"{quoted(name)} is defined by itself. Give the derived variable a name of its own.")
         if len(self._open) >= limits.FORMULA_DEPTH:
@@ -114,6 +156,22 @@ class Vocabulary:
             raise PlanError(f"[derive] {quoted(name)}: {error}") from None
         finally:
             self._open.pop()
+
+    def fitted(self, model: str, kind: str, text: str) -> Expression:
+        """Return a model's fitted values of a kind: "response", "link" or "residual"."""
+        if self.fitted_by is None:
+            raise PlanError(f"{quoted(text)} needs a study whose plan has that model.")
+        if model in self._open_models:
+            raise own_fitted_values(self._open_models[self._open_models.index(model) :])
+        if len(self._open_models) >= limits.FITTED_DEPTH:
+            raise PlanError(f"models may build on each other {limits.FITTED_DEPTH} deep at most.")
+        if (model, kind) not in self._fitted:
+            self._open_models.append(model)
+            try:
+                self._fitted[model, kind] = self.fitted_by(model, kind)
+            finally:
+                self._open_models.pop()
+        return self._fitted[model, kind].shown_as(text)
 
     def condition(self, text: str) -> Variable:
         """The test that a `subset` states."""

@@ -60,8 +60,8 @@ class _OfColumns:
         self._outline, self._strictest = outline, strictest
         self._of: dict[Analysis, list[Cell]] = {}
         by_rows: dict[RowSet, dict[Feature, None]] = {}
-        for analysis, rounds in outline.rounds.items():
-            queries = dict.fromkeys(query for queries in rounds for query in queries)
+        for analysis in outline.due:  # one that reads a fitted value is judged once that value exists
+            queries = dict.fromkeys(query for queries in outline.rounds[analysis] for query in queries)
             cells = dict.fromkeys((query.rows, each) for query in queries for each in (None, *self._columns(query)))
             self._of[analysis] = list(cells)
             for rows, feature in cells:

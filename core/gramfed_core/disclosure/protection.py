@@ -32,7 +32,9 @@ def why_trust(outline: Outline) -> str:
     beyond = {
         whole_of(analysis): None
         for analysis, rounds in outline.rounds.items()
-        if len(rounds) > 1 or not all(query.is_plain and not query.rows.gaps for query in rounds[0])
+        if outline.stage_of(analysis)
+        or len(rounds) > 1
+        or not all(query.is_plain and not query.rows.gaps for query in rounds[0])
     }
     if beyond:
         return f"{labels(beyond)} {'needs' if len(beyond) == 1 else 'need'} more than one matrix of sums"

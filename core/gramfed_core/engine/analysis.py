@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 from gramfed_core.data.design import Catalogue
+from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.formula import Formula
 from gramfed_core.data.schema import Panel
@@ -121,6 +122,14 @@ class Analysis(ABC):
     def coefficients(self, scope: Scope) -> int:
         """Return how many unpenalised coefficients it estimates."""
         return 0
+
+    def fitted_values(self, scope: Scope, estimate: Any, kind: str) -> Expression:
+        """Return its "response", "link" or "residual" in each row. `estimate` is None until it has one."""
+        raise PlanError(f"{self.label} has no fitted values. Name a [[model]].")
+
+    def with_fitted_weights(self, table: Settings) -> Self:
+        """Return it with the defaults that suit weights which another model estimates."""
+        return self
 
     def assumptions(self, scope: Scope) -> Iterable[str]:
         """Warnings for the result, whatever the totals. One that several analyses give is shown once."""

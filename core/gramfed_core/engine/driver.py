@@ -9,6 +9,7 @@ import numpy as np
 from gramfed_core.array_types import Integers
 from gramfed_core.engine import flow
 from gramfed_core.engine.analysis import Analysis, Rounds
+from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import ModelError, PlanError, ProtocolError
@@ -61,12 +62,21 @@ class Driver:
         the flow of rows
 
     All but the first of those are in the first round of sums alone.
+
+    When a stage of the outline is done, the next begins with a count round, since no site could judge its fitted values
+    before they existed.
     """
 
-    def __init__(self, outline: Outline, checks: Checks | None = None, wanted: Collection[str] = ()) -> None:
-        """`wanted` names the checks that the sites asked for when they joined."""
+    def __init__(
+        self, outline: Outline, checks: Checks | None = None, wanted: Collection[str] = (), staged: Collection[str] = ()
+    ) -> None:
+        """`wanted` names the checks that the sites asked for when they joined. Each later stage passes again those
+        that were asked for, and those in `staged`."""
         self.planned = self.outline = outline  # the second is without the analyses that were left out
-        self._checks = checks or {}
+        self._checks, self._staged = checks or {}, staged
+        self._begins = False  # whether the next round is the first in which a stage sums values
+        self._fits: dict[str, Any] = {}  # the estimates whose fitted values can be read
+        self._unready: set[Analysis] = set()  # the analyses that read a model which has no such estimate
         self.rounds_done = self.sums_done = 0
         self.counting: dict[str, PooledCheck] = {}  # empty unless the next round is a count round
         self.counted: dict[str, tuple[PooledCheck, Integers]] = {}  # each check with its pooled counts
@@ -82,11 +92,42 @@ class Driver:
         self._start(wanted)
 
     def _start(self, wanted: Collection[str]) -> None:
+        """Begin a count round for the `wanted` checks or, if there is none, the sums of the outline's stage."""
         outline = self.outline
-        due = (name for name in self._checks if name in wanted and name not in self.counted)
-        self.counting = {name: self._checks[name](self.planned) for name in due}
-        self._running = {} if self.counting else {each: each.run(outline.scope(each)) for each in outline.analyses}
+        judged = outline if outline.stage else self.planned
+        self.counting = {name: check(judged) for name, check in self._checks.items() if name in wanted and judged.due}
+        self._begins = not self.counting
+        self._running = {} if self.counting else {each: each.run(outline.scope(each)) for each in outline.due}
         self._asked = {each: self._declared(each, next(rounds)) for each, rounds in self._running.items()}
+        if not (self.counting or self._asked):
+            self._next_stage()
+
+    def _next_stage(self) -> None:
+        """Go on to the analyses that read the models just fitted. One whose model failed fails with it."""
+        outline, stage = self.outline, self.outline.stage + 1
+        if not any(outline.stage_of(each) >= stage for each in outline.analyses):
+            return
+        for analysis in (each for each in outline.analyses if outline.stage_of(each) == stage):
+            for model in outline.reads[analysis]:
+                if obstacle := self._why_unreadable(model):
+                    self.failed.setdefault(analysis, f"It reads the fitted values of {model.label}, which {obstacle}")
+                    self._unready.add(analysis)
+                else:
+                    self._fits[model.name] = self.finished[model]
+        self._redraw_outline(stage)
+        self._start({*self.counted, *self._staged})
+
+    def _why_unreadable(self, model: Analysis) -> str:
+        if model in self.finished:
+            return str(self.finished[model].why_no_fitted_values())
+        return f"has no estimate. {(self.left_out | self.failed)[model]}"
+
+    def _redraw_outline(self, stage: int) -> None:
+        self.outline = Outline(self.planned.question, {*self.left_out, *self._unready}, self._fits, stage)
+
+    def later_row_checks(self) -> list[Collector]:
+        """Return the checks of rows for the next round, if a later stage begins with it."""
+        return self.outline.row_checks() if self._begins and self.outline.stage else []
 
     @property
     def queries(self) -> list[Query]:
@@ -155,7 +196,7 @@ class Driver:
             self.left_out = {**check.refusals(own), **self.left_out}
             self.notes += check.notes(own)
         if self.left_out:
-            self.outline = Outline(self.planned.question, self.left_out)
+            self._redraw_outline(self.outline.stage)
         self._start(())
 
     def _take_sums(self, totals: Totals) -> None:
@@ -163,7 +204,7 @@ class Driver:
             if query.is_plain:
                 _check_possible(parts[0])
             self.exact &= bool(self.sums_done) or all(getattr(part, "exact", True) for part in parts)
-        self.sums_done += 1
+        self.sums_done, self._begins = self.sums_done + 1, False
         waiting, self._asked = self._asked, {}
         for analysis, queries in waiting.items():
             try:
@@ -173,6 +214,8 @@ class Driver:
                 self.finished[analysis] = finished.value
             except ModelError as error:
                 self.failed[analysis] = str(error)
+        if not self._asked:
+            self._next_stage()
 
     def _total(self, query: Query, totals: Totals) -> list[Any]:
         whole = self.outline.sent_for(query)
@@ -187,7 +230,7 @@ class Driver:
         """Bind an analysis's next queries to its rows. The sites approved the outline, so all must be in it."""
         queries = self.outline.bound(analysis, asked)
         rounds = self.outline.rounds[analysis]
-        known = {query for declared in (rounds[1:] if self.sums_done else rounds[:1]) for query in declared}
+        known = {query for declared in (rounds[:1] if self._begins else rounds[1:]) for query in declared}
         for query in queries:
             if query.outline() not in known:
                 raise PlanError(f"The code of {analysis.label} asks for what it did not declare: {query.describe()}.")

@@ -42,6 +42,10 @@ class Estimate(ABC):
         n = getattr(self, "n", None)
         return n if isinstance(n, int) else None
 
+    def why_no_fitted_values(self) -> str:
+        """Say why no other analysis may read its fitted values, to follow its name. Empty if they may."""
+        return ""
+
     def facts(self) -> Iterable[Statement] | None:
         """State what kind its numbers are, and on how many people they rest.
 

@@ -2,15 +2,18 @@
 
 import difflib
 import functools
+import graphlib
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.data.date_units import check_date_units, check_durations
 from gramfed_core.data.features import SITE, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Panel
+from gramfed_core.data.vocabulary import own_fitted_values
 from gramfed_core.engine.analysis import Analysis, Scope, whole_of
 from gramfed_core.engine.collectors import Collector, Fold
 from gramfed_core.engine.pooled_moments import PooledMoments
@@ -27,15 +30,29 @@ class Outline:
     """The policy, the dry run and the ledger look at this, and never at an analysis's code.
 
     With common rows, the Gram matrix of all features is sent once, and stands in for any query that is a slice of it.
+
+    The analyses run in stages: one that reads a model's fitted values runs in a stage after that model's. Each stage
+    has an outline of its own, whose `fits` are the estimates of the stages before. Only its `due` analyses can be
+    summed.
     """
 
-    def __init__(self, question: Question, left_out: Collection[Analysis] = ()) -> None:
-        self.question = question
-        self.catalogue = catalogue = question.catalogue()
+    def __init__(
+        self,
+        question: Question,
+        left_out: Collection[Analysis] = (),
+        fits: Mapping[str, Any] | None = None,
+        stage: int = 0,
+    ) -> None:
+        self.question, self.stage = question, stage
+        self.stages: dict[Analysis, int] = {}
+        self.catalogue = catalogue = question.catalogue(fits)
         is_common = question.rows == "common"
         mentioned = [name for each in question.analyses for name in each.mentioned if not catalogue.levels(name)]
+        mentioned = [name for name in mentioned if not catalogue.vocabulary.named(name).expression.fits]
         named = question.columns or (mentioned if is_common else ())
         self._columns = tuple(dict.fromkeys(feature for name in named for feature in catalogue.column(name)))
+        for name in (each.name for each in self._columns if _is_fitted(each)):
+            raise PlanError(f"`columns` cannot have {quoted(name)}, which is a fitted value. Put it in a [[table]].")
         self._joint: tuple[Feature, ...] = ()
         stated = [each for whole in question.analyses for each in (whole, *whole.subanalyses(catalogue))]
         self._others = list(question.analyses)
@@ -48,15 +65,18 @@ class Outline:
             subsets[each] &= following(everywhere & subsets[each], panels[each])
         asked = [query for queries in needs.values() for query in queries]
         schema = schema_of(question, catalogue, asked, [everywhere, *subsets.values()], panels.values())
+        # For each analysis, the models whose fitted values it reads.
+        self.reads = _models_read(question, needs, {each: everywhere & subsets[each] for each in stated})
+        self.stages = _stages(self.reads)
 
         together = {each: queries for each, queries in needs.items() if not (each.stands_apart or each.imputes)}
-        shared, apart = self._shared_features(together), everywhere
+        shared, apart = tuple(each for each in self._shared_features(together) if not _is_fitted(each)), everywhere
         if is_common:
             self._columns = self._columns or shared
             features = shared if self._imputes else catalogue.features
             # Differences are taken among the common rows, so they cost no other analysis a period.
             single = (query for each, queries in together.items() if not each.pairs_rows for query in queries)
-            everywhere &= _rows_for([Query(Columns(features)), *single])
+            everywhere &= _rows_for([Query(Columns(features)), *single]).before_fitting()
             everywhere = functools.reduce(operator.and_, map(placed, panels.values()), everywhere)
         self.joint = PooledMoments("moments of all terms", shared, is_asked=False)
         self.covariance = PooledMoments("covariance", self._columns, is_asked=bool(question.columns))
@@ -64,7 +84,7 @@ class Outline:
         self.planned: list[Analysis] = [self.covariance, *stated] if self._columns else list(needs)
         self.analyses = [each for each in self.planned if each not in left_out and whole_of(each) not in left_out]
         has_joint = is_common and bool(shared)
-        if has_joint and all(each.stands_apart for each in left_out):
+        if has_joint and all(each.stands_apart or self.stage_of(each) for each in left_out):
             self._joint = shared
             self.analyses.insert(0, self.joint)
         self._others = [each for each in question.analyses if each not in left_out]
@@ -81,6 +101,14 @@ class Outline:
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)
         # For each analysis, the outline of each round that it may take.
         self.rounds = {each: [self.bound(each, queries) for queries in self._rounds(each)] for each in self.analyses}
+
+    def stage_of(self, analysis: Analysis) -> int:
+        return self.stages.get(analysis, 0)
+
+    @property
+    def due(self) -> list[Analysis]:
+        """The analyses of this outline's stage."""
+        return [each for each in self.analyses if self.stage_of(each) == self.stage]
 
     def _subset(self, text: str) -> RowSet:
         return RowSet.where(self.catalogue.vocabulary.condition(text)) if text else RowSet()
@@ -108,7 +136,7 @@ class Outline:
 
     def scope(self, analysis: Analysis) -> Scope:
         others = [other for other in self._others if other is not analysis]
-        return Scope(self.catalogue, others, self._columns, self._joint)
+        return Scope(self.catalogue, others, self._columns, () if self.stage_of(analysis) else self._joint)
 
     def _rounds(self, analysis: Analysis) -> list[Sequence[Query]]:
         scope = self.scope(analysis)
@@ -120,7 +148,7 @@ class Outline:
 
     def sent_for(self, query: Query) -> Query:
         """The query whose total holds this one's."""
-        if self._joint and query.is_plain and query.rows == self.rows[self.joint]:
+        if self._joint and query.is_plain and query.rows == self.rows[self.joint] and not query.fits:
             return self.rounds[self.joint][0][0]
         return query
 
@@ -136,15 +164,19 @@ class Outline:
 
     @property
     def first_round(self) -> list[Query]:
-        return list(dict.fromkeys(self.sent_for(query) for rounds in self.rounds.values() for query in rounds[0]))
+        return list(dict.fromkeys(self.sent_for(query) for each in self.due for query in self.rounds[each][0]))
 
     @property
     def most_rounds(self) -> int:
-        return max(map(len, self.rounds.values()), default=0)
+        """The most rounds of sums that all stages together can take."""
+        longest: dict[int, int] = {}
+        for analysis, rounds in self.rounds.items():
+            longest[self.stage_of(analysis)] = max(len(rounds), longest.get(self.stage_of(analysis), 0))
+        return sum(longest.values())
 
     def row_checks(self) -> list[Collector]:
-        """For the first pass over a site's rows."""
-        checks = {analysis: analysis.check(self.scope(analysis)) for analysis in self.analyses}
+        """Return what refuses rows that the due analyses cannot take, for their first pass over a site's rows."""
+        checks = {analysis: analysis.check(self.scope(analysis)) for analysis in self.due}
         return [Fold(self.rows[analysis], check, lambda *_: None) for analysis, check in checks.items() if check]
 
     def check_dates(self, kinds: Mapping[str, Kind]) -> None:
@@ -161,7 +193,8 @@ class Outline:
     def check_size(self, sites: int) -> None:
         """Refuse a plan whose log could outgrow the limits."""
         first = sum(query.size for query in self.first_round)
-        later = [[sum(query.size for query in queries) for queries in rounds[1:]] for rounds in self.rounds.values()]
+        rest = (rounds if self.stage_of(each) else rounds[1:] for each, rounds in self.rounds.items())
+        later = [[sum(query.size for query in queries) for queries in rounds] for rounds in rest]
         largest = max(first, sum(max(sizes, default=0) for sizes in later))
         total = sites * (first + sum(map(sum, later)))
         if largest > limits.SUBMISSION_BYTES or total > limits.STUDY_BYTES:
@@ -183,6 +216,34 @@ class Outline:
             if self.catalogue.vocabulary.known_as(name) not in used
             and difflib.get_close_matches(fold(name), list(map(fold, self.schema.numbers)), cutoff=0.7)
         ]
+
+
+def _is_fitted(feature: Feature) -> bool:
+    return any(piece.variable.expression.fits for piece in feature.pieces)
+
+
+def _models_read(
+    question: Question, needs: Mapping[Analysis, Sequence[Query]], rows: Mapping[Analysis, RowSet]
+) -> dict[Analysis, list[Analysis]]:
+    """Find the models whose fitted values each analysis reads. A part of an analysis also waits for the whole's."""
+    names = {each: rows[each].fits.union(*(query.fits for query in set(queries))) for each, queries in needs.items()}
+    return {
+        each: [model for model in question.analyses if model.name in names[each] or model.name in names[whole_of(each)]]
+        for each in needs
+    }
+
+
+def _stages(reads: Mapping[Analysis, Sequence[Analysis]]) -> dict[Analysis, int]:
+    """Put each analysis one stage after the last model that it reads."""
+    stages: dict[Analysis, int] = {}
+    try:
+        for analysis in graphlib.TopologicalSorter(reads).static_order():
+            stages[analysis] = max((stages[model] + 1 for model in reads[analysis]), default=0)
+    except graphlib.CycleError as error:
+        raise own_fitted_values(model.name for model in error.args[1][:0:-1]) from None
+    if max(stages.values(), default=0) > limits.FITTED_DEPTH:
+        raise PlanError(f"Models may build on each other {limits.FITTED_DEPTH} deep at most.")
+    return stages
 
 
 def _rows_for(queries: Sequence[Query]) -> RowSet:

@@ -112,6 +112,11 @@ class Query:
         return (*self.variables, *self.transform.unsummed)
 
     @property
+    def fits(self) -> set[str]:
+        """The models whose fitted values it reads."""
+        return self.rows.fits.union(*(variable.expression.fits for variable in self.read))
+
+    @property
     def groups(self) -> tuple[str, ...]:
         """The table's columns by which it groups rows."""
         by_level = (self.grouping.column,) if isinstance(self.grouping, ByLevel) and not self.grouping.category else ()

@@ -1,17 +1,20 @@
 """`Question`: what a study computes, with no word on who takes part. docs/plan.md describes each key."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import field, replace
-from typing import Self
+from typing import Any, Self
 
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.design import Catalogue
+from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import SITE
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import names_in, parse_expression
-from gramfed_core.engine.analysis import Analysis
+from gramfed_core.engine.analysis import Analysis, Scope
+from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import fold, quoted, twins_among
+from gramfed_core.names import fold, listed, quoted, suggestion, twins_among
 
 
 def within_site(column: str) -> str:
@@ -67,8 +70,8 @@ class Question:
     def with_found(self, columns: Iterable[str]) -> Self:
         return replace(self, columns=tuple(columns), columns_are_found=True)
 
-    def catalogue(self) -> Catalogue:
-        """A new one, with no features yet."""
+    def catalogue(self, fits: Mapping[str, Any] | None = None) -> Catalogue:
+        """Return a new catalogue, with no features yet. `fits` are the estimates so far, by their analysis's name."""
         texts = [self.subset, *(analysis.condition for analysis in self.analyses)]
         groups = [
             *(self.columns, self.levels, self.dates, self.codebook, self.derive),
@@ -87,7 +90,16 @@ class Question:
             has_subset=self.has_subset,
         )
         new.vocabulary.take_lags_within(each.panel for each in self.analyses if each.panel)
+        new.vocabulary.fitted_by = functools.partial(self._fitted_values, new, fits or {})
         return new
+
+    def _fitted_values(self, catalogue: Catalogue, fits: Mapping[str, Any], name: str, kind: str) -> Expression:
+        for analysis in self.analyses:
+            if fold(analysis.name) == fold(name):
+                return analysis.fitted_values(Scope(catalogue), fits.get(analysis.name), kind)
+        names = [analysis.name for analysis in self.analyses if analysis.table == "model"]
+        hint = suggestion(name, names) or f" It has {listed(names) or 'none'}."
+        raise PlanError(f"the plan has no model whose `name` is {quoted(name)}.{hint}")
 
     def assumptions(self) -> list[str]:
         """What the results rest on that nothing can check."""

@@ -9,7 +9,7 @@ from gramfed_core.analyses.results.model_facts import model_facts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.arguments import exported_class
-from gramfed_core.engine.display import Part, Plot, Table
+from gramfed_core.engine.display import Part, Plot, Table, with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement
 from gramfed_core.engine.labels import Labels
@@ -31,6 +31,12 @@ class Model(ModelFields):
             return own
         labels = self.labels.with_terms(Terms(self).names())
         return [each.labelled(labels) for each in own]
+
+    def why_no_fitted_values(self) -> str:
+        if not self.separated:
+            return ""
+        terms = with_and(list(map(Terms(self).in_prose, self.separated)))
+        return f"has no finite estimate for {terms} (separation). Merge levels, or drop the term."
 
     def facts(self) -> Iterator[Statement]:
         return model_facts(self)

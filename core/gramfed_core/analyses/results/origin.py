@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import field
 
+from gramfed_core.engine.estimate import Estimate
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 
@@ -18,3 +19,4 @@ class Origin:
     sites: tuple[str, ...] = ()
     study_id: str | None = None
     remedies: tuple[str, ...] = ()
+    models: Mapping[str, Estimate] = field(default_factory=dict)  # the study's, whose fitted values a term may read
