@@ -94,7 +94,7 @@ class Network:
     def lm(
         self, formula: str, *, batch: str | None = None, wait: bool = True, fresh: bool = False, **keys: Any
     ) -> Model:
-        """A linear model. `keys` are those of a plan's [[model]], such as `errors` and `subset`."""
+        """A linear model. `keys` are those of a plan's [[model]], such as `errors` and `subset`, or `derive`."""
         return self.glm(formula, "gaussian", batch=batch, wait=wait, fresh=fresh, **keys)
 
     def glm(
@@ -108,7 +108,8 @@ class Network:
         **keys: Any,
     ) -> Model:
         """A generalised linear model, with `keys` as for `lm`."""
-        plan = {"name": formula.strip()[: limits.NAME_LENGTH], "model": {"formula": formula, "family": family, **keys}}
+        derive, model = keys.pop("derive", None), {"formula": formula, "family": family}
+        plan = {"name": formula.strip()[: limits.NAME_LENGTH], "derive": derive, "model": model | keys}
         result = self.ask(plan, batch=batch, wait=wait, fresh=fresh)
         return _only(result.models, result)
 

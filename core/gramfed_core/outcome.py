@@ -56,7 +56,9 @@ def _dropped_rows(driver: Driver, flow: Flow) -> Iterator[str]:
         counted = ", after the subset. Missing values before it" if is_subset else ". Missing values"
         yield f"Only {n:,} of {flow.rows:,} rows are in {labels(analyses)}{counted}: {missing}."
     for lacked, analyses in shared.items() if outline.question.rows == "common" else ():
-        yield f"Rows that lack what only other analyses use ({lacked}) are left out of {labels(analyses)} too.{_OWN_ROWS}"
+        yield (
+            f"Rows that lack what only other analyses use ({lacked}) are left out of {labels(analyses)} too.{_OWN_ROWS}"
+        )
 
 
 def _of_parts(whole: Analysis, by_analysis: Mapping[Analysis, Any]) -> dict[Analysis, Any]:

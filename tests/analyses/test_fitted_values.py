@@ -151,3 +151,49 @@ def test_the_floor_judges_a_fitted_value_before_it_is_summed(tmp_path):
     assert list(study.result.models) == ["propensity", "effect"]
     read = [total.query for total in study.totals if total.query.fits]
     assert read and not any(query.rows.subsets or "I(ps" in query.describe() for query in read)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "treated ~ log(age)*stage + I(years > 1) + excess + band", "family": "binomial"},
+        {"formula": "visits ~ I(age^2) + offset(log(years))", "family": "poisson"},
+    ],
+)
+def test_an_earlier_fit_can_be_written_out_for_a_later_plan(model):
+    derive = {"excess": "pmax(months - 20, 0)", "months": "12*years - y", "band": "cut(y, c(-9, 6, 99))"}
+    levels = {"stage": ["i", "ii", "iii"]}
+    earlier = gramfed.local(SITES, {"levels": levels, "derive": derive, "model": model}).models["main"]
+    later = {"levels": levels, "derive": {"score": earlier.expression()}, "model": {"formula": "y ~ score"}}
+    expected = smf.ols("y ~ score", ROWS.assign(score=earlier.predict(ROWS))).fit()
+    assert_agrees(gramfed.local(SITES, later).models["main"], expected)
+
+
+def test_a_spline_is_not_written_out():
+    model = gramfed.local(SITES, {"model": {"formula": "y ~ ns(age, knots = 60, Boundary.knots = c(30, 90))"}})
+    with pytest.raises(gramfed.GramfedError, match="Put both models in one plan"):
+        model.models["main"].expression()
+
+
+def test_a_long_typed_score_takes_memory_in_proportion_to_its_length():
+    def peak(terms):
+        score = " + ".join(f"0.01*(age > {30 + i / 5})" for i in range(terms))
+        stated = {"derive": {"ps": f"1/(1 + exp(-({score})))"}, "model": {"formula": "y ~ 1", "weights": "ps"}}
+        tracemalloc.start()
+        gramfed.local(SITES, stated, trust="members")
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    peak(1)  # for the imports
+    assert peak(200) < 5 * peak(50)
+
+
+def test_a_dry_run_needs_no_fitted_value(cli, tmp_path):
+    SITES[0].to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "plan.toml").write_text(
+        'sites = ["a", "b", "c"]\n[derive]\nband = "cut(predict(first), c(0, 6, 99))"\n'
+        '[[model]]\nname = "first"\nformula = "y ~ age"\n[[model]]\nformula = "visits ~ band"\n'
+    )
+    said = cli("client", "--dry-run", "--plan", tmp_path / "plan.toml", "--data", tmp_path / "a.csv", "--trust-members")
+    assert "up to 150" in said.out and "predict(first)" in said.out

@@ -129,3 +129,16 @@ def test_a_table_and_then_models_on_nearly_the_same_rows_are_all_answered(lab):
         fit = group.net.lm("x1 ~ " + " + ".join(f"x{each + 1}" for each in columns), fresh=True)
         complete = pooled[~np.isnan(pooled[:, columns]).any(axis=1)]
         assert fit.n == len(complete) and np.allclose(fit.coef, least_squares(complete, 0, *columns), 0, 1e-12)
+
+
+def test_a_question_uses_an_earlier_fit(lab):
+    group = Group(lab, policy=TRUST).enrol()
+    first = group.finish(group.put(MODEL)).models["main"]
+    derive = {"square": f"({first.expression()})^2"}
+    with pytest.raises(gramfed.WaitingError):
+        group.net.lm("x1 ~ square", derive=derive, wait=False)
+    found = group.finish(group.net.questions()[-1]["id"]).models["main"]
+    table = group.pooled()
+    intercept, slope = least_squares(table, 0, 1)
+    squared = np.column_stack([table[:, 0], (intercept + slope * table[:, 1]) ** 2])
+    assert np.allclose(found.coef, least_squares(squared, 0, 1))

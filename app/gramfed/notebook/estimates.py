@@ -7,7 +7,7 @@ that has both its family's fields and those methods.
 import functools
 from typing import Any, TypeVar
 
-from gramfed.notebook import hypotheses, model_tables, nesting, prediction, summary_tables, term_tests
+from gramfed.notebook import hypotheses, model_tables, nesting, prediction, summary_tables, term_tests, written_out
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.tables.summary import SummaryTable
 from gramfed_core.engine.estimate import Estimate
@@ -30,7 +30,7 @@ class PublicModel(ShownAsHtml, Model):
     tidy, frame = model_tables.tidy, model_tables.frame
     contrast, wald = hypotheses.contrast, hypotheses.wald
     anova, lrtest = term_tests.anova, nesting.lrtest
-    predict = prediction.predict
+    predict, expression = prediction.predict, written_out.expression
 
 
 class PublicTable(ShownAsHtml, SummaryTable):
