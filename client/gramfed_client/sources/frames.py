@@ -102,6 +102,8 @@ def _from_pandas(column: Any, mark: str | None) -> pl.Series:
         return _from_numpy(column.to_numpy(), mark)
     if str(column.dtype) in ("Float32", "float[pyarrow]"):
         return pl.Series(column.to_numpy(np.float32, na_value=np.nan))
+    if column.dtype.name == "category" and column.cat.categories.dtype == np.float32:
+        return pl.Series(column.to_numpy(np.float32))
     gaps = column.isna().tolist()
     return _from_objects([None if gap else cell for cell, gap in zip(column.tolist(), gaps, strict=True)], mark)
 
@@ -114,7 +116,9 @@ def _from_numpy(array: Any, mark: str | None) -> pl.Series:
     kind = array.dtype.kind
     if kind in "Mm":
         return pl.Series(array.astype(f"{kind}8[us]"))
-    if kind == "f" and array.dtype != np.float32:
+    if array.dtype == np.float16:
+        return pl.Series(array.astype(str).astype(np.float64))
+    if kind == "f" and array.itemsize > 4:
         return pl.Series(np.ascontiguousarray(array, dtype=np.float64))
     if kind in "biuf":
         return pl.Series(np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("=")))
@@ -122,4 +126,5 @@ def _from_numpy(array: Any, mark: str | None) -> pl.Series:
 
 
 def _from_objects(cells: Sequence[Any], mark: str | None) -> pl.Series:
+    cells = [float(str(cell)) if isinstance(cell, np.floating) else cell for cell in cells]  # a float32 as it was typed
     return as_series([cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells], mark)

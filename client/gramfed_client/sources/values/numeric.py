@@ -75,6 +75,9 @@ class NumericColumn:
         """The values, with NaN where they are missing."""
         if cells.dtype in (pl.Categorical, pl.Enum):
             cells = cells.cast(pl.String)
+        elif cells.dtype.is_decimal() or (cells.dtype.is_float() and cells.dtype != pl.Float64):
+            # By way of text, a single-precision 5.7 is the 5.7 that was typed, and a decimal is rounded only once.
+            cells = cells.cast(pl.String).cast(pl.Float64)
         elif cells.dtype == pl.Binary:
             cells = pl.Series(map(as_text, cells), dtype=pl.String)
         if self._is_translated and not cells.dtype.is_nested() and (given := self._translated(cells)) is not None:
@@ -138,9 +141,8 @@ class NumericColumn:
         """A number or NaN for each cell that a flag, a spelling or its label decides, and null for the others."""
         rows = (cells.is_first_distinct() & cells.is_not_null()).arg_true()
         distinct = cells.gather(rows)
-        spelled = distinct.cast(pl.String) if distinct.dtype == pl.Float32 else distinct
         values = [
-            self._value_of(as_text(cell).strip(), row) for cell, row in zip(python_values(spelled), rows, strict=True)
+            self._value_of(as_text(cell).strip(), row) for cell, row in zip(python_values(distinct), rows, strict=True)
         ]
         if all(value is None for value in values):
             return None
@@ -171,7 +173,7 @@ class NumericColumn:
 
     def _parsed(self, cells: pl.Series) -> Floats:
         if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
-            values = self._without_markers(self._typed(cells), single=cells.dtype == pl.Float32)
+            values = self._without_markers(cells.cast(pl.Float64).to_numpy())
             if self._unit is None or not (dates := _compact_dates(values)).count():
                 self.saw_floats(values)
                 return values
@@ -214,9 +216,7 @@ class NumericColumn:
     def _check_range(self, cells: pl.Series, values: Floats) -> None:
         if (ends := self._rules.spec.range) is None:
             return
-        with np.errstate(over="ignore"):
-            low, high = np.array(ends, dtype=np.float32 if cells.dtype == pl.Float32 else np.float64)
-        if (outside := (values < low) | (values > high)).any():
+        if (outside := (values < ends[0]) | (values > ends[1])).any():
             row = int(outside.argmax())
             text = as_text(cells[row]).strip()
             raise CellError(
@@ -225,17 +225,9 @@ class NumericColumn:
                 f"unit. If it stands for a missing value, pass {self._rules.recode_flag(text, 'NA')}.",
             )
 
-    @staticmethod
-    def _typed(cells: pl.Series) -> Floats:
-        # By way of text, a decimal is rounded once.
-        return (cells.cast(pl.String) if cells.dtype.is_decimal() else cells).cast(pl.Float64).to_numpy()
-
-    def _without_markers(self, values: Floats, single: bool = False) -> Floats:
+    def _without_markers(self, values: Floats) -> Floats:
         markers = self._rules.markers.numbers
-        if not len(markers):
-            return values
-        with np.errstate(over="ignore"):
-            return np.where(np.isin(values, markers.astype(np.float32) if single else markers), np.nan, values)
+        return np.where(np.isin(values, markers), np.nan, values) if len(markers) else values
 
 
 def _compact_dates(values: Floats) -> pl.Series:
