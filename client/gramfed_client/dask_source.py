@@ -13,6 +13,7 @@ import numpy as np
 
 from gramfed_client.row_source import Scanned, by_order, rejoined
 from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
+from gramfed_client.sources.libraries import library
 from gramfed_core.array_types import Integers
 from gramfed_core.data.rows import MISSING, SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
@@ -28,14 +29,8 @@ from gramfed_core.names import printable
 _LABELS = 1_000  # of each partition, as evidence that sites share their groups
 
 
-def _dask() -> Any:
-    try:
-        import dask
-    except ImportError:
-        raise DataError(
-            'A cluster needs Dask. Install it with: pip install "dask[array,dataframe,distributed]"'
-        ) from None
-    return dask
+def _dask(module: str = "dask") -> Any:
+    return library(module, "from a cluster", install='"dask[array,dataframe,distributed]"')
 
 
 def partitions(data: Any) -> list[Any]:
@@ -47,11 +42,9 @@ def partitions(data: Any) -> list[Any]:
 
 def connect(address: str) -> Any:
     """A client of that scheduler, which Dask then uses until it is closed."""
-    _dask()
-    from distributed import Client
-
+    client = _dask("distributed").Client
     try:
-        return Client(address, timeout=20)
+        return client(address, timeout=20)
     except (OSError, ValueError) as error:
         raise NetworkError(f"No Dask scheduler answers at {printable(address)}: {printable(str(error))}") from None
 

@@ -11,8 +11,9 @@ from typing import Any
 import polars as pl
 
 from gramfed_client.sources.arrow_columns import has_long_text, is_category, nested, to_series
+from gramfed_client.sources.libraries import library
 from gramfed_client.sources.options import ReadOptions
-from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, library, parsing, places
+from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, parsing, places
 from gramfed_client.sources.structure.heading import check_width
 from gramfed_core import limits
 from gramfed_core.errors import DataError

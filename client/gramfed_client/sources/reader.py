@@ -1,16 +1,15 @@
 """What every format provides: a header, a sample and blocks of cells."""
 
-import importlib
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import field
 from functools import cached_property
-from typing import Any
 
 import polars as pl
 
+from gramfed_client.sources.libraries import import_failure
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.structure.rows import TextRow
 from gramfed_client.sources.structure.summary_labels import Marks
@@ -134,16 +133,6 @@ def places(name: str, unit: str, numbers: Sequence[int]) -> Callable[[int], str]
     return lambda row: f"{name}, {unit} {numbers[row]}"
 
 
-def library(module: str, name: str, install: str = "") -> Any:
-    """An optional library that the file `name` needs."""
-    package = module.partition(".")[0]
-    try:
-        importlib.import_module(package)
-        return importlib.import_module(module)
-    except ImportError:
-        raise DataError(f"Reading {name} needs {package}. Install it with: pip install {install or package}") from None
-
-
 @contextmanager
 def parsing(name: str, what: str) -> Iterator[None]:
     """Reports a library's failure as the file's. On a damaged file these libraries raise almost anything."""
@@ -151,6 +140,8 @@ def parsing(name: str, what: str) -> Iterator[None]:
         yield
     except (GramfedError, MemoryError):
         raise
+    except ImportError as error:
+        raise import_failure(error, name) from None
     except (Exception, pl.exceptions.PanicException) as error:
         cause = printable(str(error).partition("\n")[0][:200]) or type(error).__name__
         raise DataError(f"{name} cannot be read as {what} ({cause}). Export it again.") from error

@@ -9,13 +9,13 @@ from typing import Any
 
 import polars as pl
 
+from gramfed_client.sources.libraries import library
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import (
     CellBlock,
     CellRequest,
     Reader,
     block_rows,
-    library,
     parsing,
     places,
 )

@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from gramfed_client.sources.libraries import library
 from gramfed_client.sources.locations import Database
 from gramfed_client.sources.options import ReadOptions
-from gramfed_client.sources.reader import library
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted, suggestion

@@ -20,6 +20,7 @@ import polars as pl
 from gramfed_client.sources.arrow_columns import LONG_TEXT, shortened
 from gramfed_client.sources.databases.drivers import selection
 from gramfed_client.sources.databases.spool import Spool, batches, in_order
+from gramfed_client.sources.libraries import import_failure
 from gramfed_client.sources.locations import Database
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, places
@@ -45,6 +46,8 @@ class DatabaseReader(Reader):
             return
         except GramfedError as error:
             problem = str(error)
+        except ImportError as error:
+            problem = str(import_failure(error, name))
         except MemoryError:
             raise
         except Exception as error:  # each driver has errors of its own
@@ -139,8 +142,11 @@ def _cause(error: Exception, database: Database) -> str:
 
 
 def _advice(error: Exception, database: Database) -> str:
-    if isinstance(error, ImportError):
-        return f"Install the driver for {database.scheme}."
+    if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")):
+        return (
+            "A database in WAL mode can be read only in a folder that can be written. Copy the file, with any -wal "
+            "file beside it, to a folder of your own."
+        )
     if "password" in str(error) and database.scheme.startswith("postgres"):
         return "Put the right password in ~/.pgpass or in PGPASSWORD."
     return "Check the address, the table or query, and the right to read it."

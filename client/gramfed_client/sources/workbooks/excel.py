@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
-from gramfed_client.sources.reader import library
+from gramfed_client.sources.libraries import library
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.workbooks.archive import Archive
 from gramfed_client.sources.workbooks.book import LOCAL_CURRENCY, SheetRow, as_shown

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gramfed_client.sources.reader import library, parsing
+from gramfed_client.sources.libraries import library
+from gramfed_client.sources.reader import parsing
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.workbooks.book import LOCAL_CURRENCY, SheetRow, as_shown
 
