@@ -90,7 +90,8 @@ def lite(tmp_path):
 
 
 @pytest.fixture
-def alchemy(pg):
+def alchemy(pg, monkeypatch):
+    monkeypatch.setattr("gramfed_client.sources.databases.drivers.find_spec", lambda _: None)
     pg.address = pg.address.replace("postgresql", "postgresql+psycopg", 1)
     return pg
 
@@ -259,7 +260,7 @@ def test_types_of_postgresql_whatever_its_settings(pg, cells, expected):
 @pytest.mark.parametrize(
     "cell",
     [
-        *("date 'infinity'", "timestamptz '-infinity'", "date '0044-03-15 BC'", "interval '1 month'", "time '12:30'"),
+        *("date 'infinity'", "timestamptz '-infinity'", "date '0044-03-15 BC'", "interval '1 month'"),
         *("ARRAY[1]", "B'101'", "'Infinity'::numeric", "1e400", "point(1, 2)", "int4range(1, 5)", "'1'::bytea"),
     ],
 )

@@ -5,12 +5,15 @@ import re
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from gramfed_client.sources.libraries import library
 from gramfed_client.sources.locations import Database
 from gramfed_client.sources.options import ReadOptions
+from gramfed_client.sources.values.cells import as_text
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted, suggestion
@@ -31,12 +34,16 @@ class Selection:
     names: Sequence[str]
     fetch: Callable[[int], Sequence[Sequence[object]]]  # so many more, and none at the end
     singles: frozenset[int] = frozenset()  # the columns of single precision
+    declared_dates: Sequence[int] = ()  # in SQLite, the columns whose declared type is a date, whatever they hold
 
 
 def selection(database: Database, options: ReadOptions) -> AbstractContextManager[Selection]:
     if options.query is not None and not _SELECT.match(options.query):
         raise DataError("--query must be one SELECT statement. For a whole table, pass --table NAME.")
     drivers = {"sqlite": _sqlite, "postgresql": _postgres, "postgres": _postgres}
+    if database.scheme.startswith("postgresql+psycopg") and find_spec("psycopg"):
+        # SQLAlchemy's spelling of the same address must give the same values.
+        return _postgres(replace(database, address="postgresql:" + database.address.partition(":")[2]), options)
     return drivers.get(database.scheme, _other)(database, options)
 
 
@@ -60,8 +67,11 @@ def _sqlite(database: Database, options: ReadOptions) -> Iterator[Selection]:
             if options.table is None or options.table.lower() not in map(str.lower, tables):
                 raise _no_table(database, options.table, tables)
             statement = 'SELECT * FROM "{}"'.format(options.table.replace('"', '""'))
+        connection.execute(f"CREATE TEMP VIEW gramfed_selection AS {statement}")  # only a view tells declared types
+        types = [column[2].upper() for column in connection.execute("PRAGMA temp.table_info(gramfed_selection)")]
+        dates = [position for position, declared in enumerate(types) if "DATE" in declared or "TIMESTAMP" in declared]
         cursor = connection.execute(statement)
-        yield Selection("SQLite", [column[0] for column in cursor.description], cursor.fetchmany)
+        yield Selection("SQLite", [column[0] for column in cursor.description], cursor.fetchmany, declared_dates=dates)
 
 
 @contextmanager
@@ -77,16 +87,20 @@ def _postgres(database: Database, options: ReadOptions) -> Iterator[Selection]:
         ) from None
     with closing(psycopg.connect(**settings, context=_postgres_types(psycopg))) as connection:
         connection.read_only = True
+        if connection.info.parameter_status("server_encoding") == "SQL_ASCII":
+            # Such a server holds any bytes, and would refuse to send those that are not UTF-8, used or not.
+            connection.execute("SET LOCAL client_encoding = SQL_ASCII")
         # These change how values are written out, and not what the query means.
         connection.execute("SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3")
-        connection.execute("SET LOCAL IntervalStyle = iso_8601; SET LOCAL cursor_tuple_fraction = 1")
+        connection.execute("SET LOCAL IntervalStyle = postgres; SET LOCAL cursor_tuple_fraction = 1")
         statement = options.query or f"SELECT * FROM {_postgres_table(connection, database, options.table)}"
         # A named cursor keeps the rows at the server, and takes only one statement.
         with connection.cursor("gramfed") as cursor:
-            columns = cursor.execute(statement).description
+            described = cursor.execute(statement.encode()).pgresult
+            columns = range(described.nfields)
             single = psycopg.postgres.types["float4"].oid
-            singles = frozenset(i for i, column in enumerate(columns) if column.type_code == single)
-            yield Selection("PostgreSQL", [column.name for column in columns], cursor.fetchmany, singles)
+            singles = frozenset(i for i in columns if described.ftype(i) == single)
+            yield Selection("PostgreSQL", [as_text(described.fname(i)) for i in columns], cursor.fetchmany, singles)
 
 
 def _postgres_table(connection: Any, database: Database, table: str | None) -> str:
@@ -101,13 +115,15 @@ def _postgres_types(psycopg: Any) -> Any:
     """All but numbers, truths and bytes come as text, so that no odd value in an unused column stops the reading."""
 
     def loader(convert: Callable[[str], object]) -> type:
-        return type("Loader", (psycopg.adapt.Loader,), {"load": lambda _, data: convert(str(data, "utf-8"))})
+        return type("Loader", (psycopg.adapt.Loader,), {"load": lambda _, data: convert(as_text(bytes(data)))})
 
     adapters, text = psycopg.adapt.AdaptersMap(psycopg.adapters), loader(str)
     for kind in psycopg.postgres.types:
         adapters.register_loader(kind.array_oid, text)
         if kind.name not in ("int2", "int4", "int8", "float4", "float8", "numeric", "bool", "bytea"):
             adapters.register_loader(kind.oid, text)
+    adapters.register_loader(0, text)  # types that psycopg does not know, such as an enum
+    adapters.register_loader("interval", loader(lambda span: span if ":" in span else f"{span} 00:00:00"))
     adapters.register_loader("timestamptz", loader(_instant))
     for name in ("bit", "varbit"):  # 101 is not a hundred and one
         adapters.register_loader(name, loader(lambda bits: bits if len(bits) == 1 else f"B'{bits}'"))

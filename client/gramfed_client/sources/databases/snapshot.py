@@ -31,6 +31,11 @@ from gramfed_core.names import printable
 
 _FETCH_ROWS = 2_000
 _BY_VALUE = 2  # the last version of marshal whose bytes do not show which objects are shared
+_DATE_AS_NUMBER = (
+    "the column is declared as a date but holds a number, which may count seconds or days since 1970, or Julian days. "
+    "Convert it in --query: datetime({0}, 'unixepoch') for seconds, date({0} * 86400, 'unixepoch') for days, or "
+    "datetime({0}) for Julian days, each followed by AS {0}. To use the number itself, select {0} + 0 AS {0}."
+)
 _NUMBERS = {type(None), bool, int, float}
 
 
@@ -59,6 +64,8 @@ class DatabaseReader(Reader):
         with selection(database, self.options) as rows:
             check_width(self.name, len(rows.names))
             self.header, self._form, self._singles = rows.names, rows.form, rows.singles
+            for position in rows.declared_dates:
+                self.metadata[position].number_fault = _DATE_AS_NUMBER.format(rows.names[position])
             while some := rows.fetch(min(_FETCH_ROWS, block_rows(len(rows.names)))):
                 columns = [marshal.dumps(_plain_column(cells)) for cells in zip(*some, strict=True)]
                 self._fetched.add(marshal.dumps(columns))

@@ -25,6 +25,7 @@ class Metadata:
     value_labels: Mapping[str, str] = field(default_factory=dict)  # by the code as text
     is_category: bool = False  # whether its type says so, although the values may be numbers
     currencies: set[str] = field(default_factory=set)  # those of its display formats
+    number_fault: str = ""  # why a plain number in it cannot be used, if it cannot
 
 
 @frozen

@@ -65,6 +65,8 @@ class NumericColumn:
         present = np.flatnonzero(~np.isnan(values))
         if not len(present):
             return
+        if fault := self._rules.raw.metadata.number_fault:
+            raise CellError(int(present[0]), fault)
         if self._wants_dates:
             raise CellError(int(present[0]), "this is a plain number where a date belongs. Export dates as 2024-01-31.")
         self._numbers.saw_plain(int(present[0]))
@@ -193,6 +195,8 @@ class NumericColumn:
                 values = self._without_markers(self._numbers.read(cells))
             except NotANumberError as error:
                 raise CellError(error.row, not_a_number(self._rules, cells[error.row], error.is_first)) from None
+            if self._rules.raw.metadata.number_fault:
+                self.saw_floats(values)
             self._look_at(values)
             kind = Kind.NUMBER
         else:
