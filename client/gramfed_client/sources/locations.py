@@ -1,7 +1,10 @@
 """What a path or a URL names: a file, a database, or the files of a folder."""
 
+import glob
+import itertools
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import field
 from pathlib import Path
 from urllib.parse import quote, unquote, unquote_plus
@@ -20,12 +23,8 @@ _PARTS = re.compile(
 )
 _SECRET_SETTING = re.compile(r"(?:password|passwd|pwd|secret|token)\s*=([^&;]*)", re.IGNORECASE)
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-_LOGGED = "is a {} table, which keeps the files of deleted rows too. Export its current rows as Parquet"
-_REFUSED_FOLDERS = {
-    "_delta_log": _LOGGED.format("Delta Lake"),
-    ".hoodie": _LOGGED.format("Hudi"),
-    "_temporary": "has a folder _temporary, so it is still being written, or its job failed. Wait, or write it again",
-}
+# Tables that keep the files of deleted rows, each with what marks its top folder.
+_VERSIONED_TABLES = {"Delta Lake": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
 
 
 @frozen
@@ -76,9 +75,31 @@ def located(source: object) -> list[object]:
     if is_url(source):
         return [_database_at(os.fspath(source))]
     path = Path(source)
+    if os.path.isdir(path) or _ending(path) == ".parquet":
+        for folder in Path(os.path.realpath(path)).parents:
+            _refuse_versioned_table(folder, path)
     if os.path.isdir(path):
         return list(_partitions(path))
-    return [_sqlite_file(path) if _is_sqlite(path) else path]
+    if _is_sqlite(path):
+        return [_sqlite_file(path)]
+    values = _partition_values(Path(os.path.abspath(path)).parent)
+    return [Partition(path, printable(str(path)), values) if values else path]
+
+
+def _refuse_versioned_table(folder: Path, given: Path) -> None:
+    for kind, marker in _VERSIONED_TABLES.items():
+        if glob.glob(marker, root_dir=folder):
+            raise DataError(
+                f"{printable(str(given))} holds files of the {kind} table {printable(str(folder))}, which keeps "
+                "deleted rows too. Export the table's current rows as Parquet, to a folder outside it."
+            )
+
+
+def _partition_values(folder: Path, below: Sequence[str] = ()) -> tuple[tuple[str, str | None], ...]:
+    """Return the columns that names such as year=2024 give: those that end the folder's path, and those `below` it."""
+    above = list(itertools.takewhile(lambda part: "=" in part, reversed(folder.parts)))
+    pairs = (part.split("=", 1) for part in (*reversed(above), *below) if "=" in part)
+    return tuple((unquote(key), None if value == _NO_VALUE else unquote(value)) for key, value in pairs)
 
 
 def _is_sqlite(path: Path) -> bool:
@@ -120,8 +141,7 @@ def _partitions(folder: Path) -> list[Partition]:
     found = []
     for path in paths:
         inner = path.relative_to(folder)
-        pairs = (part.split("=", 1) for part in inner.parts[:-1] if "=" in part)
-        values = tuple((unquote(key), None if value == _NO_VALUE else unquote(value)) for key, value in pairs)
+        values = _partition_values(Path(os.path.abspath(folder)), inner.parts[:-1])
         found.append(Partition(path, printable(f"{folder.resolve().name}/{inner.as_posix()}"), values))
     if len(kinds := {_ending(each.path): each.name for each in found}) > 1:
         raise DataError(
@@ -144,10 +164,14 @@ def _files_in(folder: Path, above: tuple[Path, ...]) -> list[Path]:
     """In a fixed order, without hidden files, markers such as _SUCCESS, and parts of no bytes."""
     if folder.resolve() in above:
         raise DataError(f"{printable(str(folder))} is a link to a folder that holds it. Remove the link.")
+    _refuse_versioned_table(folder, folder)
     files = []
     for path in sorted(folder.iterdir()):
-        if path.name in _REFUSED_FOLDERS:
-            raise DataError(f"{printable(str(folder))} {_REFUSED_FOLDERS[path.name]}.")
+        if path.name == "_temporary":
+            raise DataError(
+                f"{printable(str(folder))} has a folder _temporary, so it is still being written, or its job failed. "
+                "Wait, or write it again."
+            )
         if path.name.startswith((".", "_", "~$")) and not ("=" in path.name and path.is_dir()):
             continue
         if path.is_dir():

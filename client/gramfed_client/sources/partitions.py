@@ -11,6 +11,7 @@ import polars as pl
 from gramfed_client.sources.locations import Partition
 from gramfed_client.sources.reader import CellBlock, CellRequest, Reader
 from gramfed_client.sources.values.cells import as_series
+from gramfed_client.sources.values.column import RawColumn
 from gramfed_client.sources.values.notation import Notation
 from gramfed_core.names import fold
 
@@ -51,6 +52,10 @@ class PartitionReader(Reader):
         for kept in ("_file", "notation"):
             vars(self).pop(kept, None)
         self.head = self.tail = ()
+
+    def column(self, position: int) -> RawColumn:
+        raw = super().column(position)
+        return replace(raw, na_is_missing=False) if position in self._constants else raw  # a path has no quotes
 
     def first_rows(self, most: int) -> Sequence[Sequence[object]]:
         own = self._file.first_rows(most)

@@ -109,5 +109,5 @@ class GroupColumn:
             return False
         if text == "NA" and rules.raw.na_is_missing:
             return False
-        others = set(rules.sample_texts())
-        return 2 * sum(re.fullmatch(_ALSO_NAMES[text], other) is not None for other in others) > len(others)
+        others = set(rules.sample_texts())  # there may be none, as in the one file of a partition g=NA
+        return 2 * sum(re.fullmatch(_ALSO_NAMES[text], other) is not None for other in others) >= len(others)
