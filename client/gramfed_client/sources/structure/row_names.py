@@ -14,6 +14,15 @@ _IDENTIFIER = re.compile(
 )
 
 
+def _may_identify(cells: Sequence[str], must_ascend: bool = False) -> bool:
+    """Return whether cells could be row names or identifiers: all different, and whole numbers or else no numbers."""
+    if not all(cells) or len(set(cells)) < len(cells):
+        return False
+    if all(map(str.isdecimal, cells)):
+        return not must_ascend or list(cells) == sorted(cells, key=int)
+    return not any(map(looks_numeric, cells))
+
+
 def has_row_names(
     names: Sequence[str], rows: Sequence[TextRow], flag: bool | None, place: str, *, by_r: bool, may_guess: bool
 ) -> bool:
@@ -33,7 +42,13 @@ def has_row_names(
         return True
     fits = counts_rows or not any(map(looks_numeric, firsts))
     by_r = by_r and (not is_named_so or all(map(str.isdigit, firsts)))
-    if not (by_r or (fits and overflowing == len(rows) and not is_named_so)):
+    if not overflowing:
+        # The extra field is always empty. It is a closing separator, or a last column without a value.
+        seconds = [row.cell(1) for row in rows]
+        is_in_doubt = _may_identify(firsts) and (not is_named_so or (len(rows) > 2 and _may_identify(seconds, True)))
+    else:
+        is_in_doubt = fits and overflowing == len(rows) and not is_named_so
+    if not (by_r or is_in_doubt):
         return False
     if may_guess and counts_rows and overflowing:
         return True
