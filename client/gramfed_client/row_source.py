@@ -10,6 +10,7 @@ from gramfed_core import limits
 from gramfed_core.data.schema import Schema
 from gramfed_core.engine.collectors import Collector, Rewriting, feed
 from gramfed_core.engine.timeline import Timeline
+from gramfed_core.errors import DataError
 
 _SMALL = 16 * limits.MIB
 _READINGS = 3
@@ -63,7 +64,11 @@ class LocalSource:
             # Of large readings, only the one in use is worth its memory.
             self._readings = [each for each in self._readings[1 - _READINGS :] if each.memory <= _SMALL]
             kept = KeptRows(schema, ReadStats(progress=self._progress), self._room, self._folder)
-            done = feed(schema, kept.keeping(self.table.read(schema, kept.stats)), collectors)
+            try:
+                done = feed(schema, kept.keeping(self.table.read(schema, kept.stats)), collectors)
+            except DataError as fault:
+                self.table.blame_summary_row(schema, fault)
+                raise
         else:
             done = feed(schema, kept.rows(schema), collectors)
             self._readings.remove(kept)

@@ -76,6 +76,11 @@ def check(table: Table, question: Question, *, is_codebook: bool = False) -> Che
         if schema.columns:
             deque(table.read(schema, stats), maxlen=0)
     except DataError as error:
+        try:
+            table.blame_summary_row(schema, error)
+        except DataError as summary:
+            others = [each for each in findings if each.count > 1 or not str(summary).startswith(f"{each.places[0]}: ")]
+            return Checked(absent, others, str(summary), None)
         is_known = any(_is_told(each, error) for each in findings)
         return Checked(absent, findings, "" if is_known else str(error), None)
     return Checked(absent, findings, "", stats)

@@ -55,9 +55,7 @@ class _ColumnCheck:
 
 def _refuse(finding: Finding, cause: str) -> None:
     is_summary = SUMMARY.fullmatch(finding.text) is not None
-    finding.cause = (
-        cause if not is_summary or "summary row" in cause else f"{cause} If this is a summary row, delete it."
-    )
+    finding.cause = cause
     finding.is_layout = is_summary or any(flag in cause for flag in _SETTLE_ALL)
 
 

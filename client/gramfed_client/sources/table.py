@@ -3,7 +3,9 @@
 import filecmp
 import itertools
 import stat
+from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -105,6 +107,16 @@ class Table:
         self._refuse_changes()
         if stats.progress:
             stats.progress(1.0)
+
+    def blame_summary_row(self, schema: Schema, fault: DataError) -> None:
+        """Raise the error for a summary row if `fault` lies in one, since a total also breaks ranges and codes."""
+        place, is_cell, _ = str(fault).partition(', column "')
+        codebook = {name: replace(spec, range=None) for name, spec in schema.codebook.items()}
+        try:
+            deque(self.read(replace(schema, codebook=codebook)) if is_cell else (), maxlen=0)
+        except DataError as error:
+            if str(error).startswith(f"{place}: "):
+                raise error from None
 
     def apart(self, counts: Sequence[int] = ()) -> list["Table"]:
         """A table for each source, or for each run of so many. A flag need only fit one of them."""

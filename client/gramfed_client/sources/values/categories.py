@@ -8,7 +8,7 @@ from gramfed_client.sources.values.cells import as_text
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.lookup import Lookup, has_leading_zero, value_key
 from gramfed_client.sources.values.markers import missing_advice
-from gramfed_client.sources.values.words import answer, says_no_value
+from gramfed_client.sources.values.words import SUMMARY, answer, says_no_value
 from gramfed_core.data.coding import Coding
 from gramfed_core.names import code_key, fold, listed, quoted
 
@@ -133,6 +133,8 @@ class CategoryColumn:
 
     def _complaint(self, text: str) -> str:
         rules = self._rules
+        if SUMMARY.fullmatch(text):
+            return f"{quoted(text)} is not among the plan's levels. If this is a summary row, delete it."
         advice = f" {missing_advice(text)}" if says_no_value(rules.label(text) or text) else ""
         return (
             f"{rules.shown(text)} is not among the plan's levels ({listed(self._declared)}). If it stands for one "
