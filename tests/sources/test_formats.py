@@ -236,7 +236,6 @@ def test_an_array_has_numbered_columns_and_is_left_alone(site):
         ({"x": [1.0, np.inf]}, 'the data, row 2, column "x": the value is infinite'),
         ({"x": [1j]}, "is not a number"),
         (pl.DataFrame({"x": [[1]]}), "the type List"),
-        (pl.DataFrame({"x": [timedelta(1)]}), "the type Duration"),
         (pd.DataFrame([[1, 2]], columns=["x", "x"]), "more than one column"),
         (np.zeros((2, 2, 2)), "2-D array"),
         (None, "2-D array"),

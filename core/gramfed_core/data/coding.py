@@ -11,6 +11,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
 PERCENT = "%"
+DURATION = "h:mm:ss"
 CURRENCIES = ("$", "€", "£", "¥", "₹", "₩", "₽", "₺", "₪", "R$", "CHF")
 # So few that countless labels share a digest. It tells labels apart and confirms a guess, but spells no name.
 DIGEST_BYTES = 2
@@ -20,7 +21,7 @@ DIGEST_BYTES = 2
 class Coding:
     """A column's sign and value labels. A join carries these two, and never `fractions`."""
 
-    sign: str = ""  # PERCENT, one of CURRENCIES, or none
+    sign: str = ""  # PERCENT, DURATION, one of CURRENCIES, or none
     labels: Mapping[str, bytes] = field(default_factory=dict)  # a code, and the digest of its label
     fractions: bool = False  # whether numbers without a sign look like shares of 1
 
@@ -65,6 +66,10 @@ def doubts(name: str, codings: Mapping[str, Coding]) -> list[str]:
     bare = [place for place, coding in codings.items() if not coding.sign]
     if bare and any(coding.sign == PERCENT for coding in codings.values()):
         found.append(f"Column {quoted(name)} has percent signs, but not {listed(bare)}. There, 35 counts as 35%.")
+    if bare and any(coding.sign == DURATION for coding in codings.values()):
+        found.append(
+            f"Column {quoted(name)} holds durations, but plain numbers {listed(bare)}. Those count as seconds."
+        )
     for (here, ours), (there, theirs) in combinations(_label_sets(codings), 2):
         if codes := [code for code, digest in ours.items() if theirs.get(code, digest) != digest]:
             return [

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 
 from gramfed_core import limits
-from gramfed_core.data.coding import CURRENCIES, DIGEST_BYTES, PERCENT, Coding
+from gramfed_core.data.coding import CURRENCIES, DIGEST_BYTES, DURATION, PERCENT, Coding
 from gramfed_core.data.schema import Kind
 from gramfed_proto import gramfed_pb2 as pb
 
 _KINDS = {kind.value for kind in Kind}
-_SIGNS = {"", PERCENT, *CURRENCIES}
+_SIGNS = {"", PERCENT, DURATION, *CURRENCIES}
 
 
 def to_wire(kinds: Mapping[str, Kind], codings: Mapping[str, Coding]) -> tuple[list[pb.Column], list[pb.Column]]:

@@ -12,6 +12,7 @@ from gramfed_client.sources.values.cells import CellError, as_text, first, pytho
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.complaints import needs_levels, not_a_number
 from gramfed_client.sources.values.dates import DateParser, holds_dates
+from gramfed_client.sources.values.durations import holds_durations, in_seconds
 from gramfed_client.sources.values.lookup import Lookup
 from gramfed_client.sources.values.markers import missing_advice
 from gramfed_client.sources.values.notation import currency_of
@@ -20,7 +21,7 @@ from gramfed_client.sources.values.words import says_no_number, wording
 from gramfed_core import limits
 from gramfed_core.array_types import Floats
 from gramfed_core.data.codebook import range_text
-from gramfed_core.data.coding import PERCENT, Coding
+from gramfed_core.data.coding import DURATION, PERCENT, Coding
 from gramfed_core.data.schema import Kind
 from gramfed_core.names import listed, quoted
 
@@ -38,6 +39,7 @@ class NumericColumn:
         self._spellings = Lookup((other, level) for level, others in rules.spec.spellings.items() for other in others)
         self._glance: Floats = np.empty(0)
         self.kind = Kind.EMPTY
+        self._is_duration = False
         # Whether its cells are needed as they are written, and not as the numbers that a reader may make of them.
         self.needs_text = bool(rules.recodes or self._spellings or unit)
         self._is_translated = bool(rules.recodes or self._spellings or rules.raw.metadata.value_labels)
@@ -65,6 +67,8 @@ class NumericColumn:
         present = np.flatnonzero(~np.isnan(values))
         if not len(present):
             return
+        if self._is_duration:
+            raise CellError(int(present[0]), "this is a plain number among durations. Write them all as 01:30:00.")
         if fault := self._rules.raw.metadata.number_fault:
             raise CellError(int(present[0]), fault)
         if self._wants_dates:
@@ -100,6 +104,8 @@ class NumericColumn:
             raise ValueError(f"its cells show several currencies ({listed(sorted(currencies))}). Export it in one.")
         if self._numbers.percent:
             yield "read 5% as 5"
+        if self._is_duration:
+            yield "read durations as seconds, so 01:30:00 is 5400"
         if len(self._glance) > 2 and all(calendar.is_compact(as_text(value)) for value in self._glance):
             yield "read as numbers, although they look like dates; if they are, list the column under [dates]"
         if (
@@ -114,6 +120,7 @@ class NumericColumn:
         # Larger or more numerous codes may be people's identifiers.
         codes = [code for code in labels if re.fullmatch("[0-9]{1,2}", code) and not self._is_changed(code)]
         sign = PERCENT if self._numbers.percent else min(self._currencies(), default="")
+        sign = DURATION if self._is_duration else sign
         small = self._glance[np.abs(self._glance) <= 1]
         return Coding(
             sign,
@@ -185,6 +192,9 @@ class NumericColumn:
         row = first(cells.is_not_null())
         if row is None:
             return np.full(len(cells), np.nan)
+        if self._is_duration or (self.kind is Kind.EMPTY and self._unit is None and holds_durations(cells)):
+            self._is_duration, self.kind = True, Kind.NUMBER
+            return in_seconds(cells)
         if cells.dtype not in (pl.String, pl.Date, pl.Datetime):
             raise CellError(row, f"the type {cells.dtype.base_type()} is no number or date. Export numbers.")
         if self._wants_dates or (self.kind is Kind.EMPTY and holds_dates(cells)):
