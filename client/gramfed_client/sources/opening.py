@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _PACKAGES = (
     (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata"),
     (rb"\$FL[23]@", "SPSS"),
+    (rb"(?s).{40}ASCII SPSS PORT FILE", "SPSS portable"),
     (rb"\x00{12}\xc2\xea\x81\x60", "SAS"),
     (rb"HEADER RECORD\*{7}LIB", "SAS transport"),
 )

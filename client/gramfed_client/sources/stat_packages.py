@@ -61,9 +61,11 @@ _SAS_CLOCKS = (
         DAY,
     ),
 )
+_SPSS_CLOCKS = (("[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", SECOND),)
 _PACKAGES = (
     Package("Stata", "read_dta", date(1960, 1, 1), (("%-?t?d", DAY), ("%-?t[cC]", SECOND // 1_000))),
-    Package("SPSS", "read_sav", date(1582, 10, 14), (("[AEJS]?DATE|YMDHMS|QYR|MOYR|WKYR", SECOND),)),
+    Package("SPSS", "read_sav", date(1582, 10, 14), _SPSS_CLOCKS),
+    Package("SPSS portable", "read_por", date(1582, 10, 14), _SPSS_CLOCKS),
     Package("SAS", "read_sas7bdat", date(1960, 1, 1), _SAS_CLOCKS),
     Package("SAS transport", "read_xport", date(1960, 1, 1), _SAS_CLOCKS),
 )
@@ -119,13 +121,14 @@ class StatsReader(Reader):
 
     def _read(self, **choices: object) -> Any:
         read = getattr(library("pyreadstat", self.name), self._package.reader)
+        if self._package.reader != "read_por":  # which takes no encoding
+            choices["encoding"] = self.options.encoding
         with parsing(self.name, self.form):
             # The library knows fewer date formats than `clocks` does.
             return read(
                 self._path,
                 output_format="dict",
                 disable_datetime_conversion=True,
-                encoding=self.options.encoding,
                 **choices,
             )
 
