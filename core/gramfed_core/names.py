@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 
 _NUMBER = re.compile(r"[+-]?([0-9]{1,40}\.?[0-9]{0,40}|\.[0-9]{1,40})(e[+-]?[0-9]{1,3})?")
@@ -41,8 +41,13 @@ def level_key(label: str) -> str | Decimal:
     return Decimal(folded) if _NUMBER.fullmatch(folded) else folded
 
 
-def code_key(label: str) -> str:
-    """The form in which two declared levels are told apart: `1` is `1.0`, but `0389` is not `389`."""
+def code_key(label: str, twins: Collection[str] = ()) -> str:
+    """Return the form in which levels are told apart: `1` is `1.0`, but `0389` is not `389`.
+
+    Letter case counts only in `twins`, the folded labels that are spelled in several ways, as AA, Aa and aa are.
+    """
+    if twins and fold(label) in twins:
+        return " ".join(unicodedata.normalize("NFKC", label).split())
     return re.sub(r"^(-?[0-9]+)\.0$", r"\1", fold(label))
 
 

@@ -14,7 +14,7 @@ from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import code_key, fold
+from gramfed_core.names import code_key, fold, twins_among
 from gramfed_core.protocol import roster
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.roster import Roster, read_roster
@@ -106,7 +106,8 @@ def _levels(top: Settings) -> dict[str, tuple[str, ...]]:
     levels = {}
     for column in table.values:
         labels = table.texts(column, limits.LEVELS)
-        table.distinct(column, labels, map(code_key, labels))
+        twins = twins_among([labels])
+        table.distinct(column, labels, (code_key(label, twins) for label in labels))
         if len(labels) < 2:
             raise table.error(column, "needs two levels or more.")
         levels[top.checked("levels", column)] = labels

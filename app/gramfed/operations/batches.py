@@ -13,7 +13,7 @@ from gramfed_core.arguments import exported
 from gramfed_core.data.syntax import parse_expression, renamed
 from gramfed_core.errors import DataError
 from gramfed_core.moments.moments import Moments, select
-from gramfed_core.names import code_key, fold, level_key, listed, name_key, quoted, twins_among
+from gramfed_core.names import fold, level_key, listed, name_key, quoted, twins_among
 from gramfed_core.result import Result, build_result
 from gramfed_core.settings import load_toml
 
@@ -40,7 +40,8 @@ def _check_pair(names: str, first: Result, second: Result) -> None:
     if first.n == second.n and _only(first, first.columns) == _only(second, first.columns):
         raise DataError(f"{names} hold the same rows, which would count twice. Give one of them.")
     for name, labels in first.levels.items():
-        key = level_key if len(set(map(level_key, labels))) == len(labels) else code_key  # as for 0389 and 389
+        are_distinct = len(set(map(level_key, labels))) == len(labels)  # unlike 0389 and 389, or AA and Aa
+        key = level_key if are_distinct else str
         if list(map(key, _folded(second.levels).get(fold(name), labels))) != list(map(key, labels)):
             raise DataError(f"{names} differ in the levels of {quoted(name)}, or in their order.")
     for name in first.columns:

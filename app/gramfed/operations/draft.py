@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from gramfed_client.sources import ColumnProfile
+from gramfed_client.sources.values.words import is_genotype
 from gramfed_core import limits
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import in_formula
@@ -63,7 +64,7 @@ def _levels(column: ColumnProfile) -> str:
     texts = column.value_labels.values() if is_labelled else [v for v in column.values if v not in column.suspects]
     labels: dict[str, str] = {}
     for text in texts:
-        labels.setdefault(code_key(text), _tidy(text))
+        labels.setdefault(text if is_genotype(text) else code_key(text), _tidy(text))
     line = f"{toml_key(column.name)} = {toml_list(labels.values())}"
     if column.kind is Kind.NUMBER and not is_labelled:
         return f"# {line}  # if these numbers are codes"

@@ -17,7 +17,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import code_key, fold, is_misspelling, quoted
+from gramfed_core.names import code_key, fold, is_misspelling, quoted, twins_among
 
 MISSING = "NA"  # as a recode spells it
 _LIKELY = 0.55
@@ -167,10 +167,10 @@ def with_columns(options: ReadOptions, local: Sequence[str], names: Sequence[tup
 
 def with_meanings(options: ReadOptions, meanings: Mapping[tuple[str, str], str]) -> ReadOptions:
     """What to read for a column's text, in place of any earlier choice. An empty meaning only takes that back."""
-    changed = {(fold(column), code_key(text)) for column, text in meanings}
-    kept = [recode for recode in options.recode if (fold(recode[0]), code_key(recode[1])) not in changed]
-    new = {(fold(column), code_key(text)): (column, text, to) for (column, text), to in meanings.items() if to}
-    return replace(options, recode=tuple(sorted([*kept, *new.values()])))
+    twins = twins_among([(text for _, text in meanings)])
+    given = {(fold(column), code_key(text, twins)): (column, text, to) for (column, text), to in meanings.items()}
+    kept = [recode for recode in options.recode if (fold(recode[0]), code_key(recode[1], twins)) not in given]
+    return replace(options, recode=tuple(sorted([*kept, *(recode for recode in given.values() if recode[2])])))
 
 
 def suggest_meaning(finding: Finding, levels: Sequence[str]) -> str:

@@ -18,7 +18,6 @@ from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_client.sources.values.sentinels import sentinels
 from gramfed_client.sources.values.words import SUMMARY
 from gramfed_core.array_types import Floats, Integers
-from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.schema import Kind, Schema
 
 _MOST_FAULTS = 25  # different ones, in one column
@@ -125,8 +124,7 @@ def findings(file: ColumnIndex, schema: Schema, markers: Markers) -> list[Findin
     checks: dict[int, _ColumnCheck] = {}
     for name in (*schema.numbers, *schema.levels):
         at = positions[name]
-        spec, local = schema.codebook.get(name, ColumnSpec()), reader.header[at].strip()
-        rules = ColumnRules(name, reader.column(at), markers, spec, file.recodes(name, at))
+        rules, local = file.rules(name, at, schema, markers), reader.header[at].strip()
         if name in schema.levels:
             checks[at] = _LevelCheck(rules, local, schema.levels[name])
         else:

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import Reader
+from gramfed_client.sources.values.column import ColumnRules
+from gramfed_client.sources.values.markers import Markers
+from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.schema import Schema
 from gramfed_core.errors import DataError
 from gramfed_core.names import code_key, fold, listed, name_key, quoted, suggestion, twins_among, typed_plainly
@@ -36,6 +39,11 @@ class ColumnIndex:
         local = fold(self.reader.header[position])
         keys = {fold(name)} | ({local} - set(self.positions))
         return [(old, new) for column, old, new in self.reader.options.recode if fold(column) in keys]
+
+    def rules(self, name: str, position: int, schema: Schema, markers: Markers) -> ColumnRules:
+        """Return how the plan and the site's flags say to read the column at this position."""
+        spec, levels = schema.codebook.get(name, ColumnSpec()), schema.levels.get(name, ())
+        return ColumnRules(name, self.reader.column(position), markers, spec, self.recodes(name, position), levels)
 
     def _is_own(self, key: str) -> bool:
         """Whether the file has a column of this name, to which an --ignore then refers."""
@@ -115,6 +123,7 @@ def check_flags(readers: Sequence[Reader], options: ReadOptions) -> None:
     if len({(fold(a), fold(b)) for a, b in options.rename}) > len(set(map(fold, old))):
         raise DataError("--rename gives one column two names. Keep one of them.")
     targets: dict[tuple[str, str], str] = {}
+    twins = twins_among([(text for _, text, _ in options.recode)])
     for column, text, target in options.recode:
-        if targets.setdefault((fold(column), code_key(text)), target) != target:
+        if targets.setdefault((fold(column), code_key(text, twins)), target) != target:
             raise DataError(f"--recode gives {quoted(text)} in column {quoted(column)} two meanings. Keep one of them.")

@@ -14,13 +14,11 @@ from gramfed_client.sources.structure.summaries import SummaryCheck
 from gramfed_client.sources.structure.summary_labels import check_labels
 from gramfed_client.sources.values.categories import CategoryColumn
 from gramfed_client.sources.values.cells import CellError, as_text, translated
-from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.group_numbers import GroupNumbers
 from gramfed_client.sources.values.groups import GroupColumn
 from gramfed_client.sources.values.markers import Markers, missing_advice
 from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_core.array_types import Booleans, Floats, Integers
-from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.coding import Coding, doubts
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
@@ -45,12 +43,7 @@ class Converter:
         self._optional = schema.optional
         self._names = schema.numbers
         self._keys = [str(positions[name]) for name in schema.numbers]
-        self._rules = rules = {
-            name: ColumnRules(
-                name, reader.column(at), markers, schema.codebook.get(name, ColumnSpec()), file.recodes(name, at)
-            )
-            for name, at in positions.items()
-        }
+        self._rules = rules = {name: file.rules(name, at, schema, markers) for name, at in positions.items()}
         self._value_labels = {name: labels for name, each in rules.items() if (labels := each.labels_as_read())}
         self._numeric = [NumericColumn(rules[name], schema.dates.get(name)) for name in schema.numbers]
         self._levels = {name: CategoryColumn(rules[name], declared) for name, declared in schema.levels.items()}

@@ -18,7 +18,7 @@ from gramfed_client.sources.values.lookup import value_key
 from gramfed_client.sources.values.markers import Markers
 from gramfed_client.sources.values.notation import all_plain
 from gramfed_client.sources.values.sentinels import sentinels
-from gramfed_client.sources.values.words import says_no_number, wording
+from gramfed_client.sources.values.words import is_genotype, says_no_number, wording
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.periods import in_time_order
 from gramfed_core.data.schema import Kind
@@ -141,9 +141,12 @@ def _values(reader: Reader, cells: Sequence[object], kind: Kind, markers: Marker
 
 def _described(column: Column, rows: int, values: list[float | str], metadata: Metadata) -> ColumnProfile:
     # Of spellings that are one level, the first stands for all.
-    distinct = {value_key(value) if isinstance(value, str) else value: value for value in reversed(values)}
+    distinct = {
+        value_key(value) if isinstance(value, str) and not is_genotype(value) else value: value
+        for value in reversed(values)
+    }
     ranks = [(1, 0.0, value) if isinstance(value, str) else (0, value, "") for value in values]
-    ordered = sorted(distinct.values(), key=lambda v: (1, 0.0, v.casefold()) if isinstance(v, str) else (0, v))
+    ordered = sorted(distinct.values(), key=lambda v: (1, 0.0, v.casefold(), v) if isinstance(v, str) else (0, v))
     # The labels of Stata's .a to .z come under letters, and those values are missing already.
     labels = {
         code: label for code, label in metadata.value_labels.items() if column.kind is Kind.TEXT or not code.isalpha()

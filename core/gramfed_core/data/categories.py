@@ -14,7 +14,7 @@ from gramfed_core.data.expression import Expression, constant
 from gramfed_core.data.syntax import Literal
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import PlanError
-from gramfed_core.names import fold, level_key, listed, quoted, suggestion
+from gramfed_core.names import fold, level_key, listed, name_key, quoted, suggestion, twins_among
 from gramfed_core.settings import toml_key, toml_list
 
 TRUTH = ("FALSE", "TRUE")
@@ -66,7 +66,8 @@ def _find(value: Constant, levels: Sequence[str]) -> int | None:
         return levels.index(text)
     wanted = number_of(text)
     alike = (fold(level) == fold(text) or (wanted is not None and number_of(level) == wanted) for level in levels)
-    return next((place for place, is_alike in enumerate(alike) if is_alike), None)
+    places = [place for place, is_alike in enumerate(alike) if is_alike]
+    return places[0] if len(places) == 1 else None
 
 
 def value_for(variable: Variable, value: Constant) -> float:
@@ -94,13 +95,14 @@ def needs_levels(variable: Variable, known: Sequence[str] = ()) -> PlanError:
 
 def on_common_levels(*variables: Variable) -> tuple[tuple[str, ...], list[Expression]]:
     """In the order of the alphabet, as R sorts text."""
+    twins = twins_among(variable.levels for variable in variables)
     spelling = {
-        fold(level): level
+        name_key(level, twins): level
         for variable in reversed(variables)
         if variable.expression.columns
         for level in variable.levels
     }
-    spelled = [[spelling.get(fold(level), level) for level in variable.levels] for variable in variables]
+    spelled = [[spelling.get(name_key(level, twins), level) for level in variable.levels] for variable in variables]
     levels = tuple(
         sorted({level for each in spelled for level in each}, key=lambda text: (fold(text), text.swapcase()))
     )

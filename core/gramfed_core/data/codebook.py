@@ -67,9 +67,10 @@ def range_text(ends: tuple[float, float]) -> str:
 
 
 def _check_category(table: Settings, spec: ColumnSpec, levels: Sequence[str]) -> None:
-    keys = set(map(code_key, levels))
+    twins = twins_among([levels])
+    keys = {code_key(level, twins) for level in levels}
     for level in spec.spellings:
-        if code_key(level) not in keys:
+        if code_key(level, twins) not in keys:
             hint = suggestion(level, levels)
             raise table.error("spellings", f"has {quoted(level)}, which is not among the column's [levels].{hint}")
     if spec.range:
@@ -96,10 +97,11 @@ def _spellings(table: Settings, missing: tuple[str, ...]) -> dict[str, tuple[str
         raise table.error("spellings", 'must be a table such as { yes = ["current", "former"], no = ["never"] }.')
     by_level = Settings(given, f"{table.where}, spellings")
     spellings = {table.checked("spellings", level): by_level.texts(level, limits.LEVELS) for level in given}
-    meanings: dict[str, str | None] = {code_key(code): None for code in missing}
+    twins = twins_among([[*missing, *spellings, *(text for others in spellings.values() for text in others)]])
+    meanings: dict[str, str | None] = {code_key(code, twins): None for code in missing}
     for level, others in spellings.items():
         for text in (level, *others):
-            meant = meanings.setdefault(code_key(text), level)
+            meant = meanings.setdefault(code_key(text, twins), level)
             if meant != level:
                 first = "a missing value" if meant is None else quoted(meant)
                 raise table.error("spellings", f"reads {quoted(text)} both as {first} and as {quoted(level)}.")

@@ -27,16 +27,16 @@ class CategoryColumn:
         self._rules = rules
         self._declared = declared
         named = [(level, position) for position, level in enumerate(declared)]
-        levels = Lookup(named)
+        levels = Lookup(named, rules.cased)
         spelled = [
             (other, position)
             for level, others in rules.spec.spellings.items()
             if (position := levels.get(level)) is not None
             for other in others
         ]
-        self._spellings = Lookup(spelled)
-        self._levels = Lookup(named + spelled)
-        self._own_missing = Lookup((code, True) for code in rules.spec.missing)
+        self._spellings = Lookup(spelled, rules.cased)
+        self._levels = Lookup(named + spelled, rules.cased)
+        self._own_missing = Lookup(((code, True) for code in rules.spec.missing), rules.cased)
         self._first_spellings: dict[str | Decimal, str] = {}
         answers = [(said, position) for level, position in named if (said := answer(level)) is not None]
         self._answers = dict(answers) if sorted(said for said, _ in answers) == [False, True] else {}

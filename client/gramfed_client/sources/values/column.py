@@ -13,7 +13,7 @@ from gramfed_client.sources.values.words import wording
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.coding import label_digest
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import listed, quoted, twins_among
 from gramfed_core.portable import flag
 
 
@@ -44,14 +44,21 @@ class ColumnRules:
     """How a column is to be read, and a record of what was read otherwise than it is written."""
 
     def __init__(
-        self, name: str, raw: RawColumn, markers: Markers, spec: ColumnSpec, recodes: Sequence[tuple[str, str]]
+        self,
+        name: str,
+        raw: RawColumn,
+        markers: Markers,
+        spec: ColumnSpec,
+        recodes: Sequence[tuple[str, str]],
+        levels: Sequence[str] = (),
     ) -> None:
         self.name = name  # the plan's
         self.raw = raw
         self.spec = spec
         self.markers = Markers((*markers.given, *spec.missing)) if spec.missing else markers
         self.recodes = recodes
-        self._recodes = Lookup((old, (old, new)) for old, new in recodes)
+        self.cased = twins_among([levels])  # the levels that only letter case tells apart
+        self._recodes = Lookup(((old, (old, new)) for old, new in recodes), self.cased)
         self._unused = dict(recodes)
         self._labels = Lookup(raw.metadata.value_labels.items())
         self._guesses: dict[str, str] = {}

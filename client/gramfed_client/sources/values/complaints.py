@@ -6,7 +6,7 @@ from gramfed_client.sources.values.cells import as_text, python_values
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.lookup import value_key
 from gramfed_client.sources.values.markers import missing_advice
-from gramfed_client.sources.values.words import SUMMARY, answer, says_no_number, says_no_value
+from gramfed_client.sources.values.words import SUMMARY, answer, is_genotype, says_no_number, says_no_value
 from gramfed_core.data.periods import in_time_order
 from gramfed_core.names import code_key, quoted
 from gramfed_core.settings import toml_key, toml_list
@@ -45,7 +45,7 @@ def needs_levels(rules: ColumnRules) -> str:
         for cell in python_values(cells.unique(maintain_order=True).head(10 * _LISTED_LEVELS)):
             text = " ".join(as_text(cell).split())
             if not rules.markers.match(text):
-                found.setdefault(code_key(text), text[:60])
+                found.setdefault(text if is_genotype(text) else code_key(text), text[:60])
         if len(found) > _LISTED_LEVELS:
             return "If it is a category, the plan must list its levels under [levels]. Otherwise leave it out."
     levels = in_time_order(sorted(found.values(), key=lambda text: (answer(text) is not False, _rank(text))))

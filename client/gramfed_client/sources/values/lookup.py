@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Generic, TypeVar
 
 from gramfed_client.sources.values.notation import AMBIGUOUS
-from gramfed_core.names import code_key, level_key, typed_plainly
+from gramfed_core.names import code_key, fold, level_key, twins_among, typed_plainly
 
 T = TypeVar("T")
 
@@ -26,22 +26,26 @@ def has_leading_zero(text: str) -> bool:
 class Lookup(Generic[T]):
     """What each spelling stands for. An exact spelling comes before one that only has the same value."""
 
-    def __init__(self, pairs: Iterable[tuple[str, T]]) -> None:
+    def __init__(self, pairs: Iterable[tuple[str, T]], cased: frozenset[str] = frozenset()) -> None:
+        """Letter case counts in the folded texts `cased`, and between spellings that differ in nothing else."""
+        pairs = list(pairs)
+        self._cased, self._twins = cased, cased | twins_among([(text for text, _ in pairs)])
         self._exact: dict[str, T] = {}
         self._by_value: dict[str | Decimal, dict[str, T]] = {}
         for text, meaning in pairs:
-            self._exact[code_key(text)] = meaning
+            self._exact[code_key(text, self._twins)] = meaning
             self._by_value.setdefault(value_key(text), {})[text] = meaning
 
     def __bool__(self) -> bool:
         return bool(self._exact)
 
     def exact(self, text: str) -> T | None:
-        return self._exact.get(code_key(text))
+        return self._exact.get(code_key(text, self._twins))
 
     def alike(self, text: str) -> dict[str, T]:
         """The spellings that have the text's value, whatever their zeros."""
-        return self._by_value.get(value_key(text), {})
+        alike = self._by_value.get(value_key(text), {})
+        return {key: each for key, each in alike.items() if key == text} if fold(text) in self._cased else alike
 
     def get(self, text: str | None) -> T | None:
         """The meaning of the text, if only one fits. Leading zeros count, as they do in `0389`."""

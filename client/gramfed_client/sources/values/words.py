@@ -49,6 +49,11 @@ def statistic_named(label: str) -> str | None:
     return next((name for name, pattern in _STATISTICS.items() if pattern.fullmatch(label)), None)
 
 
+def is_genotype(text: str) -> bool:
+    """Return whether a text is written like AA, Aa or a/a, where letter case carries the meaning."""
+    return re.fullmatch(r"([a-z])[/|]?\1", text, re.IGNORECASE) is not None
+
+
 def answer(text: str) -> bool | None:
     """Whether the text says yes or no, if it says either."""
     return _ANSWERS.get(re.sub(r"^([01])[.,]0+$", r"\1", fold(text)))
