@@ -4,12 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-import numpy as np
-
 from gramfed_core import limits
-from gramfed_core.data.expression import Calculator, Expression
-from gramfed_core.data.rows import Rows
-from gramfed_core.data.schema import Panel, Schema
+from gramfed_core.data.expression import Expression, constant_value
+from gramfed_core.data.schema import Panel
 from gramfed_core.data.syntax import Call, Chain, Literal, Name, Tree, number_text, unbracketed
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import PlanError
@@ -130,8 +127,7 @@ def constants(tree: Tree, context: Context) -> list[Constant]:
         return []
     if expression.columns:
         raise PlanError(f"{quoted(str(tree))} must be written out, as in c(1, 2, 3): it cannot depend on the data.")
-    one_row = Rows(np.empty((1, 0)), {}, {}, str)
-    return [float(Calculator(one_row, Schema()).values(expression).numbers[0])]
+    return [constant_value(expression)]
 
 
 def _sequence(given: Arguments) -> list[Constant]:

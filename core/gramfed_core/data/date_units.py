@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from gramfed_core.data.expression import Expression
+from gramfed_core.data.expression import Expression, constant_value
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError
 from gramfed_core.names import listed, quoted
@@ -13,8 +13,24 @@ _DATES = (Kind.DAYS, Kind.SECONDS)
 
 def check_date_units(expressions: Iterable[Expression], schema: Schema, kinds: Mapping[str, Kind]) -> None:
     """`kinds` are those that the reader found."""
-    for expression in expressions if Kind.SECONDS in kinds.values() else ():
+    for expression in expressions if not set(_DATES).isdisjoint(kinds.values()) else ():
         _unit(expression, schema, kinds)
+
+
+def _refuse_number_as_date(expression: Expression, kinds: Mapping[str, Kind]) -> None:
+    """Refuse a date that meets a number such as 2020 or 20200901, which would count as days since 1970."""
+    dates = [x.text for x in expression.operands if x.is_read and kinds.get(x.columns[0]) in _DATES]
+    numbers = [constant_value(x) for x in expression.operands if not (x.columns or x.lags or x.operation == "date")]
+    if expression.operation in ("cut", "in"):
+        numbers = list(expression.settings[0])
+    is_subtracted = expression.operation == "arithmetic" and expression.settings[0] == ("-",)
+    if dates and (is_subtracted or expression.operation in ("compare", "cut", "in", "pmin", "pmax")):
+        for number in numbers:
+            if 1900 <= number <= 2100 or 19000101 <= number <= 21001231:
+                raise DataError(
+                    f"In {quoted(expression.text)}, {quoted(dates[0])} holds dates, and {number:.0f} is a plain number. "
+                    "Write a whole date in quotes, as in '2020-09-01'."
+                )
 
 
 def check_durations(times: Iterable[Expression], kinds: Mapping[str, Kind]) -> None:
@@ -30,6 +46,7 @@ def _unit(expression: Expression, schema: Schema, kinds: Mapping[str, Kind]) -> 
         return kind if kind in _DATES else None
     if expression.operation == "date":
         return Kind.DAYS
+    _refuse_number_as_date(expression, kinds)
     units = {_unit(operand, schema, kinds) for operand in expression.operands} - {None}
     if expression.operation == "is.na" or not units:
         return None

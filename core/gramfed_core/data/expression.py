@@ -181,6 +181,11 @@ class Calculator:
             return _applied(expression, operands)
 
 
+def constant_value(expression: Expression) -> float:
+    """Return the value of an expression that reads no column."""
+    return float(Calculator(Rows(np.empty((1, 0)), {}, {}, str), Schema()).values(expression).numbers[0])
+
+
 def _applied(expression: Expression, operands: list[Values]) -> Values:
     operation = OPERATIONS[expression.operation]
     given = (*(operand.numbers for operand in operands), *expression.settings)

@@ -27,7 +27,8 @@ def arithmetic(left: Expression, sign: str, right: Expression, text: str) -> Exp
 def power(base: Expression, exponent: Expression, text: str) -> Expression:
     if exponent.operation == "constant" and exponent.settings[0] in range(1, limits.POWER + 1):
         return Expression("whole power", (base,), (int(exponent.settings[0]),), text)
-    return Expression("power", (base, exponent), (), text)
+    is_open = bool(base.columns and exponent.columns) or exponent == constant(0) or base == constant(1)
+    return Expression("power of gaps" if is_open else "power", (base, exponent), (), text)
 
 
 def date_of(text: str) -> Expression | None:
@@ -197,7 +198,10 @@ def check_functions(tree: Tree, also: str = "") -> None:
         return
     if isinstance(tree, Call) and tree.function not in (*_FUNCTIONS, *_BASES, "c", "seq", *"(!+-", also):
         name, known = tree.function, [*_FUNCTIONS, "poly", "ns"]
-        hint = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known)
+        bare = name.rpartition("::")[2]
+        hint = f" {_INSTEAD[bare]}" if bare in _INSTEAD else suggestion(name, known)
+        if bare in known:
+            hint = f" Leave out the package's prefix, if you mean the {bare}() that the manual describes."
         raise PlanError(
             f"{quoted(name)} is not a function that is supported here.{hint or f' There are {listed(known, 40)}.'}"
         )

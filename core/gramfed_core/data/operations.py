@@ -95,6 +95,11 @@ def _logarithm(compute: Callable[[Floats], Floats], floor: float = 0) -> Operati
     return Operation(compute, outside=lambda x: x <= floor, problem=problem)
 
 
+def _power(gaps: Gaps) -> Operation:
+    problem = "is negative, so it has no such power."
+    return Operation(np.power, gaps, outside=lambda x, power: (x < 0) & (power % 1 > 0), problem=problem)
+
+
 def _extreme(pick: Any, gaps: Gaps) -> Operation:
     return Operation(lambda *operands: functools.reduce(pick, operands), gaps)
 
@@ -106,9 +111,8 @@ OPERATIONS = {
     "with row": Operation(lambda x, _: x),  # a lag, and whether the unit has a row in that period
     "negative": Operation(np.negative),
     "whole power": Operation(_whole_power),
-    "power": Operation(
-        np.power, outside=lambda x, power: (x < 0) & (power % 1 > 0), problem="is negative, so it has no such power."
-    ),
+    "power": _power(Gaps.ANY),
+    "power of gaps": _power(Gaps.UNDECIDED),  # as in R, NA^0 and 1^NA are 1
     "log": _logarithm(np.log),
     "log2": _logarithm(np.log2),
     "log10": _logarithm(np.log10),

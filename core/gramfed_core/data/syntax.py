@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from gramfed_core import limits
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import quoted
+from gramfed_core.names import quoted, typed_plainly
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 FITTED = ("predict", "residuals")  # the functions whose first argument names a model, and no column
@@ -22,6 +22,11 @@ _UNCLOSED = r"""["'].*"""  # taken whole, or each further quote would be searche
 _TOKEN = re.compile(
     rf"`[^`]+`|{_TEXT}|{_UNCLOSED}|(?:\w+::)?{_WORD}|{_NUMBER}[\w.]*|%[^%\s]{{0,9}}%|[<>=!]=|&&|\|\||\*\*|@\w+|\S"
 )
+_BARE_DATE = re.compile(
+    r"(?<![\w./*])(?:(?:19|20)\d\d ?([-/.]) ?\d\d? ?\1 ?\d\d?|\d\d? ?([-/.]) ?\d\d? ?\2 ?(?:19|20)\d\d)(?![\d.])"
+)
+# Prefixes that change nothing. stats::lag and dplyr::lag are not a panel's lag.
+_PACKAGE = re.compile("^(base|plm|stats(?!::lag$))::")
 _LEVELS = (("|",), ("&",), (), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%", "%%", "%/%"), (":",))
 _BINDING = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators}
 _PREFIXES = {"!": 2, "-": len(_LEVELS), "+": len(_LEVELS)}
@@ -145,6 +150,11 @@ class Parser:
     def __init__(self, text: str, example: str) -> None:
         if len(text) > limits.FORMULA_LENGTH:
             raise PlanError(f"a formula or expression may have {limits.FORMULA_LENGTH:,} characters at most.")
+        if bare := _BARE_DATE.search(re.sub(rf"`[^`]+`|{_TEXT}|{_UNCLOSED}", '""', text)):
+            raise PlanError(
+                f"{bare[0]} looks like a date, but would be worked out as arithmetic. Put a date in quotes, with the "
+                "year first: '2020-09-01'."
+            )
         self._example = example
         self._tokens = ["", "", *("^" if token == "**" else token for token in reversed(_TOKEN.findall(text)))]
         self._brackets = self._depth = 0
@@ -170,7 +180,8 @@ class Parser:
         found = self.next
         if len(found) > 2 and found[0] == found[-1] == "%":
             return PlanError(f"the operator {quoted(found)} is not supported.")
-        advice = _INSTEAD.get(found, self._example)
+        plain = typed_plainly(found)
+        advice = _INSTEAD.get(found, self._example) if plain == found else f"Type {plain or 'nothing'} in its place."
         return PlanError(f"expected {wanted}, found {quoted(found) if found else 'the end'}. {advice}")
 
     def expression(self, loosest: int = 0) -> Tree:
@@ -217,7 +228,7 @@ class Parser:
         self._tokens.pop()
         if is_call:
             self._tokens.pop()
-            return self._call(name)
+            return self._call(_PACKAGE.sub("", name))
         return Literal(None, token) if token in (*WORDS, ".") else Name(name)
 
     def _call(self, function: str) -> Call:
