@@ -1,13 +1,15 @@
 """Strict reading and plain writing of the TOML that people edit: plans, policies and invitations."""
 
+import contextlib
 import math
+import re
 import tomllib
 from collections.abc import Collection, Iterable
 from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.errors import PlanError
-from gramfed_core.names import listed, quoted, suggestion
+from gramfed_core.names import listed, quoted, suggestion, typed_plainly
 
 
 def load_toml(content: bytes | str, source: str) -> dict[str, Any]:
@@ -16,7 +18,12 @@ def load_toml(content: bytes | str, source: str) -> dict[str, Any]:
             content = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         if any(line.split("=")[0].count(".") > 1_000 for line in content.splitlines()):
             raise RecursionError  # the parser's time and memory grow with the square of a dotted key's length
-        return tomllib.loads(content)
+        # A plan pasted from an email or a word processor. Its quotes are touched only if the spaces do not suffice.
+        spaced = re.sub(r"[^\S\x00-\x7f]", " ", re.sub("[\u200b\u2060\ufeff]", "", content))
+        for text in (content, spaced):
+            with contextlib.suppress(tomllib.TOMLDecodeError):
+                return tomllib.loads(text)
+        return tomllib.loads(typed_plainly(spaced))
     except UnicodeDecodeError:
         raise PlanError(f"{source} is not UTF-8 text. Save it as UTF-8.") from None
     except RecursionError:
