@@ -90,6 +90,14 @@ def agree(question: Question, offers: Mapping[str, Offer]) -> Agreement:
             " ".join(["The sites have no numeric column in common.", *agreement.warnings()])
             + " A site can map its own names with --rename."
         )
+    usable = [name for name, by_site in kinds.items() if any(question.takes(name, kind) for kind in by_site.values())]
+    unshared = [name for name in usable if len(kinds[name]) < len(offers)]
+    if 2 * len(unshared) > len(usable):
+        raise StudyError(
+            f"Most numeric columns are not shared by all sites: {listed(unshared)}. gramfed stacks the rows of "
+            "different people, and cannot join different columns of the same people. If the sites do hold different "
+            "people, name the `columns` in the plan, or match the names with --rename."
+        )
     return agreement
 
 
