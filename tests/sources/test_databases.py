@@ -378,3 +378,16 @@ def test_the_spool_sorts_across_runs_and_keeps_nothing_readable(monkeypatch):
     assert kept.piece(kept.add(b"Ada Lovelace")) == b"Ada Lovelace"
     kept._file.seek(0)
     assert b"Ada" not in kept._file.read()
+
+
+def test_sqlalchemy_s_spelling_of_postgresql_gives_the_same_values(pg):
+    pg.address = pg.address.replace("postgresql", "postgresql+psycopg", 1)
+    assert pg.values("SELECT 5.7::real AS x, 'infinity'::timestamp AS valid_to") == [5.7]
+    assert pg.values(union("interval '90 minutes'", "interval '2 days'")) == [5400, 172800]
+
+
+def test_a_database_of_any_bytes_is_read(pg):
+    with psycopg.connect(pg.address, autocommit=True) as connection:
+        connection.execute("CREATE DATABASE bytes ENCODING 'SQL_ASCII' TEMPLATE template0")
+    pg.address = pg.address.removesuffix("postgres") + "bytes"
+    assert pg.values("SELECT 3 AS x, convert_from('\\x4dfc', 'SQL_ASCII') AS größe") == [3]

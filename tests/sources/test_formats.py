@@ -240,7 +240,7 @@ def test_an_array_has_numbered_columns_and_is_left_alone(site):
         (np.zeros((2, 2, 2)), "2-D array"),
         (None, "2-D array"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_bad_frames(site, data, words):
     assert words in site.refusal(data)

@@ -87,20 +87,19 @@ def _postgres(database: Database, options: ReadOptions) -> Iterator[Selection]:
         ) from None
     with closing(psycopg.connect(**settings, context=_postgres_types(psycopg))) as connection:
         connection.read_only = True
-        if connection.info.parameter_status("server_encoding") == "SQL_ASCII":
-            # Such a server holds any bytes, and would refuse to send those that are not UTF-8, used or not.
-            connection.execute("SET LOCAL client_encoding = SQL_ASCII")
         # These change how values are written out, and not what the query means.
         connection.execute("SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3")
         connection.execute("SET LOCAL IntervalStyle = postgres; SET LOCAL cursor_tuple_fraction = 1")
         statement = options.query or f"SELECT * FROM {_postgres_table(connection, database, options.table)}"
         # A named cursor keeps the rows at the server, and takes only one statement.
         with connection.cursor("gramfed") as cursor:
-            described = cursor.execute(statement.encode()).pgresult
-            columns = range(described.nfields)
+            columns = cursor.execute(statement).description
+            if connection.info.parameter_status("server_encoding") == "SQL_ASCII":
+                # Such a server holds any bytes, and would refuse to send those that are not UTF-8, used or not.
+                connection.execute("SET LOCAL client_encoding = SQL_ASCII")
             single = psycopg.postgres.types["float4"].oid
-            singles = frozenset(i for i in columns if described.ftype(i) == single)
-            yield Selection("PostgreSQL", [as_text(described.fname(i)) for i in columns], cursor.fetchmany, singles)
+            singles = frozenset(i for i, column in enumerate(columns) if column.type_code == single)
+            yield Selection("PostgreSQL", [column.name for column in columns], cursor.fetchmany, singles)
 
 
 def _postgres_table(connection: Any, database: Database, table: str | None) -> str:
