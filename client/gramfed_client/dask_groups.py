@@ -27,7 +27,7 @@ def _listed(labels: dict[str, Collection[str]], column: str, partition: int) -> 
 
 
 def _first_places(labels: Any, column: str) -> Any:
-    """Beside each place, that of the first partition which has the same label."""
+    """Return each label's place, with the place where the same label first occurs in any partition."""
     try:
         ids = GroupNumbers().of(pl.Series(labels["label"].tolist(), dtype=pl.String))
     except CellError as error:
@@ -36,7 +36,7 @@ def _first_places(labels: Any, column: str) -> Any:
 
 
 def group_numbers(labels: Sequence[Any], column: str) -> list[Integers]:
-    """For each partition, what its own numbers become: the very numbers that one reader of all rows would give.
+    """Return, for each partition, a map from its own group numbers to those that one reader of all rows would give.
 
     `labels` are delayed, each a partition's labels by column.
     """

@@ -34,14 +34,14 @@ def _dask(module: str = "dask") -> Any:
 
 
 def partitions(data: Any) -> list[Any]:
-    """Of a Dask data frame, series or array, as delayed blocks of whole rows."""
+    """Return a Dask data frame, series or array as delayed blocks of whole rows."""
     if hasattr(data, "rechunk"):
         return list((data.rechunk({1: -1}) if data.ndim > 1 else data[:, None]).to_delayed().ravel())
     return list((data.to_frame() if data.ndim == 1 else data).to_delayed())
 
 
 def connect(address: str) -> Any:
-    """A client of that scheduler, which Dask then uses until it is closed."""
+    """Connect to a scheduler, and return the client. Dask uses it until it is closed."""
     client = _dask("distributed").Client
     try:
         return client(address, timeout=20)
@@ -101,7 +101,7 @@ def _labels(source: Any, job: tuple[ReadOptions, Schema]) -> dict[str, Collectio
 
 
 def _scan(parts: Sequence[_Part], job: _Job) -> Scanned:
-    """Of one partition, or of all as if they were the first."""
+    """Feed partitions to copies of the collectors: one partition, or all in order under the first one's number."""
     (options, schema, collectors), stats = job, [ReadStats() for _ in parts]
 
     def blocks() -> Iterator[Rows]:
@@ -129,14 +129,14 @@ def _columns(source: Any, job: tuple[ReadOptions, tuple[str, ...]]) -> dict[str,
 
 
 def _merge_columns(first: dict[str, Kind], second: dict[str, Kind]) -> dict[str, Kind]:
-    """Numbers anywhere make a column numeric, so that text elsewhere in it is reported when it is read."""
+    """Merge two partitions' kinds. Numbers anywhere make a column numeric, so that reading it reports any text."""
     return first | {
         name: kind for name, kind in second.items() if kind is Kind.NUMBER or first.get(name, Kind.EMPTY) is Kind.EMPTY
     }
 
 
 class DaskSource:
-    """`sources` are delayed partitions, or paths that the workers can read."""
+    """A `RowSource` of delayed partitions, or of paths that a cluster's workers can read."""
 
     def __init__(self, sources: Sequence[Any], options: ReadOptions) -> None:
         self._sources, self.options = sources, options
@@ -147,10 +147,10 @@ class DaskSource:
         return [Column(name, kind) for name, kind in kinds.items()]
 
     def keep(self, folder: Path | None) -> None:
-        """That is for the frame's owner to do, with Dask's `persist`."""
+        """Keep nothing. The frame's owner may do so, with Dask's `persist`."""
 
     def _parts(self, schema: Schema) -> list[_Part]:
-        """Numbering the groups takes a pass of its own, once."""
+        """Pair each partition with its group numbers, which take one pass of their own for each schema."""
         if self._numbered is None or self._numbered[0] != schema:
             delayed, numbers = _dask().delayed, {}
             if schema.labels:

@@ -21,7 +21,7 @@ def _only(table: Mapping[str, _T], names: Sequence[str]) -> dict[str, _T]:
 
 
 def _near(rows: Rows) -> Callable[[int], str]:
-    """A block's own `where` holds on to memory for each of its rows."""
+    """Return a cheap way to name a row's place, since a block's own `where` holds memory for each row."""
     first = rows.where(0)
     return lambda row: f"{row:,} complete rows after {first}" if row else first
 
@@ -30,7 +30,7 @@ class KeptRows:
     """The rows under one schema: the first blocks in memory, and the rest in a file that has no name."""
 
     def __init__(self, schema: Schema, stats: ReadStats, room: int, folder: Path | None) -> None:
-        """With no folder for that file, a table of more bytes than there is `room` for is not kept."""
+        """Start with no rows. Without a `folder` to spill to, a table of more than `room` bytes is not kept."""
         self.schema, self.stats, self._room, self._folder = schema, stats, room, folder
         self._blocks: list[Rows] = []
         self._spilled: list[Rows] = []  # without their arrays
@@ -78,7 +78,7 @@ class KeptRows:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}
 
     def serves(self, schema: Schema) -> bool:
-        """Whether that schema reads some of these columns in the same way, and drops the same rows."""
+        """Return whether these rows can stand in for a reading under `schema`: same values, and same rows dropped."""
         kept, names = self.schema, schema.columns
         return (
             set(names) <= set(kept.columns)

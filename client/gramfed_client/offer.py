@@ -12,7 +12,7 @@ from gramfed_core.names import fold, level_key, listed, printable
 
 
 def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
-    """The columns that a site brings to a plan that names none."""
+    """Return the columns that a site brings to a plan that names none."""
     # A column's own codes count too, where they are words that might make it pass for text.
     words = (code for spec in question.codebook.values() for code in spec.missing if isinstance(level_key(code), str))
     categories = set(map(fold, question.levels))
@@ -40,7 +40,7 @@ def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
 
 
 def codings_offered(codings: Mapping[str, Coding]) -> dict[str, Coding]:
-    """The signs and the labels, of as many columns as fit in a join. Nothing that rests on the values is kept."""
+    """Return the signs and value labels that a join carries, for as many columns as fit. None depends on the values."""
     offered = {}
     count = size = 0
     for name, coding in sorted(codings.items(), key=lambda item: len(item[1].labels)):

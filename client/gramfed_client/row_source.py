@@ -19,12 +19,12 @@ Scanned = tuple[Sequence[Collector], ReadStats]
 
 
 def by_order(collectors: Sequence[Collector]) -> dict[bool, list[Collector]]:
-    """Those that need the rows in order, and those that do not."""
+    """Group collectors by whether they need the rows in order."""
     return {each.needs_order: [c for c in collectors if c.needs_order == each.needs_order] for each in collectors}
 
 
 def rejoined(collectors: Sequence[Collector], done: Mapping[bool, Sequence[Collector]]) -> list[Collector]:
-    """What became of the two kinds, each in its original's place."""
+    """Undo `by_order`: return the finished collectors in the order of the original ones."""
     rest = {kind: iter(some) for kind, some in done.items()}
     return [next(rest[collector.needs_order]) for collector in collectors]
 
@@ -37,10 +37,10 @@ class RowSource(Protocol):
     def columns(self, missing: tuple[str, ...]) -> list[Column]: ...
 
     def keep(self, folder: Path | None) -> None:
-        """Many passes will follow, so parse once if that is possible. What memory cannot hold may go in `folder`."""
+        """Keep the parsed rows for later passes, if possible. What memory cannot hold may go in `folder`."""
 
     def scan(self, schema: Schema, collectors: Sequence[Collector]) -> Scanned:
-        """One pass: the collectors, closed, and how the reading went."""
+        """Feed all rows to the collectors, and return them closed, with the statistics of the reading."""
 
 
 class LocalSource:

@@ -1,4 +1,4 @@
-"""A site's table as the engine sees it: something to scan, the same every time."""
+"""`SiteData`: repeatable passes over a site's table, and the account of the rows that were used and dropped."""
 
 from collections.abc import Sequence
 
@@ -17,13 +17,16 @@ from gramfed_core.protocol import keys
 
 
 def takes_several_passes(outline: Outline) -> bool:
-    """Whether it is worth keeping the parsed rows. A plain covariance needs no memory for them."""
+    """Return whether a study reads the rows several times, so that it is worth keeping them parsed."""
     before = (query.transform.unit_means or query.parts > 1 for query in outline.first_round)
     return outline.most_rounds > 1 or bool(outline.schema.panels) or any(before)
 
 
 class SiteData:
-    """If `watched`, each pass must see the values of the first: totals over nearly the same rows subtract."""
+    """A site's table under one schema.
+
+    If `watched`, a change between passes is refused, since it allows differencing.
+    """
 
     def __init__(self, source: RowSource, schema: Schema, question: Question | None = None, *, watched: bool) -> None:
         self._source, self._schema, self._watched = PanelSource(source), schema, watched
@@ -51,13 +54,13 @@ class SiteData:
         return keys.digest("data", self.digest, *map(fold, self._schema.columns))
 
     def flow(self, least: int = 1, used: int = 0) -> Integers:
-        """Return its part of the flow. A count below `least` is withheld, and all if so few rows are not `used`."""
+        """Return the site's counts of rows and missing values, withholding those that would reveal 1 to `least` - 1."""
         read, missing = self.stats.rows_read, [self.stats.missing.get(name, 0) for name in self._schema.columns]
         withheld = [0 < read - used < least, *(0 < count < least for count in missing)]
         return flow.site_counts(read, missing, withheld)
 
     def _missing(self) -> str:
-        """Which columns cost rows, the worst first."""
+        """List the columns that have missing values, with their counts, the worst first."""
         stats = self.stats
         worst = sorted((item for item in stats.missing.items() if item[1]), key=lambda item: -item[1])
         return listed(
@@ -84,7 +87,7 @@ class SiteData:
         return f"Only the rows in the plan's subset count, so widen it. {self.losses() if is_costly else ''}".strip()
 
     def losses(self) -> str:
-        """The cause and the way out, if rows were dropped."""
+        """Say which missing values dropped rows and what to do about it, or nothing if no row was dropped."""
         is_own = self._question.rows == "own"
         return self._missing() and (
             f"Of {self.stats.rows_read:,} rows, values are missing for {self._missing()}. Leave the worst out, "

@@ -28,7 +28,7 @@ class Agreement:
     codings: Mapping[str, Mapping[str, Coding]] = field(default_factory=dict)
 
     def comparing(self, by_site: Mapping[str, Mapping[str, Coding]]) -> "Agreement":
-        """With the sites' codings; an error if two of them cannot be pooled."""
+        """Return the agreement with the sites' codings added, and refuse codings that cannot be pooled."""
         twins = twins_among([self.question.columns, *by_site.values()])
         spelling: dict[str, str | None] = {fold(name): None for name in self.left_out}
         spelling |= {name_key(name, twins): name for name in self.question.columns}
@@ -44,7 +44,7 @@ class Agreement:
         return replace(self, codings=codings)
 
     def conflict_at(self, site: str, own: Mapping[str, Coding]) -> str | None:
-        """What only a site can see: that its own numbers are fractions where others have percent signs."""
+        """Return a conflict that only this site can see: its numbers are fractions where others have percent signs."""
         shares = {fold(name): coding for name, coding in own.items() if coding.fractions}
         causes = (
             conflict(name, {**by_place, f"at {site}": shares[fold(name)]})
@@ -65,7 +65,7 @@ class Agreement:
 
 
 def agree(question: Question, offers: Mapping[str, Offer]) -> Agreement:
-    """The order and spelling of the columns are those of the first site."""
+    """Settle the study's columns from the sites' offers, in the first site's order and spelling."""
     spelling: dict[str, str] = {}
     twins = frozenset() if question.is_open else twins_among(offers.values())
     kinds: dict[str, dict[str, Kind]] = {}

@@ -18,25 +18,25 @@ _SITE = re.compile(r"\w([\w.-]{0,62}\w)?")
 
 
 def fold(name: str) -> str:
-    """The form in which two names are compared: no matter of case, spacing or Unicode form."""
+    """Return the form in which names are compared, which ignores case, spacing and Unicode form."""
     if name.isascii():
         return " ".join(name.lower().split())
     return " ".join(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()).split())
 
 
 def twins_among(groups: Iterable[Iterable[str]]) -> frozenset[str]:
-    """The folded names that some group spells in two ways, and that therefore stand for two things."""
+    """Return the folded names that some group spells in two ways, and that therefore stand for two things."""
     distinct = set(map(frozenset, groups))
     return frozenset(key for group in distinct for key, count in Counter(map(fold, group)).items() if count > 1)
 
 
 def name_key(name: str, twins: frozenset[str]) -> str:
-    """As `fold`, but it keeps twins apart."""
+    """Return the folded name, or the name as it is if it is among `twins`."""
     return name if (folded := fold(name)) in twins else folded
 
 
 def level_key(label: str) -> str | Decimal:
-    """The form in which two levels are compared: as `fold`, and `1` is `1.0`."""
+    """Return the form in which levels are matched: the folded text or, for a number, its value."""
     folded = fold(label).replace("−", "-")
     return Decimal(folded) if _NUMBER.fullmatch(folded) else folded
 
@@ -52,29 +52,29 @@ def code_key(label: str, twins: Collection[str] = ()) -> str:
 
 
 def typed_plainly(text: str) -> str:
-    """The text with a word processor's dashes and quotes as a keyboard has them, and without invisible marks."""
+    """Return the text with a word processor's dashes and quotes as a keyboard has them, and without invisible marks."""
     return text if text.isascii() else text.translate(_TYPOGRAPHIC)
 
 
 def is_site_name(name: str) -> bool:
-    """Whether the name is safe as part of a file name and on a terminal."""
+    """Return whether the name is safe as part of a file name and on a terminal."""
     return _SITE.fullmatch(name) is not None and len(name.encode()) <= 128
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelled out, so that it cannot steer a terminal."""
+    """Return the text with control characters spelled out, so that it cannot steer a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text)
 
 
 def quoted(text: str, most: int = 60) -> str:
-    """Outside text as a message shows it: printable, short and in quotes."""
+    """Quote untrusted text for a message, shortened and with control characters spelled out."""
     return '"' + printable(text[:most]) + ('…"' if len(text) > most else '"')
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
-    """Names joined with commas, the surplus counted."""
+    """Join names with commas, and count those beyond `most`."""
     shown = [printable(name) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 

@@ -127,7 +127,7 @@ def _derive(top: Settings) -> dict[str, str]:
 
 
 def _tables(top: Settings, kind: type[Analysis]) -> Iterator[tuple[Settings, str]]:
-    """Each of the kind's tables, with the name of its analysis."""
+    """Yield each of the kind's tables, with the name of its analysis."""
     if kind.single:
         if kind.table in top.values:
             yield Settings(top.values[kind.table], f"{top.where}, [{kind.table}]", kind.plan_keys()), kind.table
@@ -154,7 +154,10 @@ def _analyses(top: Settings, derive: dict[str, str]) -> tuple[Analysis, ...]:
 
 
 def plan_text(plan: Plan) -> str:
-    """The text that sites read and approve. It states each default, but for keys that an older site may not know."""
+    """Return the text that sites read and approve.
+
+    It states the main defaults, and other keys only if they are used.
+    """
     question = plan.question
     lines = ["# " + assumption.replace("''", "' ' ") for assumption in question.assumptions()]
     lines += [f"name = {toml_text(question.name)}", *plan.roster.lines()]

@@ -82,7 +82,7 @@ class Settings:
         return value
 
     def texts(self, key: str, most: int, *, blanks: bool = False) -> tuple[str, ...]:
-        """A list of names. A number or a truth value stands for its usual spelling."""
+        """Return a key's list of names. A number or a truth value stands for its usual spelling."""
         values = self.values.get(key, [])
         if not isinstance(values, list | tuple) or len(values) > most:
             raise self.error(key, f'must be a list such as ["a", "b"], of {most:,} entries at most.')
@@ -101,7 +101,7 @@ class Settings:
 
 
 def toml_text(text: str) -> str:
-    """A TOML string that is also safe inside a literal block, which three apostrophes would end."""
+    """Return a TOML string that is also safe inside a literal block, which three apostrophes would end."""
     escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("''", "'\\u0027")
     return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
 

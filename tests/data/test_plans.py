@@ -154,7 +154,7 @@ def test_names_that_differ_only_in_case_can_both_be_used(tmp_path):
     check(gramfed.Moments.of(both.loc[has_t, ["y", "t", "T"]]).ols("y ~ t + T"), both.y, both.t, both["T"], rows=has_t)
     check(fit("y ~ T", tables), both.y, both["T"])
     plan = {"rows": "own", "model": [{"formula": "y ~ T"}, {"formula": "y ~ T*t"}]}
-    models = finish(Board("abc", **plan), sites_of("abc", tmp_path, twins))[0].models
+    models = finish(Board("abc", **plan), sites_of("abc", tmp_path, twins, trust="members"))[0].models
     check(models["model1"], both.y, both["T"])
     check(models["model2"], both.y, both["T"], both.t, both.t * both["T"], rows=has_t)
 
@@ -214,7 +214,7 @@ def test_the_spline_model_of_the_heart_data_agrees_with_r(shared, tmp_path):
     paper = json.loads((shared / "heart" / "paper.json").read_text())
     [expected] = paper["models"]
     names = ["cleveland", "hungarian", "switzerland", "va"]  # no row of the third has a cholesterol
-    sites = sites_of(names, tmp_path, lambda i: shared / "heart" / f"{names[i]}.csv")
+    sites = sites_of(names, tmp_path, lambda i: shared / "heart" / f"{names[i]}.csv", trust="members")
     model = finish(Board(names, **tomllib.loads(paper["plan"] + expected["plan"])), sites)[0].models["spline"]
     assert (model.n, list(model.terms)) == (expected["n"], expected["terms"])
     assert min(digits(model.coef, expected["coef"]), digits(model.se, expected["se"])) >= expected["digits"]

@@ -34,7 +34,7 @@ def test_a_codebook_is_written_as_it_is_read():
         ('[column.a]\n[column." a"]', '"a" twice'),
         ("[column]\na = 1", "must be a table"),
         ('[column.a]\nspellings = ["x"]', "must be a table such as"),
-        ('[column.a]\nspellings = { x = ["z"], y = ["Z"] }', 'both as "x" and as "y"'),
+        ('[column.a]\nspellings = { x = ["z"], y = ["z"] }', 'both as "x" and as "y"'),
         ('[column.a]\nmissing = [9]\nspellings = { x = ["9.0"] }', "both as a missing value"),
     ],
 )

@@ -24,7 +24,7 @@ _CODES = 6  # a column of whole numbers with no more values than this may be a c
 
 
 def _is_labelled(column: ColumnProfile) -> bool:
-    """Whether each value has a label. A scale with labels at its ends is a number."""
+    """Return whether each value has a label. A scale with labels at its ends is a number."""
     labelled = {*column.value_labels, *column.missing_labels}
     covers = labelled >= set(column.values) if column.values else len(labelled) >= column.distinct
     return len(column.value_labels) > 1 and covers
@@ -100,7 +100,7 @@ def _codebook(columns: Sequence[ColumnProfile]) -> Iterator[str]:
 
 
 def cautions(profile: Sequence[ColumnProfile]) -> list[str]:
-    """What the author of the plan should look at before any site reads it."""
+    """Return the warnings that a plan's author should see before any site reads the draft."""
     return [
         f"In {printable(column.name)}, {listed(suspects)} may mark a missing value, and would count as a number. "
         f"See [column.{toml_key(column.name)}] in the draft."

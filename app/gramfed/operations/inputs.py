@@ -23,7 +23,7 @@ _PLAN_DEPTH = 10
 
 
 def as_sources(data: object) -> list[object]:
-    """One site's files and tables."""
+    """Return one site's files and tables as a list."""
     names, sites = as_sites(data)
     if names:
         raise DataError("This is a dictionary of tables, and one site's data is wanted. Give a table or a list.")
@@ -31,7 +31,10 @@ def as_sources(data: object) -> list[object]:
 
 
 def as_sites(data: object) -> tuple[list[str], list[object]]:
-    """The sites' names, if they have any, and their data. A list of rows, or a dictionary of columns, is one table."""
+    """Return the sites' names, if they have any, and their data.
+
+    A list of rows, or a dictionary of columns, is one table.
+    """
     data, names = _as_list(data), []
     if isinstance(data, Mapping) and _are_sites(list(data.values())):
         names, data = [printable(str(name)) for name in data], list(data.values())
@@ -49,7 +52,7 @@ def as_sites(data: object) -> tuple[list[str], list[object]]:
     known: dict[int, object] = {}
 
     def loaded(source: object) -> object:
-        """Once, so that a table given twice is still seen to be the same."""
+        """Load a source only once, so that a table given twice is still seen to be the same."""
         if id(source) not in known:
             known[id(source)] = in_memory(source)
         return known[id(source)]
@@ -58,7 +61,7 @@ def as_sites(data: object) -> tuple[list[str], list[object]]:
 
 
 def _as_list(data: object) -> object:
-    """Such as the files that `Path.glob` finds."""
+    """Turn a set, a tuple or an iterator, such as that of `Path.glob`, into a list. Other data stays as it is."""
     if isinstance(data, Set):
         return sorted(data, key=str)
     return list(data) if isinstance(data, tuple | Iterator | ValuesView) and not is_lazy(data) else data
@@ -87,7 +90,7 @@ def _is_site(item: object) -> bool:
 
 
 def _are_sites(items: Sequence[Any]) -> bool:
-    """Lists of text alone are the rows or columns of one table, unless one of them begins with a file's name."""
+    """Return whether items are sites. Lists of text are one table's rows or columns, unless one begins with a file."""
     if not all(map(_is_site, items)):
         return False
     if not items or any(map(_is_source, items)) or any(_is_file(item[0]) for item in items):
@@ -100,7 +103,7 @@ def as_plan(plan: Mapping[str, Any] | str | os.PathLike[str] | None) -> Plan:
 
 
 def plan_table(plan: Mapping[str, Any] | str | os.PathLike[str] | None) -> tuple[dict[str, Any], str]:
-    """A plan's keys from a dictionary, from TOML text or from a file, and what a message calls it."""
+    """Return a plan's keys from a dictionary, from TOML text or from a file, and what a message calls it."""
     if plan is None or isinstance(plan, Mapping):
         table = _as_toml(plan or {}, 0)
         for key in (kind.table for kind in registry.ANALYSES if not kind.single):
@@ -116,7 +119,7 @@ def plan_table(plan: Mapping[str, Any] | str | os.PathLike[str] | None) -> tuple
 
 
 def _as_toml(value: Any, depth: int) -> Any:
-    """In the types that TOML has. A key whose value is None counts as not given."""
+    """Convert a value to the types that TOML has. A key whose value is None counts as not given."""
     if depth > _PLAN_DEPTH:
         raise PlanError("The plan is nested too deeply.")
     if isinstance(value, Mapping):

@@ -54,7 +54,7 @@ class Wanted:
 
 
 def wanted_columns(question: Question, *, is_codebook: bool) -> list[Wanted]:
-    """A codebook requires none, since each question uses its own. Nor does a plan that names no columns."""
+    """Return the columns that a plan wants of a site. A codebook requires none, nor does a plan that names none."""
     is_required = not (is_codebook or question.is_open)
     if is_required:
         schema = Outline(question).schema
@@ -84,7 +84,7 @@ def _words(name: str) -> list[str]:
 
 
 def _likeness(wanted: str, local: str) -> float:
-    """Of two names, from 0 to 1."""
+    """Score from 0 to 1 how likely two column names are to mean the same."""
     ours, theirs = _words(wanted), _words(local)
     numbers = [re.findall("[0-9]+", name) for name in (wanted, local)]
     if not (ours and theirs) or (all(numbers) and numbers[0] != numbers[1]):
@@ -119,7 +119,7 @@ def _fit(wanted: Wanted, column: ColumnProfile) -> float:
 
 
 def saved_columns(wanted: Sequence[Wanted], local: Sequence[str], options: ReadOptions) -> dict[str, str]:
-    """For each of the plan's names that the settings give a column, that column."""
+    """Return the site's column for each of the plan's names that the saved settings already match."""
     renamed, ignored = {fold(old): new for old, new in options.rename}, set(map(fold, options.ignore))
     by_name = {fold(renamed.get(fold(name), name)): name for name in local if fold(name) not in ignored}
     return {each.name: by_name[fold(each.name)] for each in wanted if fold(each.name) in by_name}
@@ -128,7 +128,7 @@ def saved_columns(wanted: Sequence[Wanted], local: Sequence[str], options: ReadO
 def suggest_columns(
     wanted: Sequence[Wanted], columns: Sequence[ColumnProfile], known: Mapping[str, str]
 ) -> dict[str, str]:
-    """For those of the plan's names that are not `known`. The best fits are taken first, and no column twice."""
+    """Suggest a site's column for each of the plan's names that is not `known`: best fits first, and no column twice."""
     free = [column for column in columns if column.name not in known.values()]
     fits = [
         (_fit(each, column), each.name, column.name) for each in wanted if each.name not in known for column in free
@@ -141,7 +141,7 @@ def suggest_columns(
 
 
 def with_columns(options: ReadOptions, local: Sequence[str], names: Sequence[tuple[str, str]]) -> ReadOptions:
-    """`names` pairs a site's column with its name in the study, or with "" to leave it out.
+    """Return the options with new renames. `names` pairs a site's column with its name in the study, or "" to omit it.
 
     A name that now stands for another column loses its recodes.
     """
@@ -166,7 +166,7 @@ def with_columns(options: ReadOptions, local: Sequence[str], names: Sequence[tup
 
 
 def with_meanings(options: ReadOptions, meanings: Mapping[tuple[str, str], str]) -> ReadOptions:
-    """What to read for a column's text, in place of any earlier choice. An empty meaning only takes that back."""
+    """Return the options with a recode for each column and text. An empty meaning only removes an earlier recode."""
     twins = twins_among([(text for _, text in meanings)])
     given = {(fold(column), code_key(text, twins)): (column, text, to) for (column, text), to in meanings.items()}
     kept = [recode for recode in options.recode if (fold(recode[0]), code_key(recode[1], twins)) not in given]
@@ -174,7 +174,10 @@ def with_meanings(options: ReadOptions, meanings: Mapping[tuple[str, str], str])
 
 
 def suggest_meaning(finding: Finding, levels: Sequence[str]) -> str:
-    """A level, a number, `MISSING`, or nothing. What a bare code such as 1 or 2 means, only the site can know."""
+    """Suggest what a value stands for: a level, a number, `MISSING` or nothing.
+
+    Only the site knows what 1 or 2 means.
+    """
     text = finding.label or finding.text
     if re.fullmatch(r"-?[0-9.]+", text):
         return MISSING if _SURE_CODE.fullmatch(text) else ""
@@ -189,7 +192,7 @@ def suggest_meaning(finding: Finding, levels: Sequence[str]) -> str:
 
 
 def _may_mean(text: str, level: str) -> bool:
-    """An abbreviation, the level with a word after it, or a slip of the keyboard."""
+    """Return whether a text may stand for a level: abbreviated, with a word after it, or misspelt."""
     words = _words(text)
     if level == "former" and words[:1] in (["ex"], ["past"], ["previous"], ["quit"]):
         return True

@@ -1,4 +1,4 @@
-"""All that stands between a site's table and a plan, at once, each with its place and its remedy."""
+"""Checking a site's table against a plan, to report all faults at once, each with its place and its remedy."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _SHOWN = 40
 
 @frozen
 class Checked:
-    """It quotes cells, so it stays at the site."""
+    """The outcome of checking a table against a plan. It quotes cells, so it stays at the site."""
 
     absent: list[str]  # required columns that the table lacks
     findings: list[Finding]
@@ -36,7 +36,7 @@ class Checked:
 
 
 def _schema(table: Table, question: Question, wanted: Sequence[Wanted]) -> Schema:
-    """Of the wanted columns that the table has and, if the plan names none, of its other numbers."""
+    """Return a schema of the wanted columns that the table has and, if the plan names none, of its other numbers."""
     columns = table.columns(question.missing)
     kinds = {fold(column.name): column.kind for column in columns}
     present = [each for each in wanted if fold(each.name) in kinds]
@@ -92,7 +92,7 @@ def _problem(finding: Finding) -> str:
 
 
 def with_other_problems(first: DataError, source: RowSource, plan: Plan) -> DataError:
-    """The reader stops at the first fault. This adds the others, so that one round of corrections will do."""
+    """Add a table's other faults to the reader's first, so that one round of corrections will do."""
     if not isinstance(source, LocalSource):
         return first
     try:

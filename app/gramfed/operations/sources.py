@@ -1,4 +1,4 @@
-"""From what a caller names as data to a store of rows: files and frames here, or partitions in a cluster."""
+"""Making a `RowSource` of what a caller names as data: files and frames here, or partitions in a cluster."""
 
 import contextlib
 import os
@@ -23,7 +23,7 @@ def _for_workers(source: object) -> object:
 
 
 def refuse_repeats(sources: Sequence[object], options: ReadOptions) -> None:
-    """Among a cluster's sources, whose files this machine may not see."""
+    """Refuse a database, or data given twice, among a cluster's sources. This machine may not see their files."""
     if options.table is not None or options.query is not None or any(map(is_url, sources)):
         raise DataError("A database is read on this machine, in one snapshot. Give it without Dask or a scheduler.")
     paths = [path for path in map(_for_workers, sources) if isinstance(path, Path)]
@@ -36,7 +36,7 @@ def refuse_repeats(sources: Sequence[object], options: ReadOptions) -> None:
 def store_of(
     sources: Sequence[object], options: ReadOptions, progress: Callable[[float], None] | None, *, remote: bool
 ) -> RowSource:
-    """If `remote`, a cluster's workers read the files, each from its own view of the disk."""
+    """Return the `RowSource` for some sources. If `remote`, a cluster's workers read the files from their own disks."""
     if not remote and not any(map(is_dask, sources)):
         return LocalSource(Table(sources, options), progress)
     refuse_repeats(sources, options)

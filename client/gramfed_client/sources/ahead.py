@@ -16,7 +16,7 @@ _WORKERS = 2
 
 @contextmanager
 def ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
-    """The same items and errors in the same order, each made in a thread while the one before is in use."""
+    """Prefetch items in a thread, one ahead of the consumer. Items and errors keep their order."""
 
     def fetched(pool: ThreadPoolExecutor) -> Iterator[T]:
         def fetch() -> T | None:
@@ -36,7 +36,10 @@ def ahead(items: Iterator[T]) -> Iterator[Iterator[T]]:
 
 
 def in_parallel(work: Callable[[T], U], items: Iterator[T]) -> Iterator[U]:
-    """`map`, with a few items under way at once. A fault in `items` waits for the results before it."""
+    """Map `work` over the items in a few threads, in order.
+
+    An error in `items` is raised after the results before it.
+    """
     pending: deque[Future[U]] = deque()
     with ThreadPoolExecutor(_WORKERS, thread_name_prefix="gramfed-read") as pool:
         while True:

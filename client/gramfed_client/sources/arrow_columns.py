@@ -29,7 +29,7 @@ def has_long_text(array: Any) -> bool:
 
 
 def to_series(array: Any, tags: Mapping[bytes, bytes] | None = None) -> pl.Series:
-    """`tags` are the metadata of the column's field, which name a type that no loaded library has defined."""
+    """Convert an Arrow column to Polars. `tags` are its field's metadata, which may name an extension type."""
     import pyarrow as pa
 
     if isinstance(array, pa.ChunkedArray):
@@ -60,7 +60,7 @@ def to_series(array: Any, tags: Mapping[bytes, bytes] | None = None) -> pl.Serie
 
 
 def nested(rows: int) -> pl.Series:
-    """What stands for a column of lists or records, which no study can use."""
+    """Return a placeholder for a column of lists or records, which no study can use."""
     return pl.Series([[0]]).new_from_index(0, rows)
 
 
@@ -71,7 +71,7 @@ def shortened(cell: object) -> str | None:
 
 
 def _periods(ordinals: pl.Series, frequency: str) -> pl.Series:
-    """The periods of pandas, which count from 1970, as pandas spells them."""
+    """Spell pandas periods, which are stored as counts from 1970, as pandas prints them."""
     year = frequency in ("Y", "A", "Y-DEC", "A-DEC")
     per_year = 1 if year else {"M": 12, "Q": 4, "Q-DEC": 4}.get(frequency)
     if frequency == "D":

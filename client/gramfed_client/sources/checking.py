@@ -30,7 +30,7 @@ _Where = Callable[[int], str]
 
 
 class _ColumnCheck:
-    """Notes each value of one column once, with its first places and its count."""
+    """A check of one column, which records each value once with its first places and its count."""
 
     def __init__(self, rules: ColumnRules, local: str) -> None:
         self._rules, self._local = rules, local
@@ -63,7 +63,7 @@ def _rows_like(cells: pl.Series, row: int) -> Integers:
 
 
 class _LevelCheck(_ColumnCheck):
-    """Of a category: every value, with the level that it is read as."""
+    """A check of a category, which records every value with the level that it is read as."""
 
     def __init__(self, rules: ColumnRules, local: str, levels: tuple[str, ...]) -> None:
         super().__init__(rules, local)
@@ -86,7 +86,7 @@ class _LevelCheck(_ColumnCheck):
 
 
 class _NumberCheck(_ColumnCheck):
-    """Of numbers or dates: the values that are refused, and those that look like codes for a missing value."""
+    """A check of numbers or dates, which records refused values and likely codes for a missing value."""
 
     def __init__(self, rules: ColumnRules, local: str, unit: Kind | None) -> None:
         super().__init__(rules, local)
@@ -119,7 +119,7 @@ class _NumberCheck(_ColumnCheck):
 
 
 def findings(file: ColumnIndex, schema: Schema, markers: Markers) -> list[Finding]:
-    """Column by column. A fault of the file as a whole ends the pass, and is left to `Table.read`."""
+    """Return the findings in each of a file's used columns. A fault of the whole file is left to `Table.read`."""
     reader, positions = file.reader, file.positions_of(schema)
     checks: dict[int, _ColumnCheck] = {}
     for name in (*schema.numbers, *schema.levels):

@@ -33,7 +33,7 @@ class ColumnIndex:
                 self.positions.setdefault(key, []).append(position)
 
     def recodes(self, name: str, position: int) -> list[tuple[str, str]]:
-        """The --recode flags of a column, which may call it by the file's name or by the plan's."""
+        """Return the --recode flags of a column, which may call it by the file's name or by the plan's."""
         if not self.reader.options.recode:
             return []
         local = fold(self.reader.header[position])
@@ -46,7 +46,7 @@ class ColumnIndex:
         return ColumnRules(name, self.reader.column(position), markers, spec, self.recodes(name, position), levels)
 
     def _is_own(self, key: str) -> bool:
-        """Whether the file has a column of this name, to which an --ignore then refers."""
+        """Return whether the file has a column of this name before any --rename."""
         return key in map(fold, self.reader.header)
 
     def positions_of(self, schema: Schema) -> dict[str, int]:
@@ -57,7 +57,7 @@ class ColumnIndex:
         }
 
     def _twin(self, name: str) -> int:
-        """Of a column that only its case tells from another of the plan's."""
+        """Return the position of a column whose name differs only in case from another in the plan."""
         found = [position for position in self.positions.get(fold(name), ()) if self._names[position] == name]
         if len(found) != 1:
             raise DataError(
@@ -105,7 +105,7 @@ def _plain(name: str) -> str:
 
 
 def check_flags(readers: Sequence[Reader], options: ReadOptions) -> None:
-    """Refuses a flag that names no column: a mistyped --ignore would let the column through."""
+    """Refuse a flag that names no column: a mistyped --ignore would let the column through."""
     if not (options.rename or options.ignore or options.recode):
         return
     local = [name for reader in readers for name in reader.header]

@@ -105,7 +105,7 @@ class ParquetReader(_BatchReader):
             yield batch, positions, rows / max(1, reader.metadata.num_rows)
 
     def _texts(self, file: Any, metadata: Any, names: set[str]) -> tuple[list[str], int]:
-        """The columns whose dictionaries hold a long text, and a cautious guess at the bytes in a row."""
+        """Return the columns whose dictionaries hold a long text, and a cautious guess at the bytes in a row."""
         schema = metadata.schema
         leaves = {
             i: column.path

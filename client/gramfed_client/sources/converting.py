@@ -98,14 +98,14 @@ class Converter:
         return Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels).only(complete)
 
     def _ids(self, block: CellBlock, name: str, labels: pl.Series, used: Booleans) -> Integers:
-        """Only the rows that are used bring new groups."""
+        """Number each row's unit or cluster. Rows that are not `used` add no group."""
         ids, rows = np.full(len(used), MISSING, dtype=np.int64), np.flatnonzero(used)
         with self._blaming(lambda row: block.where(int(rows[row])), name):
             ids[rows] = self._group_numbers[name].of(labels if used.all() else labels.gather(rows))
         return ids
 
     def finish(self, stats: ReadStats) -> None:
-        """Refuses what only the whole file shows, and adds to `stats` how it was read."""
+        """Refuse what only the whole file shows, and add to `stats` how it was read."""
         file = self._reader.name
         if self._summaries:
             self._refuse_summaries(self._summaries)
@@ -136,7 +136,7 @@ class Converter:
         summaries.check(reader.tail, is_data)
 
     def _numbers(self, block: CellBlock) -> tuple[Floats, NDArray[np.bool_] | None]:
-        """The block's numbers, and where they are missing if any are."""
+        """Return the block's numbers, and where they are missing if any are."""
         cells = block.cells
         types = dict(zip(cells.columns, cells.dtypes, strict=True))
         parsed = [j for j, key in enumerate(self._keys) if types[key] == pl.Float64 and self._numeric[j].takes_floats]
@@ -165,7 +165,7 @@ class Converter:
         return numbers, gaps
 
     def _cells(self, block: CellBlock, name: str) -> pl.Series:
-        """Of a column of levels or groups."""
+        """Return a block's cells for a category or a group column, in a type whose values can be looked up."""
         cells = block.cells[str(self._positions[name])]
         if cells.dtype.is_nested() or cells.dtype == pl.Object:
             raise CellError(0, "the column holds lists or records. Export single values.")
@@ -173,7 +173,7 @@ class Converter:
 
     @contextmanager
     def _blaming(self, where: Callable[[int], str] | None, name: str) -> Iterator[None]:
-        """Names the file and the column in an error: of a cell, or without `where` of the column as a whole."""
+        """Add the file and the column to any error raised inside, and the row too if `where` is given."""
         try:
             yield
         except CellError as error:

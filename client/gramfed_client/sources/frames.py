@@ -62,13 +62,13 @@ class FrameReader(Reader):
 
 
 def _library(value: object) -> str:
-    """The library from whose classes the value's class descends."""
+    """Return "pandas" or "pyarrow" if the value's class comes from that library, and otherwise ""."""
     roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
     return next((root for root in roots if root in ("pandas", "pyarrow")), "")
 
 
 def _taken_apart(data: Any, name: str) -> tuple[str, Sequence[object], Sequence[Any]]:
-    """What the data is, its column names and its columns."""
+    """Return a description of an in-memory table, its column names and its columns."""
     if isinstance(data, pl.LazyFrame | pl.Series):
         data = data.collect() if isinstance(data, pl.LazyFrame) else data.to_frame()
     if isinstance(data, pl.DataFrame):

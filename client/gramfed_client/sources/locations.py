@@ -29,7 +29,7 @@ _VERSIONED_TABLES = {"Delta Lake": "_delta_log", "Hudi": ".hoodie", "Iceberg": "
 
 @frozen
 class Database:
-    """Where a database is. Only `name` may be shown, since the address can hold a password."""
+    """The address of a database. Only `name` may be shown, since the address can hold a password."""
 
     name: str
     scheme: str
@@ -52,7 +52,7 @@ class Partition:
 
 
 def is_url(source: object) -> bool:
-    """Also the likes of "host=db password=x", which must no more be shown as a missing file's name."""
+    """Return whether a source is a URL or a connection string. Either may hold a password, and must not be shown."""
     if not isinstance(source, str | os.PathLike) or os.path.lexists(source):
         return False
     text = os.fspath(source)
@@ -64,12 +64,12 @@ def is_database(source: str | os.PathLike[str]) -> bool:
 
 
 def shown_name(source: str | os.PathLike[str]) -> str:
-    """A path as it is, and of a URL only the database's name."""
+    """Return a name for messages: a path as it is, or only the database's name from a URL."""
     return _database_at(os.fspath(source)).name if is_url(source) else os.fspath(source)
 
 
 def located(source: object) -> list[object]:
-    """A `Path`, a `Database` or some `Partition`s. Anything but a path or a URL stays as it is."""
+    """Resolve a path or a URL to a `Path`, a `DatabaseAddress` or some `Partition`s. Other sources stay as they are."""
     if not isinstance(source, str | os.PathLike):
         return [source]
     if is_url(source):
@@ -161,7 +161,7 @@ def _ending(path: Path) -> str:
 
 
 def _files_in(folder: Path, above: tuple[Path, ...]) -> list[Path]:
-    """In a fixed order, without hidden files, markers such as _SUCCESS, and parts of no bytes."""
+    """List a folder's data files in a fixed order, without hidden files, markers such as _SUCCESS, and empty parts."""
     if folder.resolve() in above:
         raise DataError(f"{printable(str(folder))} is a link to a folder that holds it. Remove the link.")
     _refuse_versioned_table(folder, folder)

@@ -1,4 +1,4 @@
-"""The site's flags."""
+"""The flags by which a site says how its files are to be read."""
 
 import codecs
 from dataclasses import replace
@@ -38,7 +38,7 @@ class ReadOptions:
 
 
 def checked(options: ReadOptions) -> ReadOptions:
-    """The options with words such as `tab` replaced by their characters."""
+    """Validate the options, and replace words such as `tab` by their characters."""
     separator = _character(options.separator, {**SEPARATORS, "\\t": "\t", "space": " "})
     decimal = _character(options.decimal, MARKS)
     thousands = _character(options.thousands, _THOUSANDS)

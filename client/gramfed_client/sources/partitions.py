@@ -72,5 +72,5 @@ class PartitionReader(Reader):
 
 
 def _typed(value: str | None) -> object:
-    """A program wrote the path, so the point in dose=1.250 is a decimal mark, whatever the file's is."""
+    """Convert a partition's value. A program wrote it, so the point in dose=1.250 is always a decimal mark."""
     return Decimal(value) if value and re.fullmatch(r"-?[1-9][0-9]*\.[0-9]+|-?0\.[0-9]+", value) else value

@@ -121,7 +121,7 @@ def common_coding(name: str, earlier: Coding, later: Coding, file: str) -> Codin
 
 
 def common_kind(name: str, earlier: Kind, later: Kind, file: str) -> Kind:
-    """The kind of a column that is `earlier` in the files so far and `later` in `file`."""
+    """Return the kind of a column that is `earlier` in the files so far and `later` in `file`."""
     if Kind.EMPTY in (earlier, later) or earlier is later:
         return later if earlier is Kind.EMPTY else earlier
     words = {Kind.DAYS: "dates", Kind.SECONDS: "dates with times"}

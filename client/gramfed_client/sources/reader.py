@@ -27,7 +27,7 @@ _BLOCK_CELLS = 500_000
 
 @frozen
 class CellRequest:
-    """Which cells a pass is to give."""
+    """A request for the cells that one pass is to read."""
 
     # Positions in the header, without repeats.
     columns: tuple[int, ...]
@@ -75,14 +75,14 @@ class Reader(ABC):
     @property
     @abstractmethod
     def form(self) -> str:
-        """How it is read, for `ReadStats.forms`."""
+        """Describe how the file is read, for `ReadStats.forms`."""
 
     @abstractmethod
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
-        """One pass over the rows."""
+        """Yield the requested cells in blocks, in one pass over the rows."""
 
     def first_rows(self, most: int) -> Sequence[Sequence[object]]:
-        """The first cells of each column, as Python values."""
+        """Return the first cells of each column, as Python values."""
         columns: list[list[object]] = [[] for _ in self.header]
         for block in self.blocks(CellRequest(tuple(range(len(columns))))):
             for series in block.cells.head(most - len(columns[0])):
@@ -97,16 +97,16 @@ class Reader(ABC):
 
     @cached_property
     def sample(self) -> Sequence[Sequence[object]]:
-        """The cells, by column, on which guesses rest."""
+        """Return the first cells of each column, from which types and notation are detected."""
         return self.first_rows(sample_rows(len(self.header)))
 
     def release(self) -> None:
-        """Lets go of what can be read again. A folder may have thousands of files."""
+        """Drop what is cached and can be read again, since a folder may have thousands of files."""
         vars(self).pop("sample", None)
 
     @cached_property
     def notation(self) -> Notation:
-        """Where numbers have a type, those kept as text are often foreign ones, so no mark is assumed."""
+        """Return how numbers in text are written. A typed format implies no decimal mark, so none is assumed."""
         return Notation(self.options, self.options.decimal, has_points=self._has_fractions)
 
     def _has_fractions(self) -> bool:
@@ -135,7 +135,7 @@ def places(name: str, unit: str, numbers: Sequence[int]) -> Callable[[int], str]
 
 @contextmanager
 def parsing(name: str, what: str) -> Iterator[None]:
-    """Reports a library's failure as the file's. On a damaged file these libraries raise almost anything."""
+    """Report a library's failure as the file's. On a damaged file these libraries raise almost anything."""
     try:
         yield
     except (GramfedError, MemoryError):

@@ -146,7 +146,7 @@ class StatsReader(Reader):
 
 
 def _check_transport(path: Path, name: str) -> None:
-    """The library would read a second data set, header and all, as further rows of the first."""
+    """Refuse a SAS transport file that is cut short or holds several data sets, which the library would run together."""
     if path.stat().st_size % _TRANSPORT_RECORD:
         raise DataError(f"{name} is cut short. Copy it again.")
     members = 0

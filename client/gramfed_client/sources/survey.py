@@ -90,7 +90,7 @@ def _kind(reader: Reader, position: int, cells: Sequence[object], markers: Marke
     counts = Counter(text.strip() for text in texts if not markers.match(text))
 
     def prevail(some: list[str]) -> bool:
-        """Whether these make half of the cells, or half of several distinct values."""
+        """Return whether these texts make half of the cells, or half of several distinct values."""
         return 2 * sum(counts[text] for text in some) >= counts.total() or 2 * len(some) >= len(counts) > 2
 
     if prevail([text for text in counts if reader.notation.is_number(text)]):

@@ -41,19 +41,19 @@ class Table:
         self._refuse_repeats()
 
     def columns(self, missing: tuple[str, ...] = ()) -> list[Column]:
-        """The named columns in the order of the first file, judged by their first values."""
+        """Return the named columns in the order of the first file, judged by their first values."""
         from gramfed_client.sources import survey
 
         return survey.columns(self._files, self._markers(missing))
 
     def profile(self, missing: tuple[str, ...] = ()) -> list[ColumnProfile]:
-        """The columns as the first few thousand rows show them."""
+        """Return the columns as the first few thousand rows show them."""
         from gramfed_client.sources import survey
 
         return survey.profile(self._files, self._markers(missing))
 
     def preview(self, most: int) -> Preview:
-        """The first rows of the first file, as they are written."""
+        """Return the first rows of the first file, as they are written."""
         from gramfed_client.sources.values.cells import as_text
 
         reader = self._files[0].reader
@@ -61,20 +61,20 @@ class Table:
         return Preview(reader.form, list(reader.notes), [name.strip() for name in reader.header], rows[:most])
 
     def sheets(self) -> list[str]:
-        """Of the first file, if it is a workbook."""
+        """Return the names of the first file's sheets, or none if it is no workbook."""
         from gramfed_client.sources.opening import open_workbook
 
         book = open_workbook(path, self._name(0)) if (path := _file_of(self._given[0])) else None
         return list(book.sheets) if book else []
 
     def findings(self, schema: Schema) -> list[Finding]:
-        """Each category's values, each refused value and each likely code, where `read` stops at the first fault."""
+        """Return every refused value, likely missing-value code and category value. `read` stops at the first fault."""
         from gramfed_client.sources.checking import findings
 
         return [each for file in self._files for each in findings(file, schema, self._markers(schema.missing))]
 
     def read(self, schema: Schema, stats: ReadStats | None = None) -> Iterator[Rows]:
-        """The complete rows, in blocks. Some faults show only at the end, so use nothing before then."""
+        """Yield the complete rows, in blocks. Some faults show only at the end, so use nothing before then."""
         from gramfed_client.sources.ahead import ahead
         from gramfed_client.sources.converting import Converter
         from gramfed_client.sources.values.group_numbers import GroupNumbers
@@ -119,7 +119,7 @@ class Table:
                 raise error from None
 
     def apart(self, counts: Sequence[int] = ()) -> list["Table"]:
-        """A table for each source, or for each run of so many. A flag need only fit one of them."""
+        """Split the table into one for each source, or for each run of `counts` sources. A flag need only fit one."""
         starts = list(itertools.accumulate(map(len, self._sources), initial=0))
         ends = [starts[end] for end in itertools.accumulate(counts or [1] * len(self._sources), initial=0)]
         runs = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
@@ -175,7 +175,7 @@ class Table:
             alike.append(index)
 
     def _is_empty_part(self, given: object) -> bool:
-        """A job that writes a folder may leave several files with a header alone."""
+        """Return whether a partition has only a header. A job that writes a folder may leave several such files."""
         if not isinstance(given, Partition):
             return False
         from gramfed_client.sources.opening import open_reader
@@ -189,7 +189,7 @@ class Table:
 
 
 def _stamp(path: Path) -> tuple[int, int]:
-    """The size of a readable file and the time of its last change."""
+    """Return the size of a readable file and the time of its last change."""
     shown = printable(str(path))
     try:
         status = path.stat()

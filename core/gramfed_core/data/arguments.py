@@ -26,11 +26,11 @@ class Context(Protocol):
         """Return a model's fitted values of a kind: "response", "link" or "residual"."""
 
     def days(self, variable: Variable) -> Expression:
-        """A date, as days since 1970."""
+        """Return a date as days since 1970."""
 
 
 def matched(call: Call, parameters: Sequence[str]) -> tuple[dict[str, Tree], list[Tree]]:
-    """The arguments by parameter, and the unnamed ones that fall to a parameter "..."."""
+    """Match a call's arguments to parameters as R does. Return them by name, and then those that fall to "..."."""
     trees: dict[str, Tree] = {}
     rest: list[Tree] = []
     pairs, takes = list(zip(call.keywords, call.arguments, strict=True)), f"It takes {listed(parameters)}."
@@ -52,7 +52,7 @@ def matched(call: Call, parameters: Sequence[str]) -> tuple[dict[str, Tree], lis
 
 
 class Arguments:
-    """Each getter checks that its argument is of the kind asked for."""
+    """The arguments of one call. Each getter checks that its argument is of the kind asked for."""
 
     def __init__(self, call: Call, parameters: Sequence[str], context: Context) -> None:
         self.function, self.text, self.context = call.function, str(call), context
@@ -108,7 +108,7 @@ def label(value: Constant) -> str:
 
 
 def constants(tree: Tree, context: Context) -> list[Constant]:
-    """The values of c(), seq(), a:b, or of one expression that reads no column."""
+    """Return the values of c(), seq(), a:b, or of one expression that reads no column."""
     match tree := unbracketed(tree):
         case Literal(str(text)):
             return [text]

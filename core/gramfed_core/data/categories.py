@@ -34,7 +34,7 @@ def has_numbers(variable: Variable) -> bool:
 
 
 def numbers(variable: Variable) -> Expression:
-    """A category whose levels are numbers or truth values stands for those."""
+    """Return a variable as numbers. A category can be one only if its levels are numbers or truth values."""
     values = [number_of(level) for level in variable.levels]
     if None in values:
         kind = "a category" if variable.expression.columns else "text"
@@ -46,7 +46,7 @@ def numbers(variable: Variable) -> Expression:
 
 
 def _relabelled(variable: Variable, values: Sequence[float]) -> Expression:
-    """`values` has one for each level."""
+    """Return an expression that maps each of a category's levels to its entry in `values`."""
     if list(values) == list(range(len(values))):
         return variable.expression
     operation = "lookup" if any(map(math.isnan, values)) else "relabel"
@@ -71,7 +71,7 @@ def _find(value: Constant, levels: Sequence[str]) -> int | None:
 
 
 def value_for(variable: Variable, value: Constant) -> float:
-    """What the variable's expression gives in the rows that hold this value."""
+    """Return what the variable's expression gives in the rows that hold this value."""
     if not variable.levels:
         number = number_of(value) if isinstance(value, str) else value
         if number is None:
@@ -94,7 +94,7 @@ def needs_levels(variable: Variable, known: Sequence[str] = ()) -> PlanError:
 
 
 def on_common_levels(*variables: Variable) -> tuple[tuple[str, ...], list[Expression]]:
-    """In the order of the alphabet, as R sorts text."""
+    """Return the union of some categories' levels, sorted as R sorts text, and each category coded by it."""
     twins = twins_among(variable.levels for variable in variables)
     spelling = {
         name_key(level, twins): level
@@ -113,7 +113,10 @@ def on_common_levels(*variables: Variable) -> tuple[tuple[str, ...], list[Expres
 
 
 def with_levels(variable: Variable, levels: tuple[str, ...]) -> Variable:
-    """A derived variable under the levels that the plan declares for it. Any other value is an error at the site."""
+    """Recode a derived variable to the levels that the plan declares for it.
+
+    Any other value is an error at the site.
+    """
     if variable.levels:
         places = {float(i): _find(level, levels) for i, level in enumerate(variable.levels)}
         table = {code: float(place) for code, place in places.items() if place is not None}
@@ -172,7 +175,7 @@ def factor(given: Arguments) -> Variable:
 
 
 def _labels(given: Arguments, default: Sequence[str]) -> tuple[tuple[str, ...], list[float]]:
-    """The levels, and the place of each label among them. Labels that are alike merge."""
+    """Return the levels, and the place of each label among them. Labels that are alike merge."""
     labels = [label(value) for value in given.constants("labels")] if "labels" in given else default
     if len(labels) != len(default):
         raise given.error(f"needs {len(default)} labels, and has {len(labels)}.")
@@ -208,7 +211,7 @@ def cut(given: Arguments) -> Variable:
 
 
 def _intervals(breaks: Sequence[float], right: bool, closed: bool, digits: int) -> list[str]:
-    """R's labels, with the fewest digits that tell the breaks apart."""
+    """Return r's labels, with the fewest digits that tell the breaks apart."""
     for shown in range(digits, max(12, digits) + 1):
         ends = [f"{end + 0.0:.{shown}g}".replace("inf", "Inf") for end in breaks]
         if len(set(ends)) == len(ends):

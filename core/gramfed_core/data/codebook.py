@@ -24,7 +24,7 @@ class ColumnSpec:
 
 
 def read_codebook(top: Settings, levels: Mapping[str, Sequence[str]] | None = None) -> dict[str, ColumnSpec]:
-    """The tables under the key `column` of a plan, by the column's name. They must fit the plan's `levels`."""
+    """Return the tables under the key `column` of a plan, by the column's name. They must fit the plan's `levels`."""
     tables = Settings(top.values.get("column", {}), f"{top.where}, [column]")
     twins = twins_among([tables.values, levels or ()])
     declared = {name_key(name, twins): labels for name, labels in (levels or {}).items()}
@@ -46,7 +46,7 @@ def read_codebook(top: Settings, levels: Mapping[str, Sequence[str]] | None = No
 
 
 def codebook_lines(codebook: Mapping[str, ColumnSpec]) -> list[str]:
-    """The codebook as lines of TOML, with an empty line before each table."""
+    """Return the codebook as lines of TOML, with an empty line before each table."""
     lines = []
     for name, spec in codebook.items():
         lines += ["", f"[column.{toml_key(name)}]"]
@@ -62,7 +62,7 @@ def codebook_lines(codebook: Mapping[str, ColumnSpec]) -> list[str]:
 
 
 def range_text(ends: tuple[float, float]) -> str:
-    """A range as a plan writes it."""
+    """Return a range as a plan writes it."""
     return "[" + ", ".join(repr(float(end)).removesuffix(".0") for end in ends) + "]"
 
 

@@ -1,4 +1,4 @@
-"""How a file writes a column, as far as two files or two sites may differ in it without any cell being wrong."""
+"""A column's unit sign and value labels, and the ways in which two files or sites may disagree on them."""
 
 import hashlib
 import re
@@ -30,13 +30,13 @@ class Coding:
 
 
 def label_digest(label: str) -> bytes:
-    """The same for labels that differ only in case, spacing and punctuation."""
+    """Hash a value label, ignoring case, spacing and punctuation."""
     words = re.sub(r"[^\w<>≤≥+]", "", fold(label))
     return hashlib.sha256(words.encode(errors="replace")).digest()[:DIGEST_BYTES]
 
 
 def conflict(name: str, codings: Mapping[str, Coding]) -> str | None:
-    """Why the column cannot be pooled, with the remedy. The keys say where: "at north", "in b.csv"."""
+    """Return why a column cannot be pooled, with the remedy, or None. The keys name places, such as "at north"."""
     signs = {coding.sign: place for place, coding in reversed(list(codings.items())) if coding.sign}
     if len(signs) > 1:
         found = " and ".join(f"{sign} {place}" for sign, place in sorted(signs.items(), key=lambda pair: pair[1]))
@@ -61,7 +61,7 @@ def conflict(name: str, codings: Mapping[str, Coding]) -> str | None:
 
 
 def doubts(name: str, codings: Mapping[str, Coding]) -> list[str]:
-    """Differences that may be harmless, such as labels in two languages."""
+    """Return warnings on differences in a column's coding that may be harmless, such as labels in two languages."""
     found = []
     bare = [place for place, coding in codings.items() if not coding.sign]
     if bare and any(coding.sign == PERCENT for coding in codings.values()):
@@ -81,7 +81,7 @@ def doubts(name: str, codings: Mapping[str, Coding]) -> list[str]:
 
 
 def _label_sets(codings: Mapping[str, Coding]) -> list[tuple[str, Mapping[str, bytes]]]:
-    """Each distinct set of labels, with the first place that has it."""
+    """Return each distinct set of labels, with the first place that has it."""
     distinct: dict[frozenset[tuple[str, bytes]], tuple[str, Mapping[str, bytes]]] = {}
     for place, coding in codings.items():
         distinct.setdefault(frozenset(coding.labels.items()), (place, coding.labels))
@@ -89,7 +89,7 @@ def _label_sets(codings: Mapping[str, Coding]) -> list[tuple[str, Mapping[str, b
 
 
 def _moved(ours: Mapping[str, bytes], theirs: Mapping[str, bytes]) -> tuple[str, str] | None:
-    """The two codes of a label that both have, but not under one code."""
+    """Return the two codes of a label that the two sets code differently, or None if there is no such label."""
     settled = {digest for code, digest in ours.items() if theirs.get(code) == digest}
     codes = {digest: code for code, digest in theirs.items() if digest not in settled}
     moved = [(code, codes[digest]) for code, digest in ours.items() if digest in codes]

@@ -1,4 +1,4 @@
-"""A column of dates holds days or seconds, as its values show. An expression must not take one for the other."""
+"""Checks that an expression does not mix dates in days with dates in seconds, or with plain years."""
 
 from collections.abc import Iterable, Mapping
 
@@ -12,7 +12,7 @@ _DATES = (Kind.DAYS, Kind.SECONDS)
 
 
 def check_date_units(expressions: Iterable[Expression], schema: Schema, kinds: Mapping[str, Kind]) -> None:
-    """`kinds` are those that the reader found."""
+    """Refuse expressions that mix days with seconds, or dates with years. `kinds` are what the reader found."""
     for expression in expressions if not set(_DATES).isdisjoint(kinds.values()) else ():
         _unit(expression, schema, kinds)
 
@@ -34,13 +34,13 @@ def _refuse_number_as_date(expression: Expression, kinds: Mapping[str, Kind]) ->
 
 
 def check_durations(times: Iterable[Expression], kinds: Mapping[str, Kind]) -> None:
-    """A date would be taken for a follow-up that began in 1970."""
+    """Refuse a date where a length of time is needed: it would count as a follow-up that began in 1970."""
     for name in (time.columns[0] for time in times if time.is_read and kinds.get(time.columns[0]) in _DATES):
         raise DataError(f"{quoted(name)} holds dates, where a length of time is needed. Write {name} - start.")
 
 
 def _unit(expression: Expression, schema: Schema, kinds: Mapping[str, Kind]) -> Kind | None:
-    """Of a date, or of a span between two."""
+    """Return the unit of an expression that is a date or a span between dates, and refuse a mix of units."""
     if expression.is_read:
         kind = kinds.get(expression.columns[0])
         return kind if kind in _DATES else None

@@ -36,13 +36,13 @@ class DesignMatrix:
 
     @property
     def excluded(self) -> tuple[Feature, ...]:
-        """The instruments that are no regressors."""
+        """Return the instruments that are no regressors."""
         regressors = set(self.regressors)
         return tuple(each for each in self.instruments or () if each not in regressors)
 
     @property
     def endogenous(self) -> tuple[int, ...]:
-        """The places of the regressors that are no instruments, if the formula has any."""
+        """Return the places of the regressors that are no instruments, if the formula has any."""
         exogenous = set(self.regressors if self.instruments is None else self.instruments)
         return tuple(place for place, each in enumerate(self.regressors) if each not in exogenous)
 
@@ -52,7 +52,7 @@ class DesignMatrix:
 
     @property
     def outcome_levels(self) -> tuple[str, ...]:
-        """Empty unless the outcome is a category. `response` is then the indicator of its second level."""
+        """Return the outcome's levels, or none if it is a number. With levels, `response` indicates the second."""
         return self.response.pieces[0].variable.levels
 
 
@@ -70,7 +70,7 @@ class Catalogue:
         dot: Sequence[str] = (),
         has_subset: bool = False,
     ) -> None:
-        """`dot` is what a formula's "." stands for. The rest make the `Vocabulary`."""
+        """Start with no features. `dot` is what a formula's "." stands for, and the rest is for the `Vocabulary`."""
         self.vocabulary = Vocabulary(levels, names, derive or {}, dates or {}, twins)
         self._dot = dot
         self.has_subset = has_subset  # whether the plan selects rows anywhere
@@ -87,11 +87,11 @@ class Catalogue:
         return self.vocabulary.spelled(column)
 
     def levels(self, name: str) -> tuple[str, ...]:
-        """Empty unless the column or derived variable is a category."""
+        """Return the levels of a column or derived variable, or none if it is a number."""
         return self.vocabulary.named(name).levels
 
     def column(self, name: str) -> tuple[Feature, ...]:
-        """A numeric column or derived variable as it is, or a category's levels but the first."""
+        """Return a variable's features: a number as it is, or the indicators of a category's levels but the first."""
         return tuple(self._known(Feature((piece,))) for piece in _pieces([self.vocabulary.named(name)], False))
 
     def include(self, features: Iterable[Feature]) -> tuple[Feature, ...]:
@@ -186,7 +186,7 @@ class Catalogue:
 
 
 def _codings(formula: Formula, categories: set[Tree], intercept: bool) -> Iterator[tuple[Term, list[Tree]]]:
-    """Each term with those of its categories that keep their reference level."""
+    """Yield each term with those of its categories that keep their reference level."""
     earlier: dict[frozenset[Tree], None] = {}
     for term in formula.terms:
         in_full = []

@@ -25,7 +25,7 @@ def _joined(groups: Iterable[Iterable[_T]]) -> tuple[_T, ...]:
 
 
 class Expression:
-    """It never changes. Two are equal if they do the same to the same columns, however they were written.
+    """An immutable computation on columns. Two are equal if they do the same, however they were written.
 
     Beside `OPERATIONS` there are "column", "lag" and "constant", whose one setting is the name, the `Lag` or the
     number.
@@ -71,12 +71,12 @@ class Expression:
 
     @property
     def is_read(self) -> bool:
-        """Whether it is a column as it stands, in the row's own period or in another."""
+        """Return whether the expression is a bare column, or a lag of one."""
         return self.operation in ("column", "lag") and bool(self.columns)
 
     @property
     def read(self) -> tuple["Expression", ...]:
-        """Those of its parts that are."""
+        """Return the columns and lags that this expression reads."""
         return tuple(dict.fromkeys(part for part in self.parts() if part.is_read))
 
     def _required(self) -> frozenset[str]:
@@ -108,7 +108,7 @@ class Expression:
             )
 
     def parts(self) -> Iterator["Expression"]:
-        """Itself and all that it is made of, the innermost first."""
+        """Yield the expression and all its subexpressions, the innermost first."""
         for operand in self.operands:
             yield from operand.parts()
         yield self
@@ -158,7 +158,7 @@ class Values:
 
 
 class Calculator:
-    """Works out expressions over one block of rows."""
+    """An evaluator of expressions over one block of rows."""
 
     def __init__(self, rows: Rows, schema: Schema) -> None:
         self._rows = rows
@@ -206,7 +206,7 @@ def _applied(expression: Expression, operands: list[Values]) -> Values:
 
 
 def _matters(expression: Expression, operands: list[Values], place: int, result: Floats) -> Booleans | bool:
-    """The rows in which the result would rest on the value of the operand at `place`."""
+    """Return the rows in which the result would rest on the value of the operand at `place`."""
     if expression.gaps is Gaps.ANY:
         return ~functools.reduce(np.logical_or, (operand.missing for operand in operands))
     if expression.gaps is Gaps.CHOSEN and place:

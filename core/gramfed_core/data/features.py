@@ -55,7 +55,7 @@ class Block:
     """Consecutive rows of one row set, whose features are worked out as they are asked for."""
 
     def __init__(self, rows: Rows, schema: Schema, start: int = 0, gaps: frozenset[Variable] = frozenset()) -> None:
-        """Where a row lacks one of `gaps`, it gets a stand-in."""
+        """Wrap some rows. A variable in `gaps` is to be imputed, and gets a placeholder where it is missing."""
         self.rows, self.schema, self.gaps = rows, schema, gaps
         self._lacking: dict[Variable, Booleans] = {}
         self.start = start  # how many rows of the set came before
@@ -77,7 +77,7 @@ class Block:
             raise DataError(f"{self.rows.where(int(np.argmin(holds)))}, column {quoted(column)}: the value {problem}")
 
     def values(self, features: tuple[Feature, ...]) -> Floats:
-        """A column for each feature. It is shared, so nobody may change it."""
+        """Return a matrix with a column for each feature. It is cached, so callers must not change it."""
         values = self._matrices.get(features)
         if values is None:
             if not self.gaps and self._are_as_read(features):
@@ -116,18 +116,18 @@ class Block:
         return x if piece.level is None else np.asarray(x == piece.level, dtype=np.float64)
 
     def lacks(self, variable: Variable) -> Booleans:
-        """The rows that have a stand-in for it."""
+        """Return whether each row has a placeholder for a variable that is to be imputed."""
         self._piece(Piece(variable))
         return self._lacking.get(variable, np.zeros(len(self), dtype=bool))
 
     def with_columns(self, columns: Mapping[Feature, Floats]) -> "Block":
-        """The same rows, with other values for some features."""
+        """Return the same rows, with other values for some features."""
         block = Block(self.rows, self.schema, self.start, self.gaps)
         block._variables, block._lacking, block._columns = self._variables, self._lacking, {**self._columns, **columns}
         return block
 
     def codes(self, category: Variable) -> Integers:
-        """The position of each row's level, or `MISSING`."""
+        """Return the position of each row's level, or `MISSING`."""
         if category in self.gaps:
             return self._piece(Piece(category)).astype(np.int64)
         if category.plain and category.columns[0] in self.rows.codes:

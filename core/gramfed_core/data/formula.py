@@ -56,11 +56,11 @@ class Formula:
 
     @property
     def mentioned(self) -> list[str]:
-        """The names that stand alone, or alone under a power, log or sqrt."""
+        """Return the names that stand alone, or alone under a power, log or sqrt."""
         return [simple[0] for tree in self.variables if (simple := simple_form(tree))]
 
     def contrasted(self) -> Iterator[Iterable[str]]:
-        """Sets of names in which two spellings mean two columns.
+        """Yield the sets of names within which two spellings mean two columns.
 
         Among simple forms case has never mattered, so there it counts only where one column would repeat a term.
         """
@@ -73,7 +73,7 @@ class Formula:
 
 
 def simple_form(tree: Tree) -> tuple[str, str] | None:
-    """For `a`, `a^2`, `log(a)` and `sqrt(a)`: the name, and the term's, which has no backticks."""
+    """Return the column's name and the term's name for `a`, `a^2`, `log(a)` or `sqrt(a)`, and otherwise None."""
     match tree:
         case Name(name):
             return name, name
@@ -89,7 +89,7 @@ def _is_small_power(power: float) -> bool:
 
 
 def _normal(tree: Tree) -> Tree:
-    """One tree for all ways to write a simple form. In these, a word such as NA is a column's name."""
+    """Give all spellings of a simple form one tree. In a simple form, a word such as NA is a column's name."""
 
     def named(tree: Tree) -> Tree:
         return Name(tree.text) if isinstance(tree, Literal) and tree.text in WORDS else tree
@@ -106,12 +106,12 @@ def _normal(tree: Tree) -> Tree:
 
 @functools.lru_cache(maxsize=2 * limits.MODELS)
 def parse_formula(text: str) -> Formula:
-    """With the names as they are written, and any `.` as a variable."""
+    """Parse a formula, keeping its names as they are written and any `.` unexpanded."""
     return expand_formula(text, str, None)
 
 
 def expand_formula(text: str, spelled: Callable[[str], str], columns: Sequence[str] | None) -> Formula:
-    """`.` stands for those of `columns` that are not in the outcome."""
+    """Parse a formula, respell its names, and expand `.` to those of `columns` that are not in the outcome."""
     try:
         parser = Parser(text, "A formula looks like y ~ a + log(b) + a^2 + a:b + `odd name`.")
         left = renamed(_normal(unbracketed(parser.expression())), spelled)

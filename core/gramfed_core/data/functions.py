@@ -65,7 +65,7 @@ def _extreme(given: Arguments) -> Variable:
 
 
 def _as_numeric(given: Arguments) -> Variable:
-    """Of a factor, R gives the positions of the levels."""
+    """Build as.numeric() or as.integer(). As in R, a factor gives the positions of its levels."""
     x, inside = given.variable("x"), given.tree("x")
     values = [categories.number_of(level) for level in x.levels]
     is_truth = sorted(map(str.upper, x.levels)) == list(categories.TRUTH)
@@ -222,7 +222,7 @@ def parameters_of(function: str) -> list[str]:
 
 
 def basis(tree: Tree, context: Context) -> list[Variable]:
-    """The columns of poly(), ns() or several lags, under R's names. Empty for any other tree."""
+    """Return the columns of poly(), ns() or several lags, under R's names. Empty for any other tree."""
     if isinstance(tree, Call) and tree.function in ("lag", "lead"):
         return lags.several_lags(Arguments(tree, parameters_of(tree.function), context))
     if not (isinstance(tree, Call) and tree.function in _BASES):

@@ -13,7 +13,7 @@ def _with(tree: Tree, dot: Tree, meant: Tree) -> Tree:
 
 
 def split_instruments(right: Tree, dot: Tree) -> tuple[Tree, Tree | None]:
-    """The regressors, and any instruments. Among those, `dot` stands for the regressors."""
+    """Split a right side into regressors and any instruments. Among the instruments, `dot` means the regressors."""
     if not isinstance(right, Chain) or right.operators[0] != "|":
         return right, None
     if len(right.arguments) > 2:

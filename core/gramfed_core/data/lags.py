@@ -25,7 +25,7 @@ def lag_name(lag: Lag) -> str:
 
 
 def source_name(name: str) -> str:
-    """The column that a `lag_name` reads. Any other name stays."""
+    """Return the column that a name from `lag_name` reads, or any other name as it is."""
     found = re.fullmatch(r"(?:lag|lead)\((.*?)(?:, \d+)?\)", name)
     return found[1] if found else name
 
@@ -46,7 +46,7 @@ def _carried_down(expression: Expression, periods: int, panel: Panel) -> Express
 
 
 def shifted(expression: Expression, periods: int, panel: Panel) -> Expression:
-    """Its value that many periods earlier. It is missing where the unit has no row then."""
+    """Return an expression's value some periods earlier. It is missing where the unit has no row then."""
     if not periods:
         return expression
     moved = _carried_down(expression, periods, panel)
@@ -60,7 +60,7 @@ def difference(expression: Expression, periods: int, panel: Panel, text: str) ->
 
 
 def unshifted(expression: Expression) -> Expression:
-    """What it is a lag or a difference of."""
+    """Return an expression with its lags and differences removed."""
     if not expression.lags:
         return expression
     if expression.operation == "lag":
@@ -71,7 +71,7 @@ def unshifted(expression: Expression) -> Expression:
 
 
 def earlier(feature: Feature, panel: Panel) -> Feature:
-    """In the period before."""
+    """Return a feature's value in the period before."""
 
     def of(variable: Variable) -> Variable:
         return Variable(_named(variable.name, 1), shifted(variable.expression, 1, panel), variable.levels)
@@ -94,14 +94,14 @@ def _shift(given: Arguments, x: Variable, periods: float, name: str) -> Variable
 
 
 def lag(given: Arguments) -> Variable:
-    """Or lead."""
+    """Build lag() or lead() for one number of periods."""
     if "k" in given and len(given.numbers("k")) > 1:
         raise given.error("with several periods gives several columns, so it can only stand as a term of a formula.")
     return _shift(given, _operand(given), given.number("k") if "k" in given else 1, given.text)
 
 
 def several_lags(given: Arguments) -> list[Variable]:
-    """The columns of lag(x, 1:2), under plm's names. Empty for a single lag."""
+    """Return the columns of lag(x, 1:2), under plm's names. Empty for a single lag."""
     periods = given.numbers("k") if "k" in given else []
     if len(periods) < 2:
         return []

@@ -29,7 +29,7 @@ _SIGNS = {
 
 
 class Gaps(enum.Enum):
-    """When an operation's value is missing."""
+    """The rule for when an operation's value is missing."""
 
     ANY = "whenever an operand's is"
     UNDECIDED = "unless the operands that have a value settle it"
@@ -39,7 +39,7 @@ class Gaps(enum.Enum):
 
 @frozen
 class Operation:
-    """Its functions take the operands' columns and then the expression's settings."""
+    """One operation on columns. Its functions take the operands' columns and then the expression's settings."""
 
     compute: Callable[..., Any]
     gaps: Gaps = Gaps.ANY
@@ -63,13 +63,13 @@ def _whole_power(x: Floats, power: int) -> Floats:
 
 
 def _settled_by(decisive: bool, *operands: Floats) -> Floats:
-    """`|` for True and `&` for False."""
+    """Compute R's `|` if `decisive` is True, and its `&` otherwise. One decisive operand settles it despite an NA."""
     settled = np.any([~np.isnan(x) & ((x != 0) == decisive) for x in operands], axis=0)
     return np.where(settled, decisive, np.where(np.isnan(operands).any(axis=0), np.nan, not decisive))
 
 
 def _lookup(x: Floats, keys: tuple[float, ...], values: tuple[float, ...]) -> Floats:
-    """`keys` ascend."""
+    """Map each number to the value of its key, or to NaN if it has none. `keys` must ascend."""
     places = np.minimum(np.searchsorted(keys, x), len(keys) - 1)
     return np.where(np.array(keys)[places] == x, np.array(values)[places], np.nan)
 
@@ -82,7 +82,7 @@ def _cut(x: Floats, breaks: tuple[float, ...], right: bool, closed: bool) -> Flo
 
 
 def _round(x: Floats, digits: int) -> Floats:
-    """As R: the nearer of the two candidates as they are stored, and the even one in a tie."""
+    """Round as R does: to the nearer of the two candidates as they are stored, and to the even one in a tie."""
     scale = 10.0**digits
     steps = np.floor(x * scale)
     down, up = steps / scale, np.ceil(x * scale) / scale

@@ -32,7 +32,7 @@ def _unit(bar: Chain) -> str:
 
 
 def split_random(right: Tree) -> tuple[Tree, str]:
-    """A right side without its random intercept, and the column of that one's units, if it has one."""
+    """Return a right side without its random intercept, and the column of that one's units, if it has one."""
     is_sum = isinstance(right, Chain) and right.operators[0] in ("+", "-")
     operands, signs = (right.arguments, right.operators) if isinstance(right, Chain) and is_sum else ((right,), ())
     rest: list[tuple[str, Tree]] = []

@@ -24,7 +24,7 @@ class RowSet:
 
     @classmethod
     def having(cls, variables: Iterable[Variable]) -> "RowSet":
-        """The rows in which none of the variables is missing."""
+        """Return the rows in which none of the variables is missing."""
         expressions = [variable.expression for variable in variables]
         present = frozenset(name for each in expressions for name in each.required)
         return cls(present, frozenset(each for each in expressions if each.can_be_missing))
@@ -50,11 +50,11 @@ class RowSet:
         return RowSet(self.present, defined, subsets, self.gaps)
 
     def within(self, schema: Schema) -> "RowSet":
-        """The same rows, less what the reader has already seen to."""
+        """Return the same set, without the requirements that the reader has already applied."""
         return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps)
 
     def holds(self, rows: Rows, schema: Schema) -> Booleans:
-        """For each row of a block, whether it is in the set."""
+        """Return whether each row of a block is in the set."""
         chosen = np.ones(len(rows.numbers), dtype=bool)
         for name in schema.optional & self.present:
             if name in schema.numbers:

@@ -14,7 +14,7 @@ from gramfed_core.array_types import Floats
 
 
 def natural_spline(x: Floats, knots: tuple[float, ...], intercept: bool, column: int) -> Floats:
-    """`knots` ascend, and the first and the last are the boundary."""
+    """Evaluate one column of a natural spline's basis. `knots` ascend, and the first and last are the boundary."""
     spline = _columns(knots, intercept)[column]
     inside = np.clip(x, knots[0], knots[-1])
     slope = np.where(x < inside, spline(knots[0], 1), spline(knots[-1], 1))

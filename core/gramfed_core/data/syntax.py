@@ -102,7 +102,7 @@ THE_SITE = Literal(None, "@site")
 
 
 def in_formula(column: str) -> str:
-    """A column's name as a formula must spell it."""
+    """Return a column's name as a formula must spell it."""
     return column if re.fullmatch(_WORD, column) and column not in (*WORDS, ".") else f"`{column}`"
 
 
@@ -128,7 +128,7 @@ def unbracketed(tree: Tree) -> Tree:
 
 
 def number_text(value: float) -> str:
-    """As R prints it: up to 15 digits, and with an exponent only where that is shorter."""
+    """Spell a number as R prints it: up to 15 digits, and with an exponent only where that is shorter."""
     if abs(value) == float("inf"):
         return "Inf" if value > 0 else "-Inf"
     digits, _, exponent = f"{value:.14e}".partition("e")
@@ -145,7 +145,7 @@ def parse_expression(text: str) -> Tree:
 
 
 class Parser:
-    """Reads expressions from a text. `example` ends each message about its grammar."""
+    """A parser of the expressions in a text. `example` ends each message about its grammar."""
 
     def __init__(self, text: str, example: str) -> None:
         if len(text) > limits.FORMULA_LENGTH:
@@ -185,7 +185,7 @@ class Parser:
         return PlanError(f"expected {wanted}, found {quoted(found) if found else 'the end'}. {advice}")
 
     def expression(self, loosest: int = 0) -> Tree:
-        """Up to the first operator that binds less than `loosest`."""
+        """Parse an expression, up to the first operator that binds less tightly than `loosest`."""
         self._depth += 1
         if self._depth > limits.EXPRESSION_DEPTH:
             raise PlanError(f"operations may nest {limits.EXPRESSION_DEPTH} deep at most.")

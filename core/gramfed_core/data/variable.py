@@ -26,10 +26,10 @@ class Variable:
 
     @property
     def plain(self) -> bool:
-        """Whether it is one of the table's columns, as it is read."""
+        """Return whether the variable is one of the table's columns, unchanged."""
         return self.expression.operation == "column"
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The table's columns that it reads."""
+        """Return the table's columns that the variable reads."""
         return self.expression.columns

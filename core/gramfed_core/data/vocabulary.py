@@ -32,7 +32,7 @@ _DAY = 86_400
 
 
 def read_expression(table: Settings, key: str) -> str:
-    """A key of a plan, checked as far as it can be without the rest. Empty if it is absent."""
+    """Return the expression under a plan's key, with its syntax and functions checked, or "" if the key is absent."""
     text = table.text(key, most=limits.FORMULA_LENGTH)
     try:
         if text:
@@ -84,7 +84,7 @@ class Vocabulary:
         dates: Mapping[str, Kind],
         twins: frozenset[str],
     ) -> None:
-        """`names` give the spellings to prefer."""
+        """Index the plan's names. `names` give the spellings to prefer."""
         self._twins = twins
         self._spelling = {name_key(name, self._twins): name for name in (*levels, *dates, *names, *derive)}
         self.respelled: set[str] = set()  # the columns that the plan also spells in another way
@@ -100,12 +100,12 @@ class Vocabulary:
         self.panel = NO_PANEL
 
     def take_lags_within(self, panels: Iterable[Panel]) -> None:
-        """A plan's lags belong to its one panel, wherever they stand."""
+        """Set the panel within which all lags are taken. There is none unless the plan's models share one."""
         distinct = {Panel(*map(self.spelled, panel)) for panel in panels}
         self.panel = distinct.pop() if len(distinct) == 1 else NO_PANEL
 
     def spelled(self, name: str) -> str:
-        """The one spelling under which the schema knows a column."""
+        """Return the one spelling under which the schema knows a column."""
         if name in ("", SITE):
             return name
         spelling = self._spelling.setdefault(name_key(name, self._twins), name)
@@ -114,7 +114,7 @@ class Vocabulary:
         return spelling
 
     def known_as(self, name: str) -> str:
-        """As `spelled`, for a name that only describes a column."""
+        """Return the schema's spelling of a name, without recording this spelling as a use of the column."""
         return self._spelling.get(name_key(name, self._twins), name)
 
     def is_derived(self, name: str) -> bool:
@@ -122,7 +122,7 @@ class Vocabulary:
 
     @property
     def derived(self) -> Mapping[str, Variable]:
-        """Those that have been used, each after those that it builds on."""
+        """Return the derived variables that have been used, each after those that it builds on."""
         return self._derived
 
     def named(self, name: str) -> Variable:
@@ -174,7 +174,7 @@ class Vocabulary:
         return self._fitted[model, kind].shown_as(text)
 
     def condition(self, text: str) -> Variable:
-        """The test that a `subset` states."""
+        """Return the test that a `subset` states."""
         try:
             found = self.variable(renamed(_tree(text), self.spelled))
             test = numbers(found)
@@ -185,7 +185,7 @@ class Vocabulary:
         return Variable(found.name, test.shown_as(found.name))
 
     def columns(self, tree: Tree) -> list[Variable]:
-        """A part of a term: one variable, or a basis of several."""
+        """Return the variables that a part of a term gives: one, or the several of a basis such as ns()."""
         return functions.basis(tree, self) or [self.variable(tree)]
 
     def variable(self, tree: Tree) -> Variable:
@@ -287,7 +287,7 @@ def _constant(variable: Variable) -> float | str | None:
 
 
 def _is_text(*sides: Variable) -> bool:
-    """Whether one is text in quotes, or a category that is not made of numbers."""
+    """Return whether a side of a comparison is text in quotes, or a category whose levels are not numbers."""
     return any(len(side.levels) == 1 or not has_numbers(side) for side in sides)
 
 

@@ -79,7 +79,7 @@ def in_words(tree: Tree) -> str:
 
 
 def _operand(tree: Tree) -> str:
-    """In brackets where the words alone would not show its end."""
+    """Put an operand in words, in brackets where the words alone would not show its end."""
     is_open = isinstance(tree, Call) and tree.function in ("ifelse", "pmin", "pmax")
     return f"({in_words(tree)})" if is_open else in_words(tree)
 

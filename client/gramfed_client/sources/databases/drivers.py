@@ -103,7 +103,7 @@ def _postgres(database: Database, options: ReadOptions) -> Iterator[Selection]:
 
 
 def _postgres_table(connection: Any, database: Database, table: str | None) -> str:
-    """The table of that very name, or else the one that SQL would take it for, as with clinic.visits."""
+    """Return the table of that very name, or else the one that SQL would take it for, as with clinic.visits."""
     for spelling in ("quote_ident(%s)", "%s") if table else ():
         if found := connection.execute(f"SELECT to_regclass({spelling})::text", [table]).fetchone()[0]:
             return str(found)
@@ -111,7 +111,7 @@ def _postgres_table(connection: Any, database: Database, table: str | None) -> s
 
 
 def _postgres_types(psycopg: Any) -> Any:
-    """All but numbers, truths and bytes come as text, so that no odd value in an unused column stops the reading."""
+    """Return adapters that fetch all but numbers, booleans and bytes as text, so that no odd value stops the reading."""
 
     def loader(convert: Callable[[str], object]) -> type:
         return type("Loader", (psycopg.adapt.Loader,), {"load": lambda _, data: convert(as_text(bytes(data)))})
@@ -138,7 +138,10 @@ def _instant(text: str) -> object:
 
 @contextmanager
 def _other(database: Database, options: ReadOptions) -> Iterator[Selection]:
-    """Not every database has read-only transactions, so nothing is ever committed either."""
+    """Run the statement through SQLAlchemy.
+
+    Nothing is committed, since not all databases have read-only transactions.
+    """
     if database.scheme in ("http", "https", "ftp", "file", "s3", "gs", "abfs", "hdfs"):
         raise DataError(f"gramfed reads no {database.scheme}:// address. Name a file or folder on this machine.")
     sqlalchemy = library("sqlalchemy", database.name)

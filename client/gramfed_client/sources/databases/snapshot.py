@@ -40,7 +40,7 @@ _NUMBERS = {type(None), bool, int, float}
 
 
 class DatabaseReader(Reader):
-    """Constructing it takes the snapshot."""
+    """A reader of a database's table or query, which takes its snapshot when it is constructed."""
 
     def __init__(self, database: Database, name: str, options: ReadOptions) -> None:
         super().__init__(name, options)
@@ -86,7 +86,7 @@ class DatabaseReader(Reader):
             yield CellBlock(frame.drop("row"), where, count / len(spool))
 
     def _as_fetched(self, positions: tuple[int, ...]) -> Iterator[tuple[range, list[Sequence[object]]]]:
-        """The rows' numbers and these columns, a chunk at a time."""
+        """Yield the rows' numbers and these columns, a chunk at a time."""
         numbers = range(1, 1)
         for piece in range(len(self._fetched)):
             packed = marshal.loads(self._fetched.piece(piece))
@@ -130,7 +130,7 @@ def _plain_column(cells: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _plain(cell: object) -> object:
-    """A number or text, which then means what it would in a file."""
+    """Convert a driver's value to a number or to text, which then means what it would in a file."""
     if type(cell) in _NUMBERS:
         return cell
     if isinstance(cell, Decimal):  # a whole one may be an identifier, of which every digit counts
@@ -143,7 +143,7 @@ def _plain(cell: object) -> object:
 
 
 def _cause(error: Exception, database: Database) -> str:
-    """The first line alone: the others repeat the statement."""
+    """Return the first line of a driver's error, without any password. The other lines repeat the statement."""
     text = database.without_secrets(str(getattr(error, "orig", None) or error))
     return printable(text.strip().partition("\n")[0][:300]).rstrip(".") or type(error).__name__
 

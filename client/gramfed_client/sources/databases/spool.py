@@ -23,7 +23,7 @@ _OVERHEAD = 48  # of a `bytes` in a list
 
 
 class Spool:
-    """Pieces of bytes in a temporary file that has no name, under a key that only this process has."""
+    """An encrypted temporary file of numbered pieces. It has no name, and only this process has its key."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (it lives as long as this object)
@@ -36,7 +36,7 @@ class Spool:
         return len(self._ends) - 1
 
     def add(self, piece: bytes) -> int:
-        """Returns the piece's number."""
+        """Append a piece, and return its number."""
         with self._lock:
             number = len(self)
             sealed = self._cipher.encrypt(number.to_bytes(12), piece, None)
@@ -66,7 +66,7 @@ def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
 
 
 def in_order(chunks: Iterable[list[bytes]]) -> Iterator[bytes]:
-    """The records of all the chunks, sorted."""
+    """Sort the records of all the chunks, on disk if memory does not hold them."""
     spool = Spool()
 
     def stored(numbers: list[int]) -> Iterator[bytes]:

@@ -21,7 +21,7 @@ def _letters(text: str) -> str:
 
 
 def descriptions(names: Sequence[str], rows: Sequence[TextRow]) -> int:
-    """How many of the first rows under the header only describe the columns, as units and questions do."""
+    """Return how many of the first rows under the header only describe the columns, as units and questions do."""
     for count, row in enumerate(rows[:2], 1):
         if row.cell(0).startswith('{"ImportId":'):
             return count
@@ -42,7 +42,7 @@ def descriptions(names: Sequence[str], rows: Sequence[TextRow]) -> int:
 
 
 class ExtraRows:
-    """Tells the rows among or below the data that are certainly none of it."""
+    """A detector of repeated headers and footnotes among or below the data."""
 
     def __init__(self, names: Sequence[str], first_rows: Sequence[TextRow]) -> None:
         self._names = [name.strip() for name in names]
@@ -50,7 +50,7 @@ class ExtraRows:
         self.header_may_repeat = len(names) > 1 and any(holds_numbers(first_rows[:30], i) for i in range(len(names)))
 
     def kind(self, fields: Sequence[str]) -> str | None:
-        """What the row is, if it is no data."""
+        """Return "a footnote" or "a repeated header" if the row is one, and otherwise None."""
         if len(self._names) < 2:
             return None
         if not any(map(str.strip, fields[1:])):

@@ -52,7 +52,7 @@ def check_width(name: str, width: int) -> None:
 def find_header(
     rows: Sequence[TextRow], given: int | None, name: str, unit: str, merged: Sequence[CellRange] = ()
 ) -> Header:
-    """The header among rows that are not blank: the first row that is as full as the table, with what belongs to it."""
+    """Find the header among the non-blank rows: the first row as full as the table, with any rows that continue it."""
     if given is not None:
         found = next((row for row in rows if row.line == given), None)
         if found is None:
@@ -74,7 +74,7 @@ def find_header(
 
 
 def _are_values(names: list[str]) -> bool:
-    """Whether the row may be a patient's. Column names go to other parties, so any doubt is enough."""
+    """Return whether a supposed header may be a patient's row. Names go to other parties, so any doubt is enough."""
     numbers = [name for name in names if looks_numeric(name)]
     years = [int(name) for name in numbers if re.fullmatch("(19|20)[0-9]{2}", name)]
     are_years = len(years) == len(numbers) > 1 and years == list(range(years[0], years[0] + len(years)))
@@ -106,12 +106,12 @@ def _guess(records: Sequence[TextRow]) -> TextRow:
 
 
 def _is_note(record: TextRow) -> bool:
-    """Whether the row begins as a comment or as `Exported:` does."""
+    """Return whether the row begins as a comment or as `Exported:` does."""
     start = record.fields[0].strip()
     return start.startswith("# ") or start.endswith(":")
 
 
 def _has_names(records: Sequence[TextRow], width: int) -> bool:
-    """Whether the next full row that is no note holds no number."""
+    """Return whether the next full row that is no note holds no number."""
     row = next((r for r in records if extent(r.fields) >= width and not _is_note(r)), None)
     return row is not None and not any(map(looks_numeric, row.fields))

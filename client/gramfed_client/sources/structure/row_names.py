@@ -1,4 +1,4 @@
-"""R writes a name before each row and none above them, so that its header is one field short."""
+"""Detecting R's row names. R writes one before each row and none above them, so its header is one field short."""
 
 import re
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def _may_identify(cells: Sequence[str], must_ascend: bool = False) -> bool:
 def has_row_names(
     names: Sequence[str], rows: Sequence[TextRow], flag: bool | None, place: str, *, by_r: bool, may_guess: bool
 ) -> bool:
-    """Whether the rows' first cells belong to no name of the header.
+    """Return whether each row begins with a row name, for which the header has no field.
 
     `by_r` says that they are quoted while numbers are not. Without that or `may_guess`, doubt is an error.
     """

@@ -25,7 +25,7 @@ class TextRow(NamedTuple):
         return not any(map(str.strip, self.fields))
 
     def cell(self, position: int) -> str:
-        """The trimmed cell, which is empty beyond the row's end."""
+        """Return the trimmed cell, which is empty beyond the row's end."""
         return self.fields[position].strip() if position < len(self.fields) else ""
 
 
@@ -43,14 +43,14 @@ def looks_numeric(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell may be a name or a unit, and is in no way a value or the lack of one."""
+    """Return whether a cell may be a name or a unit, and is in no way a value or the lack of one."""
     is_value = re.fullmatch(r"[<>≤≥~(+-]*\s?([.,]?[0-9](?!/[a-z]).*|inf(inity)?)", bare(cell), re.IGNORECASE)
     is_answer = len(cell) > 1 and answer(cell) is not None  # a column may well be called y or n
     return not (is_value or cell in USUAL or says_no_number(cell) or is_answer or calendar.split(cell))
 
 
 def extent(fields: Sequence[str]) -> int:
-    """The number of fields up to the last that is not empty."""
+    """Return the number of fields up to the last that is not empty."""
     count = len(fields)
     while count and not fields[count - 1].strip():
         count -= 1
@@ -58,12 +58,12 @@ def extent(fields: Sequence[str]) -> int:
 
 
 def commonest(counts: Sequence[int]) -> int:
-    """The most frequent count, and of equally frequent ones the greatest."""
+    """Return the most frequent count, and of equally frequent ones the greatest."""
     tally = Counter(counts)
     return max(tally, key=lambda count: (tally[count], count))
 
 
 def holds_numbers(rows: Sequence[TextRow], position: int) -> bool:
-    """Whether most of the column's filled cells are numbers."""
+    """Return whether most of the column's filled cells are numbers."""
     cells = [cell for row in rows if (cell := row.cell(position)) and cell not in USUAL]
     return 2 * sum(map(looks_numeric, cells)) > len(cells)

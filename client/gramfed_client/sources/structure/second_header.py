@@ -12,7 +12,7 @@ _BELOW = 30  # rows that show what a column holds
 
 
 def whole_header(rows: Sequence[TextRow], found: TextRow, merged: Sequence[CellRange]) -> tuple[list[str], range]:
-    """The names and the lines of the header of which `found` is a row."""
+    """Return the names and the lines of the header of which `found` is a row."""
     index = rows.index(found)
     after = rows[index + 1 : index + 1 + _MOST_ROWS + _BELOW]
     tall = [
@@ -41,7 +41,7 @@ def _is_year(cell: str) -> bool:
 
 
 def _spanned(upper: TextRow, lower: TextRow) -> dict[int, str]:
-    """The columns that share an upper name with a neighbour, each with that name."""
+    """Return the columns that share an upper name with a neighbour, each with that name."""
     spanned: dict[int, str] = {}
     for i in range(1, extent(lower.fields)):
         name = spanned.get(i - 1) or upper.cell(i - 1)
@@ -51,7 +51,7 @@ def _spanned(upper: TextRow, lower: TextRow) -> dict[int, str]:
 
 
 def _joined(upper: TextRow, lower: TextRow, lower_leads: bool) -> TextRow:
-    """A lower name stands alone if it is a word that no other column has. Otherwise the upper one goes before it."""
+    """Merge two header rows. A lower name that is a unique word stands alone; any other follows the upper name."""
     spanned = _spanned(upper, lower)
     width = max(len(upper.fields), len(lower.fields))
     own = (upper.cell(i) for i in range(width) if i not in spanned and not (lower_leads and lower.cell(i)))
@@ -69,7 +69,7 @@ def _joined(upper: TextRow, lower: TextRow, lower_leads: bool) -> TextRow:
 
 
 def _completes(above: TextRow, header: TextRow) -> bool:
-    """Whether the row above names columns that the header leaves blank or cannot tell apart."""
+    """Return whether the row above names columns that the header leaves blank or cannot tell apart."""
     width = extent(header.fields)
     filled = [cell for field in above.fields if (cell := field.strip())]
     if len(above.fields) < width or len(filled) < 2 or not _spanned(above, header):
@@ -81,7 +81,10 @@ def _completes(above: TextRow, header: TextRow) -> bool:
 
 
 def _subdivides(header: TextRow, row: TextRow, below: Sequence[TextRow]) -> bool:
-    """Whether the row under the header continues it. Names go to other parties, so a patient's row must not pass."""
+    """Return whether the row under the header continues it.
+
+    Names go to other parties, so a patient's row must not pass.
+    """
     filled = [i for i in range(len(row.fields)) if row.cell(i)]
     spanned = _spanned(header, row)
     if not below or any(2 * sum(bool(later.cell(i)) for later in below) <= len(below) for i in spanned):

@@ -29,10 +29,10 @@ _HINT = re.compile(rf"\b({TOTAL}|{SUM}|{MEAN}|all|overall|n ?=)(\W|$)", re.IGNOR
 
 
 class SummaryCheck:
-    """Follows the numbers of one file, block by block."""
+    """A detector of summary rows, which keeps running totals of one file's numbers."""
 
     def __init__(self, first_is_label: bool) -> None:
-        """Unless the first column is used as a number, an empty cell there sets a row apart."""
+        """Start the totals. With `first_is_label`, an empty first cell is a sign of a summary row."""
         self._first_is_label = first_is_label
         self._rows = 0
         self._sums: Floats | float = 0.0
@@ -61,7 +61,10 @@ class SummaryCheck:
         self._places = [*self._places, *map(where, last)][-_LAST_ROWS:]
 
     def check(self, tail: Sequence[TextRow], is_data: Sequence[int]) -> None:
-        """`tail` has the last rows as text. The columns `is_data` hold no labels, on the user's word."""
+        """Refuse a summary row.
+
+        `tail` has the last rows as text, and the columns `is_data` are known to hold no labels.
+        """
         if self._recent is None:
             return
         for back in range(min(_LAST_ROWS, self._rows - 2, len(tail) - 2), 0, -1):
@@ -74,7 +77,7 @@ class SummaryCheck:
                 raise DataError(f"{place}: this is a summary row of the rows above it. Delete all such subtotals.")
 
     def _cause(self, recent: Floats, tail: Sequence[TextRow], back: int, is_data: Sequence[int]) -> str | None:
-        """Why the row so far from the end is a summary, if it is."""
+        """Return why the row `back` rows from the end is a summary row, or None if it is not."""
         present = np.isfinite(recent[-back])
         above, rest = recent[:-back, present], recent[-back:, present]
         values, rows = rest[0], self._rows - back
@@ -121,7 +124,7 @@ class _Numbers(NamedTuple):
 
 
 class _Subtotals:
-    """Compares each marked row with the run of rows since the one before."""
+    """A detector of subtotals, which compares each marked row with the rows since the previous one."""
 
     def __init__(self, needed: int) -> None:
         self._needed = needed  # the weight of evidence: a run counts 1, and a long one 2
@@ -155,12 +158,15 @@ class _Subtotals:
             self._sums, self._counts = self._sums + block.sums, self._counts + block.counts
 
     def found(self) -> str | None:
-        """The first subtotal, if most marked rows are one. Otherwise the mark is a value, such as "total knee"."""
+        """Return the first subtotal, if most marked rows are one.
+
+        Otherwise the mark is a value, such as "total knee".
+        """
         return self._hits[0] if self._weight >= self._needed and 2 * len(self._hits) >= self._judged else None
 
 
 def _rounding(values: Floats) -> Floats:
-    """How far each value may be from what it was rounded from."""
+    """Return how far each value may be from what it was rounded from."""
     places = np.zeros(len(values))
     for digits in range(12):
         places += np.abs(np.round(values, digits) - values) > 1e-14 * np.abs(values)
@@ -176,7 +182,7 @@ def _are_sums(values: Floats, sums: Floats, above: Floats) -> Booleans:
 
 
 def _chance_of_means(values: Floats, means: Floats, above: Floats, is_apart: bool) -> float:
-    """Roughly how often a row of data would come so near the means. It is 1 for a row that is not near them."""
+    """Return roughly how often a row of data would come so near the means. It is 1 for a row that is not near them."""
     slack = _rounding(values)
     is_near = np.abs(values - means) <= slack
     if 3 * is_near.sum() < 2 * np.isfinite(values).sum():
@@ -196,7 +202,7 @@ def _chance_of_means(values: Floats, means: Floats, above: Floats, is_apart: boo
 
 
 def _fits(name: str, values: Floats, above: Floats, counts: Floats) -> bool:
-    """Whether the values can be that statistic of all rows, of which `above` are the last."""
+    """Return whether the values can be that statistic of all rows, of which `above` are the last."""
     if name == "count":
         return bool((values == counts).all())
     is_whole = len(above) >= counts.max()

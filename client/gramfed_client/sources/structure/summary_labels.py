@@ -37,7 +37,7 @@ class Marks:
 
 
 def marks_in(text: bytes, unlabelled: Sequence[int]) -> Marks:
-    """The marks of rows that are the lines of this text, after an empty one."""
+    """Find the lines that mention a total or a mean. The text begins with one empty line."""
     whole = pl.Series([text]).cast(pl.String)
     if not whole.str.contains(_MAY_SAY_EITHER).item():
         return Marks(unlabelled=unlabelled)
@@ -52,14 +52,14 @@ def marks_of(rows: Sequence[Sequence[str]], unlabelled: Sequence[int]) -> Marks:
 
 
 def are_labels(rows: Sequence[TextRow], position: int) -> bool:
-    """Whether the rows are several, and name different statistics in this column. Q1 and Q2 may be quarters."""
+    """Return whether the rows are several, and name different statistics in this column. Q1 and Q2 may be quarters."""
     words = {row.cell(position) for row in rows}
     names = ["summary" if SUMMARY.fullmatch(word) else statistic_named(word) for word in words]
     return len(words) > 1 and all(names) and set(names) != {"quartile"}
 
 
 def check_labels(rows: Sequence[TextRow], header: Sequence[str], is_data: Collection[int], place: str) -> None:
-    """Refuses a row labelled with a word such as Total, among the first and the last rows of a file."""
+    """Refuse a row labelled with a word such as Total, among the first and the last rows of a file."""
     rows = sorted({row.line: row for row in rows}.values())
     starts_oddly = len(rows) > 2 and 0 not in is_data and rows[0].cell(0) not in (row.cell(0) for row in rows[1:])
     if starts_oddly and (SUMMARY.fullmatch(rows[0].cell(0)) or are_labels(rows[:2], 0)):
@@ -86,6 +86,6 @@ def _refusal(row: TextRow, position: int, header: Sequence[str], place: str) -> 
 
 
 def _is_data(word: str, position: int, records: Sequence[TextRow]) -> bool:
-    """Whether a column uses the word as a value: often, or twice running. Subtotals follow runs of rows."""
+    """Return whether a column uses the word as a value: often, or twice running. Subtotals follow runs of rows."""
     hits = [position < len(cells) and fold(cells[position]) == word for _, cells in records]
     return sum(hits) - 1 > (len(hits) - 1) // 4 or any(map(all, pairwise(hits[:-TAIL_ROWS])))

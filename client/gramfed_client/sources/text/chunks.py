@@ -53,7 +53,7 @@ class Chunk:
         return marks_in(self.text, unlabelled)
 
     def last(self, count: int, separator: str) -> Sequence[TextRow]:
-        """The last rows as records."""
+        """Return the last rows as records."""
         if not self.text:
             return self.records[-count:]
         lines = self.lines[-count:]
@@ -65,7 +65,10 @@ class Chunk:
 
 
 def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row: bool) -> Iterator[Chunk]:
-    """Without `count_each_row`, a long row may offset a short one, and the parser must refuse long rows."""
+    """Cut decoded text into chunks of whole rows.
+
+    Without `count_each_row`, the parser must refuse rows that are too long.
+    """
     skip, line = dialect.offset, dialect.first_line
     rest = b""
     for piece in pieces:
@@ -95,7 +98,7 @@ def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row:
 
 
 def careful(records: Iterable[TextRow], dialect: Dialect, name: str) -> Chunk:
-    """The records that are not blank, if each is a sound row."""
+    """Return a chunk of the records that are data, and refuse any with the wrong number of fields."""
     rows, extra = [], []
     for row in records:
         if row.is_blank:
@@ -129,7 +132,7 @@ def _ragged(record: TextRow, dialect: Dialect, name: str) -> DataError:
 
 
 def _swallows_rows(record: TextRow, separator: str) -> bool:
-    """Whether each line of the record, read without quotes, is a row with its numbers in the same places."""
+    """Return whether each line of the record, read without quotes, is a row with its numbers in the same places."""
     text = separator.join(record.fields)
     rows = [line.split(separator) for line in text.split("\n") if line] if "\n" in text else []
     if len(rows) < 2 or any(len(row) != len(record.fields) for row in rows):
@@ -138,7 +141,7 @@ def _swallows_rows(record: TextRow, separator: str) -> bool:
 
 
 def _matches(text: bytes, byte: int) -> Iterator[NDArray[np.bool_]]:
-    """Where the text has this byte, in strips that fit the processor's cache."""
+    """Yield masks of where the text has this byte, in strips that fit the processor's cache."""
     data = np.frombuffer(text, np.uint8)
     return (data[start : start + _STRIP] == byte for start in range(0, len(data), _STRIP))
 
@@ -148,7 +151,7 @@ def _positions(text: bytes, byte: int) -> Positions:
 
 
 def _without_empty_lines(text: bytes, ends: Positions, line: int) -> Chunk:
-    """The text as a chunk of one row to a line."""
+    """Return the text as a chunk of one row to a line."""
     is_empty = np.diff(ends) == 1
     if not is_empty.any():
         return Chunk(range(line, line + len(is_empty)), text, ends=ends)
@@ -176,7 +179,7 @@ def _is_regular(chunk: Chunk, dialect: Dialect, count_each_row: bool) -> bool:
 
 
 def _enclose_fields(text: bytes, quotes: Positions, separator: int) -> bool:
-    """Whether each pair of quotes spans a field, or adjoins another pair as a doubled quote does."""
+    """Return whether each pair of quotes spans a field, or adjoins another pair as a doubled quote does."""
     data = np.frombuffer(text, np.uint8)
     outside = np.concatenate((data[quotes[::2] - 1], data[quotes[1::2] + 1]))
     return bool(((outside == separator) | (outside == _NEWLINE) | (outside == _QUOTE)).all())

@@ -46,7 +46,7 @@ class Decoder:
         return (self._codec or "utf-8").upper().replace("CP125", "Windows-125")
 
     def pieces(self, size: int) -> Iterator[bytes]:
-        """The text in pieces of about this size. The last one ends a line."""
+        """Yield the text in pieces of about this size. The last one ends a line."""
         held = b""
         for index, (raw, is_ascii) in enumerate(self._unpacked(size)):
             if index == 0:
@@ -66,7 +66,7 @@ class Decoder:
             yield piece.removesuffix(b"\x1a") if raw else piece + b"\n"
 
     def _unpacked(self, size: int) -> Iterator[tuple[bytes, bool]]:
-        """The bytes, and then an empty piece. With each, whether it is ASCII."""
+        """Yield the decompressed bytes in pieces, each with whether it is ASCII, and then an empty piece."""
         try:
             with self._path.open("rb") as file:
                 stored = os.fstat(file.fileno()).st_size

@@ -67,7 +67,7 @@ class TextReader(Reader):
         return detected(self.options, self.sample, self.dialect.separator)
 
     def _chunk_bytes(self) -> int:
-        """Short cells and rows take far more memory than their text, so they come in smaller chunks."""
+        """Return the size of a chunk. Short cells take far more memory than their text, so they get smaller chunks."""
         rows = self.dialect.sample[:20]
         row_bytes = sum(len("".join(row.fields)) + len(row.fields) for row in rows) // max(1, len(rows))
         fitting = row_bytes * min(_CHUNK_ROWS, _CHUNK_CELLS // self.dialect.width)
@@ -90,7 +90,7 @@ class TextReader(Reader):
 
 
 class _Parser:
-    """Turns chunks into cells. Polars parses a column as floats while it is plainly written."""
+    """A parser of chunks into cells. Polars parses a column as floats as long as it is plainly written."""
 
     def __init__(self, reader: TextReader, request: CellRequest) -> None:
         self._reader = reader
@@ -115,7 +115,7 @@ class _Parser:
         return marked
 
     def parse(self, chunk: Chunk) -> tuple[Chunk, pl.DataFrame, Marks]:
-        """The chunk, less any rows that only now show to be no data, with its cells and its marks."""
+        """Return the chunk, less any rows that only now show to be no data, with its cells and its marks."""
         chunk, cells = self._cells(chunk)
         return chunk, cells, chunk.marks(self._dialect.separator) if self._request.is_final else Marks()
 

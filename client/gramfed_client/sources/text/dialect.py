@@ -50,7 +50,7 @@ class Dialect:
         return len(self.header) > len(self.heading.names)
 
     def fits(self, fields: list[str]) -> bool:
-        """Whether a row has the header's fields, give or take the file's empty columns at the end."""
+        """Return whether a row has the header's fields, give or take the file's empty columns at the end."""
         if len(fields) not in (self.width, self.header_width, len(self.header)):
             return False
         return len(fields) <= self.header_width or extent(fields) <= self.header_width
@@ -134,7 +134,7 @@ def detect(pieces: Iterator[bytes], name: str, options: ReadOptions) -> Dialect:
 
 
 def _quotes_like_r(lines: list[str], separator: str) -> bool:
-    """Whether each line begins with a quoted field, and the file does not simply quote all or end with a separator."""
+    """Return whether each line begins with a quoted field, and the file does not simply quote all or end with a separator."""
     if not all(line.startswith('"') for line in lines):
         return False
     end = re.escape(separator)
@@ -143,7 +143,7 @@ def _quotes_like_r(lines: list[str], separator: str) -> bool:
 
 
 def _head(pieces: Iterator[bytes], name: str, skipped: int) -> str:
-    """The first whole lines."""
+    """Return the first whole lines."""
     head = bytearray()
     lines = 0
     for piece in pieces:
@@ -157,7 +157,7 @@ def _head(pieces: Iterator[bytes], name: str, skipped: int) -> str:
 
 
 def _separator(text: str) -> str:
-    """The separator under which most lines, a header among them, have the same number of fields."""
+    """Return the separator under which most lines, a header among them, have the same number of fields."""
     if _QUOTED_WORDS.match(text):
         return " "
     scores = {}
@@ -186,7 +186,7 @@ def _separator(text: str) -> str:
 
 
 def _is_spaced(text: str) -> bool:
-    """Whether single spaces split every row alike into several numbers, and not one number into thousands."""
+    """Return whether single spaces split every row alike into several numbers, and not one number into thousands."""
     top, *rows = [line.split(" ") for line in text.split("\n", SEARCHED_ROWS)[:SEARCHED_ROWS] if line] or [[]]
     if len(top) < 2 or {len(row) for row in rows} not in ({len(top)}, {len(top) + 1}):
         return False
@@ -195,6 +195,6 @@ def _is_spaced(text: str) -> bool:
 
 
 def _is_one_column_with_commas(text: str) -> bool:
-    """Whether a lone name stands above numbers such as 1,5."""
+    """Return whether a lone name stands above numbers such as 1,5."""
     top, *rows = text.lstrip().split("\n", SEARCHED_ROWS)[:SEARCHED_ROWS]
     return "," not in top and all(_LONE_CELL.fullmatch(row) for row in rows)

@@ -1,4 +1,4 @@
-"""The careful way from text to fields. It defines what a text file means; `chunks` only finds shortcuts."""
+"""Splitting text into fields, row by row. This defines what a text file means; `chunks` only finds shortcuts."""
 
 import re
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from gramfed_client.sources.structure.rows import TextRow
 
 
 class Splitter:
-    """Splits whole lines into records, as RFC 4180 does.
+    """A splitter of whole lines into records, by RFC 4180.
 
     Spaces may surround a quoted field. A quote that does not enclose a whole field is plain text.
     """
@@ -38,7 +38,7 @@ class Splitter:
             yield record
 
     def _quoted(self, end: int) -> tuple[list[str], int] | None:
-        """The fields of a record whose first line ends at `end`, and where the next record begins."""
+        """Return the fields of a record whose first line ends at `end`, and where the next record begins."""
         text, separator, start = self._text, self._separator, self.offset
         fields: list[str] = []
         while (quote := text.find('"', start, end)) >= 0:

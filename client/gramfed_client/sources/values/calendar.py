@@ -50,12 +50,12 @@ Parts = dict[str, str]
 
 
 def is_compact(text: str) -> bool:
-    """Whether it is a date in the one form that a number can have."""
+    """Return whether a text is a date of digits alone, such as 20240131."""
     return _COMPACT.fullmatch(text) is not None
 
 
 def split(text: str, compact: bool = False) -> Parts | None:
-    """The parts of a text that has the shape of a date. Day and month in an open order are `a` and `b`."""
+    """Split a date into its parts, or return None. Where day and month may be in either order, they are `a` and `b`."""
     for form in (*_FORMS, _COMPACT) if compact else _FORMS:
         if match := re.fullmatch(form, text):
             return match.groupdict("")
@@ -63,7 +63,7 @@ def split(text: str, compact: bool = False) -> Parts | None:
 
 
 def order_shown(parts: Parts | None) -> str | None:
-    """`dmy` or `mdy`, if only one of them gives a month."""
+    """Return "dmy" or "mdy" if a date is valid in only that order, and otherwise None."""
     if not parts or "a" not in parts or (int(parts["a"]) > 12) == (int(parts["b"]) > 12):
         return None
     return "dmy" if int(parts["a"]) > 12 else "mdy"
@@ -74,7 +74,7 @@ def needs_order(parts: Parts | None) -> bool:
 
 
 def instant(parts: Parts, order: str | None) -> int:
-    """Microseconds since 1970 in UTC. Raises `ValueError` if there is no such date."""
+    """Return a date's microseconds since 1970 in UTC. Raise `ValueError` if there is no such date."""
     if "a" in parts:
         month, day = (parts["a"], parts["b"]) if order == "mdy" else (parts["b"], parts["a"])
     else:
@@ -101,5 +101,5 @@ def instant(parts: Parts, order: str | None) -> int:
 
 
 def spelled(value: date) -> str:
-    """ISO 8601, with no clock at midnight."""
+    """Spell a date in ISO 8601, with no time if it is midnight."""
     return value.isoformat().removesuffix("T00:00:00")

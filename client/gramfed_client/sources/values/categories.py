@@ -45,7 +45,7 @@ class CategoryColumn:
         return self._rules.recoded(text) is None and not self._levels.alike(text)
 
     def code(self, cell: object) -> int | None:
-        """The position of the cell's level, or None if it is missing."""
+        """Return the position of the cell's level, or None if it is missing."""
         rules = self._rules
         text = as_text(cell).strip()
         label = rules.label(text)
@@ -77,7 +77,7 @@ class CategoryColumn:
         raise ValueError(self._complaint(text))
 
     def coding(self) -> Coding:
-        """The labels of the codes that count as levels by their number alone."""
+        """Return the labels of the codes that count as levels by their number alone."""
         rules = self._rules
         return Coding(
             labels=rules.digests(
@@ -96,7 +96,7 @@ class CategoryColumn:
         return self._by_answer(code, None) if position is None and answer(label) is None else position
 
     def _by_text(self, text: str) -> int | None:
-        """The level with this value, unless the zeros may make it another code."""
+        """Return the position of the level that has the text's value, unless zeros may make it another code."""
         alike = self._levels.alike(text)
         position = self._levels.exact(text)
         if position is None:

@@ -33,13 +33,13 @@ def python_values(series: pl.Series) -> list[object]:
 
 
 def first(mask: pl.Series) -> int | None:
-    """The first row in which the mask is true."""
+    """Return the first row in which the mask is true."""
     rows = mask.arg_true()
     return int(rows[0]) if len(rows) else None
 
 
 def as_text(cell: object) -> str:
-    """A cell of any type as a text file would hold it."""
+    """Return a cell of any type as a text file would hold it."""
     if isinstance(cell, str):
         return cell
     if cell is None:
@@ -54,7 +54,7 @@ def as_text(cell: object) -> str:
 
 
 def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
-    """Cells of any types as one column: floats if that is all they are, else text with this decimal mark."""
+    """Convert cells of any types to one column: floats if all are numbers, and otherwise text with this decimal mark."""
     if all(cell is None or type(cell) is float or (type(cell) is int and abs(cell) < EXACT) for cell in cells):
         return pl.Series(cells, dtype=pl.Float64, strict=False)
     if any(type(cell) is bytes for cell in cells) and all(cell is None or type(cell) is bytes for cell in cells):
@@ -70,7 +70,7 @@ def _unmistakable(cell: object, mark: str) -> str:
 
 
 def translated(cells: pl.Series, meaning: Callable[[Any], int | None]) -> pl.Series:
-    """`meaning` of each cell that is not null, asked once for each value in the order of the rows.
+    """Map each cell that is not null through `meaning`, which is called once for each distinct value, in row order.
 
     It refuses a value by raising `ValueError` with the cause.
     """

@@ -73,7 +73,7 @@ class ColumnRules:
         return {(recodes[code] or (code, code))[1]: label for code, label in labels.items() if not self.is_marker(code)}
 
     def recoded(self, text: str) -> str | None:
-        """What --recode makes of a cell, by its text or its label."""
+        """Return what --recode makes of a cell, by its text or its label."""
         found = self._recodes.get(text) or self._recodes.get(self.label(text))
         if found is None:
             return None
@@ -81,7 +81,7 @@ class ColumnRules:
         return found[1]
 
     def is_marker(self, text: str) -> bool:
-        """Whether the text or its label marks a missing value."""
+        """Return whether the text or its label marks a missing value."""
         return self.markers.match(text) or bool((label := self.label(text)) and self.markers.match(label))
 
     def shown(self, text: str) -> str:
@@ -100,11 +100,11 @@ class ColumnRules:
             yield f"--recode found no {listed(map(quoted, self._unused))}"
 
     def digests(self, codes: Iterable[tuple[str, str]]) -> dict[str, bytes]:
-        """For pairs of a code in the file and what it is read as, the latter with the digest of the label."""
+        """Return the digest of each code's label, keyed by what the code is read as. `codes` pairs the two."""
         labels = self.raw.metadata.value_labels
         return {read: label_digest(wording(labels[code])) for code, read in codes}
 
     def sample_texts(self) -> list[str]:
-        """The first cells, without the missing ones."""
+        """Return the first cells, without the missing ones."""
         texts = (as_text(cell).strip() for cell in self.raw.sample())
         return [text for text in texts if not self.markers.match(text)]

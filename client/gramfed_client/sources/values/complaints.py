@@ -39,7 +39,7 @@ def not_a_number(rules: ColumnRules, text: str, is_first: bool) -> str:
 
 
 def needs_levels(rules: ColumnRules) -> str:
-    """The advice for a category that the plan does not declare, with the line to add."""
+    """Return the advice for a category that the plan does not declare, with the line to add."""
     found: dict[str, str] = {}
     for cells in rules.raw.whole():
         for cell in python_values(cells.unique(maintain_order=True).head(10 * _LISTED_LEVELS)):

@@ -24,7 +24,7 @@ _ISO = r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](\.[0-9
 
 
 class DateParser:
-    """Keeps what a column has shown of its unit and its order of day and month, from block to block."""
+    """A parser of one column's dates, which remembers their unit and their order of day and month between blocks."""
 
     def __init__(self, column: RawColumn, markers: Markers, unit: Kind | None) -> None:
         self._column = column
@@ -41,7 +41,7 @@ class DateParser:
         self.unit = unit
 
     def read(self, cells: pl.Series) -> Floats:
-        """The values of typed dates or of trimmed text, with NaN for each null."""
+        """Return the values of typed dates or of trimmed text, with NaN for each null."""
         instants = self._instants(cells)
         self.unit = self.unit or self._unit_of(cells, instants)
         if self.unit is Kind.DAYS and not self._is_pinned and (row := first(instants % DAY != 0)) is not None:
@@ -54,7 +54,7 @@ class DateParser:
         return ticks / (DAY if self.unit is Kind.DAYS else SECOND)
 
     def finish(self) -> None:
-        """Refuses the work of a spreadsheet that converted only the dates that fitted its own order."""
+        """Refuse a column in which a spreadsheet converted only the dates that fitted its own order of day and month."""
         if set(self._shapes) == {(False, True), (True, False)}:
             raise ValueError(
                 f"it mixes typed or year-first dates such as {quoted(self._shapes[False, True])} with text dates such "
@@ -147,7 +147,7 @@ def _advice(text: str) -> str:
 
 
 def _typed_if_iso(cells: pl.Series) -> pl.Series:
-    """The short way for the commonest timestamps, of which nearly each is new."""
+    """Parse ISO timestamps with Polars, which is far quicker than value by value. Other cells stay as they are."""
     if cells.dtype != pl.String or not cells.str.contains(_ISO).all():
         return cells
     uniform = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
@@ -156,7 +156,7 @@ def _typed_if_iso(cells: pl.Series) -> pl.Series:
 
 
 def holds_dates(cells: pl.Series) -> bool:
-    """Whether a block's cells are typed as dates, or most of the first ones are written as dates."""
+    """Return whether a block's cells are typed as dates, or most of the first ones are written as dates."""
     if cells.dtype != pl.String:
         return cells.dtype in (pl.Date, pl.Datetime)
     texts = cells.drop_nulls().head(25)

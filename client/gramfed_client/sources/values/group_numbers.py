@@ -16,13 +16,13 @@ _EXACTLY = decimal.Context(prec=decimal.MAX_PREC)
 
 
 def _key(label: str) -> str:
-    """A hexadecimal identifier such as 12e3 is no number."""
+    """Return the form in which two labels are compared. A hexadecimal identifier such as 12e3 is not a number."""
     key = label.casefold() if "e" in label.lower() else value_key(label)
     return key if isinstance(key, str) else f"{_EXACTLY.plus(key).normalize(_EXACTLY):f}"
 
 
 def group_keys(labels: pl.Series) -> pl.Series:
-    """The same for two labels that may name one group."""
+    """Return a key for each label, which is equal for labels that may name one group, such as 007 and 7."""
     keys = labels.str.to_lowercase().str.replace("^(?:-?0+|(-?)0+([0-9]+))$", "${1}${2}").replace("", "0")
     others = (~labels.str.contains(PLAIN)).arg_true()
     return keys.scatter(others, [_key(label) for label in labels.gather(others)]) if len(others) else keys
@@ -33,14 +33,14 @@ def canonical_labels(labels: list[str]) -> list[str]:
 
 
 class _Numbering:
-    """Numbers texts from 0, in the order in which they first come."""
+    """A numbering of texts from 0, in the order in which they first come."""
 
     def __init__(self) -> None:
         self._type, self._numbers, self.count = pl.Categorical(pl.Categories.random()), np.zeros(0, np.int64), 0
         self._alive = pl.Series(dtype=self._type)  # Polars forgets the categories that no column has
 
     def of(self, texts: pl.Series) -> tuple[Integers, Integers]:
-        """Each text's number, and the rows that brought the new ones."""
+        """Return each text's number, and the rows that brought the new ones."""
         codes = texts.cast(self._type).to_physical().to_numpy()
         if (lacking := int(codes.max(initial=0)) + 1 - len(self._numbers)) > 0:
             self._numbers = np.pad(self._numbers, (0, max(lacking, len(self._numbers))), constant_values=-1)

@@ -41,7 +41,7 @@ class GroupColumn:
             )
 
     def labels(self, cells: pl.Series) -> pl.Series:
-        """The group that each cell names, or null. `7` and `7.0` are one."""
+        """Return the group that each cell names, or null. `7` and `7.0` are one."""
         if cells.dtype == pl.Float64 and ((cells.abs() < EXACT) & (cells == cells.floor())).all():
             cells = cells.cast(pl.Int64)
         labels = self._plain(cells.cast(pl.String) if cells.dtype.is_integer() else cells)
@@ -61,7 +61,7 @@ class GroupColumn:
         return labels.scatter(rows, pl.Series([*found, None], dtype=pl.String).gather(places))
 
     def _plain(self, cells: pl.Series) -> pl.Series:
-        """The cells that are labels as they stand, and null for the others."""
+        """Return the cells that are labels as they stand, and null for the others."""
         rules = self._rules
         if cells.dtype != pl.String or rules.recodes or self._spellings or rules.raw.metadata.value_labels:
             return pl.Series(dtype=pl.String).extend_constant(None, len(cells))
@@ -99,7 +99,7 @@ class GroupColumn:
 
     @cached_property
     def _is_binary(self) -> bool:
-        """Whether the column's bytes are no text, so that spaces and letter case mean nothing in them."""
+        """Return whether the column's bytes are no text, so that spaces and letter case mean nothing in them."""
         cells = [cell for cell in self._rules.raw.sample() if isinstance(cell, bytes)]
         return not all(cell.decode(errors="surrogateescape").isprintable() for cell in cells)
 

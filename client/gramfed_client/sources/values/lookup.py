@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def value_key(text: str) -> str | Decimal:
-    """As `level_key`, and `1,0` is `1.0`, and typographic dashes and quotes are plain ones."""
+    """Return the form in which a cell is matched: `level_key`, with decimal commas and typographic signs made plain."""
     text = typed_plainly(text).strip()
     if re.fullmatch(r"[+-]?[0-9]*,[0-9]+", text) and not re.match(AMBIGUOUS, text):
         text = text.replace(",", ".")
@@ -27,7 +27,10 @@ class Lookup(Generic[T]):
     """What each spelling stands for. An exact spelling comes before one that only has the same value."""
 
     def __init__(self, pairs: Iterable[tuple[str, T]], cased: frozenset[str] = frozenset()) -> None:
-        """Letter case counts in the folded texts `cased`, and between spellings that differ in nothing else."""
+        """Index the spellings.
+
+        Case counts in the folded texts `cased`, and between spellings that differ in nothing else.
+        """
         pairs = list(pairs)
         self._cased, self._twins = cased, cased | twins_among([(text for text, _ in pairs)])
         self._exact: dict[str, T] = {}
@@ -43,12 +46,12 @@ class Lookup(Generic[T]):
         return self._exact.get(code_key(text, self._twins))
 
     def alike(self, text: str) -> dict[str, T]:
-        """The spellings that have the text's value, whatever their zeros."""
+        """Return the spellings that have the text's value, whatever their zeros."""
         alike = self._by_value.get(value_key(text), {})
         return {key: each for key, each in alike.items() if key == text} if fold(text) in self._cased else alike
 
     def get(self, text: str | None) -> T | None:
-        """The meaning of the text, if only one fits. Leading zeros count, as they do in `0389`."""
+        """Return the meaning of the text, if only one fits. Leading zeros count, as they do in `0389`."""
         if text is None or not self._exact:
             return None
         if (found := self.exact(text)) is not None or has_leading_zero(text):

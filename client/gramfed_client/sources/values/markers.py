@@ -43,7 +43,7 @@ class Markers:
         return text.strip().lower() in self._texts or (bool(self._keys) and value_key(text) in self._keys)
 
     def blank(self, text: pl.Series) -> pl.Series:
-        """The cells trimmed, with null for each that spells a marker."""
+        """Return the cells trimmed, with null for each that spells a marker."""
         text = text.str.strip_chars()
         return text.set(text.str.to_lowercase().is_in(list(self._texts)).fill_null(False), None)
 

@@ -27,23 +27,23 @@ _PLAIN = {
 
 
 def all_plain(cells: Iterable[str], mark: str) -> bool:
-    """Whether each cell is empty or a number with no more than this decimal mark."""
+    """Return whether each cell is empty or a number with no more than this decimal mark."""
     return _PLAIN[mark].fullmatch("\n".join(cells) + "\n") is not None
 
 
 def currency_of(sign: str) -> str:
-    """One sign for each currency."""
+    """Return the one sign that stands for a currency, such as $ for USD."""
     return {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£"}.get(sign, sign)
 
 
 def bare(text: str) -> str:
-    """The cell without padding, currency or percent sign."""
+    """Return the cell without padding, currency or percent sign."""
     text = text.strip().translate(str.maketrans(FULL_WIDTH)) if not text.isascii() else text.strip()
     return re.sub(AFTER, "", re.sub(BEFORE, r"\1", re.sub(MINUS, "-", text)))
 
 
 def may_be_lists(cells: Iterable[str], has_points: Callable[[], bool]) -> bool:
-    """Whether the cells with a comma look like ticked answers, as 1,3 does, more than like numbers."""
+    """Return whether the cells with a comma look like ticked answers, as 1,3 does, more than like numbers."""
     lists = [cell.strip().split(",") for cell in set(cells) if "," in cell]
     if not lists or not all(re.fullmatch("[1-9][0-9]?", part) for parts in lists for part in parts):
         return False
@@ -73,7 +73,7 @@ class Notation:
         self.commas_are_usual = False
 
     def groupers(self, mark: str) -> list[str]:
-        """The sets of characters that may stand between thousands."""
+        """Return the sets of characters that may stand between thousands."""
         given = self.options.thousands
         if given is None:
             return [OTHER[mark], _SPACES, _APOSTROPHES]
@@ -86,7 +86,7 @@ class Notation:
 
     @cached_property
     def grammar(self) -> dict[str, str]:
-        """For each decimal mark, the pattern of a bare number."""
+        """Return the pattern of a bare number under each decimal mark."""
         patterns = {}
         for mark in OTHER:
             whole = ["[0-9]+"]
@@ -98,7 +98,7 @@ class Notation:
         return patterns
 
     def marks(self, text: str) -> list[str]:
-        """The decimal marks under which the cell is a number."""
+        """Return the decimal marks under which the cell is a number."""
         number = bare(text)
         return [mark for mark, pattern in self.grammar.items() if re.match(pattern, number)]
 
@@ -106,7 +106,7 @@ class Notation:
         return all_plain([text], ".") or text.strip().lower() in TRUTH or bool(self.marks(text))
 
     def mark_of(self, cells: Sequence[str]) -> str | None:
-        """The decimal mark that a column of numbers shows. Numbers amid other text show nothing."""
+        """Return the decimal mark that a column of numbers shows. Numbers amid other text show nothing."""
         joined = "".join(cells)
         if "." not in joined and "," not in joined:
             return None
@@ -117,7 +117,7 @@ class Notation:
         return next((marks[0] for marks in map(self.marks, cells) if len(marks) == 1), None)
 
     def value(self, text: str, mark: str) -> float | None:
-        """The number in one cell, under `mark` if that is possible."""
+        """Return the number in one cell, under `mark` if that is possible."""
         marks = self.marks(text)
         if not marks:
             return float(TRUTH[text.lower()]) if text.lower() in TRUTH else None
@@ -126,7 +126,7 @@ class Notation:
 
 
 def detected(options: ReadOptions, sample: Sequence[Sequence[str]], separator: str) -> Notation:
-    """The notation of a text file, from the flags or else from its first rows."""
+    """Return the notation of a text file, from the flags or else from its first rows."""
     if options.decimal:
         return Notation(options, options.decimal, options.decimal)
     neutral = Notation(options)

@@ -38,7 +38,7 @@ class NotANumberError(CellError):
 
 
 class NumberParser:
-    """Keeps what a column has shown of its notation, from block to block."""
+    """A parser of one column's numbers, which remembers their notation between blocks."""
 
     def __init__(self, notation: Notation, sample: Callable[[], Sequence[object]]) -> None:
         self._notation = notation
@@ -52,14 +52,14 @@ class NumberParser:
         self.percent: bool | None = None
 
     def saw_plain(self, row: int) -> None:
-        """Takes note of a number in this row that needed no interpretation."""
+        """Record that this row holds a plain number, and refuse it if the rows above have percent signs."""
         self._mark = self._mark or self._notation.usual
         if self.percent:
             raise CellError(row, "this value lacks the percent sign of those above. Write them all alike.")
         self.percent = False
 
     def read(self, text: pl.Series) -> Floats:
-        """The values of trimmed cells, with NaN for each null."""
+        """Return the values of trimmed cells, with NaN for each null."""
         if (values := self._plain(text)) is not None:
             self.saw_plain(0)
             return values
@@ -87,7 +87,7 @@ class NumberParser:
         return numbers.str.replace(",", ".", literal=True).cast(pl.Float64).to_numpy()
 
     def _plain(self, text: pl.Series) -> Floats | None:
-        """The short way, for cells that have no sign, no grouping and no mark but the expected one."""
+        """Parse cells that have no unit, no grouping and only the expected decimal mark. Return None if some do not."""
         mark = self._mark or self._notation.usual
         if self.percent or (mark != "." and text.str.contains(".", literal=True).any()):
             return None
@@ -95,7 +95,7 @@ class NumberParser:
         return values.to_numpy() if values.null_count() == text.null_count() else None
 
     def _learn(self, numbers: pl.Series) -> None:
-        """Draws on the cells that are a number under only one of the two marks."""
+        """Infer the decimal mark from the cells that are a number under only one of the two marks."""
         fits = {mark: numbers.str.contains(pattern) for mark, pattern in self._notation.grammar.items()}
         telling = {mark: numbers.filter(fits[mark] & ~fits[OTHER[mark]]) for mark in OTHER}
         if self._mark is None and any(map(len, telling.values())):
@@ -106,7 +106,7 @@ class NumberParser:
             self._has_groups |= cells.str.contains(OTHER[self._mark], literal=True).any()
 
     def _settle(self, text: pl.Series, numbers: pl.Series) -> None:
-        """Refuses a cell such as 1,234 unless something shows what it means."""
+        """Refuse a cell such as 1,234 unless something shows what it means."""
         notation = self._notation
         if notation.options.decimal:
             return
@@ -127,7 +127,7 @@ class NumberParser:
             )
 
     def _check_signs(self, text: pl.Series) -> None:
-        """Refuses a mix of units: 5% beside 0.05, or $5 beside €5."""
+        """Refuse a mix of units: 5% beside 0.05, or $5 beside €5."""
         numeric = text.str.contains(rf"^(?:{CURRENCY}|[^\p{{L}}])*[0-9](?:{CURRENCY}|[eE]|[^\p{{L}}])*$")
         percent = text.str.ends_with("%")
         currency = text.str.extract(f"({CURRENCY})")
@@ -144,7 +144,7 @@ class NumberParser:
             )
 
     def _check_lists(self, text: pl.Series) -> None:
-        """Refuses 1,3 where it may list the answers to a question that allows several."""
+        """Refuse 1,3 where it may list the answers to a question that allows several."""
         notation = self._notation
         if notation.options.decimal or notation.commas_are_usual:
             return

@@ -56,14 +56,14 @@ class NumericColumn:
 
     @property
     def is_settled(self) -> bool:
-        """Whether further floats from the reader can tell nothing new."""
+        """Return whether further floats from the reader can tell nothing new."""
         return len(self._glance) >= _GLANCE and self._numbers.percent is False
 
     def is_missing(self, text: str) -> bool:
         return not self._is_translated or self._meaning(text) is None
 
     def saw_floats(self, values: Floats) -> None:
-        """Takes note of numbers that the reader has given as such."""
+        """Record numbers that the reader has parsed itself, and refuse them where dates or durations belong."""
         present = np.flatnonzero(~np.isnan(values))
         if not len(present):
             return
@@ -78,7 +78,7 @@ class NumericColumn:
         self._look_at(values[present[:_GLANCE]])
 
     def read(self, cells: pl.Series) -> Floats:
-        """The values, with NaN where they are missing."""
+        """Return the values, with NaN where they are missing."""
         if cells.dtype in (pl.Categorical, pl.Enum):
             cells = cells.cast(pl.String)
         elif cells.dtype.is_decimal() or (cells.dtype.is_float() and cells.dtype != pl.Float64):
@@ -97,7 +97,7 @@ class NumericColumn:
         return values
 
     def finish(self) -> Iterator[str]:
-        """Refuses what only the whole column shows, and gives the notes on it."""
+        """Refuse faults that only the whole column shows, and yield the notes on how it was read."""
         if self._wants_dates:
             self._dates.finish()
         if len(currencies := self._currencies()) > 1:
@@ -140,14 +140,14 @@ class NumericColumn:
         return self._meaning(code) is not None or self._rules.is_marker(code)
 
     def _meaning(self, text: str) -> str | None:
-        """What the site's flags or the plan's spellings put in the text's place."""
+        """Return what the site's flags or the plan's spellings put in the text's place."""
         rules = self._rules
         if (recoded := rules.recoded(text)) is not None:
             return self._spellings.get(recoded) or recoded
         return self._spellings.get(rules.label(text)) or self._spellings.get(text)
 
     def _translated(self, cells: pl.Series) -> pl.Series | None:
-        """A number or NaN for each cell that a flag, a spelling or its label decides, and null for the others."""
+        """Return a number or NaN for each cell that a flag, a spelling or its label decides, and null for the others."""
         rows = (cells.is_first_distinct() & cells.is_not_null()).arg_true()
         distinct = cells.gather(rows)
         values = [
@@ -245,7 +245,7 @@ class NumericColumn:
 
 
 def _compact_dates(values: Floats) -> pl.Series:
-    """Whole numbers such as 20240131 as text, or nothing if some are smaller or have a fraction."""
+    """Return whole numbers such as 20240131 as text, or no cells if some are smaller or have a fraction."""
     numbers = pl.Series(values).fill_nan(None)
     if not (numbers.is_between(1e7, 1e14) & (numbers % 1 == 0)).all():
         return pl.Series(dtype=pl.String)

@@ -15,7 +15,7 @@ _DERIVED = re.compile("change|diff|delta|gain|loss|high|low|log|score|(^|[_ .])(
 
 
 def sentinels(name: str, values: Sequence[float]) -> list[str]:
-    """The values that have the look of such a code and lie apart from all the others."""
+    """Return the values that look like codes for a missing value, such as -9, and lie apart from all the others."""
     distinct = np.unique(values)
     codes = np.array([value for value in distinct if _CODE.fullmatch(as_text(value))])
     others = np.setdiff1d(distinct, codes)

@@ -55,21 +55,21 @@ def is_genotype(text: str) -> bool:
 
 
 def answer(text: str) -> bool | None:
-    """Whether the text says yes or no, if it says either."""
+    """Return True for a word that means yes, False for one that means no, and otherwise None."""
     return _ANSWERS.get(re.sub(r"^([01])[.,]0+$", r"\1", fold(text)))
 
 
 def wording(label: str) -> str:
-    """What a value label says: without the code that Stata may put first, and with one word for the commonest."""
+    """Normalise a value label: drop a leading code, and use one word each for yes, no, male and female."""
     text = re.sub(r"^(-?[0-9]+(\. | ?[=:] ?|\) )|\[-?[0-9]+\] ?)(?=.)", "", fold(typed_plainly(label)))
     return _SEXES.get(text) or {True: "yes", False: "no", None: text}[answer(text)]
 
 
 def says_no_value(text: str) -> bool:
-    """Whether the text is a usual way to leave a cell unfilled, and so hardly a level."""
+    """Return whether the text is a usual way to leave a cell unfilled, and so hardly a level."""
     return _NO_VALUE.fullmatch(fold(typed_plainly(text))) is not None
 
 
 def says_no_number(text: str) -> bool:
-    """As `says_no_value`, or an answer such as "unknown", which can be a level but is no number."""
+    """Return whether the text marks an unfilled cell, or is an answer such as "unknown" that may be a level."""
     return says_no_value(text) or _NO_ANSWER.fullmatch(fold(typed_plainly(text))) is not None

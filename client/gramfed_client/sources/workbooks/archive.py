@@ -16,12 +16,12 @@ from gramfed_core.errors import DataError
 
 
 def local(name: str) -> str:
-    """A tag or an attribute without its namespace, which differs between strict and ordinary workbooks."""
+    """Return a tag or an attribute without its namespace, which differs between strict and ordinary workbooks."""
     return name.rpartition("}")[2]
 
 
 class Archive:
-    """Opens parts by name, in any letter case, and keeps to the limits on unpacking."""
+    """A workbook's zip file, which opens parts by name in any letter case and keeps to the limits on unpacking."""
 
     def __init__(self, path: Path, name: str) -> None:
         self._path = path
@@ -49,7 +49,7 @@ class Archive:
             yield file
 
     def elements(self, part: str, *tags: str) -> Iterator[ElementTree.Element]:
-        """The part's elements with these tags, each whole, and emptied once the next is asked for."""
+        """Yield the part's elements with these tags, each whole, and emptied once the next is asked for."""
         endings = tuple("}" + tag for tag in tags)
         with self.open(part) as file:
             for _, element in ElementTree.iterparse(file):
@@ -58,7 +58,7 @@ class Archive:
                     element.clear()
 
     def search(self, part: str, pattern: bytes) -> Iterator[re.Match[bytes]]:
-        """Matches within single tags, found far faster than by parsing."""
+        """Yield the matches of a pattern within single tags, which is far quicker than parsing the XML."""
         with self.open(part) as file:
             rest = b""
             while piece := file.read(limits.MIB):
@@ -67,7 +67,7 @@ class Archive:
                 rest = after[-limits.KIB :]
 
     def relations(self, part: str) -> dict[str, tuple[str, str]]:
-        """By its identifier, the kind and the name of each part to which this one refers. The root is ""."""
+        """Return the kind and the name of each part to which a part refers, by identifier. The root part is ""."""
         folder, base = posixpath.split(part)
         listing = posixpath.join(folder, "_rels", base + ".rels")
         found = {}

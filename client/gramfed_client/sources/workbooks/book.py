@@ -30,7 +30,7 @@ class Workbook(Protocol):
     sheets: Mapping[str, bool]
 
     def rows(self, sheet: str) -> Iterator[SheetRow]:
-        """The rows that have a value."""
+        """Yield the rows that have a value."""
 
     def merged(self, sheet: str) -> Sequence[CellRange]: ...
 

@@ -1,4 +1,4 @@
-"""What .xlsx and .xlsb files share: the same parts, and numbers that only their format makes dates.
+"""The base of .xlsx and .xlsb workbooks, which have the same parts and store dates as formatted numbers.
 
 gramfed walks the cells itself. The libraries cannot tell a formula without a value from an empty cell, and they
 fill each row up to its last formatted cell.
@@ -45,14 +45,14 @@ class ExcelBook(ABC):
 
     @abstractmethod
     def _listed(self, main: str) -> Iterator[tuple[str, str, bool]]:
-        """Each sheet's title and relation, and whether it is visible. Notes the workbook's settings on the way."""
+        """Yield each sheet's title, relation and visibility, and record the workbook's settings on the way."""
 
     @abstractmethod
     def _read_strings(self, part: str) -> list[str]: ...
 
     @abstractmethod
     def _read_styles(self, part: str) -> tuple[list[int], dict[int, str]]:
-        """The number of each style's format, and the workbook's own formats."""
+        """Return the number of each style's format, and the workbook's own formats."""
 
     @cached_property
     def _strings(self) -> list[str]:
@@ -60,7 +60,7 @@ class ExcelBook(ABC):
 
     @cached_property
     def _styles(self) -> list[tuple[str, bool, bool]]:
-        """Each style's format, whether that shows a date or a time, and whether it shows a duration."""
+        """Return each style's format, whether that shows a date or a time, and whether it shows a duration."""
         numbers, own = self._read_styles(self._shared["styles"]) if "styles" in self._shared else ([], {})
         known = {**self._formats.BUILTIN_FORMATS, **_BUILT_IN, **own}
         judged = {

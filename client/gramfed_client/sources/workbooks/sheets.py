@@ -146,7 +146,7 @@ def _as_text(row: SheetRow, width: int) -> TextRow:
 
 
 def _is_prose(rows: Iterator[SheetRow]) -> bool:
-    """Whether a sheet has only a few lines of text, as a cover page does."""
+    """Return whether a sheet has only a few lines of text, as a cover page does."""
     lines = [
         [text for cell in cells.values() if (text := as_text(cell).strip())] for _, cells in islice(rows, SEARCHED_ROWS)
     ]

@@ -116,7 +116,7 @@ def _whole(data: bytes) -> int:
 
 
 def _text(data: bytes, start: int) -> tuple[str, int]:
-    """The text that begins here with its length, and where it ends."""
+    """Return the text that begins here with its length, and where it ends."""
     length = _whole(data[start : start + 4])
     end = start + 4 + (0 if length == 0xFFFF_FFFF else 2 * length)
     return data[start + 4 : end].decode("utf-16-le", errors="replace"), end

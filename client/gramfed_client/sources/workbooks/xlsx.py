@@ -62,7 +62,7 @@ class XlsxBook(ExcelBook):
         return self._dates.from_ISO8601(text) if kind == "d" else text
 
     def _with_results(self, sheet: str) -> set[int]:
-        """The columns in which some formula has a saved value other than 0."""
+        """Return the columns in which some formula has a saved value other than 0."""
         if sheet not in self._calculated:
             self._calculated[sheet] = {
                 column
@@ -118,7 +118,7 @@ def _is_zero(cell: Element, space: str) -> bool:
 
 
 def _text(item: Element) -> str:
-    """Plain or formatted text, without its phonetic reading."""
+    """Return a cell's plain or formatted text, without its phonetic reading."""
     runs = (part for child in item for part in (child if local(child.tag) == "r" else [child]))
     text = "".join(run.text or "" for run in runs if local(run.tag) == "t")
     return re.sub("_x(00[0-9A-F]{2})_", lambda code: chr(int(code[1], 16)), text) if "_x" in text else text
