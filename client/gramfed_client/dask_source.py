@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gramfed_client.row_source import Scanned, by_order, rejoined
-from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
+from gramfed_client.sources import ReadOptions, ReadStats, Table, TypedColumn
 from gramfed_client.sources.libraries import library
 from gramfed_core.array_types import Integers
 from gramfed_core.data.rows import MISSING, SOURCE_SHIFT, Rows
@@ -142,9 +142,9 @@ class DaskSource:
         self._sources, self.options = sources, options
         self._numbered: tuple[Schema, list[Any]] | None = None
 
-    def columns(self, missing: tuple[str, ...]) -> list[Column]:
+    def columns(self, missing: tuple[str, ...]) -> list[TypedColumn]:
         kinds = _map_reduce(_columns, self._sources, (self.options, missing), _merge_columns)
-        return [Column(name, kind) for name, kind in kinds.items()]
+        return [TypedColumn(name, kind) for name, kind in kinds.items()]
 
     def keep(self, folder: Path | None) -> None:
         """Keep nothing. The frame's owner may do so, with Dask's `persist`."""

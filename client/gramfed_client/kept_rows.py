@@ -20,7 +20,7 @@ def _only(table: Mapping[str, _T], names: Sequence[str]) -> dict[str, _T]:
     return {name: table[name] for name in names if name in table}
 
 
-def _near(rows: Rows) -> Callable[[int], str]:
+def _approximate_places(rows: Rows) -> Callable[[int], str]:
     """Return a cheap way to name a row's place, since a block's own `where` holds memory for each row."""
     first = rows.where(0)
     return lambda row: f"{row:,} complete rows after {first}" if row else first
@@ -61,7 +61,9 @@ class KeptRows:
                     for array in arrays:
                         np.save(self._file, array)
                 codes, groups = (dict.fromkeys(table, np.zeros(0, np.int64)) for table in (rows.codes, rows.groups))
-                self._spilled.append(Rows(np.zeros(0), codes, groups, _near(rows), value_labels=rows.value_labels))
+                self._spilled.append(
+                    Rows(np.zeros(0), codes, groups, _approximate_places(rows), value_labels=rows.value_labels)
+                )
             yield rows
 
     def _all(self) -> Iterator[Rows]:
@@ -74,7 +76,7 @@ class KeptRows:
                     codes, groups = ({name: np.load(file) for name in table} for table in (rows.codes, rows.groups))
                 yield replace(rows, numbers=numbers, codes=codes, groups=groups, places=places)
 
-    def _costly(self, schema: Schema) -> set[str]:
+    def _columns_dropping_rows(self, schema: Schema) -> set[str]:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}
 
     def serves(self, schema: Schema) -> bool:
@@ -84,7 +86,7 @@ class KeptRows:
             set(names) <= set(kept.columns)
             and set(schema.numbers) <= set(kept.numbers)
             and set(schema.labels) <= set(kept.labels)
-            and self._costly(schema) == self._costly(kept)
+            and self._columns_dropping_rows(schema) == self._columns_dropping_rows(kept)
             and schema
             == replace(
                 kept,

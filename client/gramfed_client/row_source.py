@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol, cast
 
 from gramfed_client.kept_rows import KeptRows
-from gramfed_client.sources import Column, ReadOptions, ReadStats, Table
+from gramfed_client.sources import ReadOptions, ReadStats, Table, TypedColumn
 from gramfed_core import limits
 from gramfed_core.data.schema import Schema
 from gramfed_core.engine.collectors import Collector, Rewriting, feed
@@ -34,7 +34,7 @@ class RowSource(Protocol):
 
     options: ReadOptions
 
-    def columns(self, missing: tuple[str, ...]) -> list[Column]: ...
+    def columns(self, missing: tuple[str, ...]) -> list[TypedColumn]: ...
 
     def keep(self, folder: Path | None) -> None:
         """Keep the parsed rows for later passes, if possible. What memory cannot hold may go in `folder`."""
@@ -52,7 +52,7 @@ class LocalSource:
         self._room = _SMALL
         self._folder: Path | None = None
 
-    def columns(self, missing: tuple[str, ...]) -> list[Column]:
+    def columns(self, missing: tuple[str, ...]) -> list[TypedColumn]:
         return self.table.columns(missing)
 
     def keep(self, folder: Path | None) -> None:

@@ -140,7 +140,7 @@ def match_columns(visit: Visit) -> Response:
     return go(url_of(study, "values"))
 
 
-def _check(visit: Visit, study: Participation) -> problems.Checked:
+def _check(visit: Visit, study: Participation) -> problems.TableCheck:
     return problems.check(_table(visit, study), study.invitation.plan.question, is_codebook=study.is_member)
 
 

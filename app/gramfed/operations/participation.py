@@ -14,7 +14,7 @@ from gramfed.operations.history import RESULTS
 from gramfed.operations.reading import read_options, save_settings
 from gramfed_client.home import default_home, homes
 from gramfed_client.sources import ReadOptions, Table
-from gramfed_client.sources.locations import Database, is_url, located
+from gramfed_client.sources.locations import DatabaseAddress, is_url, located
 from gramfed_client.sources.options import checked
 from gramfed_core.address import Address
 from gramfed_core.errors import DataError, StorageError
@@ -159,7 +159,7 @@ class Participation:
 
     def use_database(self, url: str, table: str, query: str, *, has_password: bool) -> None:
         [database] = located(url) if is_url(url) or os.path.isfile(url) else [None]
-        if not isinstance(database, Database):
+        if not isinstance(database, DatabaseAddress):
             raise DataError("Write the address as postgresql://USER@HOST:PORT/NAME, or give an SQLite file's path.")
         if database.secrets:
             raise DataError("The address is saved, so it may not hold a password. Put that in the field for it.")

@@ -18,7 +18,7 @@ _SHOWN = 40
 
 
 @frozen
-class Checked:
+class TableCheck:
     """The outcome of checking a table against a plan. It quotes cells, so it stays at the site."""
 
     absent: list[str]  # required columns that the table lacks
@@ -60,12 +60,12 @@ def _schema(table: Table, question: Question, wanted: Sequence[Wanted]) -> Schem
     )
 
 
-def _is_told(finding: Finding, error: DataError) -> bool:
+def _is_reported(finding: Finding, error: DataError) -> bool:
     first_sentence = finding.cause.partition(". ")[0]
     return bool(finding.cause) and f"column {quoted(finding.local)}: {first_sentence}" in str(error)
 
 
-def check(table: Table, question: Question, *, is_codebook: bool = False) -> Checked:
+def check(table: Table, question: Question, *, is_codebook: bool = False) -> TableCheck:
     wanted = wanted_columns(question, is_codebook=is_codebook)
     schema = _schema(table, question, wanted)
     absent = [each.name for each in wanted if each.is_required and each.name not in schema.columns]
@@ -80,10 +80,10 @@ def check(table: Table, question: Question, *, is_codebook: bool = False) -> Che
             table.blame_summary_row(schema, error)
         except DataError as summary:
             others = [each for each in findings if each.count > 1 or not str(summary).startswith(f"{each.places[0]}: ")]
-            return Checked(absent, others, str(summary), None)
-        is_known = any(_is_told(each, error) for each in findings)
-        return Checked(absent, findings, "" if is_known else str(error), None)
-    return Checked(absent, findings, "", stats)
+            return TableCheck(absent, others, str(summary), None)
+        is_known = any(_is_reported(each, error) for each in findings)
+        return TableCheck(absent, findings, "" if is_known else str(error), None)
+    return TableCheck(absent, findings, "", stats)
 
 
 def _problem(finding: Finding) -> str:
@@ -101,7 +101,7 @@ def with_other_problems(first: DataError, source: RowSource, plan: Plan) -> Data
         return first
     # A column of text is refused in the same words for each of its values.
     faults = {(each.column, each.cause.replace(each.text, "", 1)): each for each in reversed(checked.findings)}
-    others = [_problem(each) for each in reversed(faults.values()) if each.cause and not _is_told(each, first)]
+    others = [_problem(each) for each in reversed(faults.values()) if each.cause and not _is_reported(each, first)]
     if absent := [name for name in checked.absent if quoted(name) not in str(first)]:
         others.insert(0, f"These columns are not found either: {listed(map(quoted, absent), 50)}.")
     if not others:

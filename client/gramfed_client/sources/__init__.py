@@ -14,7 +14,7 @@ Importing this package loads no parser.
 """
 
 from gramfed_client.sources.options import ReadOptions
-from gramfed_client.sources.read_stats import Column, ColumnProfile, ReadStats
+from gramfed_client.sources.read_stats import ColumnProfile, ReadStats, TypedColumn
 from gramfed_client.sources.table import Table
 
-__all__ = ["Column", "ColumnProfile", "ReadOptions", "ReadStats", "Table"]
+__all__ = ["TypedColumn", "ColumnProfile", "ReadOptions", "ReadStats", "Table"]

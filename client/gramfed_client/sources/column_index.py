@@ -52,11 +52,11 @@ class ColumnIndex:
     def positions_of(self, schema: Schema) -> dict[str, int]:
         twins = twins_among([schema.columns])
         return {
-            name: self._twin(name) if fold(name) in twins else self._position(name, name in schema.exact)
+            name: self._position_by_case(name) if fold(name) in twins else self._position(name, name in schema.exact)
             for name in schema.columns
         }
 
-    def _twin(self, name: str) -> int:
+    def _position_by_case(self, name: str) -> int:
         """Return the position of a column whose name differs only in case from another in the plan."""
         found = [position for position in self.positions.get(fold(name), ()) if self._names[position] == name]
         if len(found) != 1:
@@ -119,7 +119,7 @@ def check_flags(readers: Sequence[Reader], options: ReadOptions) -> None:
             if fold(name) not in keys:
                 hint = f" Repeat {option} for each column." if "," in name else suggestion(name, known)
                 hint = hint or f" The columns are: {listed(filter(None, known))}."
-                raise DataError(f"{option} names {quoted(name)}, which is no column.{hint}")
+                raise DataError(f"{option} names {quoted(name)}, which is not a column.{hint}")
     if len({(fold(a), fold(b)) for a, b in options.rename}) > len(set(map(fold, old))):
         raise DataError("--rename gives one column two names. Keep one of them.")
     targets: dict[tuple[str, str], str] = {}

@@ -52,7 +52,7 @@ class Converter:
         as_written = {*schema.levels, *schema.labels}
         for name, column in zip(self._names, self._numeric, strict=True):
             if name not in schema.labels:
-                with self._blaming(None, name):
+                with self._naming_place(None, name):
                     column.check_type()
             if column.needs_text:
                 as_written.add(name)
@@ -72,11 +72,11 @@ class Converter:
             self._summaries.add(numbers, gaps is not None, block.marks, block.where)
         labels, found = {}, {}
         for name, groups in self._groups.items():
-            with self._blaming(block.where, name):
+            with self._naming_place(block.where, name):
                 groups.check_type(block.cells[str(self._positions[name])])
                 labels[name] = groups.labels(self._cells(block, name))
         for name, levels in self._levels.items():
-            with self._blaming(block.where, name):
+            with self._naming_place(block.where, name):
                 found[name] = translated(self._cells(block, name), levels.code)
 
         absent = {name: codes.is_null().to_numpy() for name, codes in (labels | found).items()}
@@ -100,7 +100,7 @@ class Converter:
     def _ids(self, block: CellBlock, name: str, labels: pl.Series, used: Booleans) -> Integers:
         """Number each row's unit or cluster. Rows that are not `used` add no group."""
         ids, rows = np.full(len(used), MISSING, dtype=np.int64), np.flatnonzero(used)
-        with self._blaming(lambda row: block.where(int(rows[row])), name):
+        with self._naming_place(lambda row: block.where(int(rows[row])), name):
             ids[rows] = self._group_numbers[name].of(labels if used.all() else labels.gather(rows))
         return ids
 
@@ -112,7 +112,7 @@ class Converter:
         notes: dict[str, list[str]] = {name: [] for name in self._rules}
         codings = {name: column.coding() for name, column in self._levels.items()}
         for name, column in zip(self._names, self._numeric, strict=True):
-            with self._blaming(None, name):
+            with self._naming_place(None, name):
                 notes[name] += column.finish()
             stats.kinds[name] = common_kind(name, stats.kinds[name], column.kind, file)
             if name not in self._groups:  # the labels of units may be people's names
@@ -145,7 +145,7 @@ class Converter:
         else:
             numbers = np.empty((cells.height, len(self._keys)), order="F")
             for j, key in enumerate(self._keys):
-                with self._blaming(block.where, self._names[j]):
+                with self._naming_place(block.where, self._names[j]):
                     is_parsed = types[key] == pl.Float64 and self._numeric[j].takes_floats
                     numbers[:, j] = cells[key].to_numpy() if is_parsed else self._numeric[j].read(cells[key])
         if len(self._markers.numbers):
@@ -156,11 +156,11 @@ class Converter:
         if gaps is not None and (infinite := np.isinf(numbers)).any():
             row, j = map(int, np.argwhere(infinite)[0])
             text = as_text(cells[self._keys[j]][row]).strip()
-            with self._blaming(block.where, self._names[j]):
+            with self._naming_place(block.where, self._names[j]):
                 raise CellError(row, f"the value is infinite or too large. {missing_advice(text)}")
         for j in parsed:
             if not self._numeric[j].is_settled:
-                with self._blaming(block.where, self._names[j]):
+                with self._naming_place(block.where, self._names[j]):
                     self._numeric[j].saw_floats(numbers[:, j])
         return numbers, gaps
 
@@ -172,7 +172,7 @@ class Converter:
         return cells.cast(pl.String) if cells.dtype in (pl.Float32, pl.Categorical, pl.Enum, pl.Null) else cells
 
     @contextmanager
-    def _blaming(self, where: Callable[[int], str] | None, name: str) -> Iterator[None]:
+    def _naming_place(self, where: Callable[[int], str] | None, name: str) -> Iterator[None]:
         """Add the file and the column to any error raised inside, and the row too if `where` is given."""
         try:
             yield

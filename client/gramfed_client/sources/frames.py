@@ -20,7 +20,7 @@ class FrameReader(Reader):
     def __init__(self, data: Any, name: str, options: ReadOptions) -> None:
         super().__init__(name, options)
         with parsing(name, "a table"):
-            self._form, names, self._columns = _taken_apart(data, name)
+            self._form, names, self._columns = _names_and_columns(data, name)
             lengths = {len(column) for column in self._columns}
         check_width(name, len(names))
         if len(lengths) != 1:
@@ -67,7 +67,7 @@ def _library(value: object) -> str:
     return next((root for root in roots if root in ("pandas", "pyarrow")), "")
 
 
-def _taken_apart(data: Any, name: str) -> tuple[str, Sequence[object], Sequence[Any]]:
+def _names_and_columns(data: Any, name: str) -> tuple[str, Sequence[object], Sequence[Any]]:
     """Return a description of an in-memory table, its column names and its columns."""
     if isinstance(data, pl.LazyFrame | pl.Series):
         data = data.collect() if isinstance(data, pl.LazyFrame) else data.to_frame()

@@ -28,7 +28,7 @@ _VERSIONED_TABLES = {"Delta Lake": "_delta_log", "Hudi": ".hoodie", "Iceberg": "
 
 
 @frozen
-class Database:
+class DatabaseAddress:
     """The address of a database. Only `name` may be shown, since the address can hold a password."""
 
     name: str
@@ -109,11 +109,11 @@ def _is_sqlite(path: Path) -> bool:
         return file.read(len(_SQLITE)) == _SQLITE
 
 
-def _sqlite_file(path: Path) -> Database:
-    return Database(printable(path.name), "sqlite", str(path.resolve()))
+def _sqlite_file(path: Path) -> DatabaseAddress:
+    return DatabaseAddress(printable(path.name), "sqlite", str(path.resolve()))
 
 
-def _database_at(text: str) -> Database:
+def _database_at(text: str) -> DatabaseAddress:
     url = _URL.match(text)
     if url and url[1].lower() in ("sqlite", "sqlite+pysqlite"):
         return _sqlite_file(Path(url[2].removeprefix("/").partition("?")[0]))
@@ -127,7 +127,7 @@ def _database_at(text: str) -> Database:
     found = [parts["password"] or "", *_SECRET_SETTING.findall(url[2]), *_SECRET_SETTING.findall(unquote(url[2]))]
     secrets = {form for each in found if each for form in (each, unquote(each), unquote_plus(each), quote(each))}
     name = database.rpartition("/")[2] if re.fullmatch(r"[\w ./-]+", database) else scheme
-    return Database(printable(name), scheme, f"{scheme}://{url[2]}", tuple(sorted(secrets)))
+    return DatabaseAddress(printable(name), scheme, f"{scheme}://{url[2]}", tuple(sorted(secrets)))
 
 
 def _partitions(folder: Path) -> list[Partition]:
@@ -146,12 +146,12 @@ def _partitions(folder: Path) -> list[Partition]:
     if len(kinds := {_ending(each.path): each.name for each in found}) > 1:
         raise DataError(
             f"The folder {shown} holds files of several kinds, such as {listed(kinds.values(), 3)}. Move away all "
-            "that are no part of the table, or begin their names with _."
+            "that are not part of the table, or begin their names with _."
         )
     if len(layouts := {frozenset(fold(key) for key, _ in each.values): each.name for each in found}) > 1:
         raise DataError(
             f"In the folder {shown}, the paths {listed(layouts.values(), 2)} name different partition columns. "
-            "Move away the files that are no part of the table."
+            "Move away the files that are not part of the table."
         )
     return found
 

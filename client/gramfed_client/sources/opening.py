@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gramfed_client.sources.locations import Database, Partition
+from gramfed_client.sources.locations import DatabaseAddress, Partition
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import Reader
 from gramfed_client.sources.text.delimited import TextReader
@@ -30,7 +30,7 @@ _REFUSED = (
 
 
 def open_reader(given: object, name: str, options: ReadOptions) -> Reader:
-    if isinstance(given, Database):
+    if isinstance(given, DatabaseAddress):
         from gramfed_client.sources.databases.snapshot import DatabaseReader
 
         return DatabaseReader(given, name, options)

@@ -12,7 +12,7 @@ from gramfed_core.names import quoted
 
 
 @frozen
-class Column:
+class TypedColumn:
     """A column's name, after --rename, and what its first values show it to hold."""
 
     name: str

@@ -8,7 +8,7 @@ from itertools import pairwise
 import polars as pl
 
 from gramfed_client.sources.column_index import ColumnIndex
-from gramfed_client.sources.read_stats import Column, ColumnProfile
+from gramfed_client.sources.read_stats import ColumnProfile, TypedColumn
 from gramfed_client.sources.reader import CellRequest, Reader
 from gramfed_client.sources.values import calendar
 from gramfed_client.sources.values.cells import CellError, as_text, python_values
@@ -33,7 +33,7 @@ _LISTED_VALUES = 20
 _PRECEDENCE = (Kind.NUMBER, Kind.SECONDS, Kind.DAYS, Kind.TEXT, Kind.EMPTY)
 
 
-def columns(files: Sequence[ColumnIndex], markers: Markers) -> list[Column]:
+def columns(files: Sequence[ColumnIndex], markers: Markers) -> list[TypedColumn]:
     for file in files[1:]:
         for having, lacking in ((files[0], file), (file, files[0])):
             for key, name in having.spelling.items():
@@ -49,7 +49,7 @@ def columns(files: Sequence[ColumnIndex], markers: Markers) -> list[Column]:
             file.reader.release()
         for key, found in file.positions.items():
             seen[key].update(kinds[position] for position in found)
-    return [Column(name, min(seen[key], key=_PRECEDENCE.index)) for key, name in files[0].spelling.items()]
+    return [TypedColumn(name, min(seen[key], key=_PRECEDENCE.index)) for key, name in files[0].spelling.items()]
 
 
 def _recoded(file: ColumnIndex, key: str, position: int, cells: Sequence[object], markers: Markers) -> Sequence[object]:
@@ -89,14 +89,14 @@ def _kind(reader: Reader, position: int, cells: Sequence[object], markers: Marke
         return numbers
     counts = Counter(text.strip() for text in texts if not markers.match(text))
 
-    def prevail(some: list[str]) -> bool:
+    def are_most(some: list[str]) -> bool:
         """Return whether these texts make half of the cells, or half of several distinct values."""
         return 2 * sum(counts[text] for text in some) >= counts.total() or 2 * len(some) >= len(counts) > 2
 
-    if prevail([text for text in counts if reader.notation.is_number(text)]):
+    if are_most([text for text in counts if reader.notation.is_number(text)]):
         return numbers
     dates = [text for text in counts if calendar.split(text)]
-    if not prevail(dates):
+    if not are_most(dates):
         return Kind.TEXT
     if all(isinstance(cell, str | None) for cell in cells) and not any(":" in text for text in dates):
         return Kind.DAYS
@@ -139,7 +139,7 @@ def _values(reader: Reader, cells: Sequence[object], kind: Kind, markers: Marker
     return [text if (value := notation.value(text, mark)) is None else value for text in texts]
 
 
-def _described(column: Column, rows: int, values: list[float | str], metadata: Metadata) -> ColumnProfile:
+def _described(column: TypedColumn, rows: int, values: list[float | str], metadata: Metadata) -> ColumnProfile:
     # Of spellings that are one level, the first stands for all.
     distinct = {
         value_key(value) if isinstance(value, str) and not is_genotype(value) else value: value

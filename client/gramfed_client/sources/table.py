@@ -10,9 +10,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gramfed_client.sources.locations import Database, Partition, located
+from gramfed_client.sources.locations import DatabaseAddress, Partition, located
 from gramfed_client.sources.options import ReadOptions, checked
-from gramfed_client.sources.read_stats import Column, ColumnProfile, Finding, Preview, ReadStats
+from gramfed_client.sources.read_stats import ColumnProfile, Finding, Preview, ReadStats, TypedColumn
 from gramfed_core.data.rows import SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError
@@ -40,7 +40,7 @@ class Table:
         self._stamps = {path: _stamp(path) for path in map(_file_of, self._given) if path}
         self._refuse_repeats()
 
-    def columns(self, missing: tuple[str, ...] = ()) -> list[Column]:
+    def columns(self, missing: tuple[str, ...] = ()) -> list[TypedColumn]:
         """Return the named columns in the order of the first file, judged by their first values."""
         from gramfed_client.sources import survey
 
@@ -137,7 +137,7 @@ class Table:
         from gramfed_client.sources.opening import open_reader
 
         selects = self.options.table is not None or self.options.query is not None
-        if selects and not any(isinstance(given, Database) for given in self._given):
+        if selects and not any(isinstance(given, DatabaseAddress) for given in self._given):
             raise DataError("--table and --query are for a database, and none of the data is one. Leave them out.")
         readers = [open_reader(given, self._name(i), self.options) for i, given in enumerate(self._given)]
         check_flags(readers, self.options)
@@ -150,7 +150,7 @@ class Table:
 
     def _name(self, index: int) -> str:
         given = self._given[index]
-        if isinstance(given, Database | Partition):
+        if isinstance(given, DatabaseAddress | Partition):
             return given.name
         if not isinstance(given, Path):
             return "the data" if len(self._given) == 1 else f"table {index + 1}"
@@ -210,6 +210,6 @@ def _file_of(given: object) -> Path | None:
 def _same(a: object, b: object) -> bool:
     if (one := _file_of(a)) and (other := _file_of(b)):
         return one.samefile(other) or filecmp.cmp(one, other, shallow=False)
-    if isinstance(a, Database) and isinstance(b, Database):
+    if isinstance(a, DatabaseAddress) and isinstance(b, DatabaseAddress):
         return a.address == b.address
     return a is b

@@ -42,7 +42,7 @@ class Feature:
         return ":".join(piece.name for piece in self.pieces)
 
 
-def _with_stand_ins(values: Floats, *, is_category: bool) -> Floats:
+def _with_placeholders(values: Floats, *, is_category: bool) -> Floats:
     """Fill the gaps with the median or the commonest level, which hold their place until they are imputed."""
     there = values[~np.isnan(values)]
     if not 0 < len(there) < len(values):
@@ -111,7 +111,7 @@ class Block:
             self._variables[piece.variable] = x = values.numbers
             if piece.variable in self.gaps:
                 self._lacking[piece.variable] = np.isnan(x)
-                self._variables[piece.variable] = _with_stand_ins(x, is_category=bool(piece.variable.levels))
+                self._variables[piece.variable] = _with_placeholders(x, is_category=bool(piece.variable.levels))
         x = self._variables[piece.variable]
         return x if piece.level is None else np.asarray(x == piece.level, dtype=np.float64)
 

@@ -130,7 +130,7 @@ def expand_formula(text: str, spelled: Callable[[str], str], columns: Sequence[s
         if first.intercept != formula.intercept:
             raise PlanError('an intercept is its own instrument. To do without, write 0 + on both sides of the "|".')
         if not set(first.offsets) <= set(formula.offsets):
-            raise PlanError('an offset is no instrument. Write it before the "|".')
+            raise PlanError('an offset cannot be an instrument. Write it before the "|".')
         return replace(formula, instruments=first.terms)
     except PlanError as error:
         raise PlanError(f"Formula {quoted(text, 100)}: {error}") from None

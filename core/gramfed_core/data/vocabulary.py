@@ -206,7 +206,7 @@ class Vocabulary:
             case Literal(_, "."):
                 raise PlanError('"." can only stand among the terms of a formula.')
             case Literal(_, "@site"):
-                raise PlanError("@site is no column. In a formula it can only name groups, as in (1 | @site).")
+                raise PlanError("@site is not a column. In a formula it can only name groups, as in (1 | @site).")
             case Literal():
                 return Variable(text, constant(math.inf if text == "Inf" else math.nan, text))
             case Call("(", (inside,)):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gramfed_client.sources.libraries import library
-from gramfed_client.sources.locations import Database
+from gramfed_client.sources.locations import DatabaseAddress
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.values.cells import as_text
 from gramfed_core.errors import DataError
@@ -37,17 +37,17 @@ class Selection:
     declared_dates: Sequence[int] = ()  # in SQLite, the columns whose declared type is a date, whatever they hold
 
 
-def selection(database: Database, options: ReadOptions) -> AbstractContextManager[Selection]:
+def selection(database: DatabaseAddress, options: ReadOptions) -> AbstractContextManager[Selection]:
     if options.query is not None and not _SELECT.match(options.query):
         raise DataError("--query must be one SELECT statement. For a whole table, pass --table NAME.")
     drivers = {"sqlite": _sqlite, "postgresql": _postgres, "postgres": _postgres}
     if database.scheme.startswith("postgresql+psycopg") and find_spec("psycopg"):
         # SQLAlchemy's spelling of the same address must give the same values.
         return _postgres(replace(database, address="postgresql:" + database.address.partition(":")[2]), options)
-    return drivers.get(database.scheme, _other)(database, options)
+    return drivers.get(database.scheme, _sqlalchemy)(database, options)
 
 
-def _no_table(database: Database, table: str | None, known: Iterable[str]) -> DataError:
+def _no_table(database: DatabaseAddress, table: str | None, known: Iterable[str]) -> DataError:
     names = list(known)
     tables = f" Its tables are: {listed(names)}." if names else " It has no tables."
     if table is None:
@@ -56,7 +56,7 @@ def _no_table(database: Database, table: str | None, known: Iterable[str]) -> Da
 
 
 @contextmanager
-def _sqlite(database: Database, options: ReadOptions) -> Iterator[Selection]:
+def _sqlite(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
     # SQLite takes no host in a URI, so the server of a Windows share goes into the path.
     uri = re.sub("^file://(?!/)", "file:////", Path(database.address).as_uri()) + "?mode=ro"
     with closing(sqlite3.connect(uri, uri=True, timeout=_WAIT_SECONDS)) as connection:
@@ -75,7 +75,7 @@ def _sqlite(database: Database, options: ReadOptions) -> Iterator[Selection]:
 
 
 @contextmanager
-def _postgres(database: Database, options: ReadOptions) -> Iterator[Selection]:
+def _postgres(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
     psycopg = library("psycopg", database.name, install='"psycopg[binary]"')
     try:
         settings = {"connect_timeout": _WAIT_SECONDS, "fallback_application_name": "gramfed"}
@@ -102,7 +102,7 @@ def _postgres(database: Database, options: ReadOptions) -> Iterator[Selection]:
             yield Selection("PostgreSQL", [column.name for column in columns], cursor.fetchmany, singles)
 
 
-def _postgres_table(connection: Any, database: Database, table: str | None) -> str:
+def _postgres_table(connection: Any, database: DatabaseAddress, table: str | None) -> str:
     """Return the table of that very name, or else the one that SQL would take it for, as with clinic.visits."""
     for spelling in ("quote_ident(%s)", "%s") if table else ():
         if found := connection.execute(f"SELECT to_regclass({spelling})::text", [table]).fetchone()[0]:
@@ -137,7 +137,7 @@ def _instant(text: str) -> object:
 
 
 @contextmanager
-def _other(database: Database, options: ReadOptions) -> Iterator[Selection]:
+def _sqlalchemy(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
     """Run the statement through SQLAlchemy.
 
     Nothing is committed, since not all databases have read-only transactions.

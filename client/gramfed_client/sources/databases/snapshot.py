@@ -21,7 +21,7 @@ from gramfed_client.sources.arrow_columns import LONG_TEXT, shortened
 from gramfed_client.sources.databases.drivers import selection
 from gramfed_client.sources.databases.spool import Spool, batches, in_order
 from gramfed_client.sources.libraries import import_failure
-from gramfed_client.sources.locations import Database
+from gramfed_client.sources.locations import DatabaseAddress
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, places
 from gramfed_client.sources.structure.heading import check_width
@@ -42,7 +42,7 @@ _NUMBERS = {type(None), bool, int, float}
 class DatabaseReader(Reader):
     """A reader of a database's table or query, which takes its snapshot when it is constructed."""
 
-    def __init__(self, database: Database, name: str, options: ReadOptions) -> None:
+    def __init__(self, database: DatabaseAddress, name: str, options: ReadOptions) -> None:
         super().__init__(name, options)
         self._fetched = Spool()
         self._sorted: tuple[tuple[int, ...], Spool] | None = None
@@ -60,7 +60,7 @@ class DatabaseReader(Reader):
         # Out here, the error keeps no link to the driver's, whose words may hold the password.
         raise DataError(problem)
 
-    def _fetch(self, database: Database) -> None:
+    def _fetch(self, database: DatabaseAddress) -> None:
         with selection(database, self.options) as rows:
             check_width(self.name, len(rows.names))
             self.header, self._form, self._singles = rows.names, rows.form, rows.singles
@@ -142,13 +142,13 @@ def _plain(cell: object) -> object:
     return plain if len(plain) <= LONG_TEXT else shortened(plain)
 
 
-def _cause(error: Exception, database: Database) -> str:
+def _cause(error: Exception, database: DatabaseAddress) -> str:
     """Return the first line of a driver's error, without any password. The other lines repeat the statement."""
     text = database.without_secrets(str(getattr(error, "orig", None) or error))
     return printable(text.strip().partition("\n")[0][:300]).rstrip(".") or type(error).__name__
 
 
-def _advice(error: Exception, database: Database) -> str:
+def _advice(error: Exception, database: DatabaseAddress) -> str:
     if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")):
         return (
             "A database in WAL mode can be read only in a folder that can be written. Copy the file, with any -wal "

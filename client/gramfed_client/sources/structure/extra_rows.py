@@ -20,7 +20,7 @@ def _letters(text: str) -> str:
     return re.sub(r"[\W_]", "", text.casefold())
 
 
-def descriptions(names: Sequence[str], rows: Sequence[TextRow]) -> int:
+def count_description_rows(names: Sequence[str], rows: Sequence[TextRow]) -> int:
     """Return how many of the first rows under the header only describe the columns, as units and questions do."""
     for count, row in enumerate(rows[:2], 1):
         if row.cell(0).startswith('{"ImportId":'):

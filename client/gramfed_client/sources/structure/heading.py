@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from gramfed_client.sources.structure.extra_rows import descriptions
+from gramfed_client.sources.structure.extra_rows import count_description_rows
 from gramfed_client.sources.structure.rows import CellRange, TextRow, commonest, extent, looks_numeric
 from gramfed_client.sources.structure.second_header import whole_header
 from gramfed_client.sources.values import calendar
@@ -69,7 +69,7 @@ def find_header(
             f"header. If these are the names, pass --header-line {found.line}."
         )
     below = [row for row in rows if row.line > lines[-1]]
-    count = descriptions(fields, below)
+    count = count_description_rows(fields, below)
     return Header(fields, lines, below[count - 1].line if count else lines[-1])
 
 

@@ -26,7 +26,7 @@ Positions = NDArray[np.intp]
 
 
 @frozen
-class Chunk:
+class TextChunk:
     """Consecutive whole rows of a text file."""
 
     # The line on which each row begins.
@@ -64,7 +64,7 @@ class Chunk:
         return [TextRow(line, record.fields) for line, record in zip(lines, splitter, strict=True)]
 
 
-def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row: bool) -> Iterator[Chunk]:
+def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row: bool) -> Iterator[TextChunk]:
     """Cut decoded text into chunks of whole rows.
 
     Without `count_each_row`, the parser must refuse rows that are too long.
@@ -89,7 +89,7 @@ def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row:
         else:
             decoded = text[1:].decode()
             splitter = Splitter(decoded, dialect.separator, line)
-            chunk = careful(splitter, dialect, name)
+            chunk = checked_chunk(splitter, dialect, name)
             line, rest = splitter.line, decoded[splitter.offset :].encode() + rest
         if chunk.lines or chunk.extra:
             yield chunk
@@ -97,7 +97,7 @@ def chunks(pieces: Iterator[bytes], dialect: Dialect, name: str, count_each_row:
         raise unclosed(name, line)
 
 
-def careful(records: Iterable[TextRow], dialect: Dialect, name: str) -> Chunk:
+def checked_chunk(records: Iterable[TextRow], dialect: Dialect, name: str) -> TextChunk:
     """Return a chunk of the records that are data, and refuse any with the wrong number of fields."""
     rows, extra = [], []
     for row in records:
@@ -114,7 +114,7 @@ def careful(records: Iterable[TextRow], dialect: Dialect, name: str) -> Chunk:
                 f'{name}, line {row.line}: a quote (") opens here and encloses what look like further rows. '
                 "Remove the stray quotes."
             )
-    return Chunk([row.line for row in rows], records=rows, extra=extra)
+    return TextChunk([row.line for row in rows], records=rows, extra=extra)
 
 
 def _ragged(record: TextRow, dialect: Dialect, name: str) -> DataError:
@@ -150,16 +150,16 @@ def _positions(text: bytes, byte: int) -> Positions:
     return np.concatenate([np.flatnonzero(hits) + i * _STRIP for i, hits in enumerate(_matches(text, byte))])
 
 
-def _without_empty_lines(text: bytes, ends: Positions, line: int) -> Chunk:
+def _without_empty_lines(text: bytes, ends: Positions, line: int) -> TextChunk:
     """Return the text as a chunk of one row to a line."""
     is_empty = np.diff(ends) == 1
     if not is_empty.any():
-        return Chunk(range(line, line + len(is_empty)), text, ends=ends)
+        return TextChunk(range(line, line + len(is_empty)), text, ends=ends)
     text = np.delete(np.frombuffer(text, np.uint8), ends[1:][is_empty]).tobytes()
-    return Chunk((line + np.flatnonzero(~is_empty)).tolist(), text, ends=_positions(text, _NEWLINE))
+    return TextChunk((line + np.flatnonzero(~is_empty)).tolist(), text, ends=_positions(text, _NEWLINE))
 
 
-def _is_regular(chunk: Chunk, dialect: Dialect, count_each_row: bool) -> bool:
+def _is_regular(chunk: TextChunk, dialect: Dialect, count_each_row: bool) -> bool:
     text, ends = chunk.text, chunk.ends
     separator = ord(dialect.separator)
     rows, each = len(ends) - 1, dialect.width - 1

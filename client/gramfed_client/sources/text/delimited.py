@@ -12,7 +12,7 @@ from gramfed_client.sources.ahead import in_parallel
 from gramfed_client.sources.options import MARKS, SEPARATORS, ReadOptions
 from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, places, sample_rows
 from gramfed_client.sources.structure.summary_labels import Marks
-from gramfed_client.sources.text.chunks import Chunk, careful, chunks
+from gramfed_client.sources.text.chunks import TextChunk, checked_chunk, chunks
 from gramfed_client.sources.text.decoding import Decoder
 from gramfed_client.sources.text.dialect import Dialect, detect
 from gramfed_client.sources.values.markers import USUAL
@@ -76,7 +76,7 @@ class TextReader(Reader):
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
         decoder = Decoder(self._path, self.name, self.options.encoding)
         parser = _Parser(self, request)
-        last: list[Chunk] = []
+        last: list[TextChunk] = []
         cut = chunks(decoder.pieces(self._chunk_bytes()), self.dialect, self.name, parser.projects)
         for chunk, cells, marks in in_parallel(parser.parse, cut):
             last = [*last[-1:], chunk] if len(chunk.lines) < _CONTEXT_ROWS else [chunk]
@@ -114,29 +114,29 @@ class _Parser:
         self._has_markers |= marked
         return marked
 
-    def parse(self, chunk: Chunk) -> tuple[Chunk, pl.DataFrame, Marks]:
+    def parse(self, chunk: TextChunk) -> tuple[TextChunk, pl.DataFrame, Marks]:
         """Return the chunk, less any rows that only now show to be no data, with its cells and its marks."""
         chunk, cells = self._cells(chunk)
         return chunk, cells, chunk.marks(self._dialect.separator) if self._request.is_final else Marks()
 
-    def _cells(self, chunk: Chunk) -> tuple[Chunk, pl.DataFrame]:
+    def _cells(self, chunk: TextChunk) -> tuple[TextChunk, pl.DataFrame]:
         if chunk.text:
             if (cells := self._by_polars(chunk)) is not None and not self._may_have_extra_rows(chunk, cells):
                 return chunk, cells
             records = chunk.last(len(chunk.lines), self._dialect.separator)
-            chunk = careful(records, self._dialect, self._reader.name)
+            chunk = checked_chunk(records, self._dialect, self._reader.name)
         rows = [record.fields for record in chunk.records]
         columns = {str(i): list(map(itemgetter(i), rows)) for i in self._request.columns}
         return chunk, pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
 
-    def _may_have_extra_rows(self, chunk: Chunk, cells: pl.DataFrame) -> bool:
+    def _may_have_extra_rows(self, chunk: TextChunk, cells: pl.DataFrame) -> bool:
         dialect = self._dialect
         if any(dialect.extra_rows.kind(row.fields) for row in chunk.last(_FOOTER_ROWS, dialect.separator)):
             return True
         may_repeat = dialect.extra_rows.header_may_repeat and pl.Float64 not in cells.dtypes
         return may_repeat and f"{dialect.heading_text}\n".encode() in chunk.text
 
-    def _by_polars(self, chunk: Chunk) -> pl.DataFrame | None:
+    def _by_polars(self, chunk: TextChunk) -> pl.DataFrame | None:
         # Polars reads a point as a decimal mark even when it is told to expect a comma.
         if self._floats and (self._mark == "." or b"." not in chunk.text):
             for with_markers in (True,) if self._has_markers else (False, True):
@@ -145,7 +145,7 @@ class _Parser:
                     return cells
         return self._attempt(chunk, self._texts, with_markers=False)
 
-    def _attempt(self, chunk: Chunk, schema: dict[str, pl.DataType], with_markers: bool) -> pl.DataFrame | None:
+    def _attempt(self, chunk: TextChunk, schema: dict[str, pl.DataType], with_markers: bool) -> pl.DataFrame | None:
         with suppress(pl.exceptions.PolarsError):
             cells = pl.read_csv(
                 chunk.text,

@@ -59,10 +59,10 @@ def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
         return pl.Series(cells, dtype=pl.Float64, strict=False)
     if any(type(cell) is bytes for cell in cells) and all(cell is None or type(cell) is bytes for cell in cells):
         return pl.Series(cells, dtype=pl.Binary)
-    return pl.Series([_unmistakable(cell, mark or ".") for cell in cells], dtype=pl.String)
+    return pl.Series([_unambiguous_text(cell, mark or ".") for cell in cells], dtype=pl.String)
 
 
-def _unmistakable(cell: object, mark: str) -> str:
+def _unambiguous_text(cell: object, mark: str) -> str:
     text = as_text(cell)
     if isinstance(cell, str | bytes | date):
         return text

@@ -26,7 +26,7 @@ from gramfed_core.data.schema import Kind
 from gramfed_core.names import listed, quoted
 
 _DATE_NAME = re.compile("date|datum|fecha|visit|admi|discharg|dob|born|birth", re.IGNORECASE)
-_GLANCE = 200  # values by which a column's scale is judged
+_FIRST_VALUES = 200  # values by which a column's scale is judged
 
 
 class NumericColumn:
@@ -37,7 +37,7 @@ class NumericColumn:
         self._unit = unit
         self._numbers = NumberParser(rules.raw.notation, rules.raw.sample)
         self._spellings = Lookup((other, level) for level, others in rules.spec.spellings.items() for other in others)
-        self._glance: Floats = np.empty(0)
+        self._first_values: Floats = np.empty(0)
         self.kind = Kind.EMPTY
         self._is_duration = False
         # Whether its cells are needed as they are written, and not as the numbers that a reader may make of them.
@@ -57,7 +57,7 @@ class NumericColumn:
     @property
     def is_settled(self) -> bool:
         """Return whether further floats from the reader can tell nothing new."""
-        return len(self._glance) >= _GLANCE and self._numbers.percent is False
+        return len(self._first_values) >= _FIRST_VALUES and self._numbers.percent is False
 
     def is_missing(self, text: str) -> bool:
         return not self._is_translated or self._meaning(text) is None
@@ -75,7 +75,7 @@ class NumericColumn:
             raise CellError(int(present[0]), "this is a plain number where a date belongs. Export dates as 2024-01-31.")
         self._numbers.saw_plain(int(present[0]))
         self.kind = Kind.NUMBER
-        self._look_at(values[present[:_GLANCE]])
+        self._keep_first_values(values[present[:_FIRST_VALUES]])
 
     def read(self, cells: pl.Series) -> Floats:
         """Return the values, with NaN where they are missing."""
@@ -106,12 +106,12 @@ class NumericColumn:
             yield "read 5% as 5"
         if self._is_duration:
             yield "read durations as seconds, so 01:30:00 is 5400"
-        if len(self._glance) > 2 and all(calendar.is_compact(as_text(value)) for value in self._glance):
+        if len(self._first_values) > 2 and all(calendar.is_compact(as_text(value)) for value in self._first_values):
             yield "read as numbers, although they look like dates; if they are, list the column under [dates]"
         if (
-            len(self._glance) > 2
+            len(self._first_values) > 2
             and _DATE_NAME.search(self._rules.name)
-            and (abs(self._glance - 40_000) < 10_000).all()
+            and (abs(self._first_values - 40_000) < 10_000).all()
         ):
             yield "read as numbers, although they may be a spreadsheet's days since 1900; if so, export them as dates"
 
@@ -121,20 +121,20 @@ class NumericColumn:
         codes = [code for code in labels if re.fullmatch("[0-9]{1,2}", code) and not self._is_changed(code)]
         sign = PERCENT if self._numbers.percent else min(self._currencies(), default="")
         sign = DURATION if self._is_duration else sign
-        small = self._glance[np.abs(self._glance) <= 1]
+        small = self._first_values[np.abs(self._first_values) <= 1]
         return Coding(
             sign,
             self._rules.digests((code, code) for code in codes if len(labels) <= limits.LABELLED_CODES),
-            fractions=not sign and 2 * len(small) > len(self._glance) and bool((small % 1).any()),
+            fractions=not sign and 2 * len(small) > len(self._first_values) and bool((small % 1).any()),
         )
 
     def _currencies(self) -> set[str]:
         written = {currency_of(self._numbers.currency)} if self._numbers.currency else set()
         return self._rules.raw.metadata.currencies | written
 
-    def _look_at(self, values: Floats) -> None:
-        if len(self._glance) < _GLANCE:
-            self._glance = np.concatenate((self._glance, values[np.isfinite(values)][:_GLANCE]))
+    def _keep_first_values(self, values: Floats) -> None:
+        if len(self._first_values) < _FIRST_VALUES:
+            self._first_values = np.concatenate((self._first_values, values[np.isfinite(values)][:_FIRST_VALUES]))
 
     def _is_changed(self, code: str) -> bool:
         return self._meaning(code) is not None or self._rules.is_marker(code)
@@ -166,7 +166,7 @@ class NumericColumn:
                 return value
             raise CellError(
                 row,
-                f"{quoted(text)} is to be read as {quoted(meaning)}, which is no number. If the column is a "
+                f"{quoted(text)} is to be read as {quoted(meaning)}, which is not a number. If the column is a "
                 "category, the plan must list it under [levels].",
             )
         label = rules.label(text)
@@ -196,7 +196,7 @@ class NumericColumn:
             self._is_duration, self.kind = True, Kind.NUMBER
             return in_seconds(cells)
         if cells.dtype not in (pl.String, pl.Date, pl.Datetime):
-            raise CellError(row, f"the type {cells.dtype.base_type()} is no number or date. Export numbers.")
+            raise CellError(row, f"the type {cells.dtype.base_type()} is not a number or a date. Export numbers.")
         if self._wants_dates or (self.kind is Kind.EMPTY and holds_dates(cells)):
             values = self._dates.read(cells)
             kind = self._dates.unit or Kind.DAYS
@@ -207,7 +207,7 @@ class NumericColumn:
                 raise CellError(error.row, not_a_number(self._rules, cells[error.row], error.is_first)) from None
             if self._rules.raw.metadata.number_fault:
                 self.saw_floats(values)
-            self._look_at(values)
+            self._keep_first_values(values)
             kind = Kind.NUMBER
         else:
             raise CellError(row, "this is a date, but the values above are numbers. Export one or the other.")

@@ -20,4 +20,4 @@ def workbook_in(path: Path, name: str, *, is_zipped: bool) -> Workbook:
         return XlsbBook(archive, main) if main.endswith(".bin") else XlsxBook(archive, main)
     if CONTENT in archive:
         return OdsBook(archive)
-    raise DataError(f"{archive.name} is an archive and no workbook. Unpack it, or save the table as .xlsx or CSV.")
+    raise DataError(f"{archive.name} is an archive, not a workbook. Unpack it, or save the table as .xlsx or CSV.")
