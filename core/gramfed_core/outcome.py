@@ -55,10 +55,8 @@ def _dropped_rows(driver: Driver, flow: Flow) -> Iterator[str]:
     for (n, missing, is_subset), analyses in many.items():
         counted = ", after the subset. Missing values before it" if is_subset else ". Missing values"
         yield f"Only {n:,} of {flow.rows:,} rows are in {labels(analyses)}{counted}: {missing}."
-    for lacked, analyses in shared.items() if outline.question.rows == "common" else ():
-        yield (
-            f"Rows that lack what only other analyses use ({lacked}) are left out of {labels(analyses)} too.{_OWN_ROWS}"
-        )
+    for names, analyses in shared.items() if outline.question.rows == "common" else ():
+        yield f"Rows that lack another analysis's values ({names}) are left out of {labels(analyses)} too.{_OWN_ROWS}"
 
 
 def _of_parts(whole: Analysis, by_analysis: Mapping[Analysis, Any]) -> dict[Analysis, Any]:

@@ -150,7 +150,7 @@ def test_genotypes_in_a_draft_a_model_and_an_expression():
 
 def test_a_group_of_one_row_keeps_the_analysis_of_variance():
     groups = {"a": [1.0, 2, 4], "b": [3.0, 5, 9], "c": [7.0]}
-    data = {"g": [name for name, xs in groups.items() for _ in xs], "x": sum(groups.values(), [])}  # noqa: RUF017
+    data = {"g": [name for name, xs in groups.items() for _ in xs], "x": np.hstack(list(groups.values()))}
     plan = {"levels": {"g": list(groups)}, "table": [{"name": "t", "columns": ["x"], "by": "g", "tests": True}]}
     test = gramfed.local([data], plan).tables["t"].columns["x"].test
     assert test.p == pytest.approx(stats.f_oneway(*groups.values()).pvalue)
@@ -171,7 +171,9 @@ def test_a_small_subset_is_not_blamed_on_missing_values(tmp_path):
     rows.loc[100, "x"] = np.nan
     (tmp_path / "policy.toml").write_text("")
     with pytest.raises(GramfedError, match="subset") as caught:
-        gramfed.local([rows, rows + 1, rows - 1], {"columns": ["y", "x"], "subset": "k < 5"}, policy=tmp_path / "policy.toml")
+        gramfed.local(
+            [rows, rows + 1, rows - 1], {"columns": ["y", "x"], "subset": "k < 5"}, policy=tmp_path / "policy.toml"
+        )
     assert "missing" not in str(caught.value)
 
 

@@ -74,7 +74,7 @@ def test_recodes_count_before_the_columns_are_chosen_and_go_by_either_name(site)
     flags = {"rename": (("a", "x"),), "recode": (("a", "low", "1"), ("x", "high", "2"))}
     assert site.kinds("a\nlow\nhigh\n", **flags) == {"x": Kind.NUMBER}
     assert site.read("a\nlow\nhigh\n", **flags).column == [1, 2]
-    assert "which is no column" in site.refusal("x\n1\n", recode=(("z", "1", "2"),))
+    assert "which is not a column" in site.refusal("x\n1\n", recode=(("z", "1", "2"),))
     assert "two meanings" in site.refusal("x\n1\n", recode=(("x", "1", "2"), ("x", "1.0", "3")))
 
 

@@ -221,7 +221,7 @@ def verify(folder: Path) -> None:
     result, entries, earlier_release = audit.verify(folder)
     if earlier_release:
         click.echo(
-            f"TableCheck: the signatures and the chain of {entries:,} entries, and the hashes of the files in {folder}.\n"
+            f"Checked: the signatures and the chain of {entries:,} entries, and the hashes of the files in {folder}.\n"
             f"The result was not recomputed, since the study ran under {earlier_release}, which can do that."
         )
     else:

@@ -128,7 +128,7 @@ def saved_columns(wanted: Sequence[Wanted], local: Sequence[str], options: ReadO
 def suggest_columns(
     wanted: Sequence[Wanted], columns: Sequence[ColumnProfile], known: Mapping[str, str]
 ) -> dict[str, str]:
-    """Suggest a site's column for each of the plan's names that is not `known`: best fits first, and no column twice."""
+    """Suggest a site's column for each of the plan's names that is not `known`, taking the best fits first."""
     free = [column for column in columns if column.name not in known.values()]
     fits = [
         (_fit(each, column), each.name, column.name) for each in wanted if each.name not in known for column in free

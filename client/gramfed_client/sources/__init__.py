@@ -17,4 +17,4 @@ from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.read_stats import ColumnProfile, ReadStats, TypedColumn
 from gramfed_client.sources.table import Table
 
-__all__ = ["TypedColumn", "ColumnProfile", "ReadOptions", "ReadStats", "Table"]
+__all__ = ["ColumnProfile", "ReadOptions", "ReadStats", "Table", "TypedColumn"]

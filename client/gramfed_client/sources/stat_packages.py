@@ -146,7 +146,7 @@ class StatsReader(Reader):
 
 
 def _check_transport(path: Path, name: str) -> None:
-    """Refuse a SAS transport file that is cut short or holds several data sets, which the library would run together."""
+    """Refuse a SAS transport file that is cut short or holds several data sets, which the library would merge."""
     if path.stat().st_size % _TRANSPORT_RECORD:
         raise DataError(f"{name} is cut short. Copy it again.")
     members = 0

@@ -28,8 +28,8 @@ def _refuse_number_as_date(expression: Expression, kinds: Mapping[str, Kind]) ->
         for number in numbers:
             if 1900 <= number <= 2100 or 19000101 <= number <= 21001231:
                 raise DataError(
-                    f"In {quoted(expression.text)}, {quoted(dates[0])} holds dates, and {number:.0f} is a plain number. "
-                    "Write a whole date in quotes, as in '2020-09-01'."
+                    f"In {quoted(expression.text)}, {quoted(dates[0])} holds dates, and {number:.0f} is a plain "
+                    "number. Write a whole date in quotes, as in '2020-09-01'."
                 )
 
 

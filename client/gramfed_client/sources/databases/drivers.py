@@ -111,7 +111,7 @@ def _postgres_table(connection: Any, database: DatabaseAddress, table: str | Non
 
 
 def _postgres_types(psycopg: Any) -> Any:
-    """Return adapters that fetch all but numbers, booleans and bytes as text, so that no odd value stops the reading."""
+    """Return adapters that fetch all but numbers, booleans and bytes as text, so no odd value stops the reading."""
 
     def loader(convert: Callable[[str], object]) -> type:
         return type("Loader", (psycopg.adapt.Loader,), {"load": lambda _, data: convert(as_text(bytes(data)))})

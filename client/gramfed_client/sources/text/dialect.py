@@ -134,7 +134,7 @@ def detect(pieces: Iterator[bytes], name: str, options: ReadOptions) -> Dialect:
 
 
 def _quotes_like_r(lines: list[str], separator: str) -> bool:
-    """Return whether each line begins with a quoted field, and the file does not simply quote all or end with a separator."""
+    """Return whether each line begins with a quoted field, other than by quoting all fields."""
     if not all(line.startswith('"') for line in lines):
         return False
     end = re.escape(separator)

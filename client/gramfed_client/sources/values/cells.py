@@ -54,7 +54,7 @@ def as_text(cell: object) -> str:
 
 
 def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
-    """Convert cells of any types to one column: floats if all are numbers, and otherwise text with this decimal mark."""
+    """Convert cells of any types to one column: floats if all are numbers, else text with this decimal mark."""
     if all(cell is None or type(cell) is float or (type(cell) is int and abs(cell) < EXACT) for cell in cells):
         return pl.Series(cells, dtype=pl.Float64, strict=False)
     if any(type(cell) is bytes for cell in cells) and all(cell is None or type(cell) is bytes for cell in cells):

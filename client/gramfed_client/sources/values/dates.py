@@ -54,7 +54,7 @@ class DateParser:
         return ticks / (DAY if self.unit is Kind.DAYS else SECOND)
 
     def finish(self) -> None:
-        """Refuse a column in which a spreadsheet converted only the dates that fitted its own order of day and month."""
+        """Refuse a column in which a spreadsheet converted only the dates that fitted its own day-month order."""
         if set(self._shapes) == {(False, True), (True, False)}:
             raise ValueError(
                 f"it mixes typed or year-first dates such as {quoted(self._shapes[False, True])} with text dates such "

@@ -1,5 +1,6 @@
 """Durations and times of day, such as 01:30:00 or "2 days 04:00:00", as seconds."""
 
+import numpy as np
 import polars as pl
 
 from gramfed_client.sources.values.cells import CellError, first
@@ -21,9 +22,9 @@ def holds_durations(cells: pl.Series) -> bool:
 def in_seconds(cells: pl.Series) -> Floats:
     """Return the seconds in typed durations or in trimmed text, with NaN for each null."""
     if cells.dtype == pl.Time:
-        return cells.cast(pl.Int64).to_numpy() / 1e9
+        return np.asarray(cells.cast(pl.Int64).to_numpy() / 1e9)
     if cells.dtype == pl.Duration:
-        return cells.dt.total_microseconds().to_numpy() / 1e6
+        return np.asarray(cells.dt.total_microseconds().to_numpy() / 1e6)
     text = cells.cast(pl.String)
     if (row := first(~text.str.contains(_DURATION))) is not None:
         advice = missing_advice(text[row])

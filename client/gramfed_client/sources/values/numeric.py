@@ -147,7 +147,7 @@ class NumericColumn:
         return self._spellings.get(rules.label(text)) or self._spellings.get(text)
 
     def _translated(self, cells: pl.Series) -> pl.Series | None:
-        """Return a number or NaN for each cell that a flag, a spelling or its label decides, and null for the others."""
+        """Return a number or NaN for each cell that a flag, a spelling or its label decides, and otherwise null."""
         rows = (cells.is_first_distinct() & cells.is_not_null()).arg_true()
         distinct = cells.gather(rows)
         values = [
