@@ -10,7 +10,7 @@ from gramfed_client.sources.column_index import ColumnIndex
 from gramfed_client.sources.read_stats import Finding
 from gramfed_client.sources.reader import CellRequest
 from gramfed_client.sources.values.categories import CategoryColumn
-from gramfed_client.sources.values.cells import CellError, as_text, python_values
+from gramfed_client.sources.values.cells import CellError, as_lookup_cells, as_text, python_values
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.lookup import Lookup
 from gramfed_client.sources.values.markers import Markers
@@ -71,7 +71,7 @@ class _LevelCheck(_ColumnCheck):
 
     def add(self, cells: pl.Series, where: _Where) -> None:
         cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
-        cells = cells.cast(pl.String) if cells.dtype in (pl.Float32, pl.Categorical, pl.Enum, pl.Null) else cells
+        cells = as_lookup_cells(cells)
         firsts = (cells.is_first_distinct() & cells.is_not_null()).arg_true().head(_MOST_VALUES)
         for row, cell in zip(firsts, python_values(cells.gather(firsts)), strict=True):
             text = as_text(cell).strip()

@@ -13,7 +13,7 @@ from gramfed_client.sources.reader import CellBlock, CellRequest
 from gramfed_client.sources.structure.summaries import SummaryCheck
 from gramfed_client.sources.structure.summary_labels import check_labels
 from gramfed_client.sources.values.categories import CategoryColumn
-from gramfed_client.sources.values.cells import CellError, as_text, translated
+from gramfed_client.sources.values.cells import CellError, as_lookup_cells, as_text, translated
 from gramfed_client.sources.values.group_numbers import GroupNumbers
 from gramfed_client.sources.values.groups import GroupColumn
 from gramfed_client.sources.values.markers import Markers, missing_advice
@@ -169,7 +169,7 @@ class Converter:
         cells = block.cells[str(self._positions[name])]
         if cells.dtype.is_nested() or cells.dtype == pl.Object:
             raise CellError(0, "the column holds lists or records. Export single values.")
-        return cells.cast(pl.String) if cells.dtype in (pl.Float32, pl.Categorical, pl.Enum, pl.Null) else cells
+        return as_lookup_cells(cells)
 
     @contextmanager
     def _naming_place(self, where: Callable[[int], str] | None, name: str) -> Iterator[None]:

@@ -74,11 +74,6 @@ class Expression:
         """Return whether the expression is a bare column, or a lag of one."""
         return self.operation in ("column", "lag") and bool(self.columns)
 
-    @property
-    def read(self) -> tuple["Expression", ...]:
-        """Return the columns and lags that this expression reads."""
-        return tuple(dict.fromkeys(part for part in self.parts() if part.is_read))
-
     def _required(self) -> frozenset[str]:
         each = [operand.required for operand in self.operands]
         if self.gaps is Gaps.ANY:

@@ -4,7 +4,6 @@ A lag is carried down to the columns, so lag(log(x)) is the log of x's lag. Only
 every test within a lagged expression is a test like any other.
 """
 
-import re
 from dataclasses import replace
 
 from gramfed_core import limits
@@ -18,16 +17,6 @@ from gramfed_core.data.variable import Variable
 
 def _named(text: str, periods: int) -> str:
     return f"{'lag' if periods > 0 else 'lead'}({text}{'' if abs(periods) == 1 else f', {abs(periods)}'})"
-
-
-def lag_name(lag: Lag) -> str:
-    return _named(lag.column, lag.periods)
-
-
-def source_name(name: str) -> str:
-    """Return the column that a name from `lag_name` reads, or any other name as it is."""
-    found = re.fullmatch(r"(?:lag|lead)\((.*?)(?:, \d+)?\)", name)
-    return found[1] if found else name
 
 
 def _carried_down(expression: Expression, periods: int, panel: Panel) -> Expression:

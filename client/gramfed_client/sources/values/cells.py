@@ -32,6 +32,11 @@ def python_values(series: pl.Series) -> list[object]:
     return series.to_list()
 
 
+def as_lookup_cells(cells: pl.Series) -> pl.Series:
+    """Return a column of levels or labels in a type whose values can be looked up: float32 and categories as text."""
+    return cells.cast(pl.String) if cells.dtype in (pl.Float32, pl.Categorical, pl.Enum, pl.Null) else cells
+
+
 def first(mask: pl.Series) -> int | None:
     """Return the first row in which the mask is true."""
     rows = mask.arg_true()
