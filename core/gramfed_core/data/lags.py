@@ -48,17 +48,6 @@ def difference(expression: Expression, periods: int, panel: Panel, text: str) ->
     return Expression("diff", (expression, shifted(expression, periods, panel)), (), text)
 
 
-def unshifted(expression: Expression) -> Expression:
-    """Return an expression with its lags and differences removed."""
-    if not expression.lags:
-        return expression
-    if expression.operation == "lag":
-        return column(expression.columns[0])
-    if expression.operation in ("diff", "with row"):
-        return unshifted(expression.operands[0])
-    return Expression(expression.operation, tuple(map(unshifted, expression.operands)), expression.settings, "")
-
-
 def earlier(feature: Feature, panel: Panel) -> Feature:
     """Return a feature's value in the period before."""
 
