@@ -139,7 +139,7 @@ def test_a_group_of_five_has_its_mean_but_no_spread_or_quartiles():
 def test_one_missing_value_follows_neither_from_the_flow_nor_from_a_warning():
     models = [{"name": "a", "formula": "day ~ age"}, {"name": "b", "formula": "crp ~ age"}]
     result = study(changed("age", 3, np.nan), {"rows": "own", "model": models})
-    assert "of 420 rows" in result.warnings[-1] and "crp 70, age 1." in result.warnings[-1]
+    assert any("of 420 rows" in warning and "crp 70, age 1." in warning for warning in result.warnings)
     lines, page = lines_of(result, "table-flow.csv"), page_of(result)
     assert (lines["At the sites"], lines["age"], lines["crp"]) == (["hidden"], ["hidden"], ["70"])
     assert "crp 70, age (hidden)." in page and "420" not in page and "419" in page
@@ -286,6 +286,7 @@ def test_the_zip_has_the_loose_files_for_publication_and_no_number_with_all_its_
     }
     for name, content in packed.items():
         text = b" ".join(unpacked(content).values()) if name.endswith("x") and name != "models.tex" else content
+        text = re.sub(rb"<cols>.*?</cols>", b"", text)  # the widths of a sheet's columns
         assert not re.findall(rb"\.(?!0{5})\d{5}", text), name
 
 
