@@ -34,7 +34,7 @@ _KINDS: dict[object, tuple[Any, str]] = {
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
-    """The value, if it is among the choices."""
+    """Return an argument's value, and refuse one that is not among the choices."""
     if isinstance(value, str) and value in choices:
         return value
     hint = suggestion(value, choices) if isinstance(value, str) else ""
@@ -42,7 +42,7 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def shown(value: object) -> str:
-    """A wrong value as a message shows it: a plain one itself, and any other by its type."""
+    """Return a wrong value as a message shows it: a plain one itself, and any other by its type."""
     if isinstance(value, str):
         return quoted(value)
     if value is None or isinstance(value, numbers.Number | bytes | list | tuple):
@@ -51,7 +51,7 @@ def shown(value: object) -> str:
 
 
 def exported(function: _Function, keywords: Mapping[str, Any] | None = None) -> _Function:
-    """`keywords` are the names and types that the function's `**` parameter takes."""
+    """Make a function explain a wrong argument. `keywords` are the names and types that its `**` takes."""
 
     @functools.wraps(function)
     def call(*positional: Any, **named: Any) -> Any:
@@ -71,7 +71,7 @@ def exported_with(keywords: Mapping[str, Any]) -> Callable[[_Function], _Functio
 
 
 def exported_class(kind: _Class) -> _Class:
-    """`exported` for the constructor and the public methods that the class itself defines."""
+    """Apply `exported` to the constructor and the public methods that the class itself defines."""
     for name, member in list(vars(kind).items()):
         if name == "__init__" or not name.startswith("_"):
             if isinstance(member, classmethod):
@@ -105,19 +105,19 @@ def _fault(
 
 
 def _has_null(value: object) -> bool:
-    """No path may have one."""
+    """Tell whether a text or a path has a null character, which no path may have."""
     items = value if isinstance(value, list | tuple) else [value]
     return any(isinstance(item, str | os.PathLike) and "\0" in str(item) for item in items)
 
 
 def _evaluated(annotation: object, function: Callable[..., Any]) -> object:
-    """One at a time, since a function's other annotations may name what only the type checker imports."""
+    """Evaluate one annotation alone, since the function's others may name what only the type checker imports."""
     holder = types.SimpleNamespace(__annotations__={"hint": annotation})
     return typing.get_type_hints(holder, function.__globals__)["hint"]
 
 
 def _wanted(value: object, hint: object) -> str:
-    """What the value should be; empty if it fits. A type that `_KINDS` lacks is the function's own to check."""
+    """Say what a value should be, or nothing if it fits. A type that `_KINDS` lacks is the function's to check."""
     options = typing.get_args(hint) if typing.get_origin(hint) in (types.UnionType, typing.Union) else (hint,)
     kinds = [typing.get_origin(option) or option for option in options]
     if any(kind not in _KINDS or isinstance(value, _KINDS[kind][0]) for kind in kinds):

@@ -76,7 +76,7 @@ def result_of(
     strictest: Strictest = Strictest(),
     **about: Any,
 ) -> Result:
-    """What the totals so far give. `unfinished` says why any analysis that needs more rounds did not get them."""
+    """Build the result from the totals so far. `unfinished` says why an analysis did not get all its rounds."""
     outline, question, finished = driver.outline, driver.outline.question, driver.finished
     min_count = max(strictest.highest("min_count"), strictest.highest("min_cell"))
     reasons = driver.left_out | driver.failed

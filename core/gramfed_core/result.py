@@ -37,7 +37,7 @@ _PAPER_ORDER = {"table": 0, "model": 1, "curve": 2}
 @exported_class
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """All that a study found. `gramfed.load` reads one from its folder."""
+    """The findings of a study. `gramfed.load` reads them from its folder."""
 
     format: int = FORMAT
     study: str
@@ -105,7 +105,7 @@ class Result:
         raise AttributeError(f"A result has no attribute {name!r}")
 
     def estimates(self) -> Iterator[tuple[str, str, Estimate]]:
-        """Each with its table in the plan and its name, in a paper's order: what describes the rows comes first."""
+        """Yield each estimate with its table in the plan and its name, in a paper's order: descriptions first."""
         for kind in sorted(registry.ANALYSES, key=lambda kind: _PAPER_ORDER.get(kind.table, len(_PAPER_ORDER))):
             found = getattr(self, kind.section) or {}
             for name, estimate in ({kind.table: found} if isinstance(found, Estimate) else found).items():
@@ -123,11 +123,11 @@ class Result:
         return f"{printable(self.study)}: n = {self.of_all(self.n)} from {sites}"
 
     def of_all(self, n: int) -> str:
-        """'588 of 823 rows', if any were dropped and the total is not hidden."""
+        """Write a number of rows, as in "588 of 823 rows" if any were dropped and the total is not hidden."""
         return f"{n:,} of {self.flow.rows:,} rows" if self.flow and self.flow.rows not in (n, None) else f"{n:,}"
 
     def missing_values(self) -> list[str]:
-        """A line with the missing counts, if there are any."""
+        """Return a line with the missing counts, if there are any."""
         return [f"Missing values: {counts}"] if self.flow and (counts := self.flow.describe(40)) else []
 
     def column_table(self, most: int) -> Table:
@@ -135,7 +135,7 @@ class Result:
         return [["column", "mean", "sd"], *([name, number(mean, 8), number(sd)] for name, mean, sd in rows)]
 
     def parts(self) -> Sequence[Part]:
-        """The short form, for `print` and for notebooks."""
+        """Return the short form, for `print` and for notebooks."""
         parts: list[Part] = [self.heading(), *self.missing_values()]
         if self.columns:
             parts.append(self.column_table(_SHOWN))
@@ -161,7 +161,7 @@ def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
 
 
 def build_result(shown: Moments, warnings: list[str], *, pca_correlation: bool = False, **rest: Any) -> Result:
-    """A result with all that follows from the moments of the reported columns.
+    """Return a result with all that follows from the moments of the reported columns.
 
     `pca_correlation` asks for those components above `WIDE` columns too.
     """

@@ -1,5 +1,7 @@
 """A model's predictions and residuals as variables of the same plan, against statsmodels on the pooled rows."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest

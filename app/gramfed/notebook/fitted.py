@@ -113,7 +113,7 @@ class RebuiltModel:
         return [self.regressors[name] for name in names]
 
     def terms(self) -> dict[tuple[str, ...], list[str]]:
-        """Each term of the formula, as its parts, with the names of its regressors."""
+        """Return each term of the formula, as its parts, with the names of its regressors."""
         terms: dict[tuple[str, ...], list[str]] = {}
         for name, parts in zip(self.design.terms, self.design.parts, strict=True):
             if name in self.regressors:
@@ -144,7 +144,7 @@ class RebuiltModel:
         return known if known.keys() >= set(self.dropped) else self._aliases_from_moments()
 
     def aliases(self) -> Floats:
-        """A column for each dropped regressor, with the multiples of the estimated ones that it equals."""
+        """Return a column for each dropped regressor, with the multiples of the estimated ones that it equals."""
         known = self.named_aliases()
         multiples = [[known[dropped].get(name, 0.0) for dropped in self.dropped] for name in self.estimated]
         return np.array(multiples).reshape(len(self.estimated), len(self.dropped))
@@ -165,7 +165,7 @@ class RebuiltModel:
         )
 
     def _are_absorbed(self) -> bool:
-        """Whether each dropped regressor is constant within the units of fixed effects."""
+        """Tell whether each dropped regressor is constant within the units of fixed effects."""
         names, within = self.model.within_columns, self.model.within_covariance
         if names is None or within is None:
             return False

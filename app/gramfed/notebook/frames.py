@@ -30,12 +30,12 @@ def data_frame(columns: Mapping[str, Any], library: str | None, index: object = 
 
 
 def labels(names: Sequence[str]) -> Any:
-    """A column of text, even if it is empty."""
+    """Return a column of text, even if it is empty."""
     return np.array(names, dtype=str)
 
 
 def labelled(name: str, matrices: Mapping[str, NamedMatrix], library: str | None) -> Any:
-    """The rows' names are the index in pandas, and a first column with an empty name in Polars."""
+    """Return a matrix as a data frame. Its rows' names are the index in pandas, and a first column in Polars."""
     rows, columns, matrix = matrices[one_of("name", name, matrices)]
     if matrix is None:
         there = ", ".join(key for key, (*_, found) in matrices.items() if found is not None)

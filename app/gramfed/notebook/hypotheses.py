@@ -86,7 +86,7 @@ def wald(self: Model, hypotheses: object, values: object = 0) -> JointTest:
 
 @exported
 def contrast(self: Model, weights: object, *, level: float = 0.95, library: str | None = None) -> Any:
-    """A data frame as from `tidy`, with a row for each weighted sum of the coefficients.
+    """Return a data frame as from `tidy`, with a row for each weighted sum of the coefficients.
 
     The weights are as for `wald`. The intervals and p-values are not adjusted for their number.
     """
@@ -96,7 +96,7 @@ def contrast(self: Model, weights: object, *, level: float = 0.95, library: str 
 
 
 def _parsed(model: Model, given: Any) -> tuple[list[str], Floats, Floats, Floats]:
-    """Each hypothesis in words and as weights; then the estimated coefficients and their covariance."""
+    """Return the hypotheses in words and as weights, then the estimated coefficients and their covariance."""
     require_errors(model)
     if is_lazy(given) or hasattr(given, "columns"):
         table, header = as_table(given)

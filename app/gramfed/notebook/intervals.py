@@ -15,7 +15,7 @@ LOST = "Centre the columns before taking powers or products, and fit the model a
 
 
 def reach(model: Model, level: float) -> float:
-    """How many standard errors an interval reaches to either side."""
+    """Return how many standard errors an interval reaches to either side."""
     from scipy import special
 
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
@@ -25,7 +25,7 @@ def reach(model: Model, level: float) -> float:
 
 
 def standard_errors(weights: Floats, vcov: Floats) -> Floats:
-    """Of `weights @ coef`."""
+    """Return the standard errors of `weights @ coef`."""
     variance = np.einsum("ij,ij->i", weights @ vcov, weights)
     if (variance < CANCELLED * np.einsum("ij,ij->i", abs(weights) @ abs(vcov), abs(weights))).any():
         raise ModelError(f"The coefficients' errors cancel here, so rounding would decide this standard error. {LOST}")
@@ -35,7 +35,7 @@ def standard_errors(weights: Floats, vcov: Floats) -> Floats:
 def coefficient_columns(
     model: Model, estimate: Floats, se: Floats, level: float, dfs: Floats | None = None
 ) -> dict[str, Floats]:
-    """Under the names that models.csv has. `dfs` gives each its own degrees of freedom."""
+    """Return estimates, tests and intervals under the names of models.csv. `dfs` are degrees of freedom by row."""
     from scipy import special
 
     df, width = model.df if dfs is None else dfs, reach(model, level)

@@ -53,7 +53,7 @@ class PublicAccumulator(Accumulator):
 
 @exported
 def cov(X: object, *, precision: str = "fast", kernel: str = "syrk") -> Floats:
-    """The sample covariance of an array or data frame whose rows are observations.
+    """Return the sample covariance of an array or data frame whose rows are observations.
 
     "fast" is right to 14 digits relative to the two standard deviations; "exact" is correctly rounded.
     """
@@ -91,5 +91,5 @@ def bariance(x: object) -> float:
 
 @exported
 def score_covariance(scores: object) -> Floats:
-    """The centred covariance of the scores G, one row each: (n·GᵀG − s·sᵀ) / (n(n−1)) with s = Gᵀ1."""
+    """Return the centred covariance of the scores G, one row each: (n·GᵀG − s·sᵀ) / (n(n−1)) with s = Gᵀ1."""
     return cov(scores, precision="auto")

@@ -20,7 +20,7 @@ def tidy(self: Model, *, level: float = 0.95, library: str | None = None) -> Any
 
 @exported
 def frame(self: Model, name: str = "vcov", *, library: str | None = None) -> Any:
-    """The matrix "vcov", "coef" or "within_covariance", as a data frame with labelled rows and columns."""
+    """Return the matrix "vcov", "coef" or "within_covariance", as a data frame with labelled rows and columns."""
     within = self.within_columns or ()
     matrices: dict[str, NamedMatrix] = {
         "vcov": (self.terms, self.terms, self.vcov),

@@ -21,7 +21,7 @@ _REMEDY = "Put both models in one plan, with common rows and the same subset, or
 
 @exported
 def lrtest(self: Model, other: Model) -> JointTest:
-    """The likelihood-ratio test of the smaller of two nested models against the larger, by χ²."""
+    """Return the likelihood-ratio test of the smaller of two nested models against the larger, by χ²."""
     if not isinstance(other, Model):
         raise ArgumentError(f'lrtest takes another model, such as result.models["full"], not {shown(other)}.')
     small, large = sorted(map(RebuiltModel, (self, other)), key=_rank)
@@ -40,7 +40,7 @@ def _rank(fitted: RebuiltModel) -> int:
 
 
 def _loglik(model: Model) -> float:
-    """Up to a constant of the rows and weights. A linear model of a released study has none of its own."""
+    """Return the log-likelihood up to a constant of the rows and weights, which old linear results lack."""
     if (model.components or model.baseline) and model.loglik is not None:
         return model.loglik
     if model.sigma:
@@ -70,7 +70,7 @@ def _check_likelihood(fitted: RebuiltModel) -> None:
 
 
 def _risk_sets(fitted: RebuiltModel) -> object:
-    """What decides who is compared with whom, in a Cox model."""
+    """Return what decides who is compared with whom in a Cox model, or None for any other model."""
     from gramfed_core.analyses.survival.cox import Cox
 
     method, baseline = fitted.method, fitted.model.baseline
@@ -118,7 +118,7 @@ def _check_rows(small: RebuiltModel, large: RebuiltModel) -> None:
 
 
 def _agree(first: Moments | None, second: Moments | None) -> bool:
-    """To within the rounding of fast sums."""
+    """Tell whether two sets of moments are equal to within the rounding of fast sums."""
     if first is None or second is None:
         return False
     if first == second:
@@ -132,7 +132,7 @@ def _agree(first: Moments | None, second: Moments | None) -> bool:
 
 
 def _form(feature: Feature | None) -> tuple[tuple[Expression, int | None], ...]:
-    """What it computes, whatever it is named."""
+    """Return what a feature computes, whatever it is named."""
     pieces = ((piece.variable.expression, piece.level) for piece in (feature.pieces if feature else ()))
     return tuple(sorted(pieces, key=hash))
 
@@ -159,6 +159,6 @@ def _check_nested(small: RebuiltModel, large: RebuiltModel) -> None:
 
 
 def _spans(fitted: RebuiltModel, features: list[Feature], intercept: bool) -> bool:
-    """Whether these would add nothing to the model."""
+    """Tell whether some features would add nothing to a model's span."""
     moments = fitted.moments([*fitted.features(fitted.kept), *features, fitted.design.response])
     return moments is not None and len(solve(moments, intercept or fitted.intercept).coef) == _rank(fitted)

@@ -45,7 +45,7 @@ def predict(
     library: str | None = None,
     **reading: Any,
 ) -> Any:
-    """The expected outcome in each row of a table, as an array; NaN where a row lacks a value that it needs.
+    """Return the expected outcome in each row of a table, as an array; NaN where a row lacks a value that it needs.
 
     `scale="link"` gives the linear predictor. With `se=True`, or with an `interval` of "confidence" (for the mean)
     or "prediction" (for a new outcome), it is a data frame that has their columns too.
@@ -88,7 +88,7 @@ def _check(fitted: RebuiltModel, interval: str | None) -> None:
 
 
 def _as_columns(data: Any) -> object:
-    """A dictionary may have single values, which hold in every row. A list of such dictionaries is a table too."""
+    """Make columns of a list of rows, or of a dictionary in which a single value holds in every row."""
     if isinstance(data, list | tuple) and data and all(map(_is_row, data)):
         return {name: [row.get(name) for row in data] for name in dict.fromkeys(key for row in data for key in row)}
     if not isinstance(data, Mapping):
@@ -110,7 +110,7 @@ def _is_row(item: object) -> bool:
 
 
 def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool) -> Iterator[Floats]:
-    """For each block of rows, the predictors above their standard errors."""
+    """Yield, for each block of rows, the linear predictors above their standard errors."""
     predictor, finite = linear_predictor(fitted.method, fitted.model, fitted.named_aliases()), ~np.isnan(fitted.coef)
     features = [Feature((Piece(variable, name=variable.name),)) for variable in variables_of(fitted.method)]
     for block, complete in _blocks(fitted, table, features):
@@ -131,7 +131,7 @@ def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool)
 
 
 def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:
-    """The rows that have all of the features, and which of a block's rows those are."""
+    """Return the rows that have all of the features, and which of a block's rows those are."""
     variables = [piece.variable for feature in features for piece in feature.pieces]
     schema, stats = _schema(fitted, table, {name for each in variables for name in each.columns}), ReadStats()
     needed = RowSet.having(variables)
@@ -144,7 +144,7 @@ def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iter
 
 
 def _schema(fitted: RebuiltModel, table: Table, names: set[str]) -> Schema:
-    """The study's own, for these columns, with no row dropped. If there are none, any column counts the rows."""
+    """Return the study's schema for these columns, with no row dropped. With none, any column counts the rows."""
     study, dates = fitted.outline.schema, {fold(name): Kind(unit) for name, unit in fitted.origin.dates.items()}
     counted = () if names else tuple(column.name for column in table.columns()[:1])
     return replace(

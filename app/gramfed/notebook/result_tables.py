@@ -16,7 +16,7 @@ from gramfed_core.result import Result
 
 @exported
 def tidy(self: Result, *, level: float = 0.95, library: str | None = None) -> Any:
-    """The `tidy` rows of all models in one data frame, each under its model's name."""
+    """Return the `tidy` rows of all models in one data frame, each under its model's name."""
     if not self.models:
         failed = "".join(f" {name}: {reason}" for name, reason in self.failed.items())
         raise ModelError(f'This result has no model.{failed} For the columns, use frame("summary").')
@@ -32,7 +32,7 @@ def tidy(self: Result, *, level: float = 0.95, library: str | None = None) -> An
 
 @exported
 def frame(self: Result, name: str = "covariance", *, library: str | None = None) -> Any:
-    """One of the result's matrices, by its attribute's name, as a data frame with labelled rows and columns.
+    """Return one of the result's matrices, by its attribute's name, as a labelled data frame.
 
     "pca" and "pca_correlation" give the loadings, and "summary" each column's mean and standard deviation.
     """

@@ -15,7 +15,7 @@ _Arguments = ParamSpec("_Arguments")
 
 
 class PublicResult(ShownAsHtml, Result):
-    """All that a study found. `gramfed.load` reads one from its folder."""
+    """The findings of a study. `gramfed.load` reads them from its folder."""
 
     tidy, frame, save = result_tables.tidy, result_tables.frame, result_tables.save
 

@@ -31,7 +31,7 @@ def tidy(self: SummaryTable, *, library: str | None = None) -> Any:
 
 @exported
 def frame(self: SummaryTable, *, library: str | None = None) -> Any:
-    """The table as the report prints it, as a data frame of text. Its first column has an empty name."""
+    """Return the table as the report prints it, as a data frame of text. Its first column has an empty name."""
     heading, *lines = self.grid()
     # A group may be called "p", as a column of tests is.
     names = [name + " " * heading[:place].count(name) for place, name in enumerate(heading)]

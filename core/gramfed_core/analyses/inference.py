@@ -81,7 +81,7 @@ def _separation_warnings(terms: tuple[str, ...]) -> list[str]:
 
 
 def wald(coef: Floats, vcov: Floats) -> float | None:
-    """The F statistic that all these coefficients are 0; None if their covariance is singular."""
+    """Return the F statistic that all these coefficients are 0; None if their covariance is singular."""
     se = np.sqrt(np.diag(vcov))
     if not len(se) or not se.all():
         return None
@@ -90,7 +90,7 @@ def wald(coef: Floats, vcov: Floats) -> float | None:
 
 
 def _two_sided(statistic: Floats, df: int | None) -> tuple[Floats, float]:
-    """The p-values, and the critical value at 5%. SciPy is slow to import, and the normal needs none."""
+    """Return the p-values, and the critical value at 5%. SciPy is slow to import, and the normal needs none."""
     if df is None:
         return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic]), Z_975
     from scipy import special
@@ -118,8 +118,11 @@ def tabulate(
     infinite: Collection[int] = (),
     **figures: Any,
 ) -> Model:
-    """`estimated` gives the place of each coefficient among the terms, which begin with any intercept, and
-    `infinite` the places of those that separation leaves without one."""
+    """Build a model from its coefficients and their covariance. `figures` are further fields of its family's class.
+
+    `estimated` gives the place of each coefficient among the terms, which begin with any intercept, and `infinite` the
+    places of those that separation leaves without one.
+    """
     plan, design = method.stated, method.design
     constant = design.intercept and not method.absorbs_intercept
     terms = (INTERCEPT,) * constant + design.terms
@@ -183,7 +186,7 @@ def places_of(fit: Fit) -> list[int]:
 
 
 def aliases_of(fit: Fit, names: Sequence[str]) -> dict[str, dict[str, float]]:
-    """For each dropped regressor, the multiples of the kept ones that it equals. `names` are the regressors'."""
+    """Express each dropped regressor in multiples of the kept ones. `names` are the regressors'."""
     kept = [INTERCEPT] * fit.intercept + [names[i] for i in fit.kept]
     return {
         names[j]: {name: multiple for name, multiple in zip(kept, multiples.tolist(), strict=True) if multiple}

@@ -21,7 +21,7 @@ class ColumnNames:
     """Finds a product among some columns by its name, with the factors in any order."""
 
     def __init__(self, columns: Sequence[str], *, by_case: bool = False) -> None:
-        """`by_case` lets the exact spelling choose between names that differ only in case."""
+        """Index the names. With `by_case`, the exact spelling chooses between names that differ only in case."""
         self._columns, self._by_case = columns, by_case
         self._places: dict[str, list[int]] = {}
         for place, column in enumerate(columns):
@@ -48,7 +48,7 @@ class ColumnNames:
 
 
 def _dot(columns: Sequence[str], levels: Mapping[str, tuple[str, ...]]) -> list[str]:
-    """The columns that are no product or function, with each category in place of its levels."""
+    """Return the columns that are no product or function, with each category in place of its levels."""
     categories = {f"{name}{label}": name for name, labels in levels.items() for label in labels}
     plain = (name for name in columns if name in categories or not set(name) & set(":^("))
     return list(dict.fromkeys(categories.get(name, name) for name in plain))

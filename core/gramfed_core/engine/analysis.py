@@ -26,7 +26,7 @@ Rounds = Generator[list[Query], list[list[Any]], _Outcome]
 
 @frozen
 class Scope:
-    """What an analysis knows of the study around it."""
+    """The parts of the study that an analysis may know."""
 
     catalogue: Catalogue
     others: Sequence["Analysis"] = ()
@@ -55,11 +55,11 @@ class Analysis(ABC):
     @classmethod
     @abstractmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence["Analysis"]) -> Self:
-        """From its table in a plan, whose keys are known to be its own."""
+        """Read the analysis from its table in a plan, which has no unknown key."""
 
     @property
     def label(self) -> str:
-        """For a message: 'model "main"'."""
+        """The analysis's name in a message: 'model "main"'."""
         return f"the {self.table}" if self.single else f"{self.table} {quoted(self.name)}"
 
     @property
@@ -69,7 +69,7 @@ class Analysis(ABC):
 
     @property
     def kinds(self) -> Iterable[str]:
-        """Those of `all_kinds` that a policy must allow."""
+        """The words of `all_kinds` that a policy must allow for this analysis."""
         return (self.table,)
 
     @property
@@ -78,7 +78,7 @@ class Analysis(ABC):
 
     @property
     def condition(self) -> str:
-        """Its `subset`, if it has one."""
+        """The analysis's `subset`, or nothing."""
         return ""
 
     @property
@@ -94,7 +94,7 @@ class Analysis(ABC):
 
     @property
     def panel(self) -> Panel | None:
-        """Its `unit` and `time` as it spells them, if it has both."""
+        """The analysis's `unit` and `time` as it spells them, if it has both."""
         return None
 
     @property
@@ -106,7 +106,7 @@ class Analysis(ABC):
         return ()
 
     def assemble(self, own: Any, found: Mapping[Any, Any], failed: Mapping[Any, str]) -> Any:
-        """Its estimate, from what `run` returned, what its subanalyses found, and why the others found nothing."""
+        """Build the estimate from what `run` returned, what the subanalyses found, and why the others failed."""
         return own
 
     @property
@@ -136,15 +136,15 @@ class Analysis(ABC):
         return ()
 
     def check(self, scope: Scope) -> Callable[[Block], None] | None:
-        """What refuses, with a `DataError`, rows that the analysis cannot take. It sends nothing."""
+        """Return a function that refuses, with a `DataError`, rows that the analysis cannot take."""
         return None
 
     @abstractmethod
     def run(self, scope: Scope) -> Rounds[Any]:
-        """Raises `ModelError` if the totals are sound and give no estimate."""
+        """Yield each round's queries and return the estimate. Raise `ModelError` if sound totals give none."""
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
-        """The outline of each round that may follow the first. The driver lets it ask nothing else."""
+        """Return the outline of each round that may follow the first. The driver lets it ask nothing else."""
         return ()
 
 

@@ -34,15 +34,15 @@ class Collector(ABC):
     def add(self, block: Block) -> None: ...
 
     def sequel(self) -> "Collector | None":
-        """Of a transform's learner, once it is closed: one that learns more in a further pass, and takes its place."""
+        """Return the collector that takes this closed learner's place, if it must learn more in a further pass."""
         return None
 
     def twin(self) -> Self | None:
-        """A fresh one for the same job, if a second thread would speed it up. The two share the blocks and merge."""
+        """Return a fresh collector for the same job, if a second thread would help. The two share the blocks."""
         return None
 
     def close(self) -> None:  # noqa: B027 (most collectors have nothing to finish)
-        """Called once, after the last block and before any merge."""
+        """Finish the pass. It is called once, after the last block and before any merge."""
 
     @abstractmethod
     def merge(self, other: Self) -> None:
@@ -66,7 +66,7 @@ class _Twins:
         self._rows = self._blocks = 0
 
     def takers(self, collectors: Sequence[Collector], rows: int) -> Mapping[int, Collector]:
-        """The twins that take the next block."""
+        """Return the twins that take the next block."""
         self._rows, self._blocks = self._rows + rows, self._blocks + 1
         if self._rows < LONG or self._blocks % 2:
             return {}

@@ -43,7 +43,7 @@ Checks = Mapping[str, Callable[[Outline], PooledCheck]]  # by name, in the order
 
 @dataclass
 class Totals:
-    """What the sites' vectors of one round add up to."""
+    """The sum of the sites' vectors in one round, decoded."""
 
     parts: dict[Query, list[Any]]
     counts: Integers
@@ -70,8 +70,10 @@ class Driver:
     def __init__(
         self, outline: Outline, checks: Checks | None = None, wanted: Collection[str] = (), staged: Collection[str] = ()
     ) -> None:
-        """`wanted` names the checks that the sites asked for when they joined. Each later stage passes again those
-        that were asked for, and those in `staged`."""
+        """Begin the first stage. `wanted` names the checks that the sites asked for when they joined.
+
+        Each later stage must pass those checks again, and those in `staged` too.
+        """
         self.planned = self.outline = outline  # the second is without the analyses that were left out
         self._checks, self._staged = checks or {}, staged
         self._begins = False  # whether the next round is the first in which a stage sums values
@@ -131,7 +133,7 @@ class Driver:
 
     @property
     def queries(self) -> list[Query]:
-        """What the next round sums, each query once."""
+        """The queries that the next round sums, each once."""
         return list(dict.fromkeys(self.outline.sent_for(query) for asked in self._asked.values() for query in asked))
 
     @property

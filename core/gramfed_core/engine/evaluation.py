@@ -85,7 +85,7 @@ class Evaluator:
         return learned
 
     def _find_means(self, needed: Sequence[tuple[UnitMeans | None, RowSet]]) -> None:
-        """After any that they rest on."""
+        """Work out the unit means that some queries need, after any other means on which those rest."""
         if under := [(means.of.unit_means, rows) for means, rows in needed if means]:
             self._find_means(under)
         unknown = {(means, rows): None for means, rows in needed if means and means not in self._means.get(rows, ())}
@@ -94,7 +94,7 @@ class Evaluator:
             self._means.setdefault(rows, {})[means] = found.sums
 
     def _precision_for(self, query: Query) -> str:
-        """A table that an earlier pass has shown to be long would soon leave exact sums, so it does not begin them."""
+        """Choose a query's precision. A table that is known to be long goes straight to fast sums."""
         rows = self._rows[query.rows] // query.parts
         width = max(query.width, query.transform.columns.width if query.shape is Shape.SUMS else 0)
         is_long = rows > LONG and not is_small(rows, width) and not isinstance(query.grouping, ByUnit)
@@ -110,7 +110,7 @@ class Evaluator:
         return done[: len(collectors)]
 
     def totals(self, queries: Sequence[Query], *watchers: Collector) -> tuple[list[SiteTotals], list[Any]]:
-        """In one pass, in which `watchers` see each block first. Unit means and learners take a pass before it."""
+        """Sum queries in one pass, in which `watchers` see each block first. Unit means and learners go before."""
         self._find_means([(query.transform.unit_means, query.rows) for query in queries])
         learned = self._learned(queries)
         summing = [

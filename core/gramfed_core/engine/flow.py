@@ -19,17 +19,17 @@ class Flow:
     missing: dict[str, int | None]
 
     def largest_first(self) -> list[tuple[str, int | None]]:
-        """The columns that lack any value, with their counts."""
+        """Return the columns that lack any value, with their counts."""
         return sorted((item for item in self.missing.items() if item[1] != 0), key=lambda item: -(item[1] or 0))
 
     def describe(self, most: int = 12) -> str:
-        """The missing counts, the largest first; empty if there is none."""
+        """Return the missing counts, the largest first; empty if there is none."""
         some = self.largest_first()
         return listed((f"{name} {'(few)' if count is None else f'{count:,}'}" for name, count in some), most)
 
 
 def site_counts(rows: int, missing: Sequence[int], withheld: Sequence[bool]) -> Integers:
-    """A site's part: its rows and each column's missing count, then a 1 for each of those that it withholds."""
+    """Return a site's rows and each column's missing count, then a 1 for each of those that it withholds."""
     return np.concatenate([np.where(withheld, 0, [rows, *missing]), withheld]).astype(np.int64)
 
 

@@ -6,7 +6,7 @@ from gramfed_core.array_types import Floats, Integers
 
 
 def _numbered(ids: Integers, scratch: Integers) -> tuple[Integers, Integers]:
-    """The distinct ids, and each row's place among them, with no sorting. `scratch` has room for every id."""
+    """Return the distinct ids, and each row's place among them, with no sorting. `scratch` has room for every id."""
     rows = np.arange(len(ids))
     scratch[ids] = rows
     present = ids[scratch[ids] == rows]
@@ -22,7 +22,7 @@ def _longer(table: Floats, more: int) -> Floats:
 
 
 class GroupSums:
-    """Each group's weight and column sums, in memory that grows with the groups and not the rows.
+    """The weight and column sums of each group, in memory that grows with the groups and not the rows.
 
     Sums are kept about the group's first row, so a column that is constant in a group demeans to exactly 0.
     """
@@ -64,7 +64,7 @@ class GroupSums:
         return self._anchors.take(ids, axis=0) + self._sums.take(ids, axis=0) / self.weights[ids, None]
 
     def offsets(self, ids: Integers) -> Floats:
-        """Each mean less the group's first row, which gives the scale of its rounding."""
+        """Return each mean less the group's first row, which gives the scale of its rounding."""
         return self._sums[ids] / self.weights[ids, None]
 
     def sums(self, ids: Integers) -> Floats:

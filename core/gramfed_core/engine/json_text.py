@@ -26,7 +26,7 @@ def number(value: float) -> bytes:
 
 
 def rows(matrix: Floats) -> Iterator[bytes]:
-    """Each row's numbers, with commas between them."""
+    """Write the numbers of each row, with commas between them."""
     if matrix.size < _MANY:
         yield from (b",".join(map(number, row)) for row in matrix.tolist())
         return

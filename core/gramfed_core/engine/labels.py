@@ -22,7 +22,7 @@ class Labels:
         self._plan, self._terms = plan, dict[str, str]()
 
     def with_terms(self, names: Mapping[str, str]) -> Self:
-        """These labels, and those of a model's terms."""
+        """Return these labels together with those of a model's terms."""
         both = copy.copy(self)
         both._terms = dict(names)
         return both
@@ -40,7 +40,7 @@ class Labels:
         return self._codebook.get(name) or self._folded.get(fold(name.strip("`"))) or ColumnSpec()
 
     def label(self, name: str) -> str:
-        """Of a column, or of an expression of columns: "Cholesterol", "log(Cholesterol)"."""
+        """Return the label of a column or of an expression: "Cholesterol", "log(Cholesterol)"."""
         if label := "site" if name == SITE else self._spec(name).label or self._terms.get(name):
             return label
         if "(" not in name:
@@ -51,5 +51,5 @@ class Labels:
         return self._spec(name).unit
 
     def with_unit(self, name: str) -> str:
-        """As in "Cholesterol (mg/dl)"."""
+        """Return a column's label with its unit, as in "Cholesterol (mg/dl)"."""
         return f"{self.label(name)} ({unit})" if (unit := self.unit(name)) else self.label(name)

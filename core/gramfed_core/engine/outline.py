@@ -118,7 +118,7 @@ class Outline:
         return any(analysis.imputes for analysis in self.question.analyses)
 
     def _shared_features(self, needs: Mapping[Analysis, Sequence[Query]]) -> tuple[Feature, ...]:
-        """All but those that are summed only over a subset or are imputed, and so may have no value."""
+        """Return the features of the joint matrix. One that is imputed, or summed only in a subset, may have gaps."""
         if not self._imputes and not any(analysis.condition for analysis in needs):
             return self.catalogue.features
         asked = (query for analysis, queries in needs.items() if not analysis.condition for query in queries)
@@ -143,18 +143,18 @@ class Outline:
         return [[query.outline() for query in next(analysis.run(scope))], *analysis.later(scope)]
 
     def bound(self, analysis: Analysis, queries: Iterable[Query]) -> list[Query]:
-        """On the analysis's rows."""
+        """Narrow some queries to an analysis's rows."""
         return [replace(query, rows=query.rows & self.rows[analysis]) for query in queries]
 
     def sent_for(self, query: Query) -> Query:
-        """The query whose total holds this one's."""
+        """Return the query whose total holds this one's."""
         if self._joint and query.is_plain and query.rows == self.rows[self.joint] and not query.fits:
             return self.rounds[self.joint][0][0]
         return query
 
     @property
     def queries(self) -> dict[Query, list[Analysis]]:
-        """All that may be sent, the first round's first, each with the analyses that it serves."""
+        """Every query that may be sent, the first round's first, each with the analyses that it serves."""
         served: dict[Query, dict[Analysis, None]] = {}
         for number in range(self.most_rounds):
             for analysis, rounds in self.rounds.items():
@@ -180,7 +180,7 @@ class Outline:
         return [Fold(self.rows[analysis], check, lambda *_: None) for analysis, check in checks.items() if check]
 
     def check_dates(self, kinds: Mapping[str, Kind]) -> None:
-        """Given what a site's numeric columns turned out to hold."""
+        """Refuse expressions that misuse dates, given what a site's numeric columns turned out to hold."""
         summed = {piece.variable.expression: None for each in self.catalogue.features for piece in each.pieces}
         summed |= {variable.expression: None for query in self.queries for variable in query.read}
         tests = (test for rows in self.rows.values() for test in rows.subsets)
@@ -205,7 +205,7 @@ class Outline:
             )
 
     def doubts(self) -> list[str]:
-        """A misspelt name would quietly leave a category's codes, or a column's missing codes, to count as numbers."""
+        """Warn of a misspelt name under [levels] or [column], which would leave codes to count as numbers."""
         question = self.question
         used = {*self.schema.columns, *question.derive}
         named = {"[levels]": question.levels if question.analyses else {}, "[column]": question.codebook}
@@ -247,7 +247,7 @@ def _stages(reads: Mapping[Analysis, Sequence[Analysis]]) -> dict[Analysis, int]
 
 
 def _rows_for(queries: Sequence[Query]) -> RowSet:
-    """Those that have all that the queries read."""
+    """Return the rows that have a value for everything that the queries read."""
     groups = frozenset(name for query in queries for name in query.groups)
     read = (variable for query in queries for variable in query.read if variable not in query.rows.gaps)
     return RowSet(groups) & RowSet.having(read)

@@ -16,7 +16,7 @@ from gramfed_core.settings import Settings
 
 @frozen
 class PooledMoments(Analysis):
-    """Of the reported columns, or of all the features of a plan."""
+    """The moments of the reported columns, or of all the features of a plan."""
 
     features: tuple[Feature, ...] = field(compare=False)  # the name tells the two apart, and hashes quickly
     is_asked: bool = True

@@ -18,7 +18,7 @@ from gramfed_core.storage import Piece
 
 
 class Shape(enum.Enum):
-    """What is summed of the derived rows."""
+    """The statistic that is summed of the derived rows."""
 
     GRAM = "n, and the sums and cross-products"  # the total is `Moments`
     SUMS = "n and the sums"  # the total is `Sums`
@@ -108,7 +108,7 @@ class Query:
 
     @property
     def read(self) -> tuple[Variable, ...]:
-        """Its variables, and those of which it sums no value."""
+        """The variables that the query sums, and those that only order or count its rows."""
         return (*self.variables, *self.transform.unsummed)
 
     @property
@@ -124,12 +124,12 @@ class Query:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """All of the table's columns that it reads."""
+        """The table's columns that the query reads."""
         return tuple(dict.fromkeys([*(name for variable in self.read for name in variable.columns), *self.groups]))
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The length of the query's totals, in bytes."""
         if self.shape is Shape.COUNTS:
             return codec.count_bytes(self.width)
         part = fixed.gram_bytes(self.width) if self.shape is Shape.GRAM else fixed.CELL_BYTES * (2 + self.width)
@@ -143,7 +143,7 @@ class Query:
         return f"{self.shape.value} of {self.transform.describe()}{grouped}"
 
     def decode(self, vector: Piece) -> list[Any]:
-        """Its totals, one for each part."""
+        """Decode the query's totals, one for each part."""
         if self.shape is Shape.COUNTS:
             return [codec.decode_counts(vector, self.width)]
         step = self.size // self.parts

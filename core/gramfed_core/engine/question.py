@@ -63,7 +63,7 @@ class Question:
         return bool(self.subset) or any(analysis.condition for analysis in self.analyses)
 
     def takes(self, name: str, kind: Kind | None) -> bool:
-        """Whether an open question uses a site's column of that kind. A formula's "." takes categories too."""
+        """Tell whether an open question uses a site's column of that kind. A formula's "." takes categories too."""
         is_category = kind is Kind.TEXT and self._has_dot and fold(name) in map(fold, self.levels)
         return is_category or kind is Kind.NUMBER
 
@@ -102,7 +102,7 @@ class Question:
         raise PlanError(f"the plan has no model whose `name` is {quoted(name)}.{hint}")
 
     def assumptions(self) -> list[str]:
-        """What the results rest on that nothing can check."""
+        """Return the assumptions behind the results that nothing can check."""
         named = dict.fromkeys(name for analysis in self.analyses for name in analysis.grouped_by)
         shared = set(map(fold, self.levels))
         return [within_site(name) for name in named if name not in ("", SITE) and fold(name) not in shared]

@@ -16,7 +16,7 @@ from gramfed_core.names import quoted, suggestion
 def schema_of(
     question: Question, catalogue: Catalogue, asked: Sequence[Query], rows: Sequence[RowSet], panels: Collection[Panel]
 ) -> Schema:
-    """With no column optional."""
+    """Return the schema that a question's queries and rows need, with no column optional."""
     _check_derived(question)
     vocabulary = catalogue.vocabulary
     summed = [piece.variable for feature in catalogue.features for piece in feature.pieces]
@@ -80,7 +80,7 @@ def _lags(expressions: Sequence[Expression], catalogue: Catalogue, panels: Colle
 
 
 def _check_derived(question: Question) -> None:
-    """All of them, used or not."""
+    """Refuse a faulty derived variable, whether or not the plan uses it."""
     vocabulary = question.catalogue().vocabulary
     for name in question.derive:
         vocabulary.named(name)

@@ -50,12 +50,12 @@ def json_pieces(value: Any) -> Iterator[bytes]:
 
 
 def to_json(value: Any) -> bytes:
-    """Compact, with each float in the fewest digits that give it back."""
+    """Write compact JSON, with each float in the fewest digits that give it back."""
     return b"".join(json_pieces(value))
 
 
 def from_json(kind: type[_T], value: Any, **given: Any) -> _T:
-    """Keys that this release does not know are passed over, so that results may gain keys."""
+    """Read a dataclass from JSON, passing over unknown keys so that results may gain some. `given` overrides."""
     hints = typing.get_type_hints(kind)
     known = {name: _convert(hints[name], item) for name, item in value.items() if name in hints and name not in given}
     return kind(**(known | given))

@@ -48,7 +48,7 @@ class SiteTotals(Collector):
         self.declined = ""  # why the query cannot be summed, if so
 
     def twin(self) -> Self | None:
-        """Sums by unit would take twice the memory, and plain ones wait for the parser anyway."""
+        """Return a collector for a second thread, unless the sums are by unit (memory) or plain (no faster)."""
         if self.at_once or self._units or self.query.is_plain:
             return None
         return type(self)(self.query, self._facts, self._dealt, self._precision)
@@ -64,7 +64,7 @@ class SiteTotals(Collector):
         return part.moments() if self.query.is_plain else unchecked_moments(part)
 
     def _completed(self, block: Block) -> Block:
-        """Its learner must see the same values, so it has no pass of its own."""
+        """Impute a block's gaps, and show it to the transform's learner, which must see the same values."""
         if self.query.completion is None:
             return block
         block = self.query.completion.complete(block, self._facts)
@@ -111,7 +111,7 @@ class SiteTotals(Collector):
 
     @property
     def parts(self) -> list[Any]:
-        """`Moments`, `Sums` or counts, one for each part of the query."""
+        """The site's totals, one for each part of the query: `Moments`, `Sums` or counts."""
         if self._counts is not None:
             return [self._counts]
         if self._units is None:

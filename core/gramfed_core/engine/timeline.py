@@ -21,12 +21,12 @@ Scan = Callable[[Sequence[Collector]], Sequence[Any]]  # gives the collectors ba
 
 
 def placed(panel: Panel) -> RowSet:
-    """The rows that have a unit and a period."""
+    """Return the rows that have a unit and a period."""
     return RowSet(frozenset(panel) - {SITE})
 
 
 def following(rows: RowSet, panel: Panel) -> RowSet:
-    """The rows whose unit met the subsets of these in the period before."""
+    """Return the rows whose unit, in the period before, met the subsets of the given rows."""
     return RowSet(subsets=frozenset(shifted(test, 1, panel) for test in rows.subsets))
 
 
@@ -38,7 +38,7 @@ def places(rows: Rows, schema: Schema, panel: Panel) -> Integers:
 
 
 def found_at(ordered: Integers, wanted: Integers) -> Integers:
-    """The position of each wanted place among some in ascending order, or −1."""
+    """Return the position of each wanted place among some in ascending order, or −1."""
     if not len(ordered):
         return np.full(len(wanted), -1)
     nearest = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
@@ -77,7 +77,7 @@ class _Repeats(_InPanel):
 
 
 class _Lines(_InPanel):
-    """Where the first two rows of one place stand."""
+    """The lines of the first two rows that have the same unit and period."""
 
     def __init__(self, panel: Panel, place: int) -> None:
         super().__init__(panel)

@@ -10,10 +10,10 @@ class Accumulator(RunningSums):
     """Streaming moments, at O(p²) a row and in memory that does not grow with the rows."""
 
     def moments(self) -> Moments:
-        """The moments of all rows so far. More may be added afterwards."""
+        """Return the moments of all rows so far. More may be added afterwards."""
         return Moments(*self._cells())
 
 
 def unchecked_moments(accumulator: Accumulator) -> Moments:
-    """The moments, however small the values: for derived rows such as scores, where tiny means zero."""
+    """Return the moments, however small the values: for derived rows such as scores, where tiny means zero."""
     return Moments(*accumulator._cells(derived=True))

@@ -25,7 +25,7 @@ def is_dask(data: object) -> bool:
 
 
 def _loader(data: object) -> str | None:
-    """The method that reads a Polars LazyFrame, or an Arrow dataset, scanner or reader."""
+    """Return the method that reads a Polars LazyFrame, or an Arrow dataset, scanner or reader."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
     if libraries.isdisjoint(("polars", "pyarrow")):
         return None
@@ -37,7 +37,7 @@ def is_lazy(data: object) -> bool:
 
 
 def in_memory(data: object) -> Any:
-    """A lazy table's rows; anything else as it is. An Arrow reader gives its rows only once."""
+    """Return a lazy table's rows; anything else as it is. An Arrow reader gives its rows only once."""
     method = _loader(data)
     try:
         return data if method is None else getattr(data, method)()
@@ -73,7 +73,7 @@ def _check_whole(array: Matrix, what: str) -> None:
 
 
 def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str, ...] | None]:
-    """The rows of an array, a dict of columns or a pandas, Polars or Arrow frame, and its column names."""
+    """Return the rows of an array, a dict of columns or a pandas, Polars or Arrow frame, and its column names."""
     if is_dask(data):
         raise DataError("This needs the rows on one machine, so it takes no Dask data. cov and Moments.of do.")
     if isinstance(data, str | os.PathLike):
@@ -107,7 +107,7 @@ def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str
 
 
 def _names(keys: Sequence[object]) -> tuple[str, ...] | None:
-    """None for the 0, 1, 2… of a frame that was given no names."""
+    """Return a frame's column names, or None for the 0, 1, 2… of a frame that was given none."""
     return None if list(keys) == list(range(len(keys))) else tuple(map(str, keys))
 
 

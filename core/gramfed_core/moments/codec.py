@@ -39,7 +39,7 @@ def encode(parts: Iterable[Total], sites: int = 1) -> bytes:
 
 
 def noise(size: int) -> bytes:
-    """In place of a declined query: signed cells of 504 random bits, so that no sum over the sites wraps around."""
+    """Return what stands in for a declined query: cells of 504 random bits, so that no total wraps around."""
     cells = np.frombuffer(bytearray(os.urandom(size)), np.int8).reshape(-1, CELL_BYTES)
     cells[:, -1] = cells[:, -2] >> 7
     return cells.tobytes()

@@ -16,7 +16,7 @@ Combination = Mapping[int, int]
 
 
 def combined(moments: Moments, combinations: Sequence[Combination]) -> Moments:
-    """The moments of some sums and differences of the columns."""
+    """Return the moments of some sums and differences of the columns."""
     gram = gram_about(moments, np.zeros(len(moments.columns)))
     for _ in range(2):
         rows = (sum(times * gram[place] for place, times in each.items()) for each in ({0: 1}, *combinations))
@@ -25,10 +25,10 @@ def combined(moments: Moments, combinations: Sequence[Combination]) -> Moments:
 
 
 def from_gram(like: Moments, gram: Fixed, centre: Floats) -> Moments:
-    """The same columns and count, with this matrix as their `gram_about` that centre."""
+    """Return moments with the same columns and count, whose `gram_about` that centre is this matrix."""
     return replace(like, _cells=fixed.shift(gram[fixed.triangle(len(gram))], centre))
 
 
 def centred(moments: Moments) -> Moments:
-    """The moments of the columns less their means."""
+    """Return the moments of the columns less their means."""
     return replace(moments, _cells=fixed.shift(moments._cells[:], -moments.mean())) if moments.n else moments

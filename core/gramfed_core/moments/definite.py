@@ -23,7 +23,7 @@ def _rotate(matrix: Floats, p: Integers, q: Integers, cos: Floats, sin: Floats) 
 
 
 def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
-    """Each step rotates all pairs whose places have the same sum, since those share no column."""
+    """Diagonalise by Jacobi rotations. A step rotates all pairs whose places have one sum, which share no column."""
     size = len(matrix)
     matrix, vectors, places = matrix.copy(), np.eye(size), np.arange(size)
     for _ in range(_SWEEPS):
@@ -46,7 +46,7 @@ def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def semidefinite(matrix: Floats) -> Floats:
-    """With its negative eigenvalues set to 0."""
+    """Return a symmetric matrix with its negative eigenvalues set to 0."""
     values, vectors = _eigen(matrix)
     roots = vectors * np.sqrt(np.maximum(values, 0))
     return sum((np.outer(root, root) for root in roots.T), np.zeros(matrix.shape))

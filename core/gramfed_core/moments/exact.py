@@ -48,7 +48,7 @@ def _weighted_slices(block: Floats, weights: Floats, depth: int) -> dict[int, Fl
 
 
 def exact_cells(rows: Matrix, largest: Floats, weights: Floats | None) -> Fixed:
-    """The triangle of [1 X]ᵀW[1 X] for up to `STRETCH_ROWS` rows whose columns stay within ±`largest`."""
+    """Return the triangle of [1 X]ᵀW[1 X] for up to `STRETCH_ROWS` rows whose columns stay within ±`largest`."""
     side = rows.shape[1] + 1
     tops = np.maximum(np.frexp(np.append(1.0, largest))[1], _FLOOR).astype(np.int64)
     weight_top = 0 if weights is None else max(int(np.frexp(weights.max())[1]), _FLOOR)

@@ -25,14 +25,14 @@ _DRIFT = 1.5  # the largest (mean − pivot)² / variance
 
 
 def _on_grid(mean: Floats, variance: Floats) -> Floats:
-    """The mean, rounded to a power of two no finer than the spread: finer would show in a total's low bits."""
+    """Return the mean, rounded to a power of two no finer than the spread: finer would show in a total's low bits."""
     grid = np.ldexp(1.0, np.frexp(np.sqrt(variance))[1])
     pivot = np.where(variance > 0, np.rint(mean / grid) * grid, mean)
     return np.where(mean * mean <= variance, 0.0, pivot)
 
 
 def _mean_and_variance(rows: Matrix, weights: Floats | None) -> tuple[Floats, Floats]:
-    """In two passes from the first row, so that a constant column comes out exact."""
+    """Return each column's mean and variance, taken about the first row so that a constant comes out exact."""
     first = rows[0].astype(np.float64)
     offsets = rows - first
     shares = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
@@ -52,7 +52,7 @@ class FastSums:
         self._tile_rows = tile_rows(width)
 
     def total(self) -> Floats:
-        """[1 D]ᵀW[1 D]. It is not finite if the rows were not."""
+        """Return [1 D]ᵀW[1 D], for the rows D less the pivot. It is not finite if the rows were not."""
         if self._total is None:
             return np.zeros((len(self.pivot) + 1,) * 2)
         return self._total if self._lost is None else self._total + self._lost
@@ -103,7 +103,7 @@ class FastSums:
         return total[0, 0], self.pivot + offset, np.maximum(np.diag(total)[1:] / total[0, 0] - offset**2, 0)
 
     def about(self, pivot: Floats) -> Floats:
-        """The total as it would be about another pivot."""
+        """Return the total as it would be about another pivot."""
         total = self.total()
         step = np.append(0.0, self.pivot - pivot)
         if not step.any():
@@ -140,7 +140,7 @@ class FastSums:
         return bool((offset > _DRIFT * (squares[1:] - offset)).any())
 
     def _pivot_with(self, weight: float, mean: Floats, variance: Floats) -> Floats:
-        """The pivot for the rows so far together with others."""
+        """Return the pivot for the rows so far together with others."""
         if self._total is None:
             return _on_grid(mean, variance)
         own_weight, own_mean, own_variance = self.summary()
@@ -170,7 +170,7 @@ def _cores() -> int:
 
 @functools.cache
 def blas() -> Any:
-    """The handle by which BLAS is held to one thread while gramfed's own threads use the cores."""
+    """Return the handle by which BLAS is held to one thread while gramfed's own threads use the cores."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

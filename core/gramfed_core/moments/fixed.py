@@ -21,12 +21,12 @@ Fixed = NDArray[np.object_]
 
 
 def gram_bytes(width: int) -> int:
-    """Of the moments of that many columns as a vector: n, whether they were rounded, and the triangle."""
+    """Return the bytes that the moments of so many columns take: n, whether they were rounded, and the triangle."""
     return CELL_BYTES * (2 + (width + 1) * (width + 2) // 2)
 
 
 def in_runs(compute: Callable[[slice], Any], count: int, dtype: Any = object, length: int = _RUN) -> NDArray[Any]:
-    """An array filled a few thousand entries at a time, so that the values made on the way stay in the cache."""
+    """Return an array filled a few thousand entries at a time, so that the values made on the way stay in the cache."""
     values: NDArray[Any] = np.empty(count, dtype=dtype)
     for start in range(0, count, length):
         values[start : start + length] = compute(slice(start, start + length))
@@ -53,13 +53,13 @@ def from_bytes(data: bytes | memoryview) -> Fixed:
 
 @functools.lru_cache(maxsize=8)
 def triangle(side: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The row and column of each entry of an upper triangle, row by row."""
+    """Return the row and column of each entry of an upper triangle, row by row."""
     rows, columns = np.triu_indices(side)
     return rows, columns
 
 
 def position(rows: NDArray[np.intp], columns: NDArray[np.intp], side: int) -> NDArray[np.intp]:
-    """Where entries of a symmetric matrix stand in its upper triangle."""
+    """Return the places of a symmetric matrix's entries in its upper triangle."""
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
     return np.asarray(low * (2 * side - low - 1) // 2 + high)
 
@@ -72,12 +72,12 @@ def symmetric(upper: NDArray[Any], side: int) -> NDArray[Any]:
 
 
 def trailing_zeros(cells: Fixed) -> int:
-    """How many of the fraction's lowest bits are 0 in all of these."""
+    """Return how many of the fraction's lowest bits are 0 in all of these."""
     return min(int(value & -value).bit_length() - 1 for value in (ONE, *cells) if value)
 
 
 def shift(cells: Fixed, by: Floats) -> Fixed:
-    """From the triangle of [1 D]ᵀ[1 D] to that of [1 X]ᵀ[1 X], for X = D + c.
+    """Turn the triangle of [1 D]ᵀ[1 D] into that of [1 X]ᵀ[1 X], for X = D + c.
 
     With d its first row, c₀ = 0 and s = d + d₀·c, an entry gains cᵢ·sⱼ + dᵢ·cⱼ.
     """

@@ -51,7 +51,7 @@ class Moments:
 
     @classmethod
     def of(cls, X: object, weights: object = None, *, precision: str = "auto") -> Self:
-        """The moments of an array or data frame whose rows are observations."""
+        """Return the moments of an array or data frame whose rows are observations."""
         rows, names = as_table(X)
         return cls(*RunningSums(names, precision=precision).update(rows, weights)._cells())
 
@@ -131,7 +131,7 @@ class Moments:
         return np.array(self._cells[1 : len(self.columns) + 1] / self._cells[0], dtype=np.float64)
 
     def covariance(self) -> Floats:
-        """(n·XᵀX − s·sᵀ) / (n(n−1)), rounded once. Weights count as multiplicities: Σw stands for n."""
+        """Return (n·XᵀX − s·sᵀ) / (n(n−1)), rounded once. Weights count as repeated rows: Σw stands for n."""
         if self._cells[0] <= ONE + (ONE >> 30):  # weights that were scaled to a sum of 1 may pass it by rounding
             raise DataError(f"A covariance needs two rows or more (or weights above 1 in all), not {self.weight:g}.")
         return self._scatter.copy()
@@ -141,12 +141,12 @@ class Moments:
         return correlation_of(self._scatter)
 
     def partial_correlation(self) -> Floats:
-        """The correlation of each pair given all other columns; NaN throughout if the columns are collinear."""
+        """Return the correlation of each pair given all other columns; NaN throughout if the columns are collinear."""
         return partial_correlation(self.correlation())
 
     @property
     def _pieces(self) -> list[Piece]:
-        """Of its vector."""
+        """The bytes of the moments' vector, in pieces."""
         head, cells = fixed.to_bytes(np.array([self.n * ONE, (not self.exact) * ONE], object)), self._cells
         return [head, cells.cells.view(np.uint8).data if isinstance(cells, Packed) else fixed.to_bytes(cells)]
 
@@ -192,14 +192,14 @@ def _spreads(moments: Moments) -> Fixed:
 
 
 def is_possible(moments: Moments) -> bool:
-    """Whether some rows could have this count, this weight and these variances."""
+    """Tell whether some rows could have this count, this weight and these variances."""
     if moments.n == 0:
         return bool((abs(moments._cells[:]) <= _ROUNDING).all())
     return bool(moments.n > 0 and moments._cells[0] >= 0 and (_spreads(moments) >= 0).all())
 
 
 def from_bytes(columns: Sequence[str], vector: Piece) -> Moments:
-    """Refuses moments that no data could give."""
+    """Decode a vector of moments, and refuse one that no data could give."""
     (n, rounded), cells = (
         fixed.from_bytes(vector[: 2 * fixed.CELL_BYTES]),
         Packed(np.frombuffer(vector, fixed.CELL)[2:]),
@@ -225,7 +225,7 @@ def whole_count(cell: int) -> int:
 
 
 def select(moments: Moments, places: Sequence[int]) -> Moments:
-    """The moments of some of the columns, in the order given."""
+    """Return the moments of some of the columns, in the order given."""
     if list(places) == list(range(len(moments.columns))):
         return moments
     source = np.array([0, *(place + 1 for place in places)])
@@ -235,17 +235,17 @@ def select(moments: Moments, places: Sequence[int]) -> Moments:
 
 
 def gram_about(moments: Moments, centre: Floats) -> Fixed:
-    """The square matrix [1 X−c]ᵀW[1 X−c], in fixed point."""
+    """Return the square matrix [1 X−c]ᵀW[1 X−c], in fixed point."""
     return fixed.symmetric(fixed.shift(moments._cells[:], -centre), len(moments.columns) + 1)
 
 
 def rounded_gram(moments: Moments, centre: Floats) -> Floats:
-    """`gram_about`, as floats."""
+    """Return `gram_about` as floats."""
     return np.asarray(gram_about(moments, centre) / ONE, dtype=np.float64)
 
 
 def norms(moments: Moments) -> tuple[Floats, Floats]:
-    """Each column's length: as it is, and less its mean."""
+    """Return each column's Euclidean length, before and after its mean is subtracted."""
     plain = (_diagonal(moments) / ONE).astype(np.float64)
     centred = (_spreads(moments) / (max(moments._cells[0], 1) * ONE)).astype(np.float64)
     return np.sqrt(np.maximum(plain, 0)), np.sqrt(np.maximum(centred, 0))

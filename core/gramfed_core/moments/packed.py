@@ -23,7 +23,7 @@ _RUN = 8_192
 
 
 class Packed:
-    """It is indexed as an array of the integers is, and decodes only those that are asked for."""
+    """Wide integers as bytes. It is indexed as an array is, and decodes only the entries that are asked for."""
 
     def __init__(self, cells: NDArray[np.void]) -> None:
         self.cells = cells
@@ -39,12 +39,12 @@ class Packed:
 
 
 def can_shift(about: Floats, pivot: Floats) -> bool:
-    """Whether no term comes near the end of the cells' range."""
+    """Tell whether no term comes near the end of the cells' range."""
     return bool(about.diagonal().max() + about[0, 0] * (pivot @ pivot) < 2.0**240)
 
 
 def shifted(about: Floats, pivot: Floats) -> Packed:
-    """As `fixed.shift`, from the square matrix of floats about the pivot. It rounds nothing above the last unit."""
+    """Shift a square matrix of floats from its pivot, as `fixed.shift` does, rounding only the last unit."""
     top, c, (i, j) = about[0], np.append(0.0, pivot), fixed.triangle(len(about))
     sums = [each for each in (top, *two_product(top[:1], c)) if each.any()]
 
@@ -57,7 +57,7 @@ def shifted(about: Floats, pivot: Floats) -> Packed:
 
 
 def _added(terms: Sequence[Floats]) -> NDArray[np.void]:
-    """The cells of the terms' sum. It uses the terms up."""
+    """Return the cells of the terms' sum, overwriting the terms."""
     digits = np.zeros((_DIGITS, len(terms[0])), dtype=np.int64)
     for rest in terms:
         place = int(np.searchsorted(_UNITS, abs(rest).max()))
@@ -84,7 +84,7 @@ def _as_pair(cells: NDArray[np.void]) -> Pair:
 
 @np.errstate(all="ignore")
 def covariances(moments: Packed, width: int) -> Floats:
-    """The triangle of (XᵀX − s·sᵀ/w) / (w − 1), for w > 1.
+    """Return the triangle of (XᵀX − s·sᵀ/w) / (w − 1), for w > 1.
 
     It is worked out in pairs of floats, with a bound on the error. Where that leaves the last bit in doubt, it is NaN.
     """

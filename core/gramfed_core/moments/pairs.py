@@ -8,7 +8,7 @@ from gramfed_core.array_types import Floats
 
 
 class Pair(NamedTuple):
-    """`low` is what `high` has rounded away."""
+    """A number as the sum of two floats, in which `low` is what `high` has rounded away."""
 
     high: Floats
     low: Floats

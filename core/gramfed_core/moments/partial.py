@@ -28,12 +28,12 @@ class Projection:
         return later - first[:, self.kept] @ self.coef
 
     def leverages(self, first: Floats) -> Floats:
-        """Of rows of weight 1."""
+        """Return the leverages of rows, each taken to have weight 1."""
         return np.asarray(np.einsum("ij,ij->i", first[:, self.kept] @ self.inverse, first[:, self.kept]))
 
 
 def projected(moments: Moments, count: int) -> tuple[Projection, Moments]:
-    """The projection on the first `count` columns, and the moments of its residuals.
+    """Return the projection on the first `count` columns, and the moments of its residuals.
 
     Every column's mean must be 0, and the last is the response.
     """

@@ -28,7 +28,7 @@ _SMALLEST = 2.0**-102
 
 
 def is_small(rows: int, width: int) -> bool:
-    """The rule by which "auto" sums exactly: the cost of slicing, multiplying and lifting stays near 0.2 s."""
+    """Tell whether "auto" sums a table exactly, as it does while that takes about 0.2 s at most."""
     return (rows + 2_000) * width * (width + 20) <= 200_000_000
 
 
@@ -51,7 +51,7 @@ class MomentsFields(NamedTuple):
 
 @exported_class
 class RunningSums:
-    """Sums that are exact while that is cheap, and fast after. `Accumulator` is their public face."""
+    """Running sums that are exact while that is cheap, and fast after. `Accumulator` is their public face."""
 
     def __init__(self, columns: Sequence[str] | None = None, *, precision: str = "auto", kernel: str = "syrk") -> None:
         self._kernel = kernel_named(precision, kernel)
@@ -97,7 +97,7 @@ class RunningSums:
         return self
 
     def _cells(self, *, derived: bool = False) -> MomentsFields:
-        """`derived` rows, such as scores, may be as small as they like: there, tiny means zero."""
+        """Return the moments so far. `derived` rows, such as scores, may be tiny: there, tiny means zero."""
         self._flush()
         columns = self._columns
         if columns is None:
@@ -124,7 +124,7 @@ class RunningSums:
         return cells if exact is None else cells + exact
 
     def _reach(self, weight: float) -> Floats:
-        """For each column, about how much it varies; if it does not, its size."""
+        """Return about how much each column varies or, if it is constant, its size."""
         low, high = self._low, self._high
         if self._fast is not None:
             _, mean, variance = self._fast.summary()

@@ -48,7 +48,7 @@ class Fit:
     exact: bool
 
     def kept_of(self, rows: Floats) -> Floats:
-        """A view, where that can be."""
+        """Return the columns that the fit kept, as a view where that is possible."""
         return rows[:, : len(self.kept)] if list(self.kept) == list(range(len(self.kept))) else rows[:, self.kept]
 
     def regressors(self, rows: Floats) -> Floats:

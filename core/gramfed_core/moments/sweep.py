@@ -42,7 +42,7 @@ def _pair(values: NDArray[Any]) -> tuple[Floats, Floats]:
 
 
 def _halves(high: Floats) -> tuple[Floats, Floats]:
-    """The leading 26 bits, whose products float64 holds exactly, and the rest."""
+    """Split floats into their leading 26 bits, whose products float64 holds exactly, and the rest."""
     spread = high * float((1 << 27) + 1)
     leading = spread - (spread - high)
     return leading, high - leading
@@ -87,7 +87,7 @@ class Swept:
     lengths: list[float]  # of what was left of each kept column
 
     def block(self, columns: list[int]) -> Any:
-        """The kept rows of these columns: their regression on the kept ones."""
+        """Return the kept rows of these columns: their regression on the kept ones."""
         return decimals(self.tableau.entries(np.ix_(self.kept, columns)))
 
     def inflation(self, lengths: Floats) -> float:

@@ -42,7 +42,7 @@ def products_about(rows: Matrix, weights: Floats | None, pivot: Floats, kernel: 
 
 
 def _with_ones(rows: Matrix, weights: Floats | None, pivot: Floats, buffer: Floats, kernel: Kernel) -> Floats:
-    """The buffer's first column is 1, so one product gives the sums too."""
+    """Multiply through a buffer whose first column is 1, so that one product gives the sums too."""
     products = None
     for start in range(0, len(rows), len(buffer)):
         part = slice(start, start + len(buffer))
@@ -87,7 +87,7 @@ def _bordered(tiles: Iterable[Floats], shape: tuple[int, ...], kernel: Kernel) -
 
 
 def _column_sums(tile: Floats) -> Floats:
-    """In short runs: one long run of additions would cost the last digit."""
+    """Add up each column in short runs, since one long run of additions would cost the last digit."""
     if abs(tile.strides[0]) < abs(tile.strides[1]):
         return np.asarray(tile.sum(axis=0))  # NumPy adds along a column in pairs
     whole, width = len(tile) // _FOLD, tile.shape[1]

@@ -19,7 +19,7 @@ _ACCURACY = (
 
 @frozen(eq=False, repr=False)
 class Baseline(Estimate):
-    """What the event is, who shares a baseline hazard, and on which times."""
+    """A Cox model's event, its strata and its follow-up."""
 
     event: str
     strata: tuple[str, ...]

@@ -17,7 +17,7 @@ _ROUNDING = 1e-4  # far more than rounded sums are off by
 
 @frozen
 class EventCount:
-    """None is a hidden count."""
+    """The rows and the events of one group. A hidden count is None."""
 
     n: int | None  # rows, or the trials of cbind(successes, failures)
     events: int | None
@@ -31,7 +31,7 @@ class EventCounts:
 
 
 def _cells(design: DesignMatrix, flags: Sequence[bool]) -> Iterator[tuple[str, dict[str, Combination]]]:
-    """The groups that have terms of their own, each level as a combination of [1 X]."""
+    """Yield the groups that have terms of their own, each level as a combination of the columns of [1 X]."""
     places = {Feature(()): 0} | {feature: place for place, feature in enumerate(design.regressors, 1)}
     categories = Categories(design.regressors)
     combination = categories.combiner(places.get)
@@ -52,9 +52,9 @@ def _whole(counts: Floats) -> list[EventCount]:
 def count_events(
     design: DesignMatrix, sums: Floats, squares: Floats, events: Floats, *, is_share: bool
 ) -> EventCounts | None:
-    """Each array has an entry for each column of [1 X]: Σx, Σx² and Σx·events, with no weights.
+    """Count the events by group, from Σx, Σx² and Σx·events of each column of [1 X], with no weights.
 
-    None if the outcome does not count anything.
+    Return None if the outcome does not count anything.
     """
     both = np.column_stack([sums, events])
     is_whole = abs(both - both.round()).max(axis=1) < _ROUNDING

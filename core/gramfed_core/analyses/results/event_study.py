@@ -18,7 +18,7 @@ _FEWEST = 3
 
 
 def _periods(levels: Sequence[str], *, is_time: bool) -> dict[str, int]:
-    """Empty unless they are years, or times before and after an event. One level, such as "never", may be neither."""
+    """Number the levels if they are years, or times around an event. One, such as "never", may be neither."""
     numbers = {level: int(found[1]) for level in levels if (found := _PERIOD.fullmatch(typed_plainly(level)))}
     times = set(numbers.values())
     are_numbers = len(times) == len(numbers) >= max(_FEWEST, len(levels) - 1)
@@ -28,7 +28,7 @@ def _periods(levels: Sequence[str], *, is_time: bool) -> dict[str, int]:
 
 
 def _series(terms: Terms, category: str) -> dict[tuple[Factor, ...], dict[str, int]]:
-    """By what else they multiply, the places of the category's terms."""
+    """Return the places of a category's terms, grouped by the other factors that they multiply."""
     series: dict[tuple[Factor, ...], dict[str, int]] = {}
     for place, factors in enumerate(terms.factors):
         for name, level in factors:
@@ -40,7 +40,7 @@ def _series(terms: Terms, category: str) -> dict[tuple[Factor, ...], dict[str, i
 
 
 def _point(model: ModelFields, place: int | None) -> tuple[float, ...]:
-    """A period with no term is the reference. So is one whose term is a sum of others, unless it has no rows."""
+    """Return a period's estimate and interval. One with no term, or whose term is a sum of others, is a reference."""
     if place is None or model.aliases.get(model.terms[place]):
         return 0.0, math.nan, math.nan
     return model.coef[place], *model.ci[place]
@@ -66,7 +66,7 @@ def _plot(terms: Terms, model: ModelFields, category: str, periods: dict[str, in
 
 
 def event_studies(model: ModelFields) -> dict[str, PointPlot]:
-    """By category."""
+    """Return an event-study plot for each category whose levels are periods."""
     terms, time = Terms(model), fold(model.time or "")
     periods = {name: _periods(terms.levels(name), is_time=fold(name) == time) for name in model.categories}
     return {name: _plot(terms, model, name, each) for name, each in periods.items() if each and _series(terms, name)}

@@ -15,7 +15,7 @@ _NOTHING = 1e-10  # of a fixed effects variance: a smaller difference is roundin
 
 @frozen(eq=False, repr=False)
 class Hausman(Estimate):
-    """Over the terms that vary within units, with both models' classical errors."""
+    """Hausman's test, over the terms that vary within units, with both models' classical errors."""
 
     chisq: float
     df: int
@@ -34,7 +34,7 @@ class Hausman(Estimate):
 
 
 def hausman(gap: Floats, fixed: Floats, random: Floats) -> Hausman | None:
-    """From the difference of the coefficients and their two covariances. As plm, it takes the absolute value."""
+    """Test the difference of two fits' coefficients. Like plm, it takes the statistic's absolute value."""
     from scipy import special
 
     se = np.sqrt(np.diag(fixed))

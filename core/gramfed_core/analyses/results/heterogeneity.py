@@ -11,7 +11,7 @@ from gramfed_core.frozen import frozen
 
 @frozen(eq=False, repr=False)
 class Heterogeneity(Estimate):
-    """`coef`, `se` and `ci` are those of the random-effects estimate, on the scale of the model's coefficients."""
+    """Heterogeneity of one term over the sites. `coef`, `se` and `ci` are those of the random-effects estimate."""
 
     term: str
     sites: int  # that take part

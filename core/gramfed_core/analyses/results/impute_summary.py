@@ -13,7 +13,7 @@ from gramfed_core.frozen import frozen
 
 @frozen(eq=False, repr=False)
 class Imputation(Estimate):
-    """Each array has an entry for each of `terms`, which are the model's."""
+    """A summary of multiple imputation. Each array has an entry for each of the model's `terms`."""
 
     m: int
     seed: int

@@ -38,19 +38,19 @@ class Terms:
         self.factors = [tuple(self._factors(term)) for term in model.terms]  # what each term multiplies
 
     def levels(self, category: str) -> list[str]:
-        """Those that have rows."""
+        """Return the levels of a category that have rows."""
         empty = self._model.empty_levels.get(category, ())
         return [level for level in self._model.categories[category] if level not in empty]
 
     def reference(self, category: str) -> str:
-        """Its level that no term has, if there is one."""
+        """Return a category's reference level: the first that no term has. Empty if every level has a term."""
         if category not in self._references:
             used = {level for factors in self.factors for name, level in factors if name == category}
             self._references[category] = next((level for level in self.levels(category) if level not in used), "")
         return self._references[category]
 
     def _factors(self, term: str) -> Iterator[Factor]:
-        """A level may have a colon of its own."""
+        """Split a term into its factors at the colons, but not at a colon within a level."""
         parts = term.split(":")
         while parts:
             size = next((k for k in range(len(parts), 1, -1) if ":".join(parts[:k]) in self._levels), 1)
@@ -64,7 +64,7 @@ class Terms:
         return labels.with_unit(name) if level is None else f"{labels.with_unit(name)}: {level}"
 
     def outcome(self) -> str:
-        """As in "Readmitted: yes". Of Surv(time, status) and cbind(successes, failures), that which is counted."""
+        """Name the outcome, as in "Readmitted: yes". For Surv() and cbind(), name the status or the successes."""
         left, labels = _OUTCOME.match(self._model.formula), self._model.labels
         outcome = left[0].strip() if left else ""
         if pair := _PAIR.fullmatch(outcome):
@@ -74,7 +74,7 @@ class Terms:
         return f"{labels.label(outcome)}: {levels[1]}" if len(levels) == 2 else labels.with_unit(outcome)
 
     def name(self, place: int) -> str:
-        """In full, as in "Age (years) × Sex: male"."""
+        """Name a term in full, as in "Age (years) × Sex: male"."""
         term, factors = self._model.terms[place], self.factors[place]
         if term == INTERCEPT:
             return "Intercept"
@@ -97,7 +97,7 @@ class Terms:
         return re.sub(pattern, lambda found: self.in_prose(found[2]), sentence)
 
     def names(self) -> dict[str, str]:
-        """Of the terms, and of the levels of the formula's other categories, such as an instrument's."""
+        """Name each term, and each level of the formula's other categories, such as an instrument's."""
         model, words = self._model, set(re.findall(r"[\w.]+", self._model.formula))
         others = ((name, each) for name, each in (model.origin.levels if model.origin else {}).items() if name in words)
         levels = {name + level: self.factor_name((name, level)) for name, each in others for level in each}
@@ -115,7 +115,7 @@ class Terms:
             yield Line(indented(level), own, name, level)
 
     def lines(self) -> list[Line]:
-        """The intercept comes last. A term of 0 and 1 whose events were counted is shown as a category."""
+        """Return the table's lines, the intercept last. A 0/1 term whose events were counted shows as a category."""
         lines, seen = list[Line](), set()
         counted = self._model.event_counts.groups if self._model.event_counts else {}
         for place in sorted(range(len(self.factors)), key=lambda place: self._model.terms[place] == INTERCEPT):

@@ -10,7 +10,7 @@ from gramfed_core.moments.moments import Moments
 
 @frozen(eq=False)
 class Origin:
-    """All that it takes to rebuild a model's columns, and to tell whether two models share their rows."""
+    """The parts of a study that rebuild a model's columns, and tell whether two models share their rows."""
 
     moments: Moments
     levels: Mapping[str, tuple[str, ...]]

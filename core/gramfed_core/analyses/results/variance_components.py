@@ -10,7 +10,7 @@ from gramfed_core.frozen import frozen
 
 @frozen(eq=False, repr=False)
 class VarianceComponents(Estimate):
-    """Those of a logistic model are on the scale of the log odds, where a row's own variance is π²/3."""
+    """Variances between and within units. In a logistic model they are of the log odds, and `within` is π²/3."""
 
     between: float
     within: float

@@ -13,7 +13,7 @@ LEAST_EXPECTED = 5
 
 
 class Spreads(NamedTuple):
-    """Of each group."""
+    """The size, mean and spread of a column in each group."""
 
     n: Integers
     mean: Floats
@@ -21,7 +21,7 @@ class Spreads(NamedTuple):
 
 
 def smd_of_means(groups: Spreads) -> float | None:
-    """|m₁ − m₂| / √((s₁² + s₂²)/2), averaged over all pairs."""
+    """Return the standardised mean difference |m₁ − m₂| / √((s₁² + s₂²)/2), averaged over all pairs of groups."""
     pairs = itertools.combinations(zip(groups.mean, groups.variance, strict=True), 2)
     with np.errstate(all="ignore"):
         found = [0.0 if m1 == m2 else abs(m1 - m2) / np.sqrt((v1 + v2) / 2) for (m1, v1), (m2, v2) in pairs]
@@ -35,7 +35,10 @@ def smd_of_counts(counts: Integers) -> float | None:
 
 
 def _distance(first: Floats, second: Floats) -> float:
-    """With the covariance (diag(p + q) − ppᵀ − qqᵀ)/2, it has a closed form. It needs a level in common."""
+    """Return the Mahalanobis distance of two groups' shares, which must have a level in common.
+
+    The covariance is (diag(p + q) − ppᵀ − qqᵀ)/2, with which the distance has a closed form.
+    """
     both = first + second
     apart = math.fsum((first - second)[both > 0] ** 2 / both[both > 0])
     return math.sqrt(4 * apart / (2 - apart)) if (first * second).any() else math.nan
@@ -66,7 +69,7 @@ def compare_means(groups: Spreads) -> GroupTest | None:
 
 
 def expected_counts(counts: Integers) -> Floats:
-    """For the levels that have rows."""
+    """Return the counts that independence would give, for the levels that have rows."""
     lines = counts.sum(axis=1)
     return np.asarray(np.outer(lines[lines > 0], counts.sum(axis=0) / max(counts.sum(), 1)))
 

@@ -24,7 +24,7 @@ NUMBER_CLASSES = ("0", "1", "2", "another value")
 
 @frozen
 class Statistic(Subanalysis):
-    """One kind of statistic of one column, whose name it has."""
+    """A part of a table: one kind of statistic of the column that `name` names."""
 
     variable: Variable = field(compare=False)
     by: Variable | None = field(compare=False)

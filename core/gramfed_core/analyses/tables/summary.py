@@ -31,7 +31,7 @@ class GroupTest:
 
 @frozen(eq=False)
 class ColumnSummary:
-    """Each list has an entry for each group, and NaN for a hidden number. What does not apply is None."""
+    """A column's statistics, each a list by group. A hidden number is NaN, and what does not apply is None."""
 
     missing: Counts
     mean: Floats | None = None

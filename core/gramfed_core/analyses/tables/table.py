@@ -30,7 +30,7 @@ _ROUGH = f"The χ² test of {{}} is rough, since an expected count is below {LEA
 
 @frozen
 class Groups:
-    """What a table's own round finds."""
+    """A table's groups, as its own round of counts finds them."""
 
     n: int
     levels: tuple[str, ...]
