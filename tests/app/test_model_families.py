@@ -50,7 +50,7 @@ def test_further_parameters_are_shown_and_stored(result, tmp_path):
     model = replace(result.models["LikelihoodModel"], parameters=shape)
     replace(result, models={"main": model}).save(tmp_path)
     loaded = gramfed.load(tmp_path).models["main"]
-    assert text(loaded.tables()).split()[-3:] == ["shape", "2.50", "0.25"]
+    assert text(loaded.tables()).split()[-3:] == ["shape", "2.500", "0.250"]
     assert loaded.methods().endswith("it estimates shape.")
 
 

@@ -329,7 +329,7 @@ def test_predictions_from_dates():
 @pytest.mark.parametrize(
     ("name", "rows", "keys", "words"),
     [
-        ("fixed", NEW, {}, "fixed effects cannot predict"),
+        ("fixed", NEW, {}, "fixed effects, so it cannot predict"),
         ("logistic", NEW, {"interval": "prediction"}, "one variance"),
         ("robust", NEW, {"interval": "prediction"}, "one variance"),
         ("linear", NEW.drop(columns="z"), {}, 'no column "z"'),
@@ -338,7 +338,7 @@ def test_predictions_from_dates():
         ("linear", NEW, {"scale": "probability"}, "response, link"),
         ("linear", NEW, {"type": "link"}, 'no argument "type"'),
         ("linear", NEW, {"interval": "confidence", "level": 95}, "between 0 and 1"),
-        ("collinear", NEW.assign(twice=1), {}, 'row 3.*"twice"'),
+        ("collinear", NEW.assign(twice=1), {}, 'row 3.* on twice, which the model dropped'),
         ("empty_cell", {"arm": "c", "band": ["high", "low"]}, {}, "row 2: .*the study had no row like this"),
         ("separated", {"x": 1, "rare": ["no", "yes"]}, {}, "row 2: .*separation"),
     ],
@@ -391,7 +391,7 @@ def test_an_empty_reference_level():
     [model] = fits("y ~ x * arm", data=[table[table.arm != "a"] for table in tables()])
     agree(model.anova().p_value, R["without_a"]["anova"]["p"])
     agree(model.predict(NEW[2:4]), R["without_a"]["fit"])
-    with refused('row 1: .*"arma", a level that no row'):
+    with refused('row 1: .*level "a" of "arm", which no row'):
         model.predict(NEW)
 
 
