@@ -85,6 +85,13 @@ def test_residuals_and_links_build_on_each_other_and_predict_afterwards():
     np.testing.assert_allclose(models["second"].predict(ROWS), expected.fittedvalues, rtol=1e-6)
 
 
+def test_a_stored_result_predicts_from_a_score_among_its_terms(tmp_path):
+    gramfed.local(SITES, plan({"name": "adjusted", "formula": "y ~ ps + years"}, SCORE)).save(tmp_path / "result")
+    loaded, expected = gramfed.load(tmp_path / "result"), smf.ols("y ~ ps + years", scored()).fit()
+    np.testing.assert_allclose(loaded.models["adjusted"].predict(ROWS), expected.fittedvalues, rtol=1e-6)
+    assert "ps" not in loaded.moments.columns
+
+
 def test_common_rows_are_those_with_every_column_and_own_rows_are_not():
     sites = [each.assign(y=each.y.mask(each.index < 10)) for each in SITES]
     common, own = (gramfed.local(sites, plan(SCORE, WEIGHTED, rows=rows)).models for rows in ("common", "own"))

@@ -338,7 +338,7 @@ def test_predictions_from_dates():
         ("linear", NEW, {"scale": "probability"}, "response, link"),
         ("linear", NEW, {"type": "link"}, 'no argument "type"'),
         ("linear", NEW, {"interval": "confidence", "level": 95}, "between 0 and 1"),
-        ("collinear", NEW.assign(twice=1), {}, 'row 3.* on twice, which the model dropped'),
+        ("collinear", NEW.assign(twice=1), {}, "row 3.* on twice, which the model dropped"),
         ("empty_cell", {"arm": "c", "band": ["high", "low"]}, {}, "row 2: .*the study had no row like this"),
         ("separated", {"x": 1, "rare": ["no", "yes"]}, {}, "row 2: .*separation"),
     ],

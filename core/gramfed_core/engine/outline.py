@@ -70,7 +70,7 @@ class Outline:
         self.stages = _stages(self.reads)
 
         together = {each: queries for each, queries in needs.items() if not (each.stands_apart or each.imputes)}
-        shared, apart = tuple(each for each in self._shared_features(together) if not _is_fitted(each)), everywhere
+        shared, apart = self._shared_features(together), everywhere
         if is_common:
             self._columns = self._columns or shared
             features = shared if self._imputes else catalogue.features
@@ -118,12 +118,17 @@ class Outline:
         return any(analysis.imputes for analysis in self.question.analyses)
 
     def _shared_features(self, needs: Mapping[Analysis, Sequence[Query]]) -> tuple[Feature, ...]:
-        """Return the features of the joint matrix. One that is imputed, or summed only in a subset, may have gaps."""
+        """Return the features of the joint matrix, the reported columns first.
+
+        It has no fitted value, and none that is imputed or summed only in a subset, since those may have gaps.
+        """
+        known = dict.fromkeys((*self._columns, *self.catalogue.features))
+        features = tuple(each for each in known if not _is_fitted(each))
         if not self._imputes and not any(analysis.condition for analysis in needs):
-            return self.catalogue.features
+            return features
         asked = (query for analysis, queries in needs.items() if not analysis.condition for query in queries)
         used = {*self._columns, *(feature for query in asked for feature in query.transform.columns.with_weights)}
-        return tuple(feature for feature in self.catalogue.features if feature in used)
+        return tuple(feature for feature in features if feature in used)
 
     @property
     def by_site(self) -> list[Analysis]:

@@ -184,7 +184,7 @@ def test_tests_and_refusals_in_a_notebook():
     for other in others:
         with pytest.raises(ModelError, match="times or strata"):
             full.lrtest(other)
-    with pytest.raises(ModelError, match="no prediction for a Cox model"):
+    with pytest.raises(ModelError, match="Cox model, which has no prediction"):
         full.predict(ROWS)
     assert gramfed.analyze("saved", formula=STRATIFIED).models["main"].coef.tolist() == full.coef.tolist()
     with pytest.raises(PlanError, match="stored sums"):
