@@ -125,7 +125,7 @@ class PreparedData:
             return codec.encode([np.concatenate(list(map(decision.counts, driver.counting.values())))])
         queries = driver.queries
         if not all(map(decision.permits, queries)):
-            raise PolicyError("The study asks for more than the one matrix that this site approved.", ("trust",))
+            raise PolicyError("The study asks for more than the one matrix that this site approved.", rules=("trust",))
         wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
         self._evaluator.collect(*driver.later_row_checks())
         totals = {} if wanted else self._totals(queries, decision, note)

@@ -1,11 +1,56 @@
 """Every failure that gramfed expects, grouped by who can put it right.
 
-A message says what is wrong, where, and what to do. The command line prints it without a traceback.
+A message says what is wrong, where, and what to do. It is made of parts: sentences, and a `Remedy` for each setting
+that may put it right. The command line words a remedy as a flag, and the console draws it as a button or a link.
 """
+
+from collections.abc import Iterable
+
+from gramfed_core.frozen import frozen
+from gramfed_core.names import listed
+from gramfed_core.portable import flag
+
+POLICY, TRUST = "policy", "trust-members"
+
+
+@frozen
+class Remedy:
+    """A setting that may put an error right. As text, it is a sentence for the command line."""
+
+    when: str  # the opening of the sentence, such as "If it marks a missing value". It may be empty
+    setting: str  # a flag without its dashes, or POLICY
+    value: str | None = None  # the flag's value, or the lines of a policy
+    is_complete: bool = True  # False if the user must supply the value, or a word in capitals within it
+    choices: tuple[str, ...] = ()  # in place of a value
+    risk: str = ""  # of a policy's lines, as a clause
+
+    def __str__(self) -> str:
+        if self.setting == POLICY:
+            lines = " and ".join(f"`{line}`" for line in str(self.value).splitlines())
+            return f"Or put {lines} in the site's policy file (--policy), at the risk that {self.risk}."
+        name = f"--{self.setting}"
+        words = name if self.value is None else flag(name, self.value)
+        words += f" with one of: {listed(self.choices)}" if self.choices else ""
+        words += ' (or put trust = "members" in the policy)' if self.setting == TRUST else ""
+        return f"{self.when}, pass {words}." if self.when else f"Pass {words}."
+
+
+Advice = tuple[str | Remedy, ...]  # the parts of a message
+
+
+def worded(parts: Iterable[object]) -> str:
+    """Join the parts of a message as the command line prints them."""
+    text = ""
+    for part in filter(None, map(str, parts)):
+        text += part if not text or text.endswith("\n") or part.startswith("\n") else f" {part}"
+    return text
 
 
 class GramfedError(Exception):
-    """The base of every error that gramfed raises on purpose."""
+    """The base of every error that gramfed raises on purpose. Its `args` are the parts of its message."""
+
+    def __str__(self) -> str:
+        return worded(self.args)
 
 
 class ArgumentError(GramfedError, TypeError, ValueError):
@@ -31,8 +76,8 @@ class ModelError(GramfedError, ValueError):
 class PolicyError(GramfedError):
     """The site's own rules forbid what the study asks. The text never leaves the site."""
 
-    def __init__(self, message: str, rules: tuple[str, ...] = ()) -> None:
-        super().__init__(message)
+    def __init__(self, *parts: str | Remedy, rules: tuple[str, ...] = ()) -> None:
+        super().__init__(*parts)
         self.rules = rules  # their names in the policy, which a consortium's site gives when it declines
 
 

@@ -40,7 +40,7 @@ def test_a_site_without_trust_stops_before_it_opens_its_data_and_may_run_again(l
     write_sites(lab.folder, "a")
     lab.coordinator(ROBUST)
     said = cli(*lab.client_arguments("a", "--data", "absent.csv"), status=1).err
-    assert "run again with --trust-members" in said and "Nothing has been sent" in said and "absent" not in said
+    assert "pass --trust-members" in said and "Nothing has been sent" in said and "absent" not in said
     assert cli("status", "--json").json["joined"] == []
     cli(*lab.client_arguments("a", "--trust-members", "--no-wait"), status=75)
     assert "--trust-members" in cli(*lab.client_arguments("a", "--no-wait"), status=1).err

@@ -186,7 +186,7 @@ def test_a_function_cannot_write(request, route):
 
 def test_what_to_read_must_be_said(db):
     db.fill(patients(1), "visits")
-    assert "Pass --table NAME or --query SQL. Its tables are: visits" in db.refusal()
+    assert "Pass --table with one of: visits" in db.refusal()
     assert 'no table "vists". Did you mean "visits"' in db.refusal(table="vists")
     assert "not both" in db.refusal("SELECT 1", table="visits")
     assert "nowhere" in db.refusal("SELECT x FROM nowhere")

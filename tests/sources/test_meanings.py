@@ -67,7 +67,7 @@ def test_recodes_are_made_at_once(site, data):
     recode = (("x", "1", "2"), ("x", "2", "1"), ("x", "<5", "2.5"), ("x", "7", ""), ("x", "typo", "0"))
     result = site.read(data, recode=recode)
     assert result.column == [2, 1, 2.5]
-    assert result.stats.notes[0].endswith('--recode found no "typo".')
+    assert result.stats.notes[0].endswith('the recoding found no "typo".')
 
 
 def test_recodes_count_before_the_columns_are_chosen_and_go_by_either_name(site):

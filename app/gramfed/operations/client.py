@@ -28,7 +28,7 @@ from gramfed_core.disclosure.decision import forbidden, needs_trust
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import one_matrix, outline_before_joining
-from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StudyError
+from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, Remedy, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import quoted
@@ -169,12 +169,9 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
         except (DataError, PlanError, PolicyError) as error:
             if StudyRecord(home, invitation).joins():
                 raise
-            hint = (
-                " To tell the coordinator that this site declines, use --decline."
-                if isinstance(error, PolicyError)
-                else ""
-            )
-            raise type(error)(f"{error}{hint} Nothing has been sent.") from None
+            decline = Remedy("To tell the coordinator that this site declines", "decline")
+            hint = decline if isinstance(error, PolicyError) else ""
+            raise type(error)(*error.args, hint, "Nothing has been sent.") from None
         progress = agent.record.progress()
         if progress.ended and not progress.failure and agent.record.is_outdated():
             return _saved_result(client, home, narrator)

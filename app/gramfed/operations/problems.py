@@ -9,7 +9,7 @@ from gramfed_client.sources import ReadStats, Table
 from gramfed_client.sources.read_stats import Finding
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.engine.question import Question
-from gramfed_core.errors import DataError
+from gramfed_core.errors import Advice, DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 from gramfed_core.plan import Plan
@@ -86,9 +86,9 @@ def check(table: Table, question: Question, *, is_codebook: bool = False) -> Tab
     return TableCheck(absent, findings, "", stats)
 
 
-def _problem(finding: Finding) -> str:
+def _problem(finding: Finding) -> Advice:
     more = f" ({finding.count:,} rows)" if finding.count > 1 else ""
-    return f"{finding.places[0]}, column {quoted(finding.local)}{more}: {finding.cause}"
+    return f"\n{finding.places[0]}, column {quoted(finding.local)}{more}:", *finding.advice
 
 
 def with_other_problems(first: DataError, source: RowSource, plan: Plan) -> DataError:
@@ -103,8 +103,8 @@ def with_other_problems(first: DataError, source: RowSource, plan: Plan) -> Data
     faults = {(each.column, each.cause.replace(each.text, "", 1)): each for each in reversed(checked.findings)}
     others = [_problem(each) for each in reversed(faults.values()) if each.cause and not _is_reported(each, first)]
     if absent := [name for name in checked.absent if quoted(name) not in str(first)]:
-        others.insert(0, f"These columns are not found either: {listed(map(quoted, absent), 50)}.")
+        others.insert(0, (f"\nThese columns are not found either: {listed(map(quoted, absent), 50)}.",))
     if not others:
         return first
-    more = [f"… and {len(others) - _SHOWN:,} more."] if len(others) > _SHOWN else []
-    return DataError("\n".join([str(first), "", "Further problems:", *others[:_SHOWN], *more]))
+    more = f"\n… and {len(others) - _SHOWN:,} more." if len(others) > _SHOWN else ""
+    return DataError(*first.args, "\n\nFurther problems:", *(part for each in others[:_SHOWN] for part in each), more)

@@ -90,7 +90,7 @@ class Batches:
         found = self._locations()
         if (lacking := next((name for name in batches or [""] if name not in found), None)) is not None:
             what = f"no batch {quoted(lacking)}" if lacking else "no rows"
-            raise PolicyError(f"This site has {what}. Put the file in the folder of --batches.", ("batch",))
+            raise PolicyError(f"This site has {what}. Put the file in the folder of --batches.", rules=("batch",))
         locations = [location for name in batches for location in found[name]]
         batch_of = tuple(name for name in batches for _ in found[name])
         stamp = self._stamp(locations)

@@ -19,10 +19,11 @@ from gramfed_client.sources.values.sentinels import sentinels
 from gramfed_client.sources.values.words import SUMMARY
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.schema import Kind, Schema
+from gramfed_core.errors import Advice, Remedy
 
 _MOST_FAULTS = 25  # different ones, in one column
 _MOST_VALUES = 200
-_SETTLE_ALL = ("--date-order", "--decimal", "--thousands")  # one cell that needs such a flag stands for the rest
+_SETTLE_ALL = ("date-order", "decimal", "thousands")  # one cell that needs such a flag stands for the rest
 _PLACES = 3
 _SEEN, _ENDS = 100, 12  # a code lies near an end of a column's values, and the rest need only show their spread
 
@@ -41,8 +42,8 @@ class _ColumnCheck:
 
     @property
     def _has_enough(self) -> bool:
-        causes = [each.cause for each in self.found.values() if each.cause]
-        return len(causes) >= _MOST_FAULTS or any(flag in cause for cause in causes for flag in _SETTLE_ALL)
+        faults = [each.advice for each in self.found.values() if each.advice]
+        return len(faults) >= _MOST_FAULTS or any(map(_settles_all, faults))
 
     def _note(self, text: str, rows: Integers, where: _Where) -> Finding:
         new = Finding(self._rules.name, self._local, text, self._rules.label(text) or "")
@@ -52,10 +53,13 @@ class _ColumnCheck:
         return finding
 
 
-def _refuse(finding: Finding, cause: str) -> None:
+def _settles_all(advice: Advice) -> bool:
+    return any(isinstance(part, Remedy) and part.setting in _SETTLE_ALL for part in advice)
+
+
+def _refuse(finding: Finding, error: Exception) -> None:
     is_summary = SUMMARY.fullmatch(finding.text) is not None
-    finding.cause = cause
-    finding.is_layout = is_summary or any(flag in cause for flag in _SETTLE_ALL)
+    finding.advice, finding.is_layout = error.args, is_summary or _settles_all(error.args)
 
 
 def _rows_like(cells: pl.Series, row: int) -> Integers:
@@ -82,7 +86,7 @@ class _LevelCheck(_ColumnCheck):
                 code = self._column.code(cell)
                 finding.level = None if code is None else self._levels[code]
             except ValueError as error:
-                _refuse(finding, str(error))
+                _refuse(finding, error)
 
 
 class _NumberCheck(_ColumnCheck):
@@ -104,7 +108,7 @@ class _NumberCheck(_ColumnCheck):
                 if cell is None:  # the fault is the whole column's, and `Table.read` names it
                     return
                 rows = _rows_like(cells, error.row)
-                _refuse(self._note(as_text(cell).strip(), rows, where), str(error))
+                _refuse(self._note(as_text(cell).strip(), rows, where), error)
                 cells = cells.clone().scatter(rows, None)
 
     def _note_codes(self, values: Floats, where: _Where) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from gramfed_client.sources.options import ReadOptions
+from gramfed_client.sources.options import LAYOUT_REMEDIES, ReadOptions
 from gramfed_client.sources.reader import Reader
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.markers import Markers
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.schema import Schema
-from gramfed_core.errors import DataError
+from gramfed_core.errors import Advice, DataError, Remedy
 from gramfed_core.names import code_key, fold, listed, name_key, quoted, suggestion, twins_among, typed_plainly
 from gramfed_core.portable import flag
 from gramfed_core.settings import toml_list
@@ -89,15 +89,13 @@ class ColumnIndex:
             raise DataError(f"The study needs the column {quoted(name)}, which --ignore leaves out.")
         known = list(self.spelling.values())
         hint = suggestion(name, known)
+        layout: Advice = ()
         if not hint or reader.notes:
             hint = f" Its columns are: {listed(known)}."
             if reader.row_unit:
-                how = "; ".join([reader.form, *reader.notes])
-                hint += f" It was read as: {how}. If that is wrong, pass --header-line or --separator."
-        raise DataError(
-            f"{reader.name} has no column {quoted(name)}.{hint} "
-            f"If it has another name here, pass {flag('--rename', 'LOCAL=' + name)}."
-        )
+                layout = f"It was read as: {'; '.join([reader.form, *reader.notes])}.", *LAYOUT_REMEDIES
+        rename = Remedy("If it has another name here", "rename", f"LOCAL={name}", is_complete=False)
+        raise DataError(f"{reader.name} has no column {quoted(name)}.{hint}", *layout, rename)
 
 
 def _plain(name: str) -> str:

@@ -157,7 +157,7 @@ class Converter:
             row, j = map(int, np.argwhere(infinite)[0])
             text = as_text(cells[self._keys[j]][row]).strip()
             with self._naming_place(block.where, self._names[j]):
-                raise CellError(row, f"the value is infinite or too large. {missing_advice(text)}")
+                raise CellError(row, "the value is infinite or too large.", missing_advice(text))
         for j in parsed:
             if not self._numeric[j].is_settled:
                 with self._naming_place(block.where, self._names[j]):
@@ -177,11 +177,11 @@ class Converter:
         try:
             yield
         except CellError as error:
-            raise DataError(f"{self._place(where and where(error.row), name)}: {error}") from None
+            raise DataError(f"{self._place(where and where(error.row), name)}:", *error.args) from None
         except ValueError as error:
             if where or isinstance(error, DataError):
                 raise
-            raise DataError(f"{self._place(None, name)}: {error}") from None
+            raise DataError(f"{self._place(None, name)}:", *error.args) from None
 
     def _place(self, row: str | None, name: str) -> str:
         local = self._reader.header[self._positions[name]].strip()

@@ -3,13 +3,17 @@
 import codecs
 from dataclasses import replace
 
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|"}
 MARKS = {"point": ".", "comma": ","}
 _THOUSANDS = {**MARKS, "space": " ", "apostrophe": "'"}
+LAYOUT_REMEDIES = (
+    Remedy("If the column names are on another line", "header-line", "N", is_complete=False),
+    Remedy("If the separator is mistaken", "separator", "SIGN", is_complete=False),
+)
 
 
 @frozen

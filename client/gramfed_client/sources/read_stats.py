@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gramfed_core.data.coding import Coding, conflict
 from gramfed_core.data.schema import Kind
-from gramfed_core.errors import DataError
+from gramfed_core.errors import Advice, DataError, worded
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
@@ -62,10 +62,14 @@ class Finding:
     label: str = ""
     count: int = 0
     places: list[str] = field(default_factory=list)  # the first few, as 'local.csv, line 214'
-    cause: str = ""  # why it is refused, with the remedy
+    advice: Advice = ()  # why it is refused, with the remedies
     is_layout: bool = False  # whether the remedy lies with the file as a whole, and not with this value's meaning
     level: str | None = None  # what it is read as, in a category
     is_suspect: bool = False  # whether it is read as a number, and looks like a code for a missing value
+
+    @property
+    def cause(self) -> str:
+        return worded(self.advice)
 
 
 @dataclass

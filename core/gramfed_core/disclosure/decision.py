@@ -19,7 +19,7 @@ from gramfed_core.array_types import Booleans, Integers
 from gramfed_core.disclosure import cover
 from gramfed_core.disclosure.floor import Floor, SiteSums
 from gramfed_core.disclosure.numbers import SiteRows
-from gramfed_core.disclosure.objections import Objection
+from gramfed_core.disclosure.objections import TRUST_REMEDY, Objection
 from gramfed_core.disclosure.one_matrix import MatrixVerdict, OneMatrix
 from gramfed_core.disclosure.other_sites import Sites, too_few_sites
 from gramfed_core.disclosure.policy import Policy, Strictest, line
@@ -168,7 +168,7 @@ def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator
             problem = f"the plan uses {listed(names)}, which the policy does not list."
             yield Objection(rule, problem, remedy, yields_to_trust=False)
     if id_column and fold(id_column) in map(fold, (*outline.schema.numbers, *outline.schema.levels)):
-        problem = f"the plan computes with {quoted(id_column)}, which tells this site's people apart (--id)."
+        problem = f"the plan computes with {quoted(id_column)}, which tells this site's people apart."
         yield Objection("columns", problem, "Ask the coordinator for a plan without it.", yields_to_trust=False)
     if outline.by_site and not policy.allow_site_means:
         yield Objection(
@@ -185,8 +185,8 @@ def needs_trust(outline: Outline) -> Objection:
     return Objection(
         'trust = "none"',
         f"{why_trust(outline)}, and from such totals a member who set out to could work out a person's values.",
-        "If an agreement binds all members to keep the totals confidential, run again with --trust-members "
-        '(or put trust = "members" in the policy).',
+        "",
+        settings=(TRUST_REMEDY,),
     )
 
 

@@ -23,12 +23,13 @@ from gramfed_core.disclosure.pieces import Column, Holder, Piece, changed_pieces
 from gramfed_core.disclosure.policy import Policy, line
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, found_again, matrix_numbers, repeated_rows
 from gramfed_core.engine.query import Query
-from gramfed_core.errors import DataError, PlanError, PolicyError
+from gramfed_core.errors import DataError, PlanError, PolicyError, Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
 RULE = "allow_repeat = false"
 RISK = "anyone who has both results can subtract them, and see the people or sites by which they differ"
+_NAME_ID = Remedy("To name the column that tells people apart", "id", "COLUMN", is_complete=False)
 _MOST_READINGS = 8  # for the matrices of other people, the widest first
 
 
@@ -192,7 +193,7 @@ class Differencing:
     def _to_piece(self, piece: Piece, now: Holder, earlier: Earlier) -> list[Objection]:
         if not piece.is_aligned:
             problem = "the data gives its rows in another order, or with other values, under this plan."
-            return [self._objection(earlier, problem, "Name the column that tells people apart with --id COLUMN.")]
+            return [self._objection(earlier, problem, "", _NAME_ID)]
         people = counted(piece.people, are_people=self._now.by_id)
         if now not in piece.holders:
             which = f"leaves out {people} that {piece.holders[0].title} had"
@@ -217,8 +218,8 @@ class Differencing:
             then.study_id in other.matrix.other_people or other.study_id in then.matrix.other_people for other in placed
         )
 
-    def _objection(self, then: Earlier, problem: str, remedy: str) -> Objection:
-        return _objection(self._policy, self._now, then, problem, remedy)
+    def _objection(self, then: Earlier, problem: str, remedy: str, *settings: Remedy) -> Objection:
+        return replace(_objection(self._policy, self._now, then, problem, remedy), settings=settings)
 
     def _cannot_compare(self, then: Earlier) -> Objection:
         matrix, now = then.matrix, self._now
@@ -226,17 +227,20 @@ class Differencing:
             "the rows that were sent then are not all in today's data, in the same order and with the same values."
         )
         remedy = "If they are the same people, use the data of that study, with any new rows after its last."
+        settings = []
         if matrix.by_id and now.by_id:
             problem = "has some of the same people, but a value has changed since, or a row or a column is gone."
             remedy = "Put back what was sent then. A subset in the plan can leave rows out."
         elif matrix.by_id:
             problem = "that study told people apart by an identifier, which this one does not."
-            remedy = "Name that column with --id COLUMN."
+            remedy, settings = "", [_NAME_ID]
         elif not now.by_id:
-            remedy += " With --id COLUMN from a file's first study on, the order of the rows does not matter."
+            remedy += " If an identifier is named from a file's first study on, the order of the rows does not matter."
         if now.consortium and matrix.consortium == now.consortium:
-            return self._objection(then, problem, f"{remedy} New people can come as a new batch, with --batches.")
-        return self._objection(then, problem, f"{remedy} If they are all other people, say so with --new-rows.")
+            settings.append(Remedy("To add new people as a new batch", "batches", "DIR", is_complete=False))
+        else:
+            settings.append(Remedy("If they are all other people", "new-rows"))
+        return self._objection(then, problem, remedy, *settings)
 
     def _same_people(self, then: Earlier) -> Objection:
         problem = "nearly all rows of that study are in today's data too, so these are not new people."

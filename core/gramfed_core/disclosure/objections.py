@@ -2,14 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
-from gramfed_core.errors import PolicyError
+from gramfed_core.errors import POLICY, TRUST, Advice, PolicyError, Remedy
 from gramfed_core.frozen import frozen
 
 _SHOWN = 12
-TRUST_REMEDY = (
-    "If an agreement binds all members to keep the totals confidential, --trust-members "
-    '(or trust = "members" in the policy) lets this site take part as it is.'
-)
+TRUST_REMEDY = Remedy("If an agreement binds all members to keep the totals confidential", TRUST)
 
 
 @frozen
@@ -18,26 +15,27 @@ class Objection:
 
     rule: str  # as the policy states it
     problem: str
-    remedy: str
+    remedy: str  # in words; it may be empty
     relaxed: tuple[str, ...] = ()  # the lines of a policy that would allow it
     risk: str = ""  # of those lines
     yields_to_trust: bool = True
+    settings: tuple[Remedy, ...] = ()  # the site's own flags that may answer it
 
-    def text(self) -> str:
-        lines = " and ".join(f"`{relaxed}`" for relaxed in self.relaxed)
-        relax = f" Or put {lines} in the site's policy file (--policy), at the risk that {self.risk}." if lines else ""
-        return f"This site's policy refuses the study ({self.rule}): {self.problem}\n{self.remedy}{relax}"
+    def advice(self) -> Advice:
+        relax = [Remedy("", POLICY, "\n".join(self.relaxed), risk=self.risk)] if self.relaxed else []
+        problem = f"This site's policy refuses the study ({self.rule}): {self.problem}\n"
+        return problem, self.remedy, *self.settings, *relax
 
 
 def refusal(objections: Sequence[Objection]) -> PolicyError:
     """Return one error for all the objections. The remedy that always works comes last, after the cheaper ones."""
-    texts = [each.text() for each in objections[:_SHOWN]]
+    paragraphs = [each.advice() for each in objections[:_SHOWN]]
     if len(objections) > _SHOWN:
-        texts.append(f"… and {len(objections) - _SHOWN:,} more objections.")
+        paragraphs.append((f"… and {len(objections) - _SHOWN:,} more objections.",))
     rules = tuple(dict.fromkeys(each.rule.partition(" ")[0] for each in objections))
     if "trust" not in rules and all(each.yields_to_trust for each in objections):
-        texts.append(TRUST_REMEDY)
-    return PolicyError("\n\n".join(texts), rules)
+        paragraphs.append((TRUST_REMEDY, "This site can then take part as it is."))
+    return PolicyError(*[part for each in paragraphs for part in ("\n\n", *each)][1:], rules=rules)
 
 
 def refuse(objections: Iterable[Objection]) -> None:

@@ -14,9 +14,9 @@ from gramfed_client.sources.libraries import library
 from gramfed_client.sources.locations import DatabaseAddress
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.values.cells import as_text
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed, quoted, suggestion
+from gramfed_core.names import quoted, suggestion
 
 _WAIT_SECONDS = 30  # for a connection, or for another program's lock on an SQLite file
 _SELECT = re.compile(r"(?:\s|\(|--[^\n]*\n|/\*.*?\*/)*+(?:select|with|table|values)\b", re.IGNORECASE | re.DOTALL)
@@ -48,11 +48,11 @@ def selection(database: DatabaseAddress, options: ReadOptions) -> AbstractContex
 
 
 def _no_table(database: DatabaseAddress, table: str | None, known: Iterable[str]) -> DataError:
-    names = list(known)
-    tables = f" Its tables are: {listed(names)}." if names else " It has no tables."
-    if table is None:
-        return DataError(f"{database.name} is a database. Pass --table NAME or --query SQL.{tables}")
-    return DataError(f"{database.name} has no table {quoted(table)}.{suggestion(table, names) or tables}")
+    names = tuple(known)
+    fault = "is a database." if table is None else f"has no table {quoted(table)}.{suggestion(table, names)}"
+    query = Remedy("To read the rows of a SELECT statement", "query", "SQL", is_complete=False)
+    tables = Remedy("", "table", choices=names) if names else "It has no tables."
+    return DataError(f"{database.name} {fault}", tables, query if table is None else "")
 
 
 @contextmanager

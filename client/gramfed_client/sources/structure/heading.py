@@ -9,7 +9,7 @@ from gramfed_client.sources.structure.second_header import whole_header
 from gramfed_client.sources.values import calendar
 from gramfed_client.sources.values.markers import USUAL
 from gramfed_core import limits
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.frozen import frozen
 
 # How many rows that are not blank are searched, and so one more than may stand above the header.
@@ -56,7 +56,10 @@ def find_header(
     if given is not None:
         found = next((row for row in rows if row.line == given), None)
         if found is None:
-            raise DataError(f"{name} has no column names on {unit} {given}. Check --header-line.")
+            raise DataError(
+                f"{name} has no column names on {unit} {given}.",
+                Remedy("To name another", "header-line", "N", is_complete=False),
+            )
     elif not rows:
         raise DataError(f"{name} holds no table. Export it again.")
     else:
@@ -65,8 +68,8 @@ def find_header(
     fields, lines = whole_header(rows, found, merged)
     if given is None and _are_values([field.strip() for field in fields if field.strip()]):
         raise DataError(
-            f"{name}, {unit} {found.line}: the table begins with values, not with column names. Add a "
-            f"header. If these are the names, pass --header-line {found.line}."
+            f"{name}, {unit} {found.line}: the table begins with values, not with column names. Add a header.",
+            Remedy("If these are the names", "header-line", str(found.line)),
         )
     below = [row for row in rows if row.line > lines[-1]]
     count = count_description_rows(fields, below)

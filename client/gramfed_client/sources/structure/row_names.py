@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from gramfed_client.sources.structure.rows import TextRow, extent, looks_numeric
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.names import quoted
 
 _IDENTIFIER = re.compile(
@@ -53,6 +53,7 @@ def has_row_names(
     if may_guess and counts_rows and overflowing:
         return True
     raise DataError(
-        f"{place}: the header has one name fewer than the rows have fields. If each row begins with a row name, as R "
-        f"writes them, pass --row-names. If the first field is {quoted(names[0].strip())}, pass --no-row-names."
+        f"{place}: the header has one name fewer than the rows have fields.",
+        Remedy("If each row begins with a row name, as R writes them", "row-names"),
+        Remedy(f"If the first field is {quoted(names[0].strip())}", "no-row-names"),
     )

@@ -11,12 +11,13 @@ from dataclasses import field
 import numpy as np
 from numpy.typing import NDArray
 
+from gramfed_client.sources.options import LAYOUT_REMEDIES
 from gramfed_client.sources.structure.rows import TextRow, looks_numeric
 from gramfed_client.sources.structure.summary_labels import Marks, marks_in, marks_of
 from gramfed_client.sources.text.dialect import Dialect, too_long, unclosed
 from gramfed_client.sources.text.splitting import Splitter
 from gramfed_core import limits
-from gramfed_core.errors import DataError
+from gramfed_core.errors import Advice, DataError, Remedy
 from gramfed_core.frozen import frozen
 
 _NEWLINE, _QUOTE = b'\n"'
@@ -119,15 +120,15 @@ def checked_chunk(records: Iterable[TextRow], dialect: Dialect, name: str) -> Te
 
 def _ragged(record: TextRow, dialect: Dialect, name: str) -> DataError:
     count = len(record.fields)
-    remedy = (
-        "Put quotes around any field that holds the separator, or pass --row-names if each row begins with a name"
-        if count > dialect.header_width
-        else "Complete the row or delete it"
-    )
+    remedy: Advice = ("Complete the row or delete it.",)
+    if count > dialect.header_width:
+        row_names = Remedy("If each row begins with a name", "row-names")
+        remedy = "Put quotes around any field that holds the separator.", row_names
     return DataError(
         f"{name}, line {record.line}: the row has {count} field{'s' * (count != 1)}, but the header on line "
-        f"{dialect.heading.lines[0]} has {dialect.header_width}. {remedy}. If the header or the separator is "
-        "mistaken, pass --header-line or --separator."
+        f"{dialect.heading.lines[0]} has {dialect.header_width}.",
+        *remedy,
+        *LAYOUT_REMEDIES,
     )
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gramfed_core import limits
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 
 GZIP = b"\x1f\x8b"
 _BOMS = (
@@ -113,8 +113,8 @@ class Decoder:
         line = 1 + sum(piece.count(b"\n") for _, piece in earlier)
         line += raw[: getattr(error, "start", 0)].count(b"\n")
         return DataError(
-            f"{self._name}, line {line}: this is not {self.encoding} text. "
-            "Pass the file's encoding, as in --encoding windows-1252, or save it as UTF-8."
+            f"{self._name}, line {line}: this is not {self.encoding} text. Save it as UTF-8, or give its encoding.",
+            Remedy("If it comes from Windows in western Europe or the Americas", "encoding", "windows-1252"),
         )
 
 

@@ -10,6 +10,7 @@ from gramfed_client.sources.values.lookup import Lookup, has_leading_zero, value
 from gramfed_client.sources.values.markers import missing_advice
 from gramfed_client.sources.values.words import SUMMARY, answer, says_no_value
 from gramfed_core.data.coding import Coding
+from gramfed_core.errors import Advice
 from gramfed_core.names import code_key, fold, listed, quoted
 
 # Codes in which every zero counts, such as the diagnoses 042 and 250.10.
@@ -54,7 +55,8 @@ class CategoryColumn:
         elif isinstance(cell, int | float) and len(set((alike := self._levels.alike(text)).values())) > 1:
             raise ValueError(
                 f"{quoted(text)} is stored as a number, so it may be any of the levels {listed(alike)}. Export the "
-                f"column as text, or pass {rules.recode_flag(text, 'LEVEL')}."
+                "column as text.",
+                rules.recode_remedy("To say which level it is", text, "LEVEL"),
             )
         if self._own_missing.get(text) or self._own_missing.get(label):
             return None
@@ -74,7 +76,7 @@ class CategoryColumn:
         if (position := self._by_answer(text, label)) is not None:
             rules.guessed(text, self._declared[position])
             return position
-        raise ValueError(self._complaint(text))
+        raise ValueError(*self._complaint(text))
 
     def coding(self) -> Coding:
         """Return the labels of the codes that count as levels by their number alone."""
@@ -112,8 +114,8 @@ class CategoryColumn:
         if is_new and (_CODE.fullmatch(text) or _CODE.fullmatch(other)):
             stray = text if self._levels.exact(text) is None else other
             raise ValueError(
-                f"the column has both {quoted(other)} and {quoted(text)}, which may be one code or two. "
-                + self._complaint(stray)
+                f"the column has both {quoted(other)} and {quoted(text)}, which may be one code or two.",
+                *self._complaint(stray),
             )
         return position
 
@@ -131,13 +133,13 @@ class CategoryColumn:
             return None  # it may be "female"
         return position
 
-    def _complaint(self, text: str) -> str:
+    def _complaint(self, text: str) -> Advice:
         rules = self._rules
         if SUMMARY.fullmatch(text):
-            return f"{quoted(text)} is not among the plan's levels. If this is a summary row, delete it."
-        advice = f" {missing_advice(text)}" if says_no_value(rules.label(text) or text) else ""
+            return (f"{quoted(text)} is not among the plan's levels. If this is a summary row, delete it.",)
         return (
-            f"{rules.shown(text)} is not among the plan's levels ({listed(self._declared)}). If it stands for one "
-            f"of them, pass {rules.recode_flag(text, 'LEVEL')}. If it is a further level, the plan must list it "
-            f"under [levels].{advice}"
+            f"{rules.shown(text)} is not among the plan's levels ({listed(self._declared)}).",
+            rules.recode_remedy("If it stands for one of them", text, "LEVEL"),
+            "If it is a further level, the plan must list it under [levels].",
+            missing_advice(text) if says_no_value(rules.label(text) or text) else "",
         )

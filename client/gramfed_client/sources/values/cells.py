@@ -10,6 +10,7 @@ import polars as pl
 
 from gramfed_client.sources.values import calendar
 from gramfed_client.sources.values.notation import AMBIGUOUS
+from gramfed_core.errors import Remedy, worded
 
 # Below this, float64 holds every whole number.
 EXACT = 2**53
@@ -18,9 +19,12 @@ EXACT = 2**53
 class CellError(Exception):
     """A row of a block holds a bad cell. Whoever knows the file and the column makes it a `DataError`."""
 
-    def __init__(self, row: int, cause: str) -> None:
-        super().__init__(cause)
+    def __init__(self, row: int, *cause: str | Remedy) -> None:
+        super().__init__(*cause)
         self.row = row
+
+    def __str__(self) -> str:
+        return worded(self.args)
 
 
 def python_values(series: pl.Series) -> list[object]:
@@ -89,7 +93,7 @@ def translated(cells: pl.Series, meaning: Callable[[Any], int | None]) -> pl.Ser
                 raise ValueError("the date is outside the years 1 to 9999. Correct it.")
             meanings.append(meaning(value))
     except ValueError as error:
-        raise CellError(rows[len(meanings)], str(error)) from None
+        raise CellError(rows[len(meanings)], *error.args) from None
     if not meanings:
         return pl.Series(dtype=pl.Int64).extend_constant(None, len(cells))
     return cells.replace_strict(distinct, pl.Series(meanings, dtype=pl.Int64), default=None)

@@ -12,9 +12,9 @@ from gramfed_client.sources.values.notation import Notation
 from gramfed_client.sources.values.words import wording
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.coding import label_digest
+from gramfed_core.errors import Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted, twins_among
-from gramfed_core.portable import flag
 
 
 @dataclass
@@ -87,8 +87,9 @@ class ColumnRules:
     def shown(self, text: str) -> str:
         return quoted(text) + (f" ({quoted(label)})" if (label := self.label(text)) else "")
 
-    def recode_flag(self, text: str, new: str) -> str:
-        return flag("--recode", f"{self.name}:{text[:60]}={new}")
+    def recode_remedy(self, when: str, text: str, new: str) -> Remedy:
+        """Advise reading a cell's text as `new`, where NUMBER and LEVEL stand for the user's own choice."""
+        return Remedy(when, "recode", f"{self.name}:{text[:60]}={new}", is_complete=new not in ("NUMBER", "LEVEL"))
 
     def guessed(self, text: str, meaning: str) -> None:
         self._guesses.setdefault(self.shown(text), meaning)
@@ -97,7 +98,7 @@ class ColumnRules:
         if self._guesses:
             yield "read " + listed(f"{text} as {quoted(meaning)}" for text, meaning in self._guesses.items())
         if self._unused:
-            yield f"--recode found no {listed(map(quoted, self._unused))}"
+            yield f"the recoding found no {listed(map(quoted, self._unused))}"
 
     def digests(self, codes: Iterable[tuple[str, str]]) -> dict[str, bytes]:
         """Return the digest of each code's label, keyed by what the code is read as. `codes` pairs the two."""

@@ -8,34 +8,35 @@ from gramfed_client.sources.values.lookup import value_key
 from gramfed_client.sources.values.markers import missing_advice
 from gramfed_client.sources.values.words import SUMMARY, answer, is_genotype, says_no_number, says_no_value
 from gramfed_core.data.periods import in_time_order
+from gramfed_core.errors import Advice
 from gramfed_core.names import code_key, quoted
 from gramfed_core.settings import toml_key, toml_list
 
 _LISTED_LEVELS = 30
 
 
-def not_a_number(rules: ColumnRules, text: str, is_first: bool) -> str:
+def not_a_number(rules: ColumnRules, text: str, is_first: bool) -> Advice:
     texts = [cell for cell in rules.sample_texts() if not says_no_value(cell)]
     if not says_no_value(text) and 2 * sum(map(rules.raw.notation.is_number, texts)) < len(texts):
-        return f"{quoted(text)} is not a number: the column holds text. {needs_levels(rules)}"
-    recode = f"say what it stands for with {rules.recode_flag(text, 'NUMBER')}"
+        return (f"{quoted(text)} is not a number: the column holds text. {needs_levels(rules)}",)
+    recode = rules.recode_remedy("To say what it stands for", text, "NUMBER")
+    units = "If this row gives units, delete it." if is_first else ""
+    advice: Advice
     if SUMMARY.fullmatch(text):
-        advice = "If this is a summary row, delete it."
+        advice = ("If this is a summary row, delete it.",)
     elif says_no_number(text):
-        advice = "If this row gives units, delete it. " if is_first else ""
-        advice += missing_advice(text)
+        advice = units, missing_advice(text)
     elif re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", text):
-        advice = "If it is negative, write it with a leading minus sign."
+        advice = ("If it is negative, write it with a leading minus sign.",)
     elif re.match("[<>≤≥]", text):
-        advice = f"To drop such values would bias the result, so {recode}."
+        advice = "To drop such values would bias the result.", recode
     elif not re.search("[0-9]", text):
-        advice = ("If this row gives units, delete it. Otherwise correct" if is_first else "Correct") + " the cell"
-        advice += f", or {recode}."
+        advice = units, "Otherwise correct the cell." if is_first else "Correct the cell.", recode
     elif re.fullmatch(r"[^0-9]*[0-9][0-9.,]*[^0-9]*|[0-9.,]+ ?([-–/:±;| ]|to) ?[0-9.,;| ]+", text):
-        advice = f"Write one number alone, or {recode}."
+        advice = "Write one number alone.", recode
     else:
-        advice = missing_advice(text)
-    return f"{quoted(text)} is not a number. {advice}"
+        advice = (missing_advice(text),)
+    return f"{quoted(text)} is not a number.", *advice
 
 
 def needs_levels(rules: ColumnRules) -> str:

@@ -18,9 +18,11 @@ from gramfed_client.sources.values.markers import Markers, missing_advice
 from gramfed_client.sources.values.words import says_no_number
 from gramfed_core.array_types import Floats
 from gramfed_core.data.schema import Kind
+from gramfed_core.errors import Advice, Remedy
 from gramfed_core.names import quoted
 
 _ISO = r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](\.[0-9]{1,6})?Z?$"
+_ORDERS = Remedy("If the day comes first", "date-order", "dmy"), Remedy("If the month comes first", "date-order", "mdy")
 
 
 class DateParser:
@@ -107,7 +109,7 @@ class DateParser:
         if parts is None:
             if self._markers.match(text):
                 return None
-            raise ValueError(f"{quoted(text)} is not a date such as 2024-01-31. {_advice(text)}")
+            raise ValueError(f"{quoted(text)} is not a date such as 2024-01-31.", *_advice(text))
         self._note_shape(parts, text)
         if len(parts["y"]) < 4:
             raise ValueError(f"{quoted(text)} does not give its century. Export years with four digits.")
@@ -118,10 +120,10 @@ class DateParser:
         except ValueError:
             if calendar.order_shown(parts) not in (None, self._order):
                 raise ValueError(
-                    f"{quoted(text)} contradicts the order {self._order}, in which this column is read. "
-                    "Correct it, or pass the right --date-order."
+                    f"{quoted(text)} contradicts the order {self._order}, in which this column is read. Correct it.",
+                    Remedy("If the whole file is written so", "date-order", calendar.order_shown(parts)),
                 ) from None
-            raise ValueError(f"{quoted(text)} is not in the calendar. {missing_advice(text)}") from None
+            raise ValueError(f"{quoted(text)} is not in the calendar.", missing_advice(text)) from None
 
     def _find_order(self, doubtful: str) -> str:
         for cells in self._whole_column():
@@ -129,21 +131,21 @@ class DateParser:
                 if order := calendar.order_shown(calendar.split(text)):
                     return order
         raise ValueError(
-            f"{quoted(doubtful)} may be day first or month first, and no date in the column settles it. "
-            "Pass --date-order dmy or --date-order mdy."
+            f"{quoted(doubtful)} may be day first or month first, and no date in the column settles it.",
+            *_ORDERS,
         )
 
 
-def _advice(text: str) -> str:
+def _advice(text: str) -> Advice:
     if says_no_number(text) or set(text) <= set("09-/.: "):
-        return missing_advice(text)
+        return (missing_advice(text),)
     if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", text):
-        return "If it is a spreadsheet's count of days, give the column a date format there and export it again."
+        return ("If it is a spreadsheet's count of days, give the column a date format there and export it again.",)
     if re.search(r":[0-9]{2}.* [A-Z]{2,5}\b", text):
-        return "A zone's name can mean several things: export times in UTC or with an offset such as +01:00."
+        return ("A zone's name can mean several things: export times in UTC or with an offset such as +01:00.",)
     if re.fullmatch("[0-9]{8}", text):
-        return "If it ends with the year, pass --date-order dmy or --date-order mdy."
-    return "Export dates in that form."
+        return "It may end with the year.", *_ORDERS
+    return ("Export dates in that form.",)
 
 
 def _typed_if_iso(cells: pl.Series) -> pl.Series:

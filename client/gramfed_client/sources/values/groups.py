@@ -10,8 +10,8 @@ from gramfed_client.sources.values.cells import EXACT, CellError, as_text, first
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.group_numbers import PLAIN
 from gramfed_client.sources.values.markers import missing_advice
+from gramfed_core.errors import Remedy
 from gramfed_core.names import quoted
-from gramfed_core.portable import flag
 
 # 1.0 and 1,00, but not 1.000, which may be a thousand.
 _WHOLE = re.compile(r"(-?[0-9]+)[.,](?:0|00|0{4,})")
@@ -78,12 +78,13 @@ class GroupColumn:
         if rules.is_marker(text):
             if self._may_be_name(text):
                 raise ValueError(
-                    f"{quoted(text)} may be a group, like the others in this column, or a missing value. For a "
-                    f"group, pass {rules.recode_flag(text, text + '_')}. Otherwise pass {flag('--missing', text)}."
+                    f"{quoted(text)} may be a group, like the others in this column, or a missing value.",
+                    rules.recode_remedy("For a group", text, f"{text}_"),
+                    Remedy("For a missing value", "missing", text),
                 )
             return None
         if text.lower().lstrip("+-") in ("inf", "infinity"):
-            raise ValueError(f"infinity names no group. {missing_advice(text)}")
+            raise ValueError("infinity names no group.", missing_advice(text))
         if _ROUNDED.fullmatch(text) or (isinstance(cell, float) and abs(cell) >= EXACT):
             raise ValueError(f"the identifier {quoted(text)} may have lost its last digits. Export the column as text.")
         return self._spelled(text)

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from gramfed_client.sources.values.lookup import value_key
+from gramfed_core.errors import Remedy
 from gramfed_core.names import fold
-from gramfed_core.portable import flag
 
 USUAL = ("NA", "N/A", "NaN", "NULL", "?", ".", "#N/A")
 # What programs write for a missing value, and no person for anything else.
@@ -22,10 +22,10 @@ _EXPORTED = (
 )
 
 
-def missing_advice(text: str) -> str:
+def missing_advice(text: str) -> str | Remedy:
     if len(text) > 60:
         return "Correct it."
-    return f"If it marks a missing value, pass {flag('--missing', text)}."
+    return Remedy("If it marks a missing value", "missing", text)
 
 
 class Markers:

@@ -24,6 +24,7 @@ from gramfed_client.sources.values.notation import (
 )
 from gramfed_client.sources.values.words import says_no_value
 from gramfed_core.array_types import Floats
+from gramfed_core.errors import Remedy
 from gramfed_core.names import quoted
 
 _WORDS = {".": "point", ",": "comma"}
@@ -80,7 +81,8 @@ class NumberParser:
             raise CellError(
                 row,
                 f"{quoted(text[row])} is not a number with a decimal {_WORDS[mark]}, as which this column is "
-                f"read. Correct it, or pass --decimal {_WORDS[OTHER[mark]]} if the whole file is written so.",
+                "read. Correct it.",
+                Remedy("If the whole file is written so", "decimal", _WORDS[OTHER[mark]]),
             )
         if groupers := self._notation.grouper_pattern(mark):
             numbers = numbers.str.replace_all(groupers, "")
@@ -122,8 +124,9 @@ class NumberParser:
             sign = numbers[row][-4]
             raise CellError(
                 row,
-                f"{quoted(text[row])} is ambiguous. If the {_WORDS[sign]} is a decimal mark, pass --decimal "
-                f"{_WORDS[sign]}. If it separates thousands, pass --thousands {_WORDS[sign]}.",
+                f"{quoted(text[row])} is ambiguous.",
+                Remedy(f"If the {_WORDS[sign]} is a decimal mark", "decimal", _WORDS[sign]),
+                Remedy("If it separates thousands", "thousands", _WORDS[sign]),
             )
 
     def _check_signs(self, text: pl.Series) -> None:
@@ -140,7 +143,8 @@ class NumberParser:
             raise CellError(
                 row,
                 f"{quoted(text[row])} differs in its percent or currency sign from the values above. "
-                "Write them all in one unit." + (f" {missing_advice(text[row])}" if says_no_value(text[row]) else ""),
+                "Write them all in one unit.",
+                missing_advice(text[row]) if says_no_value(text[row]) else "",
             )
 
     def _check_lists(self, text: pl.Series) -> None:
@@ -155,8 +159,8 @@ class NumberParser:
             raise CellError(
                 row,
                 f"{quoted(text[row])} may be a list of answers or a number with a decimal comma{beside}. Give "
-                "each answer a column of its own. If it is a number, write it with a point, or pass --decimal comma "
-                "if the whole file is written so.",
+                "each answer a column of its own. If it is a number, write it with a point.",
+                Remedy("If the whole file is written so", "decimal", "comma"),
             )
 
 

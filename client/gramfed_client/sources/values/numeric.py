@@ -175,8 +175,9 @@ class NumericColumn:
         if label and says_no_number(wording(label)):
             raise CellError(
                 row,
-                f"the value {rules.shown(text)} has a label that marks a missing value. {missing_advice(label)} "
-                f"If it counts as a number, pass {rules.recode_flag(text, text)}.",
+                f"the value {rules.shown(text)} has a label that marks a missing value.",
+                missing_advice(label),
+                rules.recode_remedy("If it counts as a number", text, text),
             )
         return None
 
@@ -204,7 +205,7 @@ class NumericColumn:
             try:
                 values = self._without_markers(self._numbers.read(cells))
             except NotANumberError as error:
-                raise CellError(error.row, not_a_number(self._rules, cells[error.row], error.is_first)) from None
+                raise CellError(error.row, *not_a_number(self._rules, cells[error.row], error.is_first)) from None
             if self._rules.raw.metadata.number_fault:
                 self.saw_floats(values)
             self._keep_first_values(values)
@@ -236,7 +237,8 @@ class NumericColumn:
             raise CellError(
                 row,
                 f"{quoted(text)} is outside the plan's range {range_text(ends)}. Correct it, or check the column's "
-                f"unit. If it stands for a missing value, pass {self._rules.recode_flag(text, 'NA')}.",
+                "unit.",
+                self._rules.recode_remedy("If it stands for a missing value", text, "NA"),
             )
 
     def _without_markers(self, values: Floats) -> Floats:

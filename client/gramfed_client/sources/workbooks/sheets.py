@@ -15,7 +15,7 @@ from gramfed_client.sources.structure.rows import CellRange, TextRow, extent, ho
 from gramfed_client.sources.structure.summary_labels import marks_of
 from gramfed_client.sources.values.cells import as_series, as_text
 from gramfed_client.sources.workbooks.book import Money, Percentage, SheetRow, Unusable, Workbook
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.names import fold, listed, quoted
 
 _MERGED_HEADER_ROWS = 3  # how far above --header-line a merged name may begin
@@ -167,5 +167,5 @@ def _chosen(book: Workbook, wanted: str | None, name: str) -> str:
         found = [title for title in sheets if fold(title) == fold(wanted)]
         fault = f"has no sheet {quoted(wanted)} with data"
     if len(found) != 1:
-        raise DataError(f"{name} {fault}. Pass --sheet with one of: {listed(sheets)}.")
+        raise DataError(f"{name} {fault}.", Remedy("", "sheet", choices=tuple(sheets)))
     return found[0]
