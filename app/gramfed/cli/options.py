@@ -51,6 +51,7 @@ _READING = (
         "--rename", metavar="LOCAL=PLAN", multiple=True, callback=_pairs, help="The plan's name for a column."
     ),
     click.option("--recode", metavar="COLUMN:FROM=TO", multiple=True, help="Read one value of a column as another."),
+    click.option("--derive", metavar="NAME=FORMULA", multiple=True, help="Make a plan's column from the site's own."),
     click.option("--ignore", metavar="COLUMN", multiple=True, help="Read the data as if it lacked this column."),
     click.option("--id", metavar="COLUMN", help="The column that tells people apart. It never leaves the site."),
     click.option("--separator", metavar="SIGN", help="comma, semicolon, tab, pipe, space or one sign."),

@@ -88,7 +88,8 @@ def check(table: Table, question: Question, *, is_codebook: bool = False) -> Tab
 
 def _problem(finding: Finding) -> Advice:
     more = f" ({finding.count:,} rows)" if finding.count > 1 else ""
-    return f"\n{finding.places[0]}, column {quoted(finding.local)}{more}:", *finding.advice
+    place = f"{finding.places[0]}, " if finding.places else ""
+    return f"\n{place}column {quoted(finding.local)}{more}:", *finding.advice
 
 
 def with_other_problems(first: DataError, source: RowSource, plan: Plan) -> DataError:

@@ -17,7 +17,7 @@ from gramfed_core.storage import read_limited, write_atomically
 _KEYS = tuple(field.name for field in fields(ReadOptions))
 # As keyword arguments, with their types.
 READING = {field.name: field.type for field in fields(ReadOptions)} | {"settings": str | os.PathLike[str] | None}
-_LISTS = ("missing", "ignore", "rename", "recode")
+_LISTS = ("missing", "ignore", "rename", "recode", "derive")
 
 
 def read_options(given: Mapping[str, Any]) -> ReadOptions:
@@ -27,9 +27,10 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
     values = _normalised(flags)
     if path is not None:
         stored = _normalised(_stored(path))
-        renamed = {fold(local) for local, _ in values["rename"]}
+        for key in ("rename", "derive"):
+            stated = {fold(name) for name, _ in values[key]}
+            stored[key] = tuple(pair for pair in stored[key] if fold(pair[0]) not in stated)
         recoded = {(fold(column), code_key(old)) for column, old, _ in values["recode"]}
-        stored["rename"] = tuple(pair for pair in stored["rename"] if fold(pair[0]) not in renamed)
         stored["recode"] = tuple(r for r in stored["recode"] if (fold(r[0]), code_key(r[1])) not in recoded)
         if values.keys() & {"table", "query"}:
             stored |= {"table": None, "query": None}
@@ -39,9 +40,9 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
 
 def save_settings(options: ReadOptions, path: Path) -> None:
     """Write the file that --settings takes. It quotes cells, so only its owner may read it."""
-    tables: dict[str, dict[str, object]] = {"": {}, "rename": dict(options.rename)}
+    tables: dict[str, dict[str, object]] = {"": {}, "rename": dict(options.rename), "derive": dict(options.derive)}
     for key, value in vars(options).items():
-        if key not in ("rename", "recode") and value not in (None, ()):
+        if key not in ("rename", "recode", "derive") and value not in (None, ()):
             tables[""][key] = value
     for column, old, new in options.recode:
         tables.setdefault(f"recode.{toml_key(column)}", {})[old] = new
@@ -66,12 +67,13 @@ def _stored(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _normalised(given: Mapping[str, Any]) -> dict[str, Any]:
-    """One value may stand for a list, and `rename` and `recode` may be dictionaries."""
+    """Give each list of flags its one form. One value may stand for a list, and a dictionary for pairs."""
     return {
         **given,
         "missing": tuple(_text(item, "missing") for item in _items(given.get("missing", ()))),
         "ignore": tuple(_text(item, "ignore") for item in _items(given.get("ignore", ()))),
         "rename": tuple(map(_renaming, _items(given.get("rename", ())))),
+        "derive": tuple(map(_formula, _items(given.get("derive", ())))),
         "recode": tuple(recode for item in _items(given.get("recode", ())) for recode in _recodes(item)),
     }
 
@@ -95,6 +97,15 @@ def _renaming(item: object) -> tuple[str, str]:
         if local.strip() and name.strip():
             return local, name
     raise DataError(f"--rename cannot be {quoted(str(item))}. Write LOCAL=PLAN, such as Alter=age.")
+
+
+def _formula(item: object) -> tuple[str, str]:
+    pair = re.split("(?<![<>=!])=(?!=)", item, maxsplit=1) if isinstance(item, str) else item
+    if isinstance(pair, list | tuple) and len(pair) == 2:
+        name, expression = (_text(part, "derive").strip() for part in pair)
+        if name and expression:
+            return name.strip("`"), expression
+    raise DataError(f"--derive cannot be {quoted(str(item))}. Write NAME = FORMULA, such as glucose = mgdl / 18.016.")
 
 
 def _recodes(item: object) -> Iterator[tuple[str, str, str]]:

@@ -4,6 +4,7 @@ From the top down:
 
 - `table` is the way in. `converting` makes a pass over a file, `survey` looks at its columns, and
   `checking` gathers its faults.
+- `deriving` makes the columns that the site gives a formula for.
 - `locations` tells files from folders and databases.
 - `opening` picks a `Reader` for each: from `text`, `workbooks`, `columnar`, `stat_packages`, `frames`, `partitions`
   or `databases`. A reader finds the header and cuts the file into blocks of cells.

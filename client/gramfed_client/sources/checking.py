@@ -14,6 +14,7 @@ from gramfed_client.sources.values.cells import CellError, as_lookup_cells, as_t
 from gramfed_client.sources.values.column import ColumnRules
 from gramfed_client.sources.values.lookup import Lookup
 from gramfed_client.sources.values.markers import Markers
+from gramfed_client.sources.values.meaning import ColumnError
 from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_client.sources.values.sentinels import sentinels
 from gramfed_client.sources.values.words import SUMMARY
@@ -43,7 +44,7 @@ class _ColumnCheck:
     @property
     def _has_enough(self) -> bool:
         faults = [each.advice for each in self.found.values() if each.advice]
-        return len(faults) >= _MOST_FAULTS or any(map(_settles_all, faults))
+        return "" in self.found or len(faults) >= _MOST_FAULTS or any(map(_settles_all, faults))
 
     def _note(self, text: str, rows: Integers, where: _Where) -> Finding:
         new = Finding(self._rules.name, self._local, text, self._rules.label(text) or "")
@@ -103,6 +104,8 @@ class _NumberCheck(_ColumnCheck):
             try:
                 self._note_codes(self._column.read(cells), where)
                 return
+            except ColumnError as error:
+                self.found = {"": Finding(self._rules.name, self._local, "", advice=error.args, is_layout=True)}
             except CellError as error:
                 [cell] = python_values(cells.slice(error.row, 1))
                 if cell is None:  # the fault is the whole column's, and `Table.read` names it

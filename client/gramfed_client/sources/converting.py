@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from gramfed_client.sources.column_index import ColumnIndex
+from gramfed_client.sources.deriving import Derivation
 from gramfed_client.sources.read_stats import ReadStats, common_coding, common_kind
 from gramfed_client.sources.reader import CellBlock, CellRequest
 from gramfed_client.sources.structure.summaries import SummaryCheck
@@ -17,11 +18,12 @@ from gramfed_client.sources.values.cells import CellError, as_lookup_cells, as_t
 from gramfed_client.sources.values.group_numbers import GroupNumbers
 from gramfed_client.sources.values.groups import GroupColumn
 from gramfed_client.sources.values.markers import Markers, missing_advice
+from gramfed_client.sources.values.meaning import ColumnError
 from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.coding import Coding, doubts
 from gramfed_core.data.rows import MISSING, Rows
-from gramfed_core.data.schema import Schema
+from gramfed_core.data.schema import Kind
 from gramfed_core.errors import DataError
 from gramfed_core.names import fold, quoted
 
@@ -33,11 +35,12 @@ class Converter:
         self,
         file: ColumnIndex,
         positions: Mapping[str, int],
-        schema: Schema,
+        derivation: Derivation,
         markers: Markers,
         groups: Mapping[str, GroupNumbers],
     ) -> None:
         self._reader = reader = file.reader
+        self._derivation, schema = derivation, derivation.source
         self._positions = positions
         self._markers = markers
         self._optional = schema.optional
@@ -45,6 +48,8 @@ class Converter:
         self._keys = [str(positions[name]) for name in schema.numbers]
         self._rules = rules = {name: file.rules(name, at, schema, markers) for name, at in positions.items()}
         self._value_labels = {name: labels for name, each in rules.items() if (labels := each.labels_as_read())}
+        for name in derivation.variables:
+            self._value_labels.pop(name, None)
         self._numeric = [NumericColumn(rules[name], schema.dates.get(name)) for name in schema.numbers]
         self._levels = {name: CategoryColumn(rules[name], declared) for name, declared in schema.levels.items()}
         self._groups, self._group_numbers = {name: GroupColumn(rules[name]) for name in groups}, groups
@@ -79,10 +84,17 @@ class Converter:
             with self._naming_place(block.where, name):
                 found[name] = translated(self._cells(block, name), levels.code)
 
-        absent = {name: codes.is_null().to_numpy() for name, codes in (labels | found).items()}
+        codes = {name: each.fill_null(MISSING).to_numpy() for name, each in found.items()}
+        if self._derivation.variables:
+            numbers, codes = self._derivation.applied(Rows(numbers, codes, {}, block.where), self._kinds())
+            gaps = np.isnan(numbers)
+
+        absent = {name: each.is_null().to_numpy() for name, each in labels.items()}
+        absent |= {name: each == MISSING for name, each in codes.items()}
         if gaps is not None:
             for j in np.flatnonzero(gaps.any(axis=0)):
-                absent[self._names[j]] = gaps[:, j] | absent.get(self._names[j], False)
+                name = self._derivation.schema.numbers[j]
+                absent[name] = gaps[:, j] | absent.get(name, False)
         complete = np.ones(block.cells.height, dtype=bool)
         for name, mask in absent.items():
             stats.missing[name] += int(mask.sum())
@@ -92,10 +104,12 @@ class Converter:
         stats.rows_used += int(complete.sum())
         if not complete.any():
             return None
-        codes = {name: each.fill_null(MISSING).to_numpy() for name, each in found.items()}
         ids = {name: self._ids(block, name, each, complete & ~absent[name]) for name, each in labels.items()}
         places = first_place + np.arange(len(complete))
         return Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels).only(complete)
+
+    def _kinds(self) -> dict[str, Kind]:
+        return {name: column.kind for name, column in zip(self._names, self._numeric, strict=True)}
 
     def _ids(self, block: CellBlock, name: str, labels: pl.Series, used: Booleans) -> Integers:
         """Number each row's unit or cluster. Rows that are not `used` add no group."""
@@ -106,7 +120,7 @@ class Converter:
 
     def finish(self, stats: ReadStats) -> None:
         """Refuse what only the whole file shows, and add to `stats` how it was read."""
-        file = self._reader.name
+        file, schema, derived = self._reader.name, self._derivation.schema, self._derivation.variables
         if self._summaries:
             self._refuse_summaries(self._summaries)
         notes: dict[str, list[str]] = {name: [] for name in self._rules}
@@ -114,9 +128,14 @@ class Converter:
         for name, column in zip(self._names, self._numeric, strict=True):
             with self._naming_place(None, name):
                 notes[name] += column.finish()
-            stats.kinds[name] = common_kind(name, stats.kinds[name], column.kind, file)
-            if name not in self._groups:  # the labels of units may be people's names
+            # The labels of units may be people's names, and what a formula reads is no part of the study.
+            if name in schema.numbers and name not in (*self._groups, *derived):
                 codings[name] = column.coding()
+        kinds = self._kinds()
+        for name in schema.numbers:
+            kind = self._derivation.kind(name, kinds) if name in derived else kinds[name]
+            stats.kinds[name] = common_kind(name, stats.kinds[name], kind, file)
+        stats.notes += [f"{file}: derived {name} = {text}." for name, text in self._reader.options.derive]
         stats.forms.append(f"{file}: {self._reader.form}")
         stats.notes += [f"{file}: {note}." for note in self._reader.notes]
         for name, rules in self._rules.items():
@@ -162,6 +181,7 @@ class Converter:
             if not self._numeric[j].is_settled:
                 with self._naming_place(block.where, self._names[j]):
                     self._numeric[j].saw_floats(numbers[:, j])
+                    self._numeric[j].check_meaning(numbers[:, j])
         return numbers, gaps
 
     def _cells(self, block: CellBlock, name: str) -> pl.Series:
@@ -177,7 +197,8 @@ class Converter:
         try:
             yield
         except CellError as error:
-            raise DataError(f"{self._place(where and where(error.row), name)}:", *error.args) from None
+            row = where(error.row) if where and not isinstance(error, ColumnError) else None
+            raise DataError(f"{self._place(row, name)}:", *error.args) from None
         except ValueError as error:
             if where or isinstance(error, DataError):
                 raise

@@ -32,6 +32,8 @@ class ReadOptions:
     ignore: tuple[str, ...] = ()
     # A column, a cell's text there, and what to read in its place.
     recode: tuple[tuple[str, str, str], ...] = ()
+    # A column of the plan, and the expression that makes it from the site's own.
+    derive: tuple[tuple[str, str], ...] = ()
     # Whether each row begins with a name for which the header has no field, as in R's files.
     row_names: bool | None = None
     # What to read of a database: one or the other.

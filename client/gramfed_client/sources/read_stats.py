@@ -58,7 +58,7 @@ class Finding:
 
     column: str  # as the plan calls it
     local: str  # as the file does
-    text: str
+    text: str  # empty if the column is wrong as a whole
     label: str = ""
     count: int = 0
     places: list[str] = field(default_factory=list)  # the first few, as 'local.csv, line 214'

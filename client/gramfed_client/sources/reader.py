@@ -116,9 +116,8 @@ class Reader(ABC):
         def whole() -> Iterator[pl.Series]:
             return (block.cells.to_series() for block in self.blocks(CellRequest((position,))))
 
-        return RawColumn(
-            self.metadata[position], self.notation, lambda: self.sample[position], whole, self.na_is_missing
-        )
+        metadata, header = self.metadata[position], self.header[position]
+        return RawColumn(metadata, self.notation, lambda: self.sample[position], whole, self.na_is_missing, header)
 
 
 def sample_rows(width: int) -> int:

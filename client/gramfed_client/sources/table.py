@@ -16,7 +16,7 @@ from gramfed_client.sources.read_stats import ColumnProfile, Finding, Preview, R
 from gramfed_core.data.rows import SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError
-from gramfed_core.names import printable
+from gramfed_core.names import fold, printable
 from gramfed_core.storage import cause_of
 
 if TYPE_CHECKING:
@@ -44,7 +44,9 @@ class Table:
         """Return the named columns in the order of the first file, judged by their first values."""
         from gramfed_client.sources import survey
 
-        return survey.columns(self._files, self._markers(missing))
+        derived = {fold(name): Column(name, Kind.NUMBER) for name, _ in self.options.derive}
+        own = [derived.pop(fold(each.name), each) for each in survey.columns(self._files, self._markers(missing))]
+        return [*own, *derived.values()]
 
     def profile(self, missing: tuple[str, ...] = ()) -> list[ColumnProfile]:
         """Return the columns as the first few thousand rows show them."""
@@ -70,13 +72,16 @@ class Table:
     def findings(self, schema: Schema) -> list[Finding]:
         """Return every refused value, likely missing-value code and category value. `read` stops at the first fault."""
         from gramfed_client.sources.checking import findings
+        from gramfed_client.sources.deriving import Derivation
 
-        return [each for file in self._files for each in findings(file, schema, self._markers(schema.missing))]
+        derivation, markers = Derivation(schema, self.options), self._markers(schema.missing)
+        return [each for file in self._files for each in findings(derivation.index(file), derivation.source, markers)]
 
     def read(self, schema: Schema, stats: ReadStats | None = None) -> Iterator[Rows]:
         """Yield the complete rows, in blocks. Some faults show only at the end, so use nothing before then."""
         from gramfed_client.sources.ahead import ahead
         from gramfed_client.sources.converting import Converter
+        from gramfed_client.sources.deriving import Derivation
         from gramfed_client.sources.values.group_numbers import GroupNumbers
 
         self._refuse_changes()
@@ -88,11 +93,13 @@ class Table:
         stats.kinds = dict.fromkeys(schema.numbers, Kind.EMPTY) | stats.kinds
         markers = self._markers(schema.missing)
         groups = {name: GroupNumbers() for name in schema.labels}
-        positions = [file.positions_of(schema) for file in self._files]
+        derivation = Derivation(schema, self.options)
+        files = list(map(derivation.index, self._files))
+        positions = [file.positions_of(derivation.source) for file in files]
         sources = [number for number, parts in enumerate(self._sources) for _ in parts]
         places = [number << SOURCE_SHIFT for number in range(len(self._sources))]
-        for index, file in enumerate(self._files):
-            converter = Converter(file, positions[index], schema, markers, groups)
+        for index, file in enumerate(files):
+            converter = Converter(file, positions[index], derivation, markers, groups)
             with ahead(file.reader.blocks(converter.request)) as blocks:
                 for block in blocks:
                     if rows := converter.rows(block, stats, places[sources[index]]):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from gramfed_client.sources.options import LAYOUT_REMEDIES
 from gramfed_client.sources.structure.extra_rows import count_description_rows
 from gramfed_client.sources.structure.rows import CellRange, TextRow, commonest, extent, looks_numeric
 from gramfed_client.sources.structure.second_header import whole_header
@@ -56,10 +57,7 @@ def find_header(
     if given is not None:
         found = next((row for row in rows if row.line == given), None)
         if found is None:
-            raise DataError(
-                f"{name} has no column names on {unit} {given}.",
-                Remedy("To name another", "header-line", "N", is_complete=False),
-            )
+            raise DataError(f"{name} has no column names on {unit} {given}.", LAYOUT_REMEDIES[0])
     elif not rows:
         raise DataError(f"{name} holds no table. Export it again.")
     else:

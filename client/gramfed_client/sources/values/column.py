@@ -38,6 +38,7 @@ class RawColumn:
     whole: Callable[[], Iterator[pl.Series]]
     # Whether the file tells a missing NA from the text "NA" by quotes, as R's do, and has none of the text.
     na_is_missing: bool = False
+    header: str = ""  # its name in the file
 
 
 class ColumnRules:

@@ -15,6 +15,7 @@ from gramfed_client.sources.values.dates import DateParser, holds_dates
 from gramfed_client.sources.values.durations import holds_durations, in_seconds
 from gramfed_client.sources.values.lookup import Lookup
 from gramfed_client.sources.values.markers import missing_advice
+from gramfed_client.sources.values.meaning import DATE_NAME, check_meaning
 from gramfed_client.sources.values.notation import currency_of
 from gramfed_client.sources.values.numbers import NotANumberError, NumberParser
 from gramfed_client.sources.values.words import says_no_number, wording
@@ -25,7 +26,6 @@ from gramfed_core.data.coding import DURATION, PERCENT, Coding
 from gramfed_core.data.schema import Kind
 from gramfed_core.names import listed, quoted
 
-_DATE_NAME = re.compile("date|datum|fecha|visit|admi|discharg|dob|born|birth", re.IGNORECASE)
 _FIRST_VALUES = 200  # values by which a column's scale is judged
 
 
@@ -38,6 +38,7 @@ class NumericColumn:
         self._numbers = NumberParser(rules.raw.notation, rules.raw.sample)
         self._spellings = Lookup((other, level) for level, others in rules.spec.spellings.items() for other in others)
         self._first_values: Floats = np.empty(0)
+        self._has_checked_meaning = False
         self.kind = Kind.EMPTY
         self._is_duration = False
         # Whether its cells are needed as they are written, and not as the numbers that a reader may make of them.
@@ -93,8 +94,15 @@ class NumericColumn:
                 self.kind = Kind.NUMBER
         else:
             values = self._parsed(cells)
+        self.check_meaning(values)
         self._check_range(cells, values)
         return values
+
+    def check_meaning(self, values: Floats) -> None:
+        """Judge the column as a whole, by the first block that has values."""
+        if not self._has_checked_meaning and len(present := values[np.isfinite(values)]):
+            self._has_checked_meaning = True
+            check_meaning(self._rules, present, has_undeclared_dates=self._wants_dates and self._unit is None)
 
     def finish(self) -> Iterator[str]:
         """Refuse faults that only the whole column shows, and yield the notes on how it was read."""
@@ -110,7 +118,7 @@ class NumericColumn:
             yield "read as numbers, although they look like dates; if they are, list the column under [dates]"
         if (
             len(self._first_values) > 2
-            and _DATE_NAME.search(self._rules.name)
+            and DATE_NAME.search(self._rules.name)
             and (abs(self._first_values - 40_000) < 10_000).all()
         ):
             yield "read as numbers, although they may be a spreadsheet's days since 1900; if so, export them as dates"
