@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed import GramfedError
-from gramfed_core.analyses.glm import irls
+from gramfed_core.analyses.likelihoods.objective import RowObjective
 from support.data import LEVELS, patients, pooled
 from support.reference import digits
 
@@ -54,7 +54,7 @@ def test_a_two_level_category_is_an_outcome_and_models_share_their_rounds():
     ("family", "outcome", "blamed"),
     [
         ("binomial", lambda t: (t.x > 2) * 1, "x"),
-        ("binomial", lambda t: (t.arm == "c") * 1, "armc"),
+        ("binomial", lambda t: (t.arm == "c") * 1, 'level "c" of "arm"'),
         ("binomial", lambda t: 0, "the same in every row"),
     ],
 )
@@ -75,7 +75,7 @@ def test_a_strong_effect_is_not_taken_for_separation():
 
 
 def test_the_rounds_are_capped(monkeypatch):
-    monkeypatch.setattr(irls, "STEPS", 2)
+    monkeypatch.setattr(RowObjective, "most_steps", 2)
     result = study({"formula": "died ~ x", "family": "binomial"})
     assert "No convergence in 2 steps" in result.failed["main"] and not result.models and result.rounds == 3
 

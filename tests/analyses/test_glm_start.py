@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed_core.analyses.glm import start as glm_start
-from gramfed_core.analyses.glm.rows import Working
+from gramfed_core.analyses.glm.start import GlmWorking
 from support.data import pooled
 
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
@@ -33,7 +33,7 @@ def fitted(tables, family="binomial"):
 def test_the_start_saves_rounds(family, monkeypatch):
     tables = [table(seed, 800, family) for seed in range(3)]
     rounds = fitted(tables, family).iterations
-    monkeypatch.setattr(Working, "learner", lambda self, rows: None)
+    monkeypatch.setattr(GlmWorking, "learner", lambda self, rows: None)
     assert rounds <= 5 and fitted(tables, family).iterations >= rounds + 2
 
 
@@ -54,5 +54,5 @@ def test_a_step_on_all_rows_makes_up_for_the_sample(monkeypatch):
     monkeypatch.setattr(glm_start, "SAMPLE_CELLS", 6 * 1_000)
     tables = [table(0, 60_000)]
     stepped = fitted(tables)
-    monkeypatch.setattr(glm_start.OwnFit, "sequel", lambda self: None)
+    monkeypatch.setattr(glm_start.GlmOwnFit, "sequel", lambda self: None)
     assert stepped.iterations < fitted(tables).iterations

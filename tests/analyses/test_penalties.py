@@ -8,8 +8,8 @@ import pytest
 
 import gramfed
 from gramfed.notebook.results import public_result
-from gramfed_core.analyses.penalties.paths import lasso
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.estimation.penalty import lasso
 from support.answers import ROWS, SITES
 from support.data import ROOT
 from support.memory import Board, Site, finish
@@ -84,7 +84,7 @@ def test_an_empty_level_and_a_distant_origin_change_nothing():
 @pytest.mark.parametrize(
     ("plan", "words"),
     [
-        ({"model": {"penalty": "lasso", "family": "binomial"}}, "cannot be combined with a penalty"),
+        ({"model": {"penalty": "lasso", "family": "binomial"}}, "a penalty is for linear models"),
         ({"model": {"penalty": "lasso", "errors": "hc1"}}, "cannot be combined with a penalty"),
         ({"model": {"folds": 5}}, "cannot be combined with least squares"),
         ({"model": {"penalty": "lasso", "folds": "firm"}}, "listed under"),

@@ -92,7 +92,7 @@ def test_a_subset_and_two_sites():
         ("y ~ x + (1 | id) | z", {}, "instruments"),
         ("count ~ x + (1 | id)", {"family": "poisson"}, "not for a Poisson"),
         ("died ~ x + (1 | year)", {"family": "binomial"}, "share its units"),
-        ("Surv(time, died) ~ x + strata(@site) + (1 | id)", {}, "cannot be combined with a Cox"),
+        ("Surv(time, died) ~ x + strata(@site) + (1 | id)", {}, "not for a Cox"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(formula, keys, words):
@@ -108,8 +108,8 @@ def test_what_is_not_supported_is_refused_by_name(formula, keys, words):
         ("level ~ x + (1 | id)", "gaussian", "left to explain within units"),
         ("y ~ x + arm + (1 | arm)", "gaussian", "tell all units apart"),
         ("I(level > 10) ~ z + (1 | id)", "binomial", "hardly varies within units"),
-        ('I(died * (arm != "c")) ~ arm + (1 | id)', "binomial", "Separation: armc"),
-        pytest.param("I(x > 0) ~ x + (1 | id)", "binomial", "Separation: x", marks=pytest.mark.slow),
+        ('I(died * (arm != "c")) ~ arm + (1 | id)', "binomial", 'Separation: level "c" of "arm"'),
+        pytest.param("I(x > 0) ~ x + (1 | id)", "binomial", 'Separation: "x"', marks=pytest.mark.slow),
         ("I(z > 0) ~ x + (1 | id)", "binomial", "Separation"),
     ],
 )

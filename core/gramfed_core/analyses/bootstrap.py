@@ -15,7 +15,6 @@ import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses import groups as grouping
-from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.linear import LeastSquares
 from gramfed_core.analyses.model_keys import read_group
 from gramfed_core.analyses.panels.fixed_effects import group_ids
@@ -34,6 +33,7 @@ from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
 from gramfed_core.engine.query import AtRandom, ByLevel, ByUnit, Query
 from gramfed_core.engine.transform import Columns, SiteFacts, required
 from gramfed_core.errors import DataError, ModelError, PlanError
+from gramfed_core.estimation.group import Group
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.arrays import as_table, in_memory
 from gramfed_core.moments.combine import centred

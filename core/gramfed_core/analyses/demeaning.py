@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from gramfed_core.analyses.groups import Group
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, UnitMeans, Weighted, fitted, group_name
+from gramfed_core.estimation.group import Group
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.sums import Sums
 

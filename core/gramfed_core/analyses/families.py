@@ -1,318 +1,64 @@
-"""Families: the likelihoods that a model can have. Each method takes outcomes y and linear predictors η."""
+"""`Family`: what a model's `family` and `link` stand for, and the table of those that a plan can name."""
 
-import math
-from abc import ABC, abstractmethod
+import functools
+import pkgutil
 from typing import ClassVar
 
-import numpy as np
-
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 
-_LEAST_WEIGHT = 1e-16
-_LARGEST_LOG_RATE = 80.0
-_SERIES_FROM = 30  # where the series below are exact in float64
+_GLM = "gramfed_core.analyses.glm.families"
 
-
-def _perfect_count(y: Floats) -> Floats:
-    """y·log y − y − log y!, by Stirling's series where the three would cancel."""
-    from scipy.special import gammaln, xlogy
-
-    large = np.maximum(y, _SERIES_FROM)
-    rest = np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], large**-2.0) / large
-    series: Floats = -np.log(2 * np.pi * large) / 2 - rest
-    return np.asarray(np.where(y < _SERIES_FROM, xlogy(y, y) - y - gammaln(y + 1), series))
-
-
-def _perfect_split(first: Floats, second: Floats) -> Floats:
-    """The binomial log-likelihood of these successes and failures, at their own proportion."""
-    return _perfect_count(first) + _perfect_count(second) - _perfect_count(first + second)
-
-
-def _digamma_excess(x: Floats) -> tuple[Floats, Floats]:
-    """ψ(x) − log x and its derivative, by their series where the two would cancel."""
-    from scipy.special import digamma, zeta
-
-    r = 1 / np.maximum(x, _SERIES_FROM)
-    excess = -r / 2 + r**2 * np.polyval([1 / 240, -1 / 252, 1 / 120, -1 / 12], r**2)
-    slope = r**2 / 2 + r**3 * np.polyval([-1 / 30, 1 / 42, -1 / 30, 1 / 6], r**2)
-    small = x < _SERIES_FROM
-    return np.where(small, digamma(x) - np.log(x), excess), np.where(small, zeta(2, x) - 1 / x, slope)
-
-
-def _above_log(change: Floats, ratio: Floats) -> Floats:
-    """change − log(ratio), where ratio is 1 + change."""
-    return change - np.where(abs(change) < 0.5, np.log1p(np.maximum(change, -0.5)), np.log(np.maximum(ratio, 1e-300)))
+# For each family of a plan, its classes by link, the usual one first. A class is imported only when it is needed.
+FAMILIES: dict[str, dict[str, str]] = {
+    "gaussian": {"identity": f"{__name__}:Family"},
+    "binomial": {"logit": f"{_GLM}:Binomial", "probit": f"{_GLM}:Probit"},
+    "poisson": {"log": f"{_GLM}:Poisson"},
+    "negative-binomial": {"log": f"{_GLM}:NegativeBinomial"},
+    "cox": {"log-hazard": f"{__name__}:ProportionalHazard"},
+}
 
 
 @frozen
 class Family:
-    """The words for a likelihood. On its own it is the normal one, which least squares fits."""
+    """The words for a family of models, and the way to fit it. On its own it is the normal family."""
 
     kind: ClassVar[str] = "linear"  # in a policy's `analyses`
     adjective: ClassVar[str] = "linear"
     link: ClassVar[str] = "identity"
     ratio: ClassVar[str] = ""  # what exp(coefficient) is called
-    takes_category: ClassVar[bool] = True  # whether a category of two levels can be the outcome
-    takes_failures: ClassVar[bool] = False
+    method: ClassVar[str] = "gramfed_core.analyses.linear:LeastSquares"  # which fits it, if it has no structure
+    takes_category: ClassVar[bool] = True  # whether a category of two levels can be the outcome, as 0 and 1
+    takes_failures: ClassVar[bool] = False  # whether cbind(successes, failures) can
+    has_thresholds: ClassVar[bool] = False  # whether its further parameters are thresholds, in place of an intercept
+
+    def for_levels(self, levels: tuple[str, ...]) -> "Family":
+        """Return the family for an outcome that is a category of these levels, or raise `PlanError`."""
+        if len(levels) != 2 or not self.takes_category:
+            takes = "a number, or a category with two levels" if self.takes_category else "a number, not a category"
+            raise PlanError(f"the outcome of a {self.adjective} model must be {takes}.")
+        return self
 
     def mean(self, eta: Floats) -> Floats:
+        """Return the expected outcome at each linear predictor."""
         return eta
-
-
-class GlmFamily(Family, ABC):
-    """A likelihood that is fitted by iteratively reweighted least squares."""
-
-    # A deviance below this means that every row is predicted perfectly, if each is one trial.
-    perfect_deviance: ClassVar[float] = -math.inf
-    bounds: ClassVar[tuple[float, ...]]  # of the outcome's mean, where no finite estimate exists
-    is_canonical: ClassVar[bool] = True  # whether the observed information is the expected
-
-    @abstractmethod
-    def check(self, block: Block, outcome: Feature, weights: Feature | None, *, robust: bool) -> None:
-        """Refuse an outcome that the likelihood cannot have."""
-
-    @abstractmethod
-    def predictor(self, mean: Floats) -> Floats: ...
-
-    @abstractmethod
-    def start(self, y: Floats, trials: Floats | float) -> Floats:
-        """Return a finite linear predictor near each row's outcome, for a site that has no fit of its own."""
-
-    @abstractmethod
-    def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
-        """The score and the information, in η."""
-
-    @abstractmethod
-    def deviance(self, y: Floats, eta: Floats) -> Floats: ...
-
-    @abstractmethod
-    def loglik(self, y: Floats, eta: Floats, weights: Floats, trials: Floats | None) -> Floats:
-        """Return each row's log-likelihood, times its weight."""
-
-    def score_and_weight(self, y: Floats, eta: Floats, *, expected: bool = True) -> tuple[Floats, Floats]:
-        score, information = self.derivatives(y, eta, expected=expected)
-        return score, np.maximum(information, _LEAST_WEIGHT)
-
-    def constant_step(self, newton: float) -> float:
-        """A safe step for a model with an intercept alone, given Newton's."""
-        return min(max(newton, -1.5), 1.5)
-
-    def deviance_scale(self, mean: float) -> float:
-        """About the size of one row's deviance."""
-        return 1.0
-
-
-def check_counts(block: Block, counts: Feature, *, robust: bool) -> None:
-    y = block.column(counts)
-    block.require(y >= 0, counts.name, "is negative, so it is not a count.")
-    if not robust:
-        advice = "Only robust or clustered errors suit an outcome that is no count."
-        block.require(y == np.rint(y), counts.name, f"is not a whole number. {advice}")
-
-
-class Binomial(GlmFamily):
-    """The share of some trials that succeed, with the logit link."""
-
-    kind = adjective = "logistic"
-    link = "logit"
-    ratio = "odds ratio"
-    takes_failures = True
-    perfect_deviance = 1.38  # 2·log 2
-    bounds = (0, 1)
-
-    def check(self, block: Block, outcome: Feature, weights: Feature | None, *, robust: bool) -> None:
-        y, advice = block.column(outcome), "Recode the outcome, or list its two values under [levels] in the plan."
-        block.require((y >= 0) & (y <= 1), outcome.name, f"is not 0 or 1. {advice}")
-        if robust:
-            return
-        trials = 1 if weights is None else block.column(weights)
-        # A proportion may be written to two decimals.
-        is_near = abs(y * trials - np.rint(y * trials)) <= 0.00501 * trials
-        is_share = is_near & (trials > 1) & (trials == np.rint(trials))
-        problem = (
-            "is not 0 or 1, nor a share of a whole number of trials. For a proportion, give its trials as `weights`, "
-            "or write cbind(successes, failures). Only robust or clustered errors suit any other fraction."
-        )
-        block.require((y == 0) | (y == 1) | is_share | (trials == 0), outcome.name, problem)
-
-    def mean(self, eta: Floats) -> Floats:
-        odds = np.exp(-abs(eta))
-        return np.asarray(np.maximum(eta > 0, odds) / (1 + odds))
-
-    def predictor(self, mean: Floats) -> Floats:
-        return np.log(mean / (1 - mean))
-
-    def start(self, y: Floats, trials: Floats | float) -> Floats:
-        return self.predictor((trials * y + 0.5) / (trials + 1))
-
-    def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
-        odds = np.exp(-abs(eta))
-        return y - self.mean(eta), odds / (1 + odds) ** 2
-
-    def _log_mean(self, eta: Floats) -> Floats:
-        return np.asarray(np.minimum(eta, 0) - np.log1p(np.exp(-abs(eta))))
-
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        if ((y == 0) | (y == 1)).all():
-            return -2 * self._log_mean((2 * y - 1) * eta)
-        return _count_deviance(y, self._log_mean(eta)) + _count_deviance(1 - y, self._log_mean(-eta))
-
-    def loglik(self, y: Floats, eta: Floats, weights: Floats, trials: Floats | None) -> Floats:
-        is_share = (y > 0) & (y < 1)
-        if not is_share.any():
-            return -weights * self.deviance(y, eta) / 2
-        # As in R, the successes and the trials of a share are rounded.
-        trials = np.where(is_share, weights if trials is None else trials, 1)
-        successes, whole = np.rint(trials * y), np.rint(trials)
-        deviance = whole * self.deviance(successes / np.maximum(whole, 1), eta)
-        times = weights / np.where(trials > 0, trials, 1)
-        return times * (_perfect_split(successes, whole - successes) - deviance / 2)
-
-
-class Probit(Binomial):
-    """The same, with the normal distribution's quantile as the link."""
-
-    kind = adjective = link = "probit"
-    ratio = ""
-    is_canonical = False
-
-    def mean(self, eta: Floats) -> Floats:
-        from scipy.special import ndtr
-
-        return np.asarray(ndtr(eta))
-
-    def predictor(self, mean: Floats) -> Floats:
-        from scipy.special import ndtri
-
-        return np.asarray(ndtri(mean))
-
-    def _log_mean(self, eta: Floats) -> Floats:
-        from scipy.special import log_ndtr
-
-        return np.asarray(log_ndtr(eta))
-
-    def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
-        from scipy.special import erfcx
-
-        up, down = (math.sqrt(2 / math.pi) / erfcx(sign * eta / math.sqrt(2)) for sign in (-1, 1))  # φ/Φ, φ/(1 − Φ)
-        information = up * down if expected else y * up * (up + eta) + (1 - y) * down * (down - eta)
-        return y * up - (1 - y) * down, information
-
-
-def _count_deviance(y: Floats, log_mean: Floats) -> Floats:
-    gap = np.minimum(log_mean - np.log(np.where(y > 0, y, 1)), _LARGEST_LOG_RATE)
-    return 2 * np.where(y > 0, y * (np.expm1(gap) - gap), np.exp(log_mean))
-
-
-class Poisson(GlmFamily):
-    """Counts, with the log link."""
-
-    kind, adjective = "poisson", "Poisson"
-    link = "log"
-    ratio = "rate ratio"
-    bounds = (0,)
-
-    def check(self, block: Block, outcome: Feature, weights: Feature | None, *, robust: bool) -> None:
-        check_counts(block, outcome, robust=robust)
-
-    def mean(self, eta: Floats) -> Floats:
-        return np.exp(np.minimum(eta, _LARGEST_LOG_RATE))
-
-    def predictor(self, mean: Floats) -> Floats:
-        return np.log(mean)
-
-    def start(self, y: Floats, trials: Floats | float) -> Floats:
-        return np.log(y + 0.5)
-
-    def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
-        rate = self.mean(eta)
-        return y - rate, rate
-
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        return _count_deviance(y, np.minimum(eta, _LARGEST_LOG_RATE))
-
-    def _perfect(self, y: Floats) -> Floats:
-        """The log-likelihood where the mean is y."""
-        return _perfect_count(y)
-
-    def loglik(self, y: Floats, eta: Floats, weights: Floats, trials: Floats | None) -> Floats:
-        return weights * (self._perfect(y) - self.deviance(y, eta) / 2)
-
-    def constant_step(self, newton: float) -> float:
-        return math.log1p(max(newton, -1 + 1e-12))  # which is exact
-
-    def deviance_scale(self, mean: float) -> float:
-        return min(mean, 1.0)
-
-
-class RiskRatio(Poisson):
-    """Poisson's likelihood for an outcome of two levels."""
-
-    def start(self, y: Floats, trials: Floats | float) -> Floats:
-        """Return the log of a middling risk for all rows, since Poisson's start would be a risk above 1."""
-        return np.full(len(y), math.log(0.25))
-
-
-@frozen
-class NegativeBinomial(Poisson):
-    """Counts whose variance is μ + μ²/θ. With θ infinite they are Poisson's."""
-
-    theta: float = 1.0  # at the start, where it keeps any one row's weight below 1
-
-    kind, adjective = "negative-binomial", "negative binomial"
-    takes_category = False
-    is_canonical = False
-
-    def derivatives(self, y: Floats, eta: Floats, *, expected: bool) -> tuple[Floats, Floats]:
-        rate = self.mean(eta)
-        spread = 1 + rate / self.theta
-        return (y - rate) / spread, rate / spread * (1 if expected else (1 + y / self.theta) / spread)
-
-    def deviance(self, y: Floats, eta: Floats) -> Floats:
-        theta, rate, some = self.theta, self.mean(eta), np.where(y > 0, y, 1)
-        if theta == math.inf:
-            return super().deviance(y, eta)
-        change, ratio = (y - rate) / (rate + theta), (y + theta) / (rate + theta)
-        own = np.where(y > 0, y * _above_log(-theta * change / some, ratio * rate / some), -theta * change)
-        return 2 * (own + theta * _above_log(change, ratio))
-
-    def _perfect(self, y: Floats) -> Floats:
-        if self.theta == math.inf:
-            return super()._perfect(y)
-        return _perfect_split(y, np.array([self.theta])) - np.log1p(y / self.theta)
-
-    def constant_step(self, newton: float) -> float:
-        return GlmFamily.constant_step(self, newton)
-
-    def theta_derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The score in log θ, the information in it, and the information that it shares with η."""
-        theta, rate = self.theta, self.mean(eta)
-        if theta == math.inf:
-            return np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y))
-        change, ratio = (y - rate) / (rate + theta), (y + theta) / (rate + theta)
-        (excess, slope), (base, base_slope) = _digamma_excess(y + theta), _digamma_excess(np.array([theta]))
-        score = theta * (excess - base - _above_log(change, ratio))
-        curvature = theta**2 * (slope - base_slope + change**2 / (y + theta)) + score
-        return score, -curvature, -theta * change * rate / (rate + theta)
 
 
 class ProportionalHazard(Family):
     """The words for a Cox model, whose partial likelihood is in survival/."""
 
     kind, adjective, link, ratio = "cox", "Cox", "log-hazard", "hazard ratio"
+    method = "gramfed_core.analyses.survival.cox:Cox"
 
 
-# For each family of a plan, its likelihoods by link, the usual one first.
-FAMILIES: dict[str, tuple[Family, ...]] = {
-    "gaussian": (Family(),),
-    "binomial": (Binomial(), Probit()),
-    "poisson": (Poisson(),),
-    "negative-binomial": (NegativeBinomial(),),
-    "cox": (ProportionalHazard(),),
-}
+@functools.cache
+def _loaded(path: str) -> Family:
+    family: Family = pkgutil.resolve_name(path)()
+    return family
 
 
 def family_of(name: str, link: str | None) -> Family:
-    return next(family for family in FAMILIES[name] if not link or family.link == link)
+    """Return the family that a plan names. With no link, it has its usual one."""
+    links = FAMILIES[name]
+    return _loaded(links[link or next(iter(links))])

@@ -1,22 +1,17 @@
-"""Units and clusters. Those of a column under [levels] are shared by the sites; any others lie within one site."""
+"""Units, clusters and periods in a plan: their names, and warnings that the sites may share them after all."""
 
 import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Self
 
-from gramfed_core.analyses.levels import level_pieces
-from gramfed_core.array_types import Integers
 from gramfed_core.data.categories import number_of
 from gramfed_core.data.design import Catalogue
-from gramfed_core.data.features import SITE, Block, Feature
+from gramfed_core.data.features import SITE
 from gramfed_core.data.periods import check_period_order, in_time_order
-from gramfed_core.data.variable import Variable
-from gramfed_core.engine.query import ByLevel, ByUnit
 from gramfed_core.engine.question import within_site
 from gramfed_core.errors import PlanError
-from gramfed_core.frozen import frozen
+from gramfed_core.estimation.group import Group
 from gramfed_core.names import listed, quoted
 from gramfed_core.settings import toml_key
 
@@ -26,42 +21,6 @@ _PERIOD_NAME = re.compile(r"(?:year|yr|quarter|month|week|day|date|period|wave|s
 _PERIOD_LABEL = re.compile(
     r"(?:19|20)\d\d(?:[-/. ]?[QMWqmw]\d\d?|[-/.]\d\d?(?:[-/.]\d\d?(?:[ T].*)?)?)?|\d\d?[-/.]\d\d?[-/.](?:19|20)?\d\d"
 )
-
-
-@frozen
-class Group:
-    """A model's column of units or of clusters."""
-
-    column: str = ""  # or `SITE`
-    indicators: tuple[Feature, ...] = ()  # of its levels but the first, if the sites share them
-
-    @classmethod
-    def named(cls, name: str, catalogue: Catalogue) -> Self:
-        """Return the group that a key of the plan names. It is shared if its column is under [levels]."""
-        if name and catalogue.vocabulary.is_derived(name):
-            raise PlanError(f"{quoted(name)} is derived, but a unit or a cluster must be a column of the data.")
-        return cls.shared(catalogue.vocabulary.named(name))
-
-    @classmethod
-    def shared(cls, column: Variable) -> Self:
-        """Return a column's group, which is shared if the column has levels."""
-        return cls(column.name, tuple(Feature((piece,)) for piece in level_pieces(column)[1:]))
-
-    @property
-    def is_shared(self) -> bool:
-        return bool(self.indicators)
-
-    @property
-    def levels(self) -> int:
-        """1 unless it is shared."""
-        return len(self.indicators) + 1
-
-    @property
-    def grouping(self) -> ByLevel | ByUnit:
-        return ByLevel(self.column, self.levels) if self.is_shared else ByUnit(self.column)
-
-    def ids(self, block: Block) -> Integers:
-        return block.rows.codes[self.column] if self.is_shared else block.groups(self.column)
 
 
 def periods(name: str, catalogue: Catalogue) -> Group:

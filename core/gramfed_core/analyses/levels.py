@@ -1,13 +1,15 @@
 """A model's categories: which levels have no row, and how one level's column follows from the others'."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
 
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Feature, Piece
+from gramfed_core.data.features import Feature, Piece, level_pieces
 from gramfed_core.data.variable import Variable
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.combine import Combination
+from gramfed_core.moments.fixed import ONE, Fixed
 from gramfed_core.names import listed, quoted
 
 NO_SHARE = 1e-13  # of the total weight: what the rounding of the sums can leave of nothing
@@ -39,8 +41,9 @@ class EmptyLevels:
         ]
 
 
-def level_pieces(category: Variable) -> list[Piece]:
-    return [Piece(category, i, f"{category}{label}") for i, label in enumerate(category.levels)]
+def is_flag(gram: Fixed, place: int) -> bool:
+    """Whether a column of [1 X] has the moments of one that is only 0 or 1: its sum is its sum of squares."""
+    return math.isclose(gram[0, place] / ONE, gram[place, place] / ONE, rel_tol=NO_SHARE)
 
 
 def _term(feature: Feature) -> frozenset[Variable]:
@@ -94,9 +97,10 @@ class Categories:
         )
 
     def combiner(self, place_of: Callable[[Feature], int | None]) -> Callable[[Feature], Combination | None]:
-        """What writes a feature in the columns at hand, if it can: a first level is 1 less the other levels.
+        """Return a function that writes a feature in the columns at hand, if it can.
 
-        `place_of` gives a feature's place in [1 X], where the constant is the product of no pieces.
+        A first level is 1 less the other levels. `place_of` gives a feature's place in [1 X], where the constant
+        is the product of no pieces.
         """
         known: dict[Feature, Combination | None] = {}
 

@@ -19,9 +19,9 @@ from gramfed_core.analyses.inference import (
 from gramfed_core.analyses.instruments import method as instruments
 from gramfed_core.analyses.instruments.linear_forms import Forms
 from gramfed_core.analyses.levels import EmptyLevels
+from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
-from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
@@ -56,12 +56,12 @@ class LogWeights(Transform):
         return np.log(np.where(weights > 0, weights, 1))[:, None], None
 
 
-def _likelihood(solution: Solution, log_weights: float | None) -> dict[str, float]:
+def _likelihood(solution: RegressionSolution, log_weights: float | None) -> dict[str, float]:
     """Return R's logLik and AIC, which count the variance as a parameter. A perfect fit has neither."""
     if log_weights is None or not solution.fit.rss:
         return {}
     n = solution.n
-    loglik = (log_weights - n * (math.log(2 * math.pi * solution.squares / n) + 1)) / 2
+    loglik = (log_weights - n * (math.log(2 * math.pi * float(solution.fit.rss) / n) + 1)) / 2
     return {"loglik": loglik, "aic": 2 * (n - solution.df_resid + 1 - loglik)}
 
 
@@ -72,21 +72,21 @@ def _moments_of(known: Moments, parts: Sequence[Combination]) -> Moments:
     return combined(known, parts)
 
 
-def linear_solution(rows: Transform, fit: Fit, n: int, *, absorbed: int = 0, nested: bool = True) -> Solution:
+def linear_solution(rows: Transform, fit: Fit, n: int, *, absorbed: int = 0, nested: bool = True) -> RegressionSolution:
     coefficients = absorbed + len(fit.coef)
     if n <= coefficients:
         raise ModelError(f"{n:,} rows are too few to estimate {coefficients:,} coefficients and their errors.")
     variance = fit.rss / (n - coefficients)
     sigma = max(float(variance.sqrt()), 1e-16 * math.sqrt(fit.tss / n))
-    return Solution(rows, fit, n, float(variance), sigma, float(fit.rss), absorbed, nested)
+    return RegressionSolution(rows, n, fit, float(variance), sigma, absorbed, nested)
 
 
 class LeastSquares(Method):
     """Ordinary or weighted least squares, and the table of any linear fit."""
 
     title = "least squares"
-    keys = Method.keys | {"heterogeneity", "weights", "unit", "time", "lags", "method"}
-    clusters_two_ways = True
+    keys = Method.keys | {"impute", "heterogeneity", "weights", "unit", "time", "lags", "method"}
+    clusters_two_ways = takes_instruments = True
     has_classical_f = True
 
     def __init__(self, stated: Specification, scope: Scope) -> None:
@@ -128,7 +128,7 @@ class LeastSquares(Method):
         return [Query(LogWeights(weights), shape=Shape.SUMS)] if weights and self._has_likelihood else []
 
     def log_weights(self, totals: Sequence[list[Any]]) -> float | None:
-        """Their sum, from the totals of `likelihood_queries`."""
+        """Return the sum of the weights' logs, from the totals of `likelihood_queries`."""
         return sum(float(sums.total()[0]) for [sums] in totals) if self._has_likelihood else None
 
     def from_moments(
@@ -151,9 +151,14 @@ class LeastSquares(Method):
         return (yield from self.table(solution, self.design.terms, empty, log_weights))
 
     def table(
-        self, solution: Solution, names: tuple[str, ...], empty: EmptyLevels, log_weights: float | None, **figures: Any
+        self,
+        solution: RegressionSolution,
+        names: tuple[str, ...],
+        empty: EmptyLevels,
+        log_weights: float | None,
+        **figures: Any,
     ) -> Rounds[Model]:
-        """`names` are those of the fit's regressors. With no `log_weights`, the model has no likelihood."""
+        """Return the result. `names` are those of the fit's regressors. With no `log_weights`, it has no likelihood."""
         fit, n, df_resid, intercept = solution.fit, solution.n, solution.df_resid, self.design.intercept
         warnings = rank_warnings(fit, names) + residual_warnings(fit)
         if isinstance(fit, instruments.InstrumentedFit):

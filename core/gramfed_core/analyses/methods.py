@@ -1,45 +1,81 @@
-"""The ways to fit a [[model]]. Each is imported only if a plan needs it, since a small study is mostly start-up."""
+"""Which method fits a [[model]], and which keys wrap it.
 
+Each class is imported only if a plan needs it, since a small study is mostly start-up.
+"""
+
+import functools
 import pkgutil
 from collections.abc import Callable
-from typing import NamedTuple, cast
 
-from gramfed_core.analyses.specification import Method, Specification
-from gramfed_core.data.formula import Formula, parse_formula
+from gramfed_core.analyses.families import FAMILIES, Family, ProportionalHazard, family_of
+from gramfed_core.analyses.specification import Method, Specification, Steps, Wrapper
+from gramfed_core.data.formula import parse_formula
+from gramfed_core.engine.display import with_and
+from gramfed_core.errors import PlanError
 
+# A model has one structure at most. With none, its family names the method. With one, the method is here, by the
+# family's kind.
+STRUCTURES: dict[str, dict[str, str]] = {
+    "a random intercept": {"linear": "mixed.linear:LinearMixed", "logistic": "mixed.logistic:LogisticMixed"},
+    "a penalty": {"linear": "penalties.method:Penalized"},
+    'effects = "fixed"': {
+        "linear": "panels.fixed_effects:FixedEffects",
+        "poisson": "panels.poisson_effects:PoissonEffects",
+    },
+    'effects = "twoways"': {"linear": "panels.two_ways:TwoWayEffects"},
+    'effects = "differences"': {"linear": "panels.differences:FirstDifferences"},
+    'effects = "between"': {"linear": "panels.between:BetweenEffects"},
+    'effects = "random"': {"linear": "panels.random_effects:RandomEffects"},
+    "plm's random effects": {"linear": "panels.random_effects:SizeWeightedEffects"},
+}
+_WITHOUT_UNITS = "Leave it out, and use errors clustered by the unit. Periods can be a term."
 
-class Way(NamedTuple):
-    """A `Method`, the models that call for it, and what it can be combined with."""
-
-    path: str  # within this package
-    takes: Callable[[Specification, Formula], object]
-    instruments: bool = False
-    imputation: bool = False
-
-    @property
-    def method(self) -> type[Method]:
-        return cast("type[Method]", pkgutil.resolve_name(f"{__package__}.{self.path}"))
-
-
-# A model is fitted in the first of these that takes it.
-WAYS = (
-    Way("survival.cox:Cox", lambda m, formula: formula.time is not None or m.family == "cox", imputation=True),
-    Way("mixed.logistic:LogisticMixed", lambda m, formula: formula.random and m.family != "gaussian"),
-    Way("mixed.linear:LinearMixed", lambda _, formula: formula.random),
-    Way("penalties.method:Penalized", lambda m, _: m.penalty),
-    Way("panels.poisson_effects:PoissonEffects", lambda m, _: m.family == "poisson" and m.effects),
-    Way("checks.method:Checked", lambda m, _: m.checks),
-    Way("glm.method:Reweighting", lambda m, _: m.family != "gaussian", imputation=True),
-    Way("panels.fixed_effects:FixedEffects", lambda m, _: m.effects == "fixed", instruments=True),
-    Way("panels.two_ways:TwoWayEffects", lambda m, _: m.effects == "twoways", instruments=True),
-    Way("panels.differences:FirstDifferences", lambda m, _: m.effects == "differences", instruments=True),
-    Way("panels.between:BetweenEffects", lambda m, _: m.effects == "between"),
-    Way("panels.random_effects:SizeWeightedEffects", lambda m, _: (m.effects, m.random_method) == ("random", "plm")),
-    Way("panels.random_effects:RandomEffects", lambda m, _: m.effects == "random"),
-    Way("linear:LeastSquares", lambda *_: True, instruments=True, imputation=True),
-)
+# The keys that add rounds around any method that lists them in its `keys`. Each wraps those above it.
+WRAPPERS = {
+    "checks": "checks.method:WithChecks",
+    "heterogeneity": "between_sites.comparison:WithHeterogeneity",
+    "impute": "imputation.method:Imputed",
+}
 
 
-def way_of(stated: Specification) -> Way:
-    formula = parse_formula(stated.formula)
-    return next(way for way in WAYS if way.takes(stated, formula))
+def _family(stated: Specification) -> Family:
+    is_survival = parse_formula(stated.formula).time is not None
+    return ProportionalHazard() if is_survival else family_of(stated.family, stated.link)
+
+
+def _structures(stated: Specification) -> list[str]:
+    is_plm = (stated.effects, stated.random_method) == ("random", "plm")
+    asked = {
+        "a random intercept": parse_formula(stated.formula).random,
+        "a penalty": stated.penalty,
+        "plm's random effects" if is_plm else f'effects = "{stated.effects}"': stated.effects,
+    }
+    return [name for name, is_asked in asked.items() if is_asked]
+
+
+def method_of(stated: Specification) -> type[Method]:
+    """Return the method that fits a model, or raise `PlanError` if none does."""
+    family, structures = _family(stated), _structures(stated)
+    if len(structures) > 1:
+        raise PlanError(f"{structures[0]} cannot be combined with {structures[1]}. Keep one of them.")
+    if structures and family.kind not in STRUCTURES[structures[0]]:
+        adjectives = {family_of(name, None).kind: family_of(name, None).adjective for name in FAMILIES}
+        kinds = with_and([adjectives[kind] for kind in STRUCTURES[structures[0]]])
+        advice = "Leave it out." if stated.penalty else _WITHOUT_UNITS
+        raise PlanError(f"{structures[0]} is for {kinds} models, not for a {family.adjective} one. {advice}")
+    path = f"{__package__}.{STRUCTURES[structures[0]][family.kind]}" if structures else family.method
+    method: type[Method] = pkgutil.resolve_name(path)
+    return method
+
+
+def wrappers_of(stated: Specification) -> list[type[Wrapper]]:
+    """Return the wrappers that a model's keys ask for, the innermost first."""
+    return [pkgutil.resolve_name(f"{__package__}.{path}") for key, path in WRAPPERS.items() if getattr(stated, key)]
+
+
+def wrapped(stated: Specification, new_method: Callable[[], Method]) -> Steps:
+    """Return a model's method inside all its wrappers."""
+    new_steps: Callable[[], Steps] = new_method
+    for wrapper in wrappers_of(stated):
+        new_steps = functools.partial(wrapper, new_steps)
+    return new_steps()

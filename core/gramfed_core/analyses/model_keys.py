@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 from gramfed_core import limits
 from gramfed_core.analyses.families import FAMILIES
-from gramfed_core.analyses.methods import Way, way_of
-from gramfed_core.analyses.specification import Specification
-from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
+from gramfed_core.analyses.methods import method_of, wrappers_of
+from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.data.features import SITE
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.data.vocabulary import read_expression
 from gramfed_core.errors import PlanError
+from gramfed_core.estimation.sandwich import COVARIANCES
 from gramfed_core.names import fold
 from gramfed_core.settings import Settings
 
@@ -22,7 +22,7 @@ _FOLDS = 10
 
 
 def read_group(table: Settings, key: str, default: str = "") -> str:
-    """A key that names a column of groups, or the site."""
+    """Read a key that names a column of groups, or the site."""
     return _group(table, key, table.text(key, default))
 
 
@@ -54,7 +54,7 @@ def read_times(table: Settings) -> tuple[float, ...]:
 
 
 def _read_penalty(table: Settings) -> dict[str, Any]:
-    """The keys `penalty`, `lambdas` and `folds`."""
+    """Read the keys `penalty`, `lambdas` and `folds`."""
     kind, lambdas = table.choice("penalty", ("lasso", "ridge"), ""), table.values.get("lambdas", [])
     is_list = isinstance(lambdas, list | tuple) and len(lambdas) <= limits.LAMBDAS
     if not is_list or not all(type(each) in (int, float) and 0 < each < math.inf for each in lambdas):
@@ -88,9 +88,9 @@ def _check_errors(table: Settings, model: Specification) -> None:
         raise table.error("lags", 'is for errors = "newey-west" or "driscoll-kraay". For a lagged term, write lag(x).')
 
 
-def _check_instruments(table: Settings, model: Specification, way: Way) -> None:
-    if model.has_instruments and not way.instruments:
-        raise table.error("formula", f'has instruments after a "|", which cannot be combined with {way.method.title}.')
+def _check_instruments(table: Settings, model: Specification, method: type[Method]) -> None:
+    if model.has_instruments and not method.takes_instruments:
+        raise table.error("formula", f'has instruments after a "|", which cannot be combined with {method.title}.')
     if model.method in ("2sls", "gmm") and not model.has_instruments:
         raise table.error("method", f'= "{model.method}" needs instruments, as in y ~ x + w | z + w.')
     if model.method == "gmm" and model.errors in ("classical", "hc2", "hc3"):
@@ -109,7 +109,7 @@ def read_model(kind: type[_M], table: Settings, name: str) -> _M:
     usual = "hc0" if estimator == "gmm" else "classical"
     errors = table.choice("errors", tuple(COVARIANCES), "cluster" if "cluster" in table.values else usual)
     unit, family = read_group(table, "unit"), table.choice("family", tuple(FAMILIES), "gaussian")
-    links = tuple(each.link for each in FAMILIES[family])
+    links = tuple(FAMILIES[family])
     link = table.choice("link", links, links[0])
     model = kind(
         name=name,
@@ -146,15 +146,15 @@ def read_model(kind: type[_M], table: Settings, name: str) -> _M:
 
 
 def _check_method(table: Settings, model: Specification) -> None:
-    way = way_of(model)
-    method = way.method
+    try:
+        method = method_of(model)
+    except PlanError as error:
+        raise PlanError(f"{table.where}: {error}") from None
+    for wrapper in wrappers_of(model):
+        wrapper.check_keys(table, model, method)
     for key, plain in vars(Specification(model.name, model.formula)).items():
         if key not in method.keys and getattr(model, key) != plain:
             raise table.error(key, f"cannot be combined with {method.title}.")
-    _check_instruments(table, model, way)
-    if model.impute:
-        from gramfed_core.analyses.imputation.method import check_imputation
-
-        check_imputation(table, model, is_known=way.imputation)
+    _check_instruments(table, model, method)
     if len(model.clustered_by) > 1 and not method.clusters_two_ways:
         raise table.error("cluster", f"takes only one column with {method.title}.")

@@ -38,4 +38,4 @@ def _loaded(entry: Entry) -> type[Analysis]:
 
 
 def policy_kinds() -> tuple[str, ...]:
-    return ("covariance", *(word for entry in ANALYSES for word in entry.kind.all_kinds or (entry.table,)))
+    return ("covariance", *(word for entry in ANALYSES for word in entry.kind.all_kinds()))

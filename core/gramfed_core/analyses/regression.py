@@ -1,54 +1,39 @@
 """[[model]]: a regression, by whichever method its keys call for."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 from gramfed_core.analyses import groups
-from gramfed_core.analyses.families import FAMILIES
-from gramfed_core.analyses.methods import way_of
+from gramfed_core.analyses.families import FAMILIES, family_of
+from gramfed_core.analyses.methods import WRAPPERS, method_of, wrapped
 from gramfed_core.analyses.model_keys import read_model
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
-from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
 from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.query import Query
+from gramfed_core.estimation.sandwich import COVARIANCES
 from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
 
 
-class _Steps(Protocol):
-    """A method, or what runs one several times."""
-
-    def run(self) -> Rounds[Model]: ...
-
-    def later(self) -> Iterable[Sequence[Query]]: ...
-
-
 @frozen
 class Regression(Specification, Analysis):
-    """A linear, generalised linear or panel model."""
+    """A [[model]] of the plan."""
 
     table, section, estimate = "model", "models", Model
-    all_kinds = (
-        *(family.kind for links in FAMILIES.values() for family in links),
-        "weights",
-        "robust",
-        "cluster",
-        "newey-west",
-        "driscoll-kraay",
-        "instruments",
-        "panel",
-        "mixed",
-        "heterogeneity",
-        "checks",
-        "penalty",
-        "impute",
-    )
+
+    @classmethod
+    def all_kinds(cls) -> tuple[str, ...]:
+        families = (family_of(name, link).kind for name, links in FAMILIES.items() for link in links)
+        errors = filter(None, (each.kind for each in COVARIANCES.values()))
+        others = ("instruments", "panel", "mixed", "penalty", *WRAPPERS)
+        return tuple(dict.fromkeys((*families, "weights", *errors, *others)))
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
@@ -56,12 +41,12 @@ class Regression(Specification, Analysis):
 
     @property
     def method_type(self) -> type[Method]:
-        return way_of(self).method
+        return method_of(self)
 
     @property
     def kinds(self) -> Iterable[str]:
         further = (COVARIANCES[self.errors].kind, self.weights and "weights", "instruments" * self.has_instruments)
-        asked = (key for key in ("heterogeneity", "impute") if getattr(self, key))
+        asked = (key for key in WRAPPERS if getattr(self, key))
         return filter(None, (*self.method_type.kinds(self), *asked, *further))
 
     @property
@@ -116,19 +101,8 @@ class Regression(Specification, Analysis):
     def check(self, scope: Scope) -> Callable[[Block], None]:
         return self.fitter(scope).check
 
-    def _steps(self, scope: Scope) -> _Steps:
-        if self.impute:
-            from gramfed_core.analyses.imputation.method import Imputed
-
-            return Imputed(self.fitter, scope)
-        if self.heterogeneity:
-            from gramfed_core.analyses.between_sites.comparison import Comparison
-
-            return Comparison(self.fitter, scope)
-        return self.fitter(scope)
-
     def run(self, scope: Scope) -> Rounds[Model]:
-        return self._steps(scope).run()
+        return wrapped(self, functools.partial(self.fitter, scope)).run()
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
-        return self._steps(scope).later()
+        return wrapped(self, functools.partial(self.fitter, scope)).later()

@@ -1,26 +1,28 @@
 """A model as the plan states it, and as its method of fitting needs it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from gramfed_core.analyses.families import Poisson, RiskRatio, family_of
-from gramfed_core.analyses.groups import Group, names_of, periods
+from gramfed_core.analyses.families import family_of
+from gramfed_core.analyses.groups import names_of, periods
 from gramfed_core.analyses.levels import Categories, EmptyLevels
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block, Feature, described, level_pieces
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.estimation.group import Group
+from gramfed_core.estimation.sandwich import COVARIANCES
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.solve import Fit, solve
 from gramfed_core.names import quoted
+from gramfed_core.settings import Settings
 
 
 @frozen
@@ -81,25 +83,52 @@ class LessOffset(Transform):
         return np.column_stack([rows[:, :-2], rows[:, -2] - rows[:, -1]]), weights
 
 
-class Method(ABC):
+class Steps(ABC):
+    """The rounds of one fit of a model: a method, alone or inside wrappers. It is run once."""
+
+    method: "Method"
+
+    @abstractmethod
+    def run(self) -> Rounds[Model]: ...
+
+    @abstractmethod
+    def later(self) -> Iterable[Sequence[Query]]:
+        """Return the outline of each round that may follow the first."""
+
+
+class Wrapper(Steps):
+    """The rounds that one key of a [[model]] adds around its method, or around other wrappers."""
+
+    def __init__(self, new_inner: Callable[[], Steps]) -> None:
+        """`new_inner` makes the steps that it wraps, afresh for each fit that it needs."""
+        self.new_inner, self.inner = new_inner, new_inner()
+        self.method = self.inner.method
+
+    @classmethod
+    def check_keys(cls, table: Settings, stated: Specification, method: type["Method"]) -> None:
+        """Refuse the other keys that it cannot be combined with."""
+
+
+class Method(Steps):
     """One way to fit a model, bound to that model's columns."""
 
     title: ClassVar[str]  # for a message: "random effects"
-    # Those of the plan's keys that it honours. Any other is refused, so that none is ignored.
-    keys: ClassVar[frozenset[str]] = frozenset({"name", "formula", "subset", "errors", "cluster", "impute", "seed"})
+    # The keys of a [[model]] that it honours. Any other is refused, so that none is ignored.
+    keys: ClassVar[frozenset[str]] = frozenset({"name", "formula", "subset", "errors", "cluster", "seed"})
     absorbs_intercept = False
     has_random_intercept = False
     duration: Feature | None = None  # of a survival model: its time
     clusters_two_ways = False  # whether it takes a second `cluster`
+    takes_instruments = False
 
     @classmethod
     def kinds(cls, stated: Specification) -> Iterable[str]:
-        """The words that a policy's `analyses` must have, beside those for weights and errors."""
+        """Return the words that a policy's `analyses` must have, beside those for weights and errors."""
         return (family_of(stated.family, stated.link).kind,)
 
     def __init__(self, stated: Specification, scope: Scope) -> None:
         catalogue = scope.catalogue
-        self.stated, self.scope = stated, scope
+        self.stated, self.scope, self.method = stated, scope, self
         self.family = family_of(stated.family, stated.link)
         self.clusters = tuple(Group.named(name, catalogue) for name in stated.clustered_by)
         self.cluster = self.clusters[0] if self.clusters else Group()
@@ -115,21 +144,22 @@ class Method(ABC):
                 f"{where}: a random intercept needs a study of its own, and a linear or logistic model. It cannot "
                 f"be combined with {self.title}."
             )
+        self.absorbs_intercept |= self.family.has_thresholds
         self.design = catalogue.design(formula, intercept=formula.intercept or self.absorbs_intercept)
-        labels = self.design.outcome_levels
-        if labels and (len(labels) != 2 or not self.family.takes_category):
-            raise PlanError(
-                f"{where}: a category can be the outcome only with two levels, and in no negative binomial."
-            )
-        if labels and self.family == Poisson():
-            self.family = RiskRatio()
+        self.term_titles = [described(feature) for feature in self.design.regressors]  # for messages
+        outcome = self.design.response.pieces[0].variable
+        try:
+            self.family = self.family.for_levels(outcome.levels) if outcome.levels else self.family
+        except PlanError as error:
+            raise PlanError(f"{where}: {error}") from None
         if self.absorbs_intercept and not formula.terms:
-            raise PlanError(f"{where}: fixed effects absorb the intercept, so the formula needs a term.")
+            raise PlanError(f"{where}: the model has no intercept, so the formula needs a term.")
         weights = catalogue.number(stated.weights, f"{where}: the weights") if stated.weights else None
         self.offset, self.failures = self.design.offset, self.design.failures
         if self.failures and not self.family.takes_failures:
             raise PlanError(f'{where}: cbind(successes, failures) needs family = "binomial".')
-        read = (*self.design.features, self.failures, self.offset)
+        later_levels = catalogue.include(Feature((piece,)) for piece in level_pieces(outcome)[2:])
+        read = (*self.design.features, *later_levels, self.failures, self.offset)
         self.columns = Columns(tuple(filter(None, read)), weights)
         self.categories = Categories(self.design.regressors)
 
@@ -140,17 +170,10 @@ class Method(ABC):
 
     @property
     def outcomes(self) -> tuple[Feature, ...]:
-        """What helps to impute a regressor, beside `columns` and any `duration`."""
+        """The features that help to impute a regressor, beside `columns` and any `duration`."""
         return ()
 
-    @abstractmethod
-    def run(self) -> Rounds[Model]: ...
-
-    @abstractmethod
-    def later(self) -> Iterable[Sequence[Query]]:
-        """Return the outline of each round that may follow the first."""
-
-    def check(self, block: Block) -> None:  # noqa: B027
+    def check(self, block: Block) -> None:
         """Refuse, with a `DataError`, rows that the model cannot take."""
 
     def solve(self, moments: Moments, intercept: bool, **options: Any) -> Fit:
@@ -175,7 +198,7 @@ class Method(ABC):
         return [Query(Columns(uncounted, self.columns.weights), shape=Shape.SUMS)] if uncounted else []
 
     def empty_levels(self, regressors: Moments, totals: Sequence[list[Any]]) -> EmptyLevels:
-        """`totals` are those of `level_queries`."""
+        """Return the levels that no row has. `totals` are those of `level_queries`."""
         if not regressors.n:
             return EmptyLevels()
         shares = self.categories.shares(regressors.mean())
@@ -184,5 +207,5 @@ class Method(ABC):
         return self.categories.empty(shares)
 
     def as_least_squares(self) -> Transform | None:
-        """The rows on which the model is plain least squares in one round, if there are such."""
+        """Return the rows on which the model is plain least squares in one round, if there are such."""
         return None

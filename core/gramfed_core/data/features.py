@@ -42,6 +42,20 @@ class Feature:
         return ":".join(piece.name for piece in self.pieces)
 
 
+def described(feature: Feature) -> str:
+    """Name a column for a message: '"age"', or 'level "male" of "sex"'."""
+
+    def words(piece: Piece) -> str:
+        name = quoted(piece.variable.name)
+        return name if piece.level is None else f"level {quoted(piece.variable.levels[piece.level])} of {name}"
+
+    return " with ".join(map(words, feature.pieces))
+
+
+def level_pieces(category: Variable) -> list[Piece]:
+    return [Piece(category, i, f"{category}{label}") for i, label in enumerate(category.levels)]
+
+
 def _with_placeholders(values: Floats, *, is_category: bool) -> Floats:
     """Fill the gaps with the median or the commonest level, which hold their place until they are imputed."""
     there = values[~np.isnan(values)]

@@ -10,10 +10,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Integers
+from gramfed_core.data.features import described
 from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.cells import PAIR_CELLS, cell_words
 from gramfed_core.disclosure.matrix_rules import Findings
-from gramfed_core.disclosure.numbers import described, sources_of, with_implied
+from gramfed_core.disclosure.numbers import sources_of, with_implied
 from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.outline import Outline

@@ -18,10 +18,10 @@ from typing import cast
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Integers
-from gramfed_core.data.features import Block, Feature, Piece
+from gramfed_core.data.features import Block, Feature, Piece, described
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.disclosure.cover import packed, uncovered
-from gramfed_core.disclosure.numbers import SiteRows, bits_of, described, scrambled, sources_of, with_implied
+from gramfed_core.disclosure.numbers import SiteRows, bits_of, scrambled, sources_of, with_implied
 from gramfed_core.disclosure.policy import Strictest
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.collectors import Fold

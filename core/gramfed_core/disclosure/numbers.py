@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gramfed_core.array_types import Booleans, Floats, Integers
-from gramfed_core.data.features import Block, Feature, Piece
+from gramfed_core.data.features import Block, Feature, Piece, described
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Schema
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.frozen import frozen
-from gramfed_core.names import quoted
 
 _T = TypeVar("_T")
 
@@ -120,16 +119,6 @@ class Numbers:
 
 def sources_of(feature: Feature) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for piece in feature.pieces for name in piece.variable.columns))
-
-
-def described(feature: Feature) -> str:
-    """Name a column for a message: '"age"', or 'level "male" of "sex"'."""
-
-    def words(piece: Piece) -> str:
-        name = quoted(piece.variable.name)
-        return name if piece.level is None else f"level {quoted(piece.variable.levels[piece.level])} of {name}"
-
-    return " with ".join(map(words, feature.pieces))
 
 
 def with_implied(features: Iterable[Feature]) -> tuple[Feature, ...]:

@@ -46,7 +46,11 @@ class Analysis(ABC):
     single: ClassVar[bool] = False  # whether a plan has one at most, written [table], with no name
     # Whether it keeps its own rows where the plan's are common, and narrows no other analysis's.
     stands_apart: ClassVar[bool] = False
-    all_kinds: ClassVar[tuple[str, ...]] = ()  # the words for it in a policy's `analyses`; by default, `table`
+
+    @classmethod
+    def all_kinds(cls) -> tuple[str, ...]:
+        """Return the words for it in a policy's `analyses`."""
+        return (cls.table,)
 
     @classmethod
     def plan_keys(cls) -> tuple[str, ...]:

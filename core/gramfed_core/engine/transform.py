@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -29,12 +29,12 @@ def group_name(column: str) -> str:
 
 
 def fitted() -> Any:
-    """Declares a transform's field that holds numbers from earlier totals. In an outline it is None."""
+    """Declare a transform's field that holds numbers from earlier totals. In an outline it is None."""
     return field(default=None, metadata={"fitted": True})
 
 
 def required(value: _T | None) -> _T:
-    """The value of such a field, where rows are summed."""
+    """Return the value of a `fitted()` field, which must be filled in before rows are summed."""
     if value is None:
         raise ModelError("An outline cannot be summed.")
     return value
@@ -59,8 +59,10 @@ class Completion(ABC):
 class Transform(ABC):
     """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once."""
 
-    # Whether it takes all of a site's rows in one block, as risk sets do. It may then give any number of rows.
-    at_once: ClassVar[bool] = False
+    @property
+    def at_once(self) -> bool:
+        """Whether it takes all of a site's rows in one block, as risk sets do. It may then give any number of rows."""
+        return False
 
     @property
     @abstractmethod
@@ -69,21 +71,21 @@ class Transform(ABC):
 
     @property
     def unsummed(self) -> tuple[Variable, ...]:
-        """What it reads beside `columns`, only to put rows in order or in cells that are counted."""
+        """The variables that it reads beside `columns`, only to put rows in order or in cells that are counted."""
         return ()
 
     @property
     def width(self) -> int:
-        """Of a derived row. In an outline, the most that it can be."""
+        """The number of values in a derived row. In an outline, the most that there can be."""
         return len(self.columns.features)
 
     @property
     def unit_means(self) -> "UnitMeans | None":
-        """Those that it needs, which take a pass of their own."""
+        """The means by unit that it needs, which take a pass of their own."""
         return None
 
     def learner(self, rows: RowSet) -> Collector | None:
-        """What must see those rows in a pass before it is applied to them, as the site's own fit must."""
+        """Return a collector that must see these rows in an earlier pass, as the site's own fit must."""
         return None
 
     @property
@@ -96,10 +98,10 @@ class Transform(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """The derived row, in words for a data officer."""
+        """Describe the derived row in words for a data officer."""
 
     def outline(self) -> Self:
-        """The same rule with no fitted numbers, as it is known before the study."""
+        """Return the same rule with no fitted numbers, as it is known before the study."""
         changes: dict[str, Any] = {}
         for each in dataclasses.fields(self):
             value = getattr(self, each.name)
@@ -143,10 +145,10 @@ class Tally(Transform):
 
     @abstractmethod
     def cells(self, block: Block, site: SiteFacts) -> Integers:
-        """A cell for each time that a row counts, in an array of any shape. A negative one is no cell."""
+        """Return a cell for each time that a row counts, in an array of any shape. A negative one is no cell."""
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        """The block's counts, as one row."""
+        """Return the block's counts, as one row."""
         cells = self.cells(block, site)
         return np.bincount(cells[cells >= 0], minlength=self.width)[None].astype(np.float64), None
 

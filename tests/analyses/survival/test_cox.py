@@ -67,7 +67,7 @@ def test_what_cannot_be_estimated():
     assert "no event" in failure(STRATIFIED, ROWS.assign(status=0))
     assert "no event" in failure(COMMON, times=[0.5])
     assert "never varies" in failure("Surv(time, status) ~ site + strata(@site)")
-    assert "monotone: far " in failure("Surv(exact, status) ~ far + x + strata(@site)", ROWS.assign(far=ROWS.exact))
+    assert 'Separation: "far" ' in failure("Surv(exact, status) ~ far + x + strata(@site)", ROWS.assign(far=ROWS.exact))
 
 
 def test_a_status_of_ones_alone_is_flagged():

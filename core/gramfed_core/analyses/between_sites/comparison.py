@@ -3,7 +3,6 @@
 One round gives Cochran's Q and DerSimonian and Laird's τ². If τ² is above 0, a second weighs the estimates by it.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -12,16 +11,16 @@ from gramfed_core.analyses.between_sites.own_fits import OwnFit, Weighing, Weigh
 from gramfed_core.analyses.results.heterogeneity import Heterogeneity
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_words import ratio_name
-from gramfed_core.analyses.specification import Method
+from gramfed_core.analyses.specification import Method, Steps, Wrapper
 from gramfed_core.data.features import SITE
-from gramfed_core.engine.analysis import Rounds, Scope
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.names import fold, listed, quoted
 
 
 def _term(method: Method) -> str:
-    """The key names a coefficient, or a term that has only one."""
+    """Return the coefficient that `heterogeneity` names, itself or as a term that has only one."""
     design, stated = method.design, method.stated
 
     def key(name: str) -> list[str]:
@@ -40,29 +39,28 @@ def _term(method: Method) -> str:
     return found[0]
 
 
-class Comparison:
-    """`method_in` makes the model's method, which each site runs once more on its rows alone."""
+class WithHeterogeneity(Wrapper):
+    """A model with `heterogeneity`, whose method each site runs once more on its rows alone."""
 
-    def __init__(self, method_in: Callable[[Scope], Method], scope: Scope) -> None:
-        self._method = method_in(scope)
-        stated = self._method.stated
+    def __init__(self, new_inner: Callable[[], Steps]) -> None:
+        super().__init__(new_inner)
+        stated = self.method.stated
         if SITE in stated.clustered_by:
             raise PlanError(
                 f'Model {quoted(stated.name)}: `heterogeneity` cannot be combined with cluster = "{SITE}", since one '
                 "site alone has no such errors. Ask for it in a second model, with other errors."
             )
-        read = [query for query in next(method_in(scope).run()) if query.transform.columns.features]
-        read += [query for queries in self._method.later() for query in queries]
+        read = [query for query in next(new_inner().run()) if query.transform.columns.features]
+        read += [query for queries in self.inner.later() for query in queries]
         labels = tuple(dict.fromkeys(name for query in read for name in query.labels if name != SITE))
-        alone = functools.partial(method_in, scope)
-        self._fit = OwnFit(stated, _term(self._method), self._method.columns, labels, alone)
+        self._fit = OwnFit(stated, _term(self.method), self.method.columns, labels, new_inner)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        yield from self._method.later()
+        yield from self.inner.later()
         yield from [[Query(WeightedEstimate(self._fit), shape=Shape.SUMS)]] * 2
 
     def run(self) -> Rounds[Model]:
-        model = yield from self._method.run()
+        model = yield from self.inner.run()
         try:
             found, warnings = yield from self._compare(model)
         except ModelError as error:

@@ -13,73 +13,68 @@ import numpy as np
 from gramfed_core.analyses.checks.queries import BINS, GROUPS, HISTOGRAMS, Cuts, RiskHistogram, RiskSums
 from gramfed_core.analyses.describe import Z_975
 from gramfed_core.analyses.glm import separation
-from gramfed_core.analyses.glm.irls import Irls, Problem, Step
 from gramfed_core.analyses.glm.method import Reweighting
-from gramfed_core.analyses.glm.rows import Point
-from gramfed_core.analyses.levels import EmptyLevels
+from gramfed_core.analyses.glm.objective import FirstRound
+from gramfed_core.analyses.likelihoods.rows import Position
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_checks import ModelChecks
-from gramfed_core.analyses.specification import Specification
+from gramfed_core.analyses.specification import Method, Specification, Wrapper
 from gramfed_core.array_types import Floats, Integers
-from gramfed_core.engine.analysis import Rounds, Scope
+from gramfed_core.data.formula import parse_formula
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.errors import PlanError
-from gramfed_core.names import quoted
+from gramfed_core.estimation.start import uncentred
+from gramfed_core.settings import Settings
 
 _GROUP_ROWS = 20  # the fewest that a group of the calibration is planned to have
 _FEWEST_GROUP_ROWS = 10  # which holds even where rows tie
 _WIDEST = 3.0  # a predictor with a larger SD owes it to extreme rows
 
 
-class Checked(Reweighting):
+class WithChecks(Wrapper):
     """A logistic or probit model, and then its checks."""
 
-    title = "`checks`"
-    keys = Reweighting.keys - {"weights"} | {"checks"}
+    method: Reweighting
 
     @classmethod
-    def kinds(cls, stated: Specification) -> Iterable[str]:
-        return (*super().kinds(stated), "checks")
+    def check_keys(cls, table: Settings, stated: Specification, method: type[Method]) -> None:
+        if stated.family != "binomial" or parse_formula(stated.formula).failures is not None:
+            raise table.error("checks", 'needs family = "binomial" and an outcome of 0 or 1.')
+        if stated.weights:
+            raise table.error("weights", "cannot be combined with `checks`.")
 
-    def __init__(self, stated: Specification, scope: Scope) -> None:
-        super().__init__(stated, scope)
-        if stated.family != "binomial" or self.failures:
-            raise PlanError(
-                f'Model {quoted(stated.name)}: `checks` needs family = "binomial" and an outcome of 0 or 1.'
-            )
+    def _histogram(self, at: Position | None = None, cuts: Cuts | None = None) -> Query:
+        return Query(RiskHistogram(self.method.source, self.method.family, at, None, cuts), shape=Shape.COUNTS)
 
-    def _histogram(self, at: Point | None = None, cuts: Cuts | None = None) -> Query:
-        return Query(RiskHistogram(self.source, self.family, at, None, cuts), shape=Shape.COUNTS)
-
-    def _sums(self, at: Point | None = None, groups: Cuts | None = None) -> Query:
-        return Query(RiskSums(self.source, self.family, at, None, groups), shape=Shape.SUMS)
+    def _sums(self, at: Position | None = None, groups: Cuts | None = None) -> Query:
+        return Query(RiskSums(self.method.source, self.method.family, at, None, groups), shape=Shape.SUMS)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        return [*super().later(), [self._histogram()], *[[self._histogram(), self._sums()]] * (HISTOGRAMS - 1)]
+        return [*self.inner.later(), [self._histogram()], *[[self._histogram(), self._sums()]] * (HISTOGRAMS - 1)]
 
-    def table(self, irls: Irls, last: Step, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
-        model = yield from super().table(irls, last, empty, warnings)
+    def run(self) -> Rounds[Model]:
+        model, objective = (yield from self.inner.run()), self.method.objective
         obstacles = {
-            "some rows are separated, and so have no finite predictor": bool(irls.separated.directions),
-            "its outcome is not 0 or 1 in every row": not irls.problem.is_binary,
+            "some rows are separated, and so have no finite predictor": bool(objective.separated),
+            "its outcome is not 0 or 1 in every row": not objective.known.is_binary,
         }
         for obstacle in filter(obstacles.get, obstacles):
             return replace(model, warnings=(*model.warnings, f"It has no checks, since {obstacle}."))
-        checks = yield from self._checks(irls.moved(last, 1.0), irls.problem)
+        checks = yield from self._checks(self.method.position, objective.known)
         return replace(model, checks=checks)
 
-    def _first_cuts(self, at: Point, problem: Problem) -> Cuts:
+    def _first_cuts(self, at: Position, problem: FirstRound) -> Cuts:
         """Cut at the quantiles of a logistic distribution, off centre so that no cut falls on a run of tied rows."""
-        constant, *slopes = separation.in_full(at.first, at.coef, self.source.terms)
-        weights = np.array([*slopes, 0.0, *[1.0] * self.source.has_offset])
+        constant, *slopes = separation.in_full(at.first, uncentred(at.first, at.centred[0]), self.method.source.terms)
+        weights = np.array([*slopes, 0.0, *[1.0] * self.method.source.has_offset])
         centre = constant + weights @ problem.plain.mean()
         sd = np.sqrt(max(weights @ problem.plain.covariance() @ weights, 1e-12))
         if sd > _WIDEST:
-            centre, sd = float(self.family.predictor(np.array(problem.mean))), _WIDEST
+            centre, sd = float(self.method.family.predictor(np.array(problem.mean))), _WIDEST
         shares = (np.arange(1, BINS) - 0.382) / BINS
         return Cuts(centre + 0.6 * sd * np.log(shares / (1 - shares)))
 
-    def _checks(self, at: Point, problem: Problem) -> Rounds[ModelChecks]:
+    def _checks(self, at: Position, problem: FirstRound) -> Rounds[ModelChecks]:
         cuts = self._first_cuts(at, problem)
         [[total]] = yield [self._histogram(at, cuts)]
         counts = total.reshape(2, -1)

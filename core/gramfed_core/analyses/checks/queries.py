@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gramfed_core.analyses.glm.rows import AtStep
+from gramfed_core.analyses.likelihoods.rows import AtStep
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted, required

@@ -1,1 +1,1 @@
-"""Generalised linear models."""
+"""Generalised linear models: likelihoods that also have a deviance, a null model and exact separation."""

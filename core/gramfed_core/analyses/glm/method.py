@@ -1,51 +1,43 @@
 """Generalised linear models: logistic, probit, Poisson and negative binomial."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from gramfed_core.analyses.families import GlmFamily, NegativeBinomial, check_counts
 from gramfed_core.analyses.glm import separation
-from gramfed_core.analyses.glm.irls import Irls, Problem, Step
-from gramfed_core.analyses.glm.overdispersion import Overdispersed
-from gramfed_core.analyses.glm.rows import Observations, Working
-from gramfed_core.analyses.inference import aliases_of, places_of, rank_warnings, tabulate, vanishing_warnings
-from gramfed_core.analyses.levels import EmptyLevels
+from gramfed_core.analyses.glm.families import GlmFamily, check_counts
+from gramfed_core.analyses.glm.objective import FirstRound, GlmObjective, figures_of
+from gramfed_core.analyses.inference import aliases_of, places_of, tabulate, vanishing_warnings
+from gramfed_core.analyses.levels import EmptyLevels, is_flag
+from gramfed_core.analyses.likelihoods.method import MaximumLikelihood
+from gramfed_core.analyses.likelihoods.objective import RowQuadratic
+from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.analyses.results.event_counts import EventCounts, count_events
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method
-from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
+from gramfed_core.engine.transform import required
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.newton import Optimum, newton
+from gramfed_core.estimation.start import uncentred
 from gramfed_core.moments.fixed import ONE
-from gramfed_core.moments.moments import Moments, gram_about, norms
+from gramfed_core.moments.moments import Moments, gram_about
+from gramfed_core.moments.solve import Fit
 
 
-class Reweighting(Method):
-    """A generalised linear model."""
+class Reweighting(MaximumLikelihood):
+    """A generalised linear model. After `run`, `position` holds its estimate."""
 
     family: GlmFamily
+    objective: GlmObjective
 
     title = "a generalised linear model"
-    keys = Method.keys | {"heterogeneity", "family", "link", "weights", "unit", "time", "lags"}
-    clusters_two_ways = True
-
-    @property
-    def source(self) -> Observations:
-        has = self.failures is not None, self.offset is not None
-        return Observations(self.columns, len(self.design.terms), *has)
-
-    @property
-    def start(self) -> Working:
-        return Working(self.source, self.family)
-
-    def irls(self) -> Irls:
-        kind = Overdispersed if isinstance(self.family, NegativeBinomial) else Irls
-        return kind(self, self.source, self.family)
+    keys = MaximumLikelihood.keys | {"checks"}
+    has_leverage = True
+    objective_type: type[GlmObjective] = GlmObjective
 
     def check(self, block: Block) -> None:
         robust = self.errors.is_robust
@@ -56,23 +48,24 @@ class Reweighting(Method):
             check_counts(block, self.failures, robust=robust)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        return [*self.irls().outline(), *self.errors.later(self.start)]
+        return [*self.objective.later(), *self.errors.later(self.objective.start)]
 
-    def run(self) -> Rounds[Model]:
-        [[plain], [start]], empty = yield from self.first_round(Query(self.columns), Query(self.start))
-        first, y = self.solve(start, self.design.intercept, omit=empty.omitted), self.source.terms
-        warnings, means = rank_warnings(first, self.design.terms), plain.mean()
+    def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
+        y, means = self.source.terms, plain.mean()
         trials = 1.0 if self.failures is None else float(means[y] + means[y + 1])
-        is_single = self.failures is None and self.columns.weights is None
-        is_binary = is_single and math.isclose(norms(plain)[0][y] ** 2 / plain.weight, means[y])
         if (mean := float(means[y]) / trials) in self.family.bounds:
             raise ModelError("Separation: the outcome is the same in every row, so no finite estimate exists.")
-        unit = plain.weight / plain.n * self.family.deviance_scale(mean)
-        problem = Problem(plain, first, start.n, mean, unit, is_binary)
+        gram = gram_about(plain, np.zeros(len(means)))
+        is_binary = not (self.failures or self.columns.weights) and is_flag(gram, y + 1)
         cells = separation.separated_cells(self.design, self.categories, self.source, plain, self.family)
-        irls = self.irls()
-        last = yield from irls.run(problem, cells)
-        return (yield from self.table(irls, last, empty, warnings))
+        point = yield from self.objective.prepare(FirstRound(plain, first, start.n, mean, is_binary), cells)
+        optimum = yield from newton(self.objective, point)
+        self.position = self.objective.position(optimum.estimate)
+        return (yield from self._table(optimum, empty, warnings))
+
+    def further_figures(self, optimum: Optimum[RowQuadratic]) -> tuple[dict[str, float], list[str]]:
+        """Return the result's fields for any further parameter, and the warnings about it."""
+        return {}, []
 
     def event_counts(self, plain: Moments) -> EventCounts | None:
         """Count the events by group, from the moments of the columns. Weighted moments hold no counts."""
@@ -84,49 +77,51 @@ class Reweighting(Method):
         ).astype(float)
         if self.failures:  # the counts are of trials, of which Σx² is not known, so only categories have any
             sums, squares = events + last, np.full(y, np.nan)
-        is_share = bool(self.failures) or math.isclose(gram[y, y] / ONE, events[0])
+        is_share = bool(self.failures) or is_flag(gram, y)
         return count_events(self.design, sums, squares, events, is_share=is_share)
 
-    def table(self, irls: Irls, last: Step, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
-        problem, errors, point, figures = irls.problem, self.errors, irls.moved(last, 1.0), last.figures
-        n, k = problem.n, len(problem.first.coef)
+    def _table(self, optimum: Optimum[RowQuadratic], empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
+        objective, errors, last = self.objective, self.errors, optimum.last
+        known, first, fit, figures = objective.known, objective.first, required(last.fit), figures_of(last)
+        n, k = known.n, len(known.first.coef)
         if errors.is_robust and n <= k:
             raise ModelError(f"{n:,} rows are too few for robust errors of {k:,} coefficients.")
-        solution = Solution(
-            irls.working(replace(point, expected=True)),
-            replace(last.fit, centred_coef=np.zeros(len(last.coef))),  # so that the working residual is the residual
+        at = replace(self.position, family=replace(cast("GlmFamily", self.position.family), expected=True))
+        solution = RegressionSolution(
+            replace(objective.start, at=at),
             n,
+            replace(fit, centred_coef=np.zeros(len(fit.coef))),  # so that the working residual is the residual
             dispersion=1.0,
             sigma=1.0,
-            squares=last.weight,
-            absorbed=k - len(last.coef),
+            absorbed=k - len(fit.coef),
             is_linear=False,
-            counted=self.start if irls.separated.directions else None,
+            counted=replace(objective.start, separated=None) if objective.separated else None,
         )
         variance = yield from errors.covariance(solution)
         if errors.is_robust:
-            warnings += [*variance.warnings, *vanishing_warnings(variance.vcov, last.fit.unscaled * problem.unit)]
-        infinite = separation.undetermined(point.first, problem.plain) if irls.separated.directions else set()
+            warnings += [*variance.warnings, *vanishing_warnings(variance.vcov, fit.unscaled * objective.unit)]
+        infinite = separation.undetermined(first, known.plain) if objective.separated else set()
+        further, doubts = self.further_figures(optimum)
         return tabulate(
             self,
-            places_of(point.first),
-            point.coef,
+            places_of(first),
+            uncentred(first, at.centred[0]),
             variance.vcov,
             empty=empty,
-            aliases=aliases_of(problem.first, self.design.terms),
+            aliases=aliases_of(known.first, self.design.terms),
             infinite={place - (not self.design.intercept) for place in infinite},
             df=None,
             clusters=variance.clusters,
-            warnings=warnings + irls.warnings(last),
+            warnings=warnings + doubts,
             n=n,
             df_resid=n - k,
             df_model=k - self.design.intercept,
             deviance=figures.deviance,
-            null_deviance=figures.null_deviance if irls.has_null(last) else None,
+            null_deviance=figures.null_deviance if objective.has_null(last) else None,
             loglik=figures.loglik,
-            aic=2 * (k + isinstance(irls, Overdispersed) - figures.loglik),
-            iterations=irls.steps,
-            event_counts=self.event_counts(problem.plain),
-            **irls.further(last),
+            aic=2 * (k + len(self.family.further) - figures.loglik),
+            iterations=objective.steps + 1,
+            event_counts=self.event_counts(known.plain),
+            **further,
             **variance.figures,
         )

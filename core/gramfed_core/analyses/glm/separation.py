@@ -6,30 +6,56 @@ give every coefficient that they can tell apart, and the rest are infinite or un
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gramfed_core import limits
-from gramfed_core.analyses.families import GlmFamily
-from gramfed_core.analyses.glm.rows import MOVED, Observations
-from gramfed_core.analyses.levels import NO_SHARE, Categories
-from gramfed_core.array_types import Floats
+from gramfed_core.analyses.glm.families import GlmFamily
+from gramfed_core.analyses.levels import NO_SHARE, Categories, is_flag
+from gramfed_core.analyses.likelihoods.rows import Observations, ObservedRows
+from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.design import DesignMatrix
 from gramfed_core.data.features import Feature
+from gramfed_core.errors import ModelError
+from gramfed_core.estimation.newton import separation_error
+from gramfed_core.frozen import frozen
 from gramfed_core.moments.combine import Combination
-from gramfed_core.moments.fixed import ONE, Fixed
+from gramfed_core.moments.fixed import Fixed
 from gramfed_core.moments.moments import Moments, gram_about, norms, rounded_gram
 from gramfed_core.moments.solve import Fit
 
+MOVED = 0.01  # how far a direction must move a row's predictor to separate the row
+
+
+@frozen(eq=False)
+class Separated:
+    """Directions in which the likelihood rises for ever, each a coefficient for the constant and every regressor."""
+
+    directions: tuple[Floats, ...]
+    is_share: bool  # whether the outcome is bounded by 1, as well as by 0
+
+    def __call__(self, rows: ObservedRows) -> Booleans:
+        """Return which rows a direction carries toward a perfect fit."""
+        found = np.zeros(len(rows.y), dtype=bool)
+        for direction in self.directions:
+            move = direction[0] + rows.x @ direction[1:]
+            found |= ((move < -MOVED) & (rows.y == 0)) | ((move > MOVED) & (rows.y == 1) & self.is_share)
+        return found
+
+
+def blaming(direction: Floats, plain: Moments, titles: Sequence[str]) -> ModelError:
+    """Return the error for a separating direction that leaves no finite estimate. `titles` name the regressors."""
+    return separation_error(titles, direction[1:] * norms(plain)[1][: len(titles)])
+
 
 def _cells(design: DesignMatrix, categories: Categories, gram: Fixed) -> Iterator[Combination]:
-    """The sets of rows that have a coefficient to themselves: flags, levels and crossed levels."""
+    """Yield the sets of rows that have a coefficient to themselves: flags, levels and crossed levels."""
     places = {feature: place for place, feature in enumerate(design.regressors, 1)}
     if design.intercept or any(Feature((pieces[0],)) in places for pieces in categories.levels.values()):
         places[Feature(())] = 0
     for place in range(1, len(design.regressors) + 1):
-        if gram[0, place] > 0 and math.isclose(gram[0, place] / ONE, gram[place, place] / ONE, rel_tol=NO_SHARE):
+        if gram[0, place] > 0 and is_flag(gram, place):
             yield {place: 1}
             if Feature(()) in places:
                 yield {0: 1, place: -1}
@@ -43,7 +69,7 @@ def _cells(design: DesignMatrix, categories: Categories, gram: Fixed) -> Iterato
 def separated_cells(
     design: DesignMatrix, categories: Categories, source: Observations, plain: Moments, family: GlmFamily
 ) -> Floats | None:
-    """The direction that separates the cells with no events, or nothing else, from the moments of the columns.
+    """Return the direction that separates the cells with no events, or nothing else, from the moments of the columns.
 
     Finding them before the steps saves a dozen rounds, in which their weights would fall toward 0.
     """
@@ -65,14 +91,14 @@ def separated_cells(
 
 
 def in_full(fit: Fit, coef: Floats, terms: int) -> Floats:
-    """Coefficients for a fit's columns, as a direction."""
+    """Spread the coefficients of a fit's columns over the constant and all regressors."""
     direction = np.zeros(terms + 1)
     direction[[0] * fit.intercept + [i + 1 for i in fit.kept]] = coef
     return direction
 
 
 def reach(direction: Floats, plain: Moments) -> float:
-    """The root of the sum of squares by which a direction moves the rows' predictors. No row moves further."""
+    """Return the root of the sum of squares by which a direction moves the rows' predictors. No row moves further."""
     centre, side = plain.mean(), len(direction)
     gram = rounded_gram(plain, centre)[:side, :side]
     centred = np.append(direction[0] + direction[1:] @ centre[: side - 1], direction[1:])
@@ -80,7 +106,7 @@ def reach(direction: Floats, plain: Moments) -> float:
 
 
 def _free_directions(rest: Fit, terms: int) -> dict[int, Floats]:
-    """For each regressor that the remaining rows cannot tell from the others, the direction that moves none of them."""
+    """Return a direction that moves no remaining row, for each regressor that those rows cannot tell from others."""
     free = {j: -in_full(rest, combination, terms) for j, combination in rest.collinear.items()}
     for j, direction in free.items():
         direction[j + 1] = 1
@@ -94,7 +120,7 @@ def is_separating(direction: Floats, rest: Fit, plain: Moments) -> bool:
 
 
 def undetermined(rest: Fit, plain: Moments) -> set[int]:
-    """The places, in [1 X], of the coefficients that have no finite limit."""
+    """Return the places, in [1 X], of the coefficients that have no finite limit."""
     terms = len(rest.centre) - 1
     lengths, spreads = (np.append(math.sqrt(plain.weight), each[:terms]) for each in norms(plain))
     scales = spreads if rest.intercept else lengths

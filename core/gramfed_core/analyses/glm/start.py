@@ -5,43 +5,27 @@ total then averages the sites' coefficients. That saves as many rounds as sendin
 """
 
 from collections.abc import Callable
-from typing import Self
+from dataclasses import replace
+from typing import Self, cast
 
 import numpy as np
 
-from gramfed_core.analyses.families import GlmFamily
+from gramfed_core.analyses.glm.families import GlmFamily
+from gramfed_core.analyses.likelihoods.rows import LEAST_WEIGHT, ObservedRows, Working
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.engine.collectors import Collector
+from gramfed_core.engine.transform import SiteFacts
+from gramfed_core.estimation.start import ridge_fit
 
 SAMPLE_CELLS = 400_000  # the most numbers that a fit keeps in memory
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fall evenly on any stretch of rows, and on any period in them
 _MOST_INFORMATION = 20.0  # in a row, or the penalty would be nothing beside large counts
-_STEPS = 30
 
 
-def _ridge(family: GlmFamily, z: Floats, y: Floats, base: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The coefficients of z, which begins with the constant, in a predictor that they add to `base`; and their
-    information."""
-    penalty, coef = np.append(0.25, np.full(z.shape[1] - 1, 0.5)), np.zeros(z.shape[1])
-
-    def loss(at: Floats) -> float:
-        return float(weights @ family.deviance(y, base + z @ at) + penalty @ at**2)
-
-    for _ in range(_STEPS):
-        score, information = family.score_and_weight(y, base + z @ coef)
-        slope, now = (weights * score) @ z - penalty * coef, loss(coef)
-        curvature = (z.T * (weights * information)) @ z + np.diag(penalty)
-        move = np.linalg.lstsq(curvature, slope, rcond=None)[0]
-        coef = next((at for half in range(_STEPS) if loss(at := coef + move / 2**half) <= now), coef)
-        if slope @ move < 1e-4:
-            break
-    return coef, curvature
-
-
-class OwnFit(Collector):
-    """Fits the rows, or a sample that their positions decide. Partitions fit their own, and merge by averaging."""
+class GlmOwnFit(Collector):
+    """A fit of a site's rows, or of a sample that their positions decide. Partitions merge theirs by averaging."""
 
     def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], Floats]) -> None:
         """`read` gives each row's outcome, offset, weight and regressors."""
@@ -63,7 +47,7 @@ class OwnFit(Collector):
             self._drawn = [self._sample()]
 
     def _sample(self) -> Floats:
-        """The rows with the lowest lots."""
+        """Return the rows with the lowest lots."""
         rows = np.concatenate(self._drawn)
         if len(rows) > (most := max(SAMPLE_CELLS // rows.shape[1], 1)):
             self._highest_lot = float(np.partition(rows[:, 0], most)[most])
@@ -84,14 +68,22 @@ class OwnFit(Collector):
         # By its standard deviation alone, a rare level or an outlier would hardly be held back.
         scales = np.where(np.ptp(x, axis=0) > 0, np.maximum(x.std(axis=0), np.ptp(x, axis=0) / 4), np.inf)
         null = family.predictor(np.array([np.average(y, weights=weights)]))
-        information = float(family.score_and_weight(np.zeros(1), null)[1][0])
+        information = max(float(family.derivatives(np.zeros(1), null)[1][0]), LEAST_WEIGHT)
         level = float(null[0] - np.average(offset, weights=weights))
         z = np.column_stack([np.ones(len(x)), (x - centre) / scales])
         weights = weights * min(1.0, _MOST_INFORMATION / information)
-        coef, curvature = _ridge(family, z, y, level + offset, weights)
+
+        def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
+            eta = level + offset + z @ coef
+            score, weight = family.derivatives(y, eta)
+            return float(weights @ family.deviance(y, eta)), (weights * score) @ z, (z.T * (weights * weight)) @ z
+
+        if (optimum := ridge_fit(derivatives, np.append(0.25, np.full(len(centre), 0.5)))) is None:
+            return
+        coef = optimum.estimate
         if len(x) < self._seen:
             units = np.append(1.0, scales)
-            self._inverse = np.linalg.pinv(curvature / weights.sum(), hermitian=True) / np.outer(units, units)
+            self._inverse = optimum.step.inverse * weights.sum() / np.outer(units, units)
         self.rows, self._level, self._centre, self._slopes = self._seen, level + coef[0], centre, coef[1:] / scales
         self._bounds = level + (z @ coef).min(), level + (z @ coef).max()
 
@@ -115,10 +107,10 @@ class OwnFit(Collector):
         return np.clip(self._level + (x - self._centre) @ self._slopes, *self._bounds)
 
 
-class _OneStep(OwnFit):
-    """Takes a sample's fit one step toward that of all rows. The pass costs less than the round that it saves."""
+class _OneStep(GlmOwnFit):
+    """A sample's fit, taken one step toward that of all rows. The pass costs less than the round that it saves."""
 
-    def __init__(self, first: OwnFit, inverse: Floats) -> None:
+    def __init__(self, first: GlmOwnFit, inverse: Floats) -> None:
         vars(self).update(vars(first), _inverse=None)
         self._step, self._score, self._weight = inverse, np.zeros(len(inverse)), 0.0
 
@@ -130,7 +122,7 @@ class _OneStep(OwnFit):
         (y, offset, weights), x = read[:, :3].T, read[:, 3:] - self._centre
         with np.errstate(all="ignore"):
             eta = np.clip(self._level + x @ self._slopes, *self._bounds) + offset
-            score = np.where(weights > 0, weights * self._family.score_and_weight(y, eta)[0], 0)
+            score = np.where(weights > 0, weights * self._family.derivatives(y, eta)[0], 0)
         self._score, self._weight = self._score + np.append(score.sum(), score @ x), self._weight + weights.sum()
 
     def close(self) -> None:
@@ -143,3 +135,24 @@ class _OneStep(OwnFit):
         """Return the predictor after the step, which is clipped since one extreme row could throw it."""
         move, centred = np.nan_to_num(self._step @ self._score / self._weight), x - self._centre
         return np.asarray(super().predictor(x) + np.clip(move[0] + centred @ move[1:], -1, 1))
+
+
+class GlmWorking(Working):
+    """A step's rows, whose first predictor is that of the site's own fit, if it has one."""
+
+    def describe(self) -> str:
+        return f"{super().describe().removesuffix(')')}, and holds the predictions of the site's own fit)"
+
+    def learner(self, rows: RowSet) -> GlmOwnFit | None:
+        if self.at is not None:
+            return None
+        return GlmOwnFit(rows, replace(cast("GlmFamily", self.family), expected=True), self._to_fit)
+
+    def _to_fit(self, block: Block) -> Floats:
+        rows = self.source.read(block, SiteFacts())
+        return np.column_stack([rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x])
+
+    def first_predictor(self, rows: ObservedRows, site: SiteFacts) -> Floats:
+        if isinstance(site.learned, GlmOwnFit) and site.learned.rows:
+            return site.learned.predictor(rows.x)
+        return super().first_predictor(rows, site)

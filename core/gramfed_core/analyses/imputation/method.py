@@ -16,12 +16,12 @@ from gramfed_core.analyses.imputation.equations import Equations, cholesky
 from gramfed_core.analyses.imputation.pooling import pooled
 from gramfed_core.analyses.imputation.rows import Copy, Predictors, Present
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method, Specification
+from gramfed_core.analyses.specification import Method, Specification, Steps, Wrapper
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.analysis import Rounds, Scope
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
@@ -35,18 +35,6 @@ _LEAST_OBSERVED = 0.1  # of a column's rows. With fewer, the copies would not se
 _DRIFT = 3.0  # the F statistic above which the copies are still moving together
 _FADING = 0.85  # the share of its residuals, after two steps, below which an equation is still closing in
 _KEYS = ("name", "formula", "family", "link", "errors", "subset", "times", "impute", "seed")
-
-
-def check_imputation(table: Settings, stated: Specification, *, is_known: bool) -> None:
-    """Refuse what cannot go with `impute`. The equations know nothing of weights or groups."""
-    if stated.checks:
-        raise table.error("checks", "cannot be combined with `impute`.")
-    if not is_known or stated.has_instruments or stated.family == "negative-binomial":
-        raise table.error("impute", "is for linear, logistic, probit, Poisson and Cox models of independent rows.")
-    plain = Specification(stated.name, stated.formula)
-    for key, value in vars(plain).items():
-        if key not in _KEYS and getattr(stated, key) != value:
-            raise table.error(key, "cannot be combined with `impute`.")
 
 
 def _gap_name(variable: Variable) -> str:
@@ -80,14 +68,24 @@ def _curve_warnings(drawn: Sequence[Feature]) -> list[str]:
     ]
 
 
-class Imputed:
+class Imputed(Wrapper):
     """The rounds of one model with `impute`."""
 
-    def __init__(self, fitter: Callable[[Scope], Method], scope: Scope) -> None:
-        self._fitter, self.method = fitter, (method := fitter(scope))
+    @classmethod
+    def check_keys(cls, table: Settings, stated: Specification, method: type[Method]) -> None:
+        """Refuse what cannot go with `impute`, whose equations know nothing of weights or groups."""
+        if "impute" not in method.keys or stated.has_instruments:
+            raise table.error("impute", "is for linear, logistic, probit, Poisson and Cox models of independent rows.")
+        for key, value in vars(Specification(stated.name, stated.formula)).items():
+            if key not in _KEYS and getattr(stated, key) != value:
+                raise table.error(key, "cannot be combined with `impute`.")
+
+    def __init__(self, new_inner: Callable[[], Steps]) -> None:
+        super().__init__(new_inner)
+        method = self.method
         self.m, self.seed = method.stated.impute or 0, method.stated.seed or 0
-        first = [query.outline() for query in next(method.run())]
-        self._fitting = [first, *method.later()]
+        first = [query.outline() for query in next(self.inner.run())]
+        self._fitting = [first, *self.inner.later()]
         features = tuple(dict.fromkeys([*method.columns.features, *method.outcomes, *filter(None, [method.duration])]))
         self.predictors = Predictors(Columns(features), method.duration)
         regressors = method.design.regressors
@@ -137,7 +135,7 @@ class Imputed:
             )
 
     def _settled(self, starts: dict[tuple[int, ...], Moments], n: int) -> Rounds[tuple[list[Copy | None], int]]:
-        """The copies to fit, and the number of steps."""
+        """Return the copies to fit, and the number of steps."""
         width = self.predictors.width
         centre, shares, gram = np.zeros(width), np.ones(width), np.diag([float(n), *[0.0] * width])
         for places, moments in starts.items():
@@ -184,7 +182,7 @@ class Imputed:
 
     def _fits(self, copies: Sequence[Copy | None]) -> Rounds[list[Model]]:
         """Fit the model to all copies, in shared rounds."""
-        running = [self._fitter(self.method.scope).run() for _ in copies]
+        running = [self.new_inner().run() for _ in copies]
         asked, fits = dict(enumerate(map(next, running))), {}
         while asked:
             totals = iter((yield [self._on(query, copies[i]) for i, queries in asked.items() for query in queries]))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.impute_summary import Imputation
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.engine.record import to_json
@@ -19,14 +20,14 @@ _FAR_TOO_FEW = 0.02  # the fraction of missing information over m, at which anot
 
 
 def _unsettled(fits: Sequence[Model]) -> list[str]:
-    """The terms that have an estimate in some copies only."""
+    """Return the terms that have an estimate in some copies only."""
     estimated = [{term for term, coef in zip(fit.terms, fit.coef, strict=True) if not np.isnan(coef)} for fit in fits]
     listings = [set(fit.terms) for fit in fits]
     return sorted({term for sets in (estimated, listings) for term in set.union(*sets) - set.intersection(*sets)})
 
 
 def _common(fits: Sequence[Model]) -> Model:
-    """The first, without what differs between the copies and has no rule for pooling, as the deviance has none."""
+    """Return the first fit, less what differs between the copies and cannot be pooled, such as the deviance."""
     blank: dict[str, Any] = {
         field.name: None
         for field in dataclasses.fields(fits[0])
@@ -44,8 +45,17 @@ def _groups(fit: Model) -> dict[str, Any]:
     return fit.event_counts.groups if fit.event_counts else {}
 
 
+def _pooled_parameters(fits: Sequence[Model]) -> FurtherParameters | None:
+    """Return the mean of any further parameters, with Rubin's standard errors."""
+    if not (found := [fit.parameters for fit in fits if fit.parameters]):
+        return None
+    estimates, variances = np.array([each.estimate for each in found]), np.array([each.se**2 for each in found])
+    total = variances.mean(axis=0) + (1 + 1 / len(found)) * estimates.var(axis=0, ddof=1)
+    return FurtherParameters(found[0].names, estimates.mean(axis=0), np.sqrt(total))
+
+
 def pooled(fits: Sequence[Model], **about: Any) -> Model:
-    """`about` are the fields of `Imputation` that the fits do not give."""
+    """Pool the fits by Rubin's rules. `about` are the fields of `Imputation` that the fits do not give."""
     from scipy import special
 
     if unsettled := _unsettled(fits):
@@ -78,6 +88,7 @@ def pooled(fits: Sequence[Model], **about: Any) -> Model:
         p=2 * special.stdtr(df, -abs(statistic)),
         ci=ci,
         vcov=vcov,
+        parameters=_pooled_parameters(fits),
         df=max(int(min(df[np.isfinite(df)], default=complete)), 1),
         warnings=tuple(warnings),
         imputation=Imputation(m=m, terms=first.terms, fmi=fmi, riv=riv, df=df, **about),

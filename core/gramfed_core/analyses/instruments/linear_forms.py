@@ -4,14 +4,14 @@ A function's float64 multiples are taken as exact, and its moments follow in int
 very function that a site later applies to its rows, and every party gets the same bits.
 """
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.standard_errors.scores import Solution
+from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.array_types import Floats
+from gramfed_core.estimation.step import times
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.arrays import default_names
@@ -86,16 +86,11 @@ class Forms:
         source = select(self._source, [self._parents[place] for place in chosen])
         fit = solve(self._moments(chosen), self.intercept, source=source, omit=omit)
         terms = self.terms(places, fit)
-        return Equation(fit, terms, self.about(response, fit.centre[-1]) - product(terms, fit.centred_coef))
-
-
-def product(matrix: Floats, vector: Floats) -> Floats:
-    """With no BLAS, whose last bits differ between machines."""
-    return np.array([math.fsum(row) for row in (matrix * vector).tolist()])
+        return Equation(fit, terms, self.about(response, fit.centre[-1]) - times(terms, fit.centred_coef))
 
 
 @frozen(eq=False, kw_only=True)
-class FormSolution(Solution):
+class FormSolution(RegressionSolution):
     """A fit whose scores are forms of the rows, and need not be those of its own coefficients."""
 
     centre: Floats

@@ -15,16 +15,17 @@ from dataclasses import replace
 import numpy as np
 
 from gramfed_core.analyses.inference import wald
-from gramfed_core.analyses.instruments.linear_forms import Forms, FormSolution, product
+from gramfed_core.analyses.instruments.linear_forms import Forms, FormSolution
 from gramfed_core.analyses.instruments.two_stages import Added, TwoStages
+from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.analyses.results.instrument_tests import Diagnostic, Instruments
-from gramfed_core.analyses.standard_errors.covariances import Covariance
-from gramfed_core.analyses.standard_errors.scores import Scores, Solution
-from gramfed_core.analyses.standard_errors.variance import Variance
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import DesignMatrix
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.sandwich import Covariance, Variance
+from gramfed_core.estimation.scores import Scores
+from gramfed_core.estimation.step import times
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sweep import Tableau
@@ -61,13 +62,13 @@ def _sizes(fit: Fit, sigma: float) -> Floats:
     return np.sqrt(np.diag(fit.unscaled)) * (sigma or 1.0)
 
 
-def _of_test(model: Solution, centre: Floats, added: Added) -> FormSolution:
+def _of_test(model: RegressionSolution, centre: Floats, added: Added) -> FormSolution:
     """For the scores of the tested coefficients alone."""
     equation, tested = added.equation, slice(-added.count, None)
     squares = float(equation.fit.rss)
     sigma = max(math.sqrt(squares / model.n), 1e-16 * math.sqrt(equation.fit.tss / model.n))
     return FormSolution(
-        **vars(replace(model, fit=equation.fit, sigma=sigma, squares=squares)),
+        **vars(replace(model, fit=equation.fit, sigma=sigma)),
         centre=centre,
         residual=equation.residual,
         effects=equation.effects[:, tested],
@@ -76,7 +77,7 @@ def _of_test(model: Solution, centre: Floats, added: Added) -> FormSolution:
     )
 
 
-def _of_model(model: Solution, stages: TwoStages, spare: int) -> FormSolution:
+def _of_model(model: RegressionSolution, stages: TwoStages, spare: int) -> FormSolution:
     """For the scores of the coefficients, and then of that many spare restrictions."""
     second, further = stages.second, stages.spare.equation
     last = slice(len(further.fit.coef) - spare, None)
@@ -116,12 +117,14 @@ def _second_step(stages: TwoStages, joint: Variance) -> tuple[Fit, Variance, Dia
         centred[0] += math.fsum(second.centre[list(second.kept)] * step[1:])
     fit, _, _ = stages.at(second.coef + step, second.centred_coef + centred)
     combining = np.hstack([np.eye(k), -tableau.entries((slice(k), slice(k, -1)))])
-    vcov = np.array([product(combining, product(joint.vcov, row)) for row in combining])
+    vcov = np.array([times(combining, times(joint.vcov, row)) for row in combining])
     hansen = Diagnostic.of(-float(tableau.entries((-1, -1))), spare)
     return fit, replace(joint, vcov=(vcov + vcov.T) / 2), hansen
 
 
-def infer(solution: Solution, stages: TwoStages, errors: Covariance, method: str) -> Rounds[tuple[Fit, Variance]]:
+def infer(
+    solution: RegressionSolution, stages: TwoStages, errors: Covariance, method: str
+) -> Rounds[tuple[Fit, Variance]]:
     """The final fit and its covariance, whose figures hold the tests. `solution` is that of the two stages."""
     n, names, fit = solution.n - solution.absorbed, stages.names, stages.fit
     if n <= len(stages.spare.equation.fit.coef):

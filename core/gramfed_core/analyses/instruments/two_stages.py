@@ -11,10 +11,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from gramfed_core.analyses.instruments.linear_forms import Equation, Forms, product
+from gramfed_core.analyses.instruments.linear_forms import Equation, Forms
 from gramfed_core.analyses.results.instrument_tests import Diagnostic
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.step import times
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import listed
@@ -66,7 +67,7 @@ class TwoStages:
         self._left = {p: forms.add(each.equation.residual, p, is_residual=True) for p, each in self.first.items()}
         projected = list(self._places)
         for place, each in self.first.items():
-            projected[place] = forms.add(product(each.equation.terms, each.equation.fit.centred_coef), place)
+            projected[place] = forms.add(times(each.equation.terms, each.equation.fit.centred_coef), place)
         self.second = forms.regress(outcome, projected, set(self._places) - set(plain.kept))
         if self.second.fit.kept != plain.kept:
             raise ModelError(
@@ -100,7 +101,7 @@ class TwoStages:
     def at(self, coef: Floats, centred_coef: Floats) -> tuple[Fit, Floats, int]:
         """The model's fit with these coefficients, and the form and place of its residuals."""
         second, plain = self.second.fit, self._plain
-        residual = self.forms.about(self._outcome, second.centre[-1]) - product(self.regressors, centred_coef)
+        residual = self.forms.about(self._outcome, second.centre[-1]) - times(self.regressors, centred_coef)
         place = self.forms.add(residual, self._outcome, is_residual=True)
         fit = replace(
             plain,
@@ -122,7 +123,7 @@ class TwoStages:
         at = {each: second.intercept + second.kept.index(each) for each in self.endogenous}
         column = second.unscaled[at[place]]
         residuals = np.column_stack([self.first[each].equation.residual for each in at])
-        form = product(residuals, column[list(at.values())] / column[at[place]])
+        form = times(residuals, column[list(at.values())] / column[at[place]])
         unexplained = self.forms.squares(self.forms.add(form, place, is_residual=True))
         df, df_resid = self.spare.count + 1, n - len(first.coef)
         is_defined = df_resid > 0 and unexplained > 1e-20 * float(first.rss)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.variance_components import VarianceComponents
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Scope
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.group import Group
 
 _FEW_UNITS = 20
 
@@ -20,6 +20,7 @@ class RandomIntercept(Method):
 
     keys = frozenset({"name", "formula", "subset"})
     has_random_intercept = True
+    takes_instruments = False
 
     @classmethod
     def kinds(cls, stated: Specification) -> Iterable[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gramfed_core.analyses.glm.rows import Observations
+from gramfed_core.analyses.likelihoods.rows import Observations
 from gramfed_core.analyses.mixed.quadrature import integrate
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
@@ -12,8 +12,8 @@ from gramfed_core.moments.solve import Fit
 
 
 @frozen(eq=False)
-class Point:
-    """Where a fit stands."""
+class MixedPoint:
+    """The parameters of one step."""
 
     first: Fit  # which fixes the columns, and their centre
     centred: Floats
@@ -21,12 +21,12 @@ class Point:
 
 
 @frozen
-class Derivatives(Transform):
+class MarginalDerivatives(Transform):
     """One row for the whole site: its log-likelihood, its score, and the upper triangle of its information."""
 
     source: Observations
     unit: str
-    at: Point | None = fitted()
+    at: MixedPoint | None = fitted()
 
     at_once = True
 

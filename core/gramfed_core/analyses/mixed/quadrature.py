@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from gramfed_core.analyses.families import Binomial
-from gramfed_core.analyses.glm.rows import Observed
+from gramfed_core.analyses.glm.families import Binomial
+from gramfed_core.analyses.likelihoods.rows import ObservedRows
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.frozen import frozen
 
@@ -27,7 +27,7 @@ class Integrals:
 
 
 class _Units:
-    def __init__(self, rows: Observed, ids: Integers, eta: Floats, sigma: float) -> None:
+    def __init__(self, rows: ObservedRows, ids: Integers, eta: Floats, sigma: float) -> None:
         self._rows, self._eta, self._sigma = rows, eta, sigma
         self.ids = np.unique(ids, return_inverse=True)[1]
 
@@ -39,8 +39,8 @@ class _Units:
         return self.sums(self._rows.weights * (self._rows.y * eta - np.logaddexp(0, eta)))
 
     def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
-        """Each row's residual and weight."""
-        score, weight = Binomial().derivatives(self._rows.y, self._eta + self._sigma * z[self.ids], expected=False)
+        """Return each row's residual and weight."""
+        score, weight = Binomial().derivatives(self._rows.y, self._eta + self._sigma * z[self.ids])
         return self._rows.weights * score, self._rows.weights * weight
 
     def modes(self) -> tuple[Floats, Floats]:
@@ -60,7 +60,7 @@ class _Units:
         return z, curvature**-0.5
 
     def posterior(self) -> tuple[Floats, Floats, Floats]:
-        """The nodes and their probabilities, with a column for each unit, and each unit's log-likelihood."""
+        """Return the nodes and their probabilities, with a column for each unit, and each unit's log-likelihood."""
         from scipy.special import logsumexp, roots_hermitenorm
 
         # The larger σ, the further from normal is the z of a unit whose outcomes are all alike.
@@ -72,8 +72,8 @@ class _Units:
         return nodes, np.exp(logs - total), total + np.log(spreads / math.sqrt(2 * math.pi))
 
 
-def integrate(rows: Observed, ids: Integers, x: Floats, coef: Floats, sigma: float) -> Integrals:
-    """`x` holds the columns of `coef`, with any constant."""
+def integrate(rows: ObservedRows, ids: Integers, x: Floats, coef: Floats, sigma: float) -> Integrals:
+    """Integrate over each unit's intercept. `x` holds the columns of `coef`, with any constant."""
     units = _Units(rows, ids, x @ coef + rows.offset, sigma)
     nodes, chances, logliks = units.posterior()
     ids, score = units.ids, np.zeros((len(logliks), len(coef) + 1))
@@ -86,5 +86,7 @@ def integrate(rows: Observed, ids: Integers, x: Floats, coef: Floats, sigma: flo
         expected += chance[ids] * np.array([w, w * z, w * z**2])
     w, wz, wzz = expected
     information += score.T @ score + np.block([[(x.T * w) @ x, (wz @ x)[:, None]], [wz @ x, wzz.sum()]])
-    constants = Binomial().loglik(rows.y, np.zeros(len(x)), rows.weights, rows.trials) + rows.weights * math.log(2)
+    family, even = Binomial(), np.zeros(len(x))
+    constants = family.weighted_loglik(rows.y, even, family.deviance(rows.y, even), rows.weights, rows.trials)
+    constants += rows.weights * math.log(2)
     return Integrals(float(logliks.sum() + constants.sum()), score.sum(axis=0), information)

@@ -48,7 +48,7 @@ class Between:
 
 
 @frozen
-class Point:
+class RemlPoint:
     """The criterion at one ratio."""
 
     ratio: float
@@ -75,7 +75,7 @@ class Reml:
         between = fixed.lift(self.between.weighed(self.weights(ratio)).ravel()).reshape(self._all_within.shape)
         return from_gram(self._plain, self._all_within + between, self._centre) if ratio else self._plain
 
-    def _at(self, ratio: float) -> Point | None:
+    def _at(self, ratio: float) -> RemlPoint | None:
         """Return the criterion at a ratio, or None where rounding leaves no residual."""
         between, weights, terms = self.between, self.weights(ratio), len(self._within) - 1
         tableau, pivots = Tableau(self._within + between.weighed(weights)[self._kept]), []
@@ -90,15 +90,15 @@ class Reml:
         spare = math.fsum(between.units * between.sizes * weights) + math.fsum((swept * falling)[:-1, :-1].flat)
         slope = spare - self._df * math.fsum((np.outer(residual, residual) * falling).flat) / rss
         logs = math.fsum(map(math.log, pivots)) - math.fsum(between.units * np.log(weights))
-        return Point(ratio, slope, spare, -(logs + self._df * (1 + math.log(2 * math.pi * rss / self._df))) / 2)
+        return RemlPoint(ratio, slope, spare, -(logs + self._df * (1 + math.log(2 * math.pi * rss / self._df))) / 2)
 
-    def _root(self, low: Point, high: Point) -> Point:
+    def _root(self, low: RemlPoint, high: RemlPoint) -> RemlPoint:
         for _ in range(_HALVINGS):
             middle = self._at((low.ratio + high.ratio) / 2) or high
             low, high = (middle, high) if middle.slope < 0 else (low, middle)
         return high
 
-    def solve(self) -> Point:
+    def solve(self) -> RemlPoint:
         """The likelihood may have several maxima, so all are compared."""
         points = [point for point in map(self._at, _GRID) if point]
         if points and abs(points[0].spare) < 1e-8 * self._plain.n:

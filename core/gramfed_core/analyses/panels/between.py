@@ -19,6 +19,7 @@ class BetweenEffects(ByUnits):
 
     title = "the between estimator"
     keys = Method.keys | {"effects", "unit", "time"}
+    takes_instruments = False
     clusters_two_ways = False
 
     def __init__(self, stated: Specification, scope: Scope) -> None:

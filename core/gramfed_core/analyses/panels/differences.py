@@ -72,7 +72,7 @@ class FirstDifferences(LeastSquares):
     """The intercept stays, as a trend that all units share."""
 
     title = "first differences"
-    keys = (LeastSquares.keys | {"effects"}) - {"heterogeneity"}
+    keys = (LeastSquares.keys | {"effects"}) - {"heterogeneity", "impute"}
 
     @classmethod
     def kinds(cls, stated: Specification) -> Iterable[str]:

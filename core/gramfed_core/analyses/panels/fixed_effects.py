@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gramfed_core.analyses.demeaning import ClusterNumbers, Straddling, UnitsPresent, Within
-from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.linear import LeastSquares, linear_solution
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Specification
@@ -18,6 +17,7 @@ from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import ByUnit, Query, Shape
 from gramfed_core.engine.transform import Columns, Transform
 from gramfed_core.errors import DataError, ModelError
+from gramfed_core.estimation.group import Group
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
 from gramfed_core.moments.arrays import as_table
 from gramfed_core.moments.fixed import ONE
@@ -84,7 +84,7 @@ class FixedEffects(ByUnits):
     """The within estimator."""
 
     title = "fixed effects"
-    keys = LeastSquares.keys | {"effects"}
+    keys = (LeastSquares.keys | {"effects"}) - {"impute"}
     absorbs_intercept = True
 
     @property

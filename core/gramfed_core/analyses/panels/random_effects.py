@@ -10,9 +10,9 @@ import numpy as np
 from gramfed_core.analyses.demeaning import MeansOfUnits, QuasiDemeaned
 from gramfed_core.analyses.linear import linear_solution
 from gramfed_core.analyses.panels.fixed_effects import ByUnits, Demeaned, FixedEffects, means_of_levels
+from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.analyses.results.hausman import Hausman, hausman
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.standard_errors.scores import Solution
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
@@ -26,7 +26,7 @@ class RandomEffects(ByUnits):
 
     title = "random effects"
     keys = (FixedEffects.keys | {"random_method"}) - {"weights"}
-    has_classical_f = False
+    has_classical_f = takes_instruments = False
 
     def as_least_squares(self) -> None:
         return None
@@ -86,7 +86,7 @@ class RandomEffects(ByUnits):
         names = (INTERCEPT,) * design.intercept + design.terms
         return (yield from self.table(solution, names, empty, None, **figures))
 
-    def _hausman(self, fixed: Fit, noise: float, random: Solution) -> Hausman | None:
+    def _hausman(self, fixed: Fit, noise: float, random: RegressionSolution) -> Hausman | None:
         slopes = [place - self.design.intercept for place in random.fit.kept]
         both = [place for place in fixed.kept if place in slopes]
         first, second = [fixed.kept.index(place) for place in both], [slopes.index(place) for place in both]

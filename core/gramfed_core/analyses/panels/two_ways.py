@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.analyses.demeaning import Within
-from gramfed_core.analyses.groups import Group
-from gramfed_core.analyses.levels import level_pieces
 from gramfed_core.analyses.panels.fixed_effects import Demeaned, FixedEffects
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import Block, Feature, level_pieces
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, group_name, required
+from gramfed_core.estimation.group import Group
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.partial import Projection, projected

@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.groups import Group
 from gramfed_core.analyses.inference import tabulate
-from gramfed_core.analyses.penalties import paths as penalty_paths
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.penalty import Penalty
 from gramfed_core.analyses.specification import Method, Specification
@@ -16,6 +14,8 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import AtRandom, ByLevel, Query
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.estimation.group import Group
+from gramfed_core.estimation.penalty import lasso, ridge
 from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import quoted
 
@@ -44,13 +44,13 @@ class _Training:
         return largest * (1_000 if kind == "ridge" else 1) * ratios
 
     def path(self, kind: str, lambdas: Floats) -> Floats:
-        """For each penalty, the intercept and the slopes."""
+        """Return the intercept and the slopes at each penalty."""
         slopes = np.zeros((len(lambdas), len(self._mean) - 1))
         if kind == "ridge":
-            slopes[:, self._kept] = penalty_paths.ridge(self._correlation, self._target, lambdas / self._sd_y)
+            slopes[:, self._kept] = ridge(self._correlation, self._target, lambdas / self._sd_y)
         else:
             unit = self._sd_y
-            slopes[:, self._kept] = unit * penalty_paths.lasso(self._correlation, self._target / unit, lambdas / unit)
+            slopes[:, self._kept] = unit * lasso(self._correlation, self._target / unit, lambdas / unit)
         slopes[:, self._kept] /= self._sd
         return np.column_stack([self._mean[-1] - slopes @ self._mean[:-1], slopes])
 

@@ -9,11 +9,11 @@ from gramfed_core.engine.digits import significant
 from gramfed_core.engine.display import sentence, with_and
 
 if TYPE_CHECKING:
-    from gramfed_core.analyses.standard_errors.covariances import Covariance
+    from gramfed_core.estimation.sandwich import Covariance
 
 
 def _covariance(model: ModelFields) -> "Covariance":
-    from gramfed_core.analyses.standard_errors.covariances import COVARIANCES
+    from gramfed_core.estimation.sandwich import COVARIANCES
 
     return COVARIANCES[model.errors](lags=model.lags)
 

@@ -13,24 +13,26 @@ The weights follow from a step's own total, so the sites use ones that are predi
 touch the score, and the steps go on until the prediction is right.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
 from gramfed_core.analyses.survival.clock import FEWEST_EVENTS, Clock, interval_ends
-from gramfed_core.analyses.survival.efron import portable_product
-from gramfed_core.analyses.survival.follow_up import Coding
-from gramfed_core.analyses.survival.interval_rows import Expected, IntervalSums, Observed, Point
+from gramfed_core.analyses.survival.follow_up import StatusCoding
+from gramfed_core.analyses.survival.interval_rows import BaselinePoint, EventTerms, Expected, IntervalSums
 from gramfed_core.analyses.survival.life_table import ExitCounts, life_table
-from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, without_constant_terms
-from gramfed_core.analyses.survival.newton import OVERFLOW, Top
+from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxObjective, CoxQuadratic, without_constant_terms
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import required
+from gramfed_core.estimation.newton import Optimum
+from gramfed_core.estimation.step import portable_product
 from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.moments.sums import Sums
 
@@ -52,10 +54,10 @@ def _weighted_sum(weights: Floats, rows: Floats) -> Floats:
     return np.asarray((weights[:, None] * rows).sum(axis=0))
 
 
-class _Intervals:
+class _IntervalTotals:
     """The total of `IntervalSums` at one point. `size`, `tilt`, `mean` and `drift` are S, ρ, m and c."""
 
-    def __init__(self, point: Point, total: Sums) -> None:
+    def __init__(self, point: BaselinePoint, total: Sums) -> None:
         self.point, self.events = point, point.clock.events
         level, slope = total.total().reshape(2, len(self.events), -1)
         self.size = level[:, 0]
@@ -97,27 +99,32 @@ class _Intervals:
         return rows.in_block(rows.is_event[:, None] * (rows.x - means) - rows.risks[:, None] * expected)
 
 
-class CommonBaseline(Likelihood):
+class CommonBaseline(CoxObjective):
     """Finds the life table, sums the intervals once to predict the first weights, and then takes a round a step."""
 
-    def __init__(self, model: CoxColumns) -> None:
-        super().__init__(model)
+    def __init__(self, model: CoxColumns, names: Sequence[str]) -> None:
+        super().__init__(model, names)
         self._exits = ExitCounts(model.follow_up, model.follow_up.strata)
 
-    def _sums(self, at: Point | None) -> Query:
+    def _sums(self, at: BaselinePoint | None) -> Query:
         return Query(IntervalSums(self.model, at), shape=Shape.SUMS)
 
-    def _step(self, at: Point | None) -> list[Query]:
-        expected = (Query(Expected(self.model, at, power)) for power in range(3))
-        return [self._sums(at), Query(Observed(self.model, at), shape=Shape.SUMS), *expected]
+    def _point(self, coef: Floats) -> BaselinePoint:
+        known = self._best if coef.any() else self._null
+        return replace(known.point, coef=coef, hazard=known.hazard(coef))
+
+    def queries(self, at: Floats | None) -> list[Query]:
+        point = None if at is None else self._point(at)
+        expected = (Query(Expected(self.model, point, power)) for power in range(3))
+        return [self._sums(point), Query(EventTerms(self.model, point), shape=Shape.SUMS), *expected]
 
     def first_query(self) -> Query:
         return self._exits.first_query()
 
-    def later(self, steps: int) -> Iterable[Sequence[Query]]:
-        return [*self._exits.later(), [self._sums(None)] * 2, *[self._step(None)] * steps]
+    def later(self) -> list[list[Query]]:
+        return [*map(list, self._exits.later()), [self._sums(None)] * 2, *super().later()]
 
-    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[StatusCoding]:
         table = yield from life_table(self._exits, total)
         if not any(stratum.events.any() for stratum in table.groups):
             raise self.model.follow_up.no_event(table.coding)
@@ -125,20 +132,20 @@ class CommonBaseline(Likelihood):
         self.intervals, self._trend_times = len(clock.events), clock.times[interval_ends(clock.pooled_events)[:-1]]
         scale = np.searchsorted(self._trend_times, clock.middles).astype(np.float64)
         centre = plain.mean() if self.model.offset else np.append(plain.mean(), 0.0)
-        points = [Point(self.model, table.coding.code, clock, centre, scale, coef) for coef in (0 * start, start)]
+        points = [
+            BaselinePoint(self.model, table.coding.code, clock, centre, scale, coef) for coef in (0 * start, start)
+        ]
         totals = yield [self._sums(point) for point in points]
         # `_best` is the highest point so far, from which the next weights are predicted.
-        self._null, self._best = (_Intervals(point, sums) for point, [sums] in zip(points, totals, strict=True))
+        self._null, self._best = (_IntervalTotals(point, sums) for point, [sums] in zip(points, totals, strict=True))
         self._highest = -np.inf
         return table.coding
 
-    def slope_at(self, coef: Floats) -> Rounds[CoxSlope]:
-        known, terms = self._best if coef.any() else self._null, len(coef)
-        point = replace(known.point, coef=coef, hazard=known.hazard(coef))
-        [sums], [observed], *grams = yield self._step(point)
-        found, predicted, events = _Intervals(point, sums), required(point.hazard), int(known.events.sum())
+    def quadratic(self, at: Floats, totals: list[list[Any]]) -> CoxQuadratic:
+        ([sums], [observed], *grams), point, terms = totals, self._point(at), len(at)
+        found, predicted, events = _IntervalTotals(point, sums), required(point.hazard), int(point.clock.events.sum())
         (out_of_range, offsets), of_events, over_time = np.split(observed.total(), [2, 2 + terms])
-        loglik = 2 * OVERFLOW if out_of_range else float((of_events * coef).sum() + offsets) - found.log_sizes()
+        loglik = -math.inf if out_of_range else float((of_events * at).sum() + offsets) - found.log_sizes()
         if loglik > self._highest - 1e-6:
             self._highest, self._best = loglik, found
 
@@ -148,20 +155,20 @@ class CommonBaseline(Likelihood):
             for power, each in enumerate(squares)
         )
         expected = found.expected_terms()
-        return CoxSlope(
-            coef,
-            loglik,
-            float(offsets) - self._null.log_sizes(),
+        return CoxQuadratic(
+            at,
+            -2 * loglik,
             *without_constant_terms(of_events - expected.sum(axis=0), plain, squares[0][1:, 1:]),
-            events,
-            is_settled=bool((abs(predicted - found.hazard(coef)) * found.size).sum() < _SETTLED * events),
+            size=events,
+            null_loglik=float(offsets) - self._null.log_sizes(),
+            is_exact=bool((abs(predicted - found.hazard(at)) * found.size).sum() < _SETTLED * events),
             trend=Trend(over_time - _weighted_sum(point.scale, expected), once, twice, self._trend_times),
             residuals=found.score_residuals,
         )
 
-    def warnings(self, top: Top[CoxSlope]) -> list[str]:
-        finite = [place for place in top.last.kept if place not in top.infinite]
-        largest_z = max(abs(top.coef[finite]) / np.sqrt(np.diag(top.last.inverse)[finite]))
+    def warnings(self, optimum: Optimum[CoxQuadratic]) -> list[str]:
+        finite = [place for place in optimum.step.kept if place not in optimum.infinite]
+        largest_z = max(abs(optimum.estimate[finite]) / np.sqrt(np.diag(optimum.step.inverse)[finite]))
         clock = self._best.point.clock
         without_slope = clock.events[clock.events < FEWEST_EVENTS].sum() / clock.events.sum()
         if without_slope > _MOST_WITHOUT_SLOPE or clock.roughness * max(largest_z, 2) > _LARGEST_GAP:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from gramfed_core import limits
 from gramfed_core.analyses.families import ProportionalHazard
 from gramfed_core.analyses.inference import tabulate
@@ -13,20 +11,18 @@ from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHaza
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.analyses.survival.common_baseline import CommonBaseline
-from gramfed_core.analyses.survival.efron import portable_product
 from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
 from gramfed_core.analyses.survival.life_table import count_groups
-from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Fitted, Influence
-from gramfed_core.analyses.survival.newton import STEPS, Step, Top, climb
-from gramfed_core.analyses.survival.within_sites import OwnFit, WithinSites, unpacked
-from gramfed_core.array_types import Floats
+from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxQuadratic, ScoreResiduals
+from gramfed_core.analyses.survival.within_sites import CoxStart, WithinSites, unpacked
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
-from gramfed_core.errors import ModelError, PlanError
-from gramfed_core.moments.moments import rounded_gram
+from gramfed_core.errors import PlanError
+from gramfed_core.estimation.newton import Optimum
+from gramfed_core.estimation.scores import ScoreSolution
 from gramfed_core.names import listed, quoted
 
 _ERRORS = ("classical", "hc0", "hc1", "cluster")
@@ -47,11 +43,18 @@ def _check(stated: Specification, follow_up: FollowUp) -> None:
         raise PlanError(f"the sites can share {limits.LEVELS:,} strata at most. Use fewer, or add strata(@site).")
 
 
+class _CoxSolution(ScoreSolution):
+    """A Cox fit. As in R, its clustered errors have no small-sample factor."""
+
+    def cluster_factor(self, clusters: int) -> float:
+        return 1.0
+
+
 class Cox(Method):
-    """The first round gives a start, and counts the events. The likelihood says what rounds follow."""
+    """A Cox model. Its first round gives a start and counts the events, and the objective says what rounds follow."""
 
     title = "a Cox model"
-    keys = Method.keys | {"heterogeneity", "family", "times"}
+    keys = Method.keys | {"impute", "heterogeneity", "family", "times"}
     absorbs_intercept = True
 
     @classmethod
@@ -66,9 +69,9 @@ class Cox(Method):
             raise PlanError(f"Model {quoted(stated.name)}: {error}") from None
         super().__init__(replace(stated, family="cox"), scope)
         self.model = CoxColumns(self.follow_up, self.design.regressors, self.offset)
-        self.columns = Influence(self.model).columns
+        self.columns = ScoreResiduals(self.model).columns
         [self.duration] = features_of(self.follow_up.time)
-        self.likelihood = (WithinSites if self.follow_up.by_site else CommonBaseline)(self.model)
+        self.objective = (WithinSites if self.follow_up.by_site else CommonBaseline)(self.model, self.term_titles)
 
     @property
     def outcomes(self) -> tuple[Feature, ...]:
@@ -79,75 +82,57 @@ class Cox(Method):
         self.follow_up.check(block)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        return [*self.likelihood.later(STEPS), *([[self._influence(None)]] if self.errors.is_robust else [])]
+        return [*self.objective.later(), *self.errors.later(ScoreResiduals(self.model))]
 
     def run(self) -> Rounds[Model]:
         [[plain], [own], [counted]], empty = yield from self.first_round(
             Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))))),
-            Query(OwnFit(self.model), shape=Shape.SUMS),
-            self.likelihood.first_query(),
+            Query(CoxStart(self.model), shape=Shape.SUMS),
+            self.objective.first_query(),
         )
         names, end = self.design.terms, self.follow_up.end
         pulls, information = unpacked(own.total(), len(names))
-        start = Step(information, pulls, empty.omitted).move
-        coding = yield from self.likelihood.prepare(counted, plain, start)
-        top = yield from climb(self.likelihood.slope_at, start, names, empty.omitted)
-        vcov, clusters = (
-            (yield from self._sandwich(top, plain.n)) if self.errors.is_robust else (top.last.inverse, None)
-        )
-        kept, slope = top.first.kept, top.slope
+        self.objective.omit = empty.omitted
+        start = self.objective.solve(information, pulls).move
+        coding = yield from self.objective.prepare(counted, plain, start)
+        optimum, aliases = yield from self.objective.maximise(start)
+        kept, last = optimum.first_step.kept, optimum.last
+        influence, loglik = optimum.step.inverse[:, kept], -last.loss / 2
+        solution = _CoxSolution(ScoreResiduals(self.model, last.residuals), plain.n, influence[kept], influence)
+        variance = yield from self.errors.covariance(solution)
         strata = (SITE,) * self.follow_up.by_site + tuple(each.name for each in self.follow_up.strata)
         return tabulate(
             self,
             kept,
-            top.coef[kept],
-            vcov[np.ix_(kept, kept)],
+            optimum.estimate[kept],
+            variance.vcov,
             empty=empty,
-            infinite=top.infinite,
+            infinite=optimum.infinite,
             aliases={
                 names[j]: {names[i]: multiple for i, multiple in zip(kept, each.tolist(), strict=True) if multiple}
-                for j, each in top.first.aliases.items()
+                for j, each in aliases.items()
             },
             df=None,
-            clusters=clusters,
-            warnings=[*coding.warnings, *self.likelihood.warnings(top), *self._dropped(top)],
+            clusters=variance.clusters,
+            warnings=[*coding.warnings, *self.objective.warnings(optimum), *self._dropped(aliases)],
             n=plain.n,
             df_resid=plain.n - len(kept),
-            events=slope.events,
-            loglik=slope.loglik,
-            null_loglik=slope.null_loglik,
-            aic=2 * (len(kept) - slope.loglik),
-            iterations=top.steps,
-            baseline=Baseline(coding.words, strata, (), end if end < math.inf else None, self.likelihood.intervals),
-            proportional_hazards=self._test(top),
+            events=round(last.size),
+            loglik=loglik,
+            null_loglik=last.null_loglik,
+            aic=2 * (len(kept) - loglik),
+            iterations=self.objective.steps,
+            baseline=Baseline(coding.words, strata, (), end if end < math.inf else None, self.objective.intervals),
+            proportional_hazards=self._test(optimum),
         )
 
-    def _dropped(self, top: Top[CoxSlope]) -> list[str]:
-        dropped = listed(self.design.terms[j] for j in top.first.aliases)
+    def _dropped(self, aliases: Iterable[int]) -> list[str]:
+        dropped = listed(self.term_titles[j] for j in aliases)
         return [f"Dropped as constant within strata, or collinear with earlier terms: {dropped}."] if dropped else []
 
-    def _test(self, top: Top[CoxSlope]) -> ProportionalHazards | None:
+    def _test(self, optimum: Optimum[CoxQuadratic]) -> ProportionalHazards | None:
         terms: dict[str, list[int]] = {}
-        for place in top.first.kept:
+        for place in optimum.first_step.kept:
             terms.setdefault(":".join(self.design.parts[place]), []).append(place)
-        return None if top.infinite else top.slope.trend.tested(terms, top.last.inverse, top.last.move)
-
-    def _influence(self, at: Fitted | None) -> Query:
-        grouping = self.cluster.grouping if self.cluster.column else None
-        return Query(Influence(self.model, at), grouping, Shape.SUMS if self.cluster.is_shared else Shape.GRAM)
-
-    def _sandwich(self, top: Top[CoxSlope], n: int) -> Rounds[tuple[Floats, int | None]]:
-        """Return Lin and Wei's covariance, and the number of clusters. As in R, clusters bring no factor."""
-        inverse = top.last.inverse
-        scales = np.sqrt(np.where(np.diag(inverse) > 0, np.diag(inverse), 1.0))
-        [totals] = yield [self._influence(Fitted(top.slope.residuals, inverse / scales))]
-        if self.cluster.is_shared:
-            levels = np.array([level.total() for level in totals if level.n])
-            products, count = portable_product(levels, levels), len(levels)
-        else:
-            products = rounded_gram(totals[0], np.zeros(len(scales)))[1:, 1:]
-            count = totals[0].n
-        if self.cluster.column and count < 2:
-            raise ModelError("Clustered errors need two clusters or more.")
-        factor = n / (n - len(top.first.kept)) if self.stated.errors == "hc1" else 1.0
-        return products * np.outer(scales, scales) * factor, count if self.cluster.column else None
+        step = optimum.step
+        return None if optimum.infinite else optimum.last.trend.tested(terms, step.inverse, step.move)

@@ -17,11 +17,6 @@ from gramfed_core.array_types import Floats, Integers
 _SHORT = 64  # slots. Strata that have no more are summed side by side
 
 
-def portable_product(left: Floats, right: Floats) -> Floats:
-    """Return leftᵀ·right with the same bits on every machine, which BLAS does not give."""
-    return np.array([(column[:, None] * right).sum(axis=0) for column in left.T]).reshape(left.shape[1], -1)
-
-
 def sums_by(cells: Integers, values: Floats, count: int) -> Floats:
     """Return the sum of the rows in each of `count` cells."""
     return np.column_stack([np.bincount(cells, column, count) for column in values.T]).astype(np.float64, copy=False)

@@ -5,10 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from gramfed_core.analyses.levels import level_pieces
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.design import Catalogue
-from gramfed_core.data.features import Block, Feature, Piece
+from gramfed_core.data.features import Block, Feature, Piece, level_pieces
 from gramfed_core.data.formula import Formula
 from gramfed_core.data.status_words import check_status_labels, event_level
 from gramfed_core.data.syntax import THE_SITE, Tree, renamed
@@ -53,7 +52,7 @@ def bound(tree: Tree, catalogue: Catalogue) -> Variable:
 
 
 @frozen
-class Coding:
+class StatusCoding:
     """Which code of the status is the event."""
 
     code: int
@@ -117,7 +116,7 @@ class FollowUp:
     def has_fixed_coding(self) -> bool:
         return bool(self.status.levels) or self.status.expression.is_truth
 
-    def coding(self, seen: Integers) -> Coding:
+    def coding(self, seen: Integers) -> StatusCoding:
         """Return which code is the event, from the pooled counts of the codes.
 
         As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself.
@@ -127,7 +126,7 @@ class FollowUp:
         name = self.status.name
         if self.has_fixed_coding:
             is_test = self.status.expression.is_truth
-            return Coding(1, name if is_test else f"{name} = {self.status.levels[self.event_level]}")
+            return StatusCoding(1, name if is_test else f"{name} = {self.status.levels[self.event_level]}")
         if seen[0] and seen[2]:
             raise ModelError(
                 f"The status {quoted(name)} has both 0 and 2. If it tells causes apart, name the event, as in "
@@ -143,9 +142,9 @@ class FollowUp:
             f"Surv(time, {name} == 2)."
         )
         code = 2 if seen[2] else 1
-        return Coding(code, f"{name} = {code}", (doubt,) if seen[1] and not (seen[0] or seen[2]) else ())
+        return StatusCoding(code, f"{name} = {code}", (doubt,) if seen[1] and not (seen[0] or seen[2]) else ())
 
-    def no_event(self, coding: Coding) -> ModelError:
+    def no_event(self, coding: StatusCoding) -> ModelError:
         """Return the error for a model whose rows have no event."""
         within = f" by the last of `times`, {number(self.end)}" if self.end < math.inf else ""
         return ModelError(f"There is no event ({coding.words}){within}.")

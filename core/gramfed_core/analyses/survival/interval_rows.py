@@ -39,7 +39,7 @@ class RowsAtRisk:
 
 
 @frozen(eq=False)
-class Point:
+class BaselinePoint:
     """The coefficients of one step, and what else a site needs to sum it."""
 
     model: CoxColumns
@@ -63,7 +63,7 @@ class Point:
 
 @frozen
 class AtPoint(OfCox):
-    at: Point | None = fitted()
+    at: BaselinePoint | None = fitted()
 
 
 class IntervalSums(AtPoint):
@@ -106,7 +106,7 @@ class Expected(AtPoint):
         return rows.in_block(rows.x), rows.in_block(expected)
 
 
-class Observed(AtPoint):
+class EventTerms(AtPoint):
     """Whether η is out of range; and an event's offset, its regressors, and those times g(t)."""
 
     @property

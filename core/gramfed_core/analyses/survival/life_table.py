@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gramfed_core.analyses.survival.follow_up import CODES, Coding, FollowUp, features_of, is_later
+from gramfed_core.analyses.survival.follow_up import CODES, FollowUp, StatusCoding, features_of, is_later
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.variable import Variable
@@ -73,7 +73,7 @@ class Exits:
 
 @frozen(eq=False)
 class LifeTable:
-    coding: Coding
+    coding: StatusCoding
     groups: list[Exits]  # one for each crossed level, even if it has no rows
     is_exact: bool  # false if there were too many distinct times, and neighbouring ones were tied
 

@@ -1,23 +1,27 @@
 """What the two kinds of Cox model share: their columns, and what a fit needs of a likelihood."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
-from gramfed_core.analyses.survival.follow_up import Coding, FollowUp, features_of, values_of
-from gramfed_core.analyses.survival.newton import Slope, Top
+from gramfed_core.analyses.survival.follow_up import FollowUp, StatusCoding, features_of, values_of
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.errors import ModelError
+from gramfed_core.estimation.newton import Optimum, newton
+from gramfed_core.estimation.objective import Objective, Quadratic
+from gramfed_core.estimation.step import NewtonStep
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, quoted
 
+_COLLINEAR = 13.0  # brings the sweep's tolerance to that of R's coxph
 _CONSTANT = 1e-13  # of a term's squares: what rounding leaves of its information, if it varies in no risk set
 
 
@@ -76,19 +80,11 @@ def without_constant_terms(score: Floats, information: Floats, squares: Floats) 
 Residuals = Callable[[Block], Floats]  # gives each row's score residual
 
 
-@frozen(eq=False)
-class Fitted:
-    """What turns a row into its effect on the coefficients."""
-
-    residuals: Residuals
-    influence: Floats
-
-
 @frozen
-class Influence(OfCox):
-    """Each row's effect on the coefficients, in units of their errors."""
+class ScoreResiduals(OfCox):
+    """Each row's score residual, from which Lin and Wei's robust errors are made."""
 
-    at: Fitted | None = fitted()
+    at: Residuals | None = fitted()
 
     at_once = True
 
@@ -100,38 +96,57 @@ class Influence(OfCox):
         return f"each row's score residual in {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        at = required(self.at)
-        return at.residuals(block) @ at.influence, None
+        return required(self.at)(block), None
 
 
 @frozen(eq=False)
-class CoxSlope(Slope):
-    """A slope, with what the same round gives for the test of proportional hazards and for robust errors."""
+class CoxQuadratic(Quadratic):
+    """A partial likelihood near one point. Its `size` is the number of events."""
 
-    trend: Trend
+    null_loglik: float  # where all coefficients are 0
+    trend: Trend  # for the test of proportional hazards
     residuals: Residuals
+    is_exact: bool = True  # whether the information is as exact as it can be
 
 
-class Likelihood(ABC):
-    """The rounds that give a partial likelihood and its derivatives."""
+class CoxObjective(Objective[CoxQuadratic]):
+    """A partial likelihood. If it is monotone in some terms, `newton` finds those infinite."""
 
-    def __init__(self, model: CoxColumns) -> None:
-        self.model = model
+    tolerance = 1e-15
+
+    def __init__(self, model: CoxColumns, names: Sequence[str]) -> None:
+        self.model, self.names = model, names
         self.intervals: int | None = None  # once it is prepared: over how many it is approximated, if it is not exact
 
     @abstractmethod
     def first_query(self) -> Query: ...
 
     @abstractmethod
-    def later(self, steps: int) -> Iterable[Sequence[Query]]: ...
-
-    @abstractmethod
-    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[StatusCoding]:
         """Take the total of `first_query`, and the moments of the regressors and any offset. Return the coding."""
 
-    @abstractmethod
-    def slope_at(self, coef: Floats) -> Rounds[CoxSlope]: ...
+    def solve(self, information: Floats, score: Floats) -> NewtonStep:
+        return NewtonStep.solving(information, score, self.omit, strictness=_COLLINEAR)
 
-    def warnings(self, top: Top[CoxSlope]) -> list[str]:
+    def is_settled(self, here: CoxQuadratic, step: NewtonStep) -> bool:
+        return here.is_exact
+
+    def maximise(self, start: Floats) -> Rounds[tuple[Optimum[CoxQuadratic], dict[int, Floats]]]:
+        """Return the optimum, and the aliases of the terms that are collinear within the risk sets.
+
+        The fit starts from 0 if `start` is worse than that, or gives a collinear term a coefficient.
+        """
+        first = yield from self.evaluate(start)
+        if -first.loss / 2 < first.null_loglik - 1 or start[list(self.step(first).aliases)].any():
+            first = yield from self.evaluate(np.zeros(len(start)))
+        step = self.step(first)
+        if not step.kept:
+            raise ModelError(
+                f"No term can be estimated: {listed(self.names)} never varies among those who are at risk together."
+            )
+        self.omit, self.most_gain = {*self.omit, *step.aliases}, 4 * first.size
+        return (yield from newton(self, first)), step.aliases
+
+    def warnings(self, optimum: Optimum[CoxQuadratic]) -> list[str]:
         """Return what a reader should know of the fit's accuracy."""
         return []

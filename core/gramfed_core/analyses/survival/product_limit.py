@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from gramfed_core.analyses.describe import Z_975
-from gramfed_core.analyses.survival.efron import portable_product
 from gramfed_core.analyses.survival.life_table import Exits
-from gramfed_core.analyses.survival.newton import Step
 from gramfed_core.array_types import Floats
+from gramfed_core.estimation.step import NewtonStep, portable_product
 from gramfed_core.frozen import frozen
 
 _HALF = 2.0**-26  # within which a curve counts as exactly one half
@@ -33,7 +32,7 @@ def log_rank(groups: Sequence[Exits]) -> LogRank | None:
     spreads = (deaths * (risk - deaths) / np.maximum(risk - 1, 1))[:, None] * shares
     variance = -portable_product(spreads, shares)
     np.fill_diagonal(variance, (spreads * (1 - shares)).sum(axis=0))
-    step = Step(variance, (events.T - deaths[:, None] * shares).sum(axis=0), ())
+    step = NewtonStep.solving(variance, (events.T - deaths[:, None] * shares).sum(axis=0), strictness=13)
     return LogRank(step.gain, len(step.kept), float(special.chdtrc(len(step.kept), step.gain))) if step.kept else None
 
 

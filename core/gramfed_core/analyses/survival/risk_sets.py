@@ -5,12 +5,13 @@ import numpy as np
 from gramfed_core.analyses.survival.efron import Efron
 from gramfed_core.analyses.survival.follow_up import is_later
 from gramfed_core.analyses.survival.likelihood import CoxColumns, without_constant_terms
-from gramfed_core.analyses.survival.newton import OVERFLOW
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block
+from gramfed_core.estimation.objective import Quadratic
+from gramfed_core.estimation.start import ridge_fit
 
+OVERFLOW = -1e30  # stands for a log-likelihood that is out of range, since a site cannot send infinity
 _LARGEST_LOG_RISK = 300.0
-_RIDGE_STEPS = 20
 _STRETCH = 8_192  # rows, whose products stay in the cache
 
 
@@ -63,23 +64,19 @@ class RiskSets:
     def null_loglik(self) -> float:
         return self.loglik(self.offset, self.efron(_risks(self.offset), self.x[:, :0]))
 
-    def ridge_fit(self) -> tuple[Floats, Floats, Floats]:
-        """Return the coefficients under a penalty of 1 on each standardised term, and the unpenalised score and
-        information there. It is only a start, so it leaves out any offset, and need not converge."""
-        spreads = np.sqrt(np.einsum("ij,ij->j", self.x, self.x) / len(self.x))
-        scales = np.where(spreads > 0, spreads, 1.0)
-        coef, move, best = np.zeros(len(scales)), np.zeros(len(scales)), -np.inf
-        for _ in range(_RIDGE_STEPS):
-            risks = self.at(coef + move, with_offset=False)
-            if (penalised := risks.loglik - np.sum(((coef + move) * scales) ** 2) / 2) < best:
-                move /= 2
-                continue
-            coef, best, (score, information) = coef + move, penalised, risks.derivatives()
-            pull = score / scales - coef * scales
-            move = np.linalg.solve(information / np.outer(scales, scales) + np.eye(len(coef)), pull) / scales
-            if pull @ (move * scales) < 1e-4:
-                break
-        return coef, score, information
+    def own_fit(self) -> Quadratic | None:
+        """Return the unpenalised derivatives near the fit under a ridge of 1 on each standardised term.
+
+        It is only a start, so it leaves out any offset.
+        """
+
+        def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
+            risks = self.at(coef, with_offset=False)
+            return -2 * risks.loglik, *risks.derivatives()
+
+        variances = np.einsum("ij,ij->j", self.x, self.x) / len(self.x)
+        optimum = ridge_fit(derivatives, np.where(variances > 0, variances, 1.0))
+        return optimum.last if optimum else None
 
 
 def _centred(column: Floats, starts: Integers) -> Floats:

@@ -1,13 +1,14 @@
 """A Cox model with strata(@site). Each site has its own baseline, so it sums its own likelihood, on exact times."""
 
-from collections.abc import Iterable, Sequence
+import math
+from typing import Any
 
 import numpy as np
 
 from gramfed_core.analyses.results.cox_figures import Trend
-from gramfed_core.analyses.survival.follow_up import CODES, Coding
-from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxSlope, Likelihood, OfCox
-from gramfed_core.analyses.survival.risk_sets import RiskSets
+from gramfed_core.analyses.survival.follow_up import CODES, StatusCoding
+from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxObjective, CoxQuadratic, OfCox
+from gramfed_core.analyses.survival.risk_sets import OVERFLOW, RiskSets
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
@@ -36,7 +37,7 @@ def _packed_width(model: CoxColumns) -> int:
 
 
 @frozen
-class OwnFit(OfCox):
+class CoxStart(OfCox):
     """A site's part of the start: at its own ridge fit β, Hβ + g and H. A site with no events gives zeros."""
 
     at_once = True
@@ -54,10 +55,9 @@ class OwnFit(OfCox):
         if (codes == 1).all() and not follow_up.has_fixed_coding:  # only the pool can tell what 1 means
             return nothing
         sets = RiskSets(self.model, block, max(int(codes.max()), 1))
-        if not len(sets.events):
+        if not len(sets.events) or (own := sets.own_fit()) is None:
             return nothing
-        coef, score, information = sets.ridge_fit()
-        return _packed(information @ coef + score, information)[None], None
+        return _packed(own.information @ own.at + own.score, own.information)[None], None
 
 
 @frozen
@@ -78,7 +78,7 @@ class SpanCounts(Tally, OfCox):
 
 
 @frozen(eq=False)
-class _Point:
+class _SitePoint:
     model: CoxColumns
     code: int
     coef: Floats
@@ -97,7 +97,7 @@ class PartialLikelihood(OfCox):
     """One row for the site: its events, its log-likelihood with and without the terms, and then the score and the
     information with each event weighed by 1, by g(t) and by g(t)²."""
 
-    at: _Point | None = fitted()
+    at: _SitePoint | None = fitted()
 
     at_once = True
 
@@ -119,30 +119,33 @@ class PartialLikelihood(OfCox):
         return np.concatenate([figures, plain, once, twice[len(at.coef) :]])[None], None
 
 
-class WithinSites(Likelihood):
+class WithinSites(CoxObjective):
     """The sum of the sites' own partial likelihoods. A step takes one round."""
 
     def first_query(self) -> Query:
         return Query(SpanCounts(self.model), shape=Shape.COUNTS)
 
-    def later(self, steps: int) -> Iterable[Sequence[Query]]:
-        return [[Query(PartialLikelihood(self.model), shape=Shape.SUMS)]] * steps
-
-    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[Coding]:
-        """g(t) rises after each span that has events, but the last."""
+    def prepare(self, total: Integers, plain: Moments, start: Floats) -> Rounds[StatusCoding]:
+        """Find the coding, and let g(t) rise after each span that has events, but the last."""
         yield from ()
         follow_up, counts = self.model.follow_up, total.reshape(CODES, -1)
         coding = follow_up.coding(counts.sum(axis=1))
         spans = np.flatnonzero(counts[coding.code, :-1])
         if not len(spans):
             raise follow_up.no_event(coding)
-        self._code, self._steps = coding.code, _LADDER[spans[:-1]]
+        self._code, self._rises = coding.code, _LADDER[spans[:-1]]
         return coding
 
-    def slope_at(self, coef: Floats) -> Rounds[CoxSlope]:
-        point, terms = _Point(self.model, self._code, coef, self._steps), len(coef)
-        [[sums]] = yield [Query(PartialLikelihood(self.model, point), shape=Shape.SUMS)]
+    def _point(self, coef: Floats) -> _SitePoint:
+        return _SitePoint(self.model, self._code, coef, self._rises)
+
+    def queries(self, at: Floats | None) -> list[Query]:
+        return [Query(PartialLikelihood(self.model, None if at is None else self._point(at)), shape=Shape.SUMS)]
+
+    def quadratic(self, at: Floats, totals: list[list[Any]]) -> CoxQuadratic:
+        [[sums]], terms = totals, len(at)
         figures, plain, once, twice = np.split(sums.total(), 3 + _packed_width(self.model) * np.arange(3))
         events, loglik, null_loglik = figures.tolist()
-        trend = Trend(*unpacked(once, terms), fixed.symmetric(twice, terms), self._steps)
-        return CoxSlope(coef, loglik, null_loglik, *unpacked(plain, terms), round(events), True, trend, point.residuals)
+        trend = Trend(*unpacked(once, terms), fixed.symmetric(twice, terms), self._rises)
+        loss = -2 * loglik if loglik > OVERFLOW else math.inf
+        return CoxQuadratic(at, loss, *unpacked(plain, terms), events, null_loglik, trend, self._point(at).residuals)

@@ -1,32 +1,74 @@
-"""Kinds of standard error. All but the classical one take a further round, which sums products of the scores.
+"""The kinds of standard error, for any model that gives a `Solution`.
 
+Each kind is a small class in `COVARIANCES`. It says how the rows' scores are grouped before they are multiplied
+(`queries`), and how the totals become a covariance (`variance`). All but the classical kind take one round.
 For clusters the scores are first added up by cluster: at the site or, if the sites share the clusters, in the total.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gramfed_core.analyses.groups import Group
-from gramfed_core.analyses.standard_errors.score_sums import CellScores, ScoresByLevel, WindowScores, moving_sums
-from gramfed_core.analyses.standard_errors.scores import Scores, Solution
-from gramfed_core.analyses.standard_errors.variance import Variance, moments_of, sandwich_of
+from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Feature
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, Transform
 from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.estimation.group import Group
+from gramfed_core.estimation.scores import CellScores, Scores, ScoresByLevel, Solution, WindowScores, moving_sums
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.moments import Moments
+from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
+from gramfed_core.moments.definite import is_indefinite, semidefinite
+from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import quoted
 
 Totals = Sequence[list[Any]]
 
 _NO_GROUP = Group()
 _FEW_PERIODS = 20
+_REPAIRED = (
+    "The two-way covariance was not positive definite, so its negative eigenvalues were set to 0, as by "
+    "vcovCL(fix = TRUE). It happens with few clusters, or with a term for each cluster."
+)
+_NEGATIVE = " Some variances were negative, and their errors may still be far too small. Compare with one `cluster`."
+
+
+@frozen(eq=False)
+class Variance:
+    """The covariance of some coefficients, and what a result says of it."""
+
+    vcov: Floats
+    uncorrected: Floats  # with no factor for a small sample
+    clusters: int | None = None  # of two groupings, the fewer
+    df: int | None = None  # of a linear model's t, unless it is that of the residuals
+    warnings: tuple[str, ...] = ()
+    figures: dict[str, Any] = field(default_factory=dict)  # further fields of the model
+
+    def repaired(self) -> Self:
+        """Return this covariance with no negative eigenvalue, which only a two-way one, a difference, can have."""
+        if "cluster_counts" not in self.figures or not is_indefinite(self.vcov):
+            return self
+        vcov = semidefinite(self.vcov)
+        if not vcov.any():
+            raise ModelError(
+                "The two-way variances are all negative, as can happen with few clusters. Use one `cluster`."
+            )
+        warning = _REPAIRED + (_NEGATIVE if (np.diag(self.vcov) < 0).any() else "")
+        return replace(self, vcov=vcov, warnings=(*self.warnings, warning))
+
+
+def _moments_of(scores: Floats) -> Moments:
+    return unchecked_moments(Accumulator(precision="exact").update(scores))
+
+
+def _sandwich_of(scores: Moments, solution: Solution) -> Floats:
+    scales = solution.scales
+    meat: Floats = rounded_gram(scores, np.zeros(len(scales)))[1:, 1:]
+    return meat * np.outer(scales, scales)
 
 
 @frozen
@@ -50,10 +92,10 @@ class Covariance:
         return "classical standard errors"
 
     def check(self, where: str) -> None:
-        """Refuses what [levels] rules out."""
+        """Refuse settings that [levels] rules out. `where` names the model."""
 
     def first_queries(self, weights: Feature | None) -> list[Query]:
-        """What it must know before the scores are summed."""
+        """Return the queries that go along with a model's first round, such as a count of the periods."""
         return []
 
     def given(self, totals: Totals) -> Self:
@@ -61,14 +103,15 @@ class Covariance:
         return self
 
     def queries(self, scores: Scores) -> list[Query]:
+        """Return the queries that group and sum the scores."""
         return []
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
         """Return the coefficients' covariance, from the totals of `queries`."""
-        vcov = solution.fit.unscaled * solution.dispersion
-        return Variance(vcov, vcov)
+        return Variance(solution.vcov, solution.vcov)
 
     def later(self, rows: Transform) -> Sequence[Sequence[Query]]:
+        """Return the outline of the round that `covariance` takes, for a solution with these `rows`."""
         asked = [query.outline() for name in ("", *self.tested) for query in self.queries(Scores(rows, equation=name))]
         return [asked] if asked else ()
 
@@ -94,12 +137,12 @@ class HC0(Covariance):
         return [Query(replace(scores, leverage_power=self.leverage_power))]
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
-        sandwich = sandwich_of(totals[0][0], solution)
+        sandwich = _sandwich_of(totals[0][0], solution)
         return Variance(sandwich, sandwich)
 
 
 class HC1(HC0):
-    """Times n/(n − k)."""
+    """White's sandwich, times n/(n − k)."""
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
         plain = super().variance(solution, totals)
@@ -107,13 +150,13 @@ class HC1(HC0):
 
 
 class HC2(HC0):
-    """Each squared residual over 1 − h."""
+    """The sandwich with each squared residual divided by 1 − h, where h is the row's leverage."""
 
     leverage_power = 0.5
 
 
 class HC3(HC0):
-    """Each squared residual over (1 − h)²."""
+    """The sandwich with each squared residual divided by (1 − h)²."""
 
     leverage_power = 1.0
 
@@ -123,8 +166,10 @@ def _by(group: Group, scores: Scores) -> Query:
 
 
 class Clustered(Covariance):
-    """Times G/(G − 1) and, in a linear model, (n − 1)/(n − k). Two groupings give the sum of their two sandwiches,
-    less that of their cells, each with its own G."""
+    """Cluster-robust errors, with the small-sample factors that the solution states.
+
+    Two groupings give the sum of their two sandwiches, less that of their cells, each with its own factor.
+    """
 
     kind = "cluster"
     is_robust = True
@@ -147,7 +192,7 @@ class Clustered(Covariance):
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
         summed = [
-            moments_of(np.array([level.total() for level in total if level.n])) if group.is_shared else total[0]
+            _moments_of(np.array([level.total() for level in total if level.n])) if group.is_shared else total[0]
             for group, total in zip(self.clusters, totals, strict=False)
         ]
         counts = tuple(each.n for each in summed)
@@ -155,13 +200,11 @@ class Clustered(Covariance):
             raise ModelError("Clustered errors need two clusters or more.")
         if len(counts) > 1 and all(group.is_shared for group in self.clusters):
             cells = np.array([level.total() for level in totals[2]]).reshape(-1, 1 + len(solution.scales))
-            summed.append(moments_of(cells[cells[:, 0] > 0.5, 1:]))
+            summed.append(_moments_of(cells[cells[:, 0] > 0.5, 1:]))
         elif len(counts) > 1:
             summed.append(totals[2][0])
-        signed = [(sign * sandwich_of(each, solution), each.n) for sign, each in zip((1, 1, -1), summed, strict=False)]
-        vcov = np.sum([sandwich * (G / (G - 1)) for sandwich, G in signed], axis=0)
-        if solution.is_linear:
-            vcov *= (solution.n - 1) / (solution.df_resid + solution.absorbed * solution.nested)
+        signed = [(sign * _sandwich_of(each, solution), each.n) for sign, each in zip((1, 1, -1), summed, strict=False)]
+        vcov = np.sum([sandwich * solution.cluster_factor(G) for sandwich, G in signed], axis=0) * solution.rows_factor
         uncorrected = np.sum([sandwich for sandwich, _ in signed], axis=0)
         figures = {"cluster_counts": counts} if len(counts) > 1 else {}
         return Variance(vcov, uncorrected, min(counts), min(counts) - 1, figures=figures)
@@ -169,7 +212,7 @@ class Clustered(Covariance):
 
 @frozen
 class _OverTime(Covariance):
-    """Scores l periods apart are multiplied with the weight 1 − l/(L + 1). There is no further factor, as in plm."""
+    """Errors that multiply scores l periods apart with the weight 1 − l/(L + 1), and have no further factor."""
 
     periods: int = 0  # those that have rows, once they are counted
 
@@ -202,7 +245,7 @@ class _OverTime(Covariance):
         return replace(self, periods=sum(bool(level.n) for level in totals[0]))
 
     def _variance(self, solution: Solution, windows: Moments) -> Variance:
-        sandwich = sandwich_of(windows, solution)
+        sandwich = _sandwich_of(windows, solution)
         return Variance(sandwich, sandwich, figures={"lags": self._lags})
 
 
@@ -233,7 +276,7 @@ class DriscollKraay(_OverTime):
             raise ModelError("Driscoll–Kraay errors need two periods or more.")
         sums = np.array([totals[0][period].total() for period in periods])
         few = f"With only {len(periods)} periods, Driscoll–Kraay errors tend to be too small."
-        found = self._variance(solution, moments_of(moving_sums(sums, periods, self._lags)))
+        found = self._variance(solution, _moments_of(moving_sums(sums, periods, self._lags)))
         return replace(found, df=len(periods) - 1, warnings=(few,) if len(periods) < _FEW_PERIODS else ())
 
 

@@ -1,0 +1,204 @@
+"""What a site sums to fit a `Likelihood`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gramfed_core.analyses.likelihoods.likelihood import Likelihood
+from gramfed_core.array_types import Booleans, Floats
+from gramfed_core.data.features import Block
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.errors import DeclinedError
+from gramfed_core.frozen import frozen
+from gramfed_core.moments.solve import Fit
+
+LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
+_START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
+_LARGEST = 1e30  # of a value that is summed
+
+
+class ObservedRows(NamedTuple):
+    """A block's rows, as a likelihood takes them."""
+
+    x: Floats
+    y: Floats
+    offset: Floats | float
+    weights: Floats  # the prior weights, times any trials
+    trials: Floats | None
+    shared: dict[object, Floats]  # what one transform of the block has worked out for another
+
+
+@frozen
+class Observations:
+    """How a model's columns are read: the regressors, the outcome, then any failures and any offset."""
+
+    columns: Columns
+    terms: int
+    outcomes: int  # the outcome's columns: one, or an indicator for each level of a category but the first
+    has_failures: bool
+    has_offset: bool
+
+    def read(self, block: Block, site: SiteFacts) -> ObservedRows:
+        rows, prior = self.columns.apply(block, site)
+        y, weights, trials = rows[:, self.terms], np.ones(len(rows)) if prior is None else prior, None
+        if self.outcomes > 1:
+            y = rows[:, self.terms :][:, : self.outcomes] @ np.arange(1.0, self.outcomes + 1)
+        if self.has_failures:
+            trials = y + rows[:, self.terms + 1]
+            y, weights = y / np.where(trials > 0, trials, 1), weights * trials
+        offset = rows[:, -1] if self.has_offset else 0.0
+        return ObservedRows(rows[:, : self.terms], y, offset, weights, trials, block.shared)
+
+
+@frozen(eq=False)
+class Position:
+    """The parameters of one step."""
+
+    first: Fit  # the regression of the start, which fixes the columns that the coefficients apply to, and their centre
+    centred: Floats  # the coefficients, with a row for each linear predictor
+    family: Likelihood  # with its further parameters
+    least_weight: float = LEAST_WEIGHT
+
+
+@frozen
+class AtStep(Transform):
+    """A transform of a model's rows at some position."""
+
+    source: Observations
+    family: Likelihood
+    at: Position | None = fitted()
+    separated: Callable[[ObservedRows], Booleans] | None = fitted()  # finds the rows that are fitted perfectly
+
+    @property
+    def columns(self) -> Columns:
+        return self.source.columns
+
+    @property
+    def position(self) -> Position:
+        return required(self.at)
+
+    @property
+    def coefficients(self) -> int:
+        """The number of coefficients of all predictors. In an outline, the most that there can be."""
+        return len(self.family.predictors) * (self.source.terms + 1) if self.at is None else self.at.centred.size
+
+    def predictor(self, rows: ObservedRows) -> Floats:
+        if (key := (self.position, self.source)) not in rows.shared:
+            z = self.position.first.regressors(rows.x)
+            etas = [z @ coef + rows.offset for coef in self.position.centred]
+            rows.shared[key] = etas[0] if len(etas) == 1 else np.array(etas)
+        return rows.shared[key]
+
+    def weights(self, rows: ObservedRows) -> Floats:
+        """Return the prior weights, with 0 for the separated rows."""
+        return rows.weights if self.separated is None else np.where(self.separated(rows), 0, rows.weights)
+
+
+class StepRows(AtStep):
+    """A transform whose rows do not count if their values are out of range, so that the total's n tells of it."""
+
+    @abstractmethod
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
+        """Return the derived rows and their weights."""
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        rows = self.source.read(block, site)
+        prior = self.weights(rows)
+        with np.errstate(all="ignore"):
+            values, weights = self.derive(rows, np.where(prior > 0, self.predictor(rows), 0), prior)
+        if self.family.stays_finite:
+            return values, weights
+        counted = np.sign(prior) if weights is None else weights
+        counts = np.asarray((abs(values) < _LARGEST).all(axis=1)) & (counted < _LARGEST)
+        return np.where(counts[:, None], values, 0), np.where(counts, counted, 0)
+
+    def by_term(self, rows: ObservedRows, by_predictor: Floats) -> Floats:
+        """Multiply each row of `by_predictor` by the regressors, and return the products side by side."""
+        z = self.position.first.regressors(rows.x)
+        return np.hstack([z * each[:, None] for each in by_predictor])
+
+
+@frozen
+class Working(StepRows):
+    """The regressors and the working residual under the information's weights: the XᵀWX of a step.
+
+    With no position it is the start, and the last column is a first predictor under even weights. With several
+    predictors there is one for each pair. That of two different ones has the information in their sum, which is never
+    negative, and from which the information that they share follows.
+    """
+
+    pair: tuple[int, int] = (0, 0)
+
+    @property
+    def width(self) -> int:
+        return 1 + (self.source.terms if self.at is None else len(self.at.first.kept))
+
+    def describe(self) -> str:
+        names = " and ".join(self.family.predictors[j] for j in sorted(set(self.pair)))
+        step = f"{self.family.adjective} step" + (f" for {names}" if names else "")
+        return f"{self.columns.describe()}, under the weights of each {step} (the first weighs all rows alike)"
+
+    def first_predictor(self, rows: ObservedRows, site: SiteFacts) -> Floats:
+        return self.family.start(rows.y, 1.0 if rows.trials is None else rows.trials) - rows.offset
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        if self.at is not None:
+            return super().apply(block, site)
+        rows = self.source.read(block, site)
+        prior = self.weights(rows)
+        return np.column_stack(
+            [rows.x, np.where(prior > 0, self.first_predictor(rows, site), 0)]
+        ), _START_WEIGHT * prior
+
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
+        at, (j, k) = self.position, self.pair
+        score, information = at.family.derivatives(rows.y, eta)
+        if eta.ndim > 1:
+            both = information[j, j] + information[k, k] + 2 * information[j, k]
+            score, information = (score[j], information[j, j]) if j == k else (0 * score[j], both)
+        if not self.family.stays_finite and (information < -1e10 * at.least_weight).any():
+            raise DeclinedError(f"The {self.family.adjective} likelihood gives a row negative information.")
+        information = np.maximum(information, at.least_weight)
+        return np.column_stack([at.first.kept_of(rows.x), (weights > 0) * score / information]), information * weights
+
+
+class LossTerms(StepRows):
+    """Each row's loss. Then the further parameters' score, and their information: own, and shared with coefficients."""
+
+    @property
+    def width(self) -> int:
+        further = len(self.family.further_names)
+        return 1 + further * (1 + further + self.coefficients)
+
+    def describe(self) -> str:
+        further = "".join(f", and its part in {name}" for name in self.family.further_names)
+        return f"each row's likelihood{further}, at each {self.family.adjective} step"
+
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
+        family = self.position.family
+        parts = [family.loss(rows.y, eta)[:, None]]
+        if family.further:
+            score, information, shared = (
+                np.reshape(a, (-1, len(weights))) for a in family.further_derivatives(rows.y, eta)
+            )
+            parts += [score.T, information.T, self.by_term(rows, shared)]
+        return np.hstack(parts) * weights[:, None], None
+
+
+class RowScores(StepRows):
+    """Each row's score in the coefficients and the further parameters."""
+
+    @property
+    def width(self) -> int:
+        return self.coefficients + len(self.family.further_names)
+
+    def describe(self) -> str:
+        return f"each row's score in a {self.family.adjective} model of {self.columns.describe()}"
+
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
+        family, n = self.position.family, len(weights)
+        scores = self.by_term(rows, np.reshape(family.derivatives(rows.y, eta)[0], (-1, n)))
+        further = np.reshape(family.further_derivatives(rows.y, eta)[0], (-1, n))
+        return np.hstack([scores, further.T]) * weights[:, None], np.sign(weights)
