@@ -44,7 +44,7 @@ class Table:
         """Return the named columns in the order of the first file, judged by their first values."""
         from gramfed_client.sources import survey
 
-        derived = {fold(name): Column(name, Kind.NUMBER) for name, _ in self.options.derive}
+        derived = {fold(name): TypedColumn(name, Kind.NUMBER) for name, _ in self.options.derive}
         own = [derived.pop(fold(each.name), each) for each in survey.columns(self._files, self._markers(missing))]
         return [*own, *derived.values()]
 
