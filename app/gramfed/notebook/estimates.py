@@ -5,14 +5,31 @@ that has both its family's fields and those methods.
 """
 
 import functools
+import importlib
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gramfed.notebook import hypotheses, model_tables, nesting, prediction, summary_tables, term_tests, written_out
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.tables.summary import SummaryTable
 from gramfed_core.engine.estimate import Estimate
 
 _Estimate = TypeVar("_Estimate", bound=Estimate)
+
+
+class LazyMethod:
+    """A method that is the function of its name in a module of this folder, which is imported on first use.
+
+    Those modules need SciPy, the readers and the fitting code, which would slow the start of every study.
+    """
+
+    def __init__(self, module: str) -> None:
+        self._module = f"{__package__}.{module}"
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any]:
+        method: Callable[..., Any] = getattr(importlib.import_module(self._module), self._name).__get__(instance, owner)
+        return method
 
 
 class ShownAsHtml:
@@ -27,22 +44,25 @@ class ShownAsHtml:
 class PublicModel(ShownAsHtml, Model):
     """A fitted regression. A dropped term keeps its place, with NaN for its numbers. What does not apply is None."""
 
-    tidy, frame = model_tables.tidy, model_tables.frame
-    contrast, wald = hypotheses.contrast, hypotheses.wald
-    anova, lrtest = term_tests.anova, nesting.lrtest
-    predict, expression = prediction.predict, written_out.expression
+    tidy, frame = LazyMethod("model_tables"), LazyMethod("model_tables")
+    contrast, wald = LazyMethod("hypotheses"), LazyMethod("hypotheses")
+    anova, lrtest = LazyMethod("term_tests"), LazyMethod("nesting")
+    predict, expression = LazyMethod("prediction"), LazyMethod("written_out")
 
 
-class PublicTable(ShownAsHtml, SummaryTable):
-    """A table of columns by group."""
+class PublicTable(ShownAsHtml):
+    """The methods of a table of columns by group."""
 
-    tidy, frame = summary_tables.tidy, summary_tables.frame
+    tidy, frame = LazyMethod("summary_tables"), LazyMethod("summary_tables")
+
+
+_METHODS = {"SummaryTable": PublicTable}  # by name, so that a plan with no table does not import that class
 
 
 @functools.cache
 def _public_class(kind: type[Estimate]) -> type[Any]:
     """Join a class of the core to its public methods. The subclass is pickled as that class and its values."""
-    methods = PublicModel if issubclass(kind, Model) else PublicTable if kind is SummaryTable else ShownAsHtml
+    methods = PublicModel if issubclass(kind, Model) else _METHODS.get(kind.__name__, ShownAsHtml)
     members = {"__module__": __name__, "__reduce__": lambda self: (_restored, (kind, vars(self)))}
     return type(kind.__name__, (methods, kind), members)
 

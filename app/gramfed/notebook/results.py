@@ -1,23 +1,23 @@
 """`PublicResult`: a result as the library hands it out, and the exported functions that read or make one."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec
+import os
+from collections.abc import Sequence
+from typing import Any
 
-from gramfed.notebook import result_tables
-from gramfed.notebook.estimates import ShownAsHtml, public_estimate
+from gramfed.notebook.estimates import LazyMethod, ShownAsHtml, public_estimate
 from gramfed.notebook.matrices import PublicMoments
-from gramfed.operations import batches, result_files
+from gramfed.operations import result_files
+from gramfed_core.arguments import exported
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.result import Result
 
-_Arguments = ParamSpec("_Arguments")
+_PathLike = str | os.PathLike[str]
 
 
 class PublicResult(ShownAsHtml, Result):
     """The findings of a study. `gramfed.load` reads them from its folder."""
 
-    tidy, frame, save = result_tables.tidy, result_tables.frame, result_tables.save
+    tidy, frame, save = LazyMethod("result_tables"), LazyMethod("result_tables"), LazyMethod("result_tables")
 
 
 def _public(value: Any) -> Any:
@@ -33,13 +33,20 @@ def public_result(result: Result) -> PublicResult:
     return public
 
 
-def _returning_public(function: Callable[_Arguments, Result]) -> Callable[_Arguments, PublicResult]:
-    @functools.wraps(function)
-    def call(*positional: _Arguments.args, **named: _Arguments.kwargs) -> PublicResult:
-        return public_result(function(*positional, **named))
-
-    call.__module__ = __name__  # where pickle looks for it
-    return call
+@exported
+def load(folder: _PathLike) -> PublicResult:
+    """Read a finished study, from the coordinator's folder or from a site's results."""
+    return public_result(result_files.load(folder))
 
 
-load, analyze = _returning_public(result_files.load), _returning_public(batches.analyze)
+@exported
+def analyze(
+    folders: Sequence[_PathLike] | _PathLike, formula: str | None = None, *, plain: bool = False
+) -> PublicResult:
+    """Add up finished studies and, given a formula, fit that linear model on their columns as "main".
+
+    A study's own formula keeps its family, effects, weights and errors, or is refused, unless `plain` is set.
+    """
+    from gramfed.operations import batches
+
+    return public_result(batches.analyze(folders, formula, plain=plain))

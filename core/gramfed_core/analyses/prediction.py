@@ -51,9 +51,10 @@ class LinearPredictor:
 
     def violations(self, values: Sequence[Floats], rows: int) -> Iterator[tuple[str, Booleans]]:
         """Yield each term that could not be estimated, in words, with the rows whose prediction depends on it."""
+        zeros = np.zeros(rows)
         for words, condition in self.conditions:
             parts = [multiple * _column(product, values, rows) for multiple, product in condition]
-            yield words, abs(sum(parts)) > _TOLERANCE * sum(map(abs, parts[1:]), start=np.zeros(rows))
+            yield words, abs(sum(parts, start=zeros)) > _TOLERANCE * sum((abs(part) for part in parts[1:]), start=zeros)
 
     def __call__(self, values: Sequence[Floats]) -> Floats:
         """Return the linear predictor, or infinity in a row that the model cannot predict."""
