@@ -10,7 +10,7 @@ from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import newton
 from gramfed_core.estimation.objective import Objective, OnSeparation, Quadratic
 from gramfed_core.estimation.penalty import ElasticNet
-from gramfed_core.estimation.step import NewtonStep, Profile
+from gramfed_core.estimation.step import NewtonStep, ProfiledParameters
 
 RANDOM = np.random.default_rng(0)
 X = np.column_stack([np.ones(200), RANDOM.normal(size=(200, 3)), np.arange(200) < 20])
@@ -114,6 +114,50 @@ def test_complete_separation_gives_no_estimate():
         solved(logistic((X[:, 1] > 0) * 1.0, X[:, :2]), np.zeros(2))
 
 
+def endless(at):
+    """e^(−x), which falls for ever as a separated row's loss does."""
+    return 2 * np.exp(-at), np.exp(-at), np.exp(-at)
+
+
+def test_an_objective_that_drops_the_separated_rows_starts_again():
+    def without_separated(here, step):
+        yield from ()
+        objective.derivatives = hyperbola
+        return np.array([0.5])
+
+    objective = Given(endless, on_separation=OnSeparation.DROP, without_separated=without_separated)
+    assert solved(objective, [0]).estimate == pytest.approx([0], abs=1e-12)
+    assert objective.tried[:5] == pytest.approx([0, 1, 2, 3, 0.5])
+
+
+def test_an_endless_direction_that_leaves_the_range_is_separation():
+    with pytest.raises(ModelError, match="Separation: a predicts"):
+        solved(Given(lambda at: endless(at) if at < 4.5 else (math.inf, 0, 0)), [0])
+
+
+def test_a_parameter_whose_information_vanishes_is_infinite():
+    def derivatives(at):
+        loss, score, information = endless(at[1]) if at[1] < 1.5 else (0, 0, 0)
+        return at[0] ** 2 + loss, [-at[0], score], np.diag([1, information])
+
+    assert solved(Given(derivatives, ("a", "b")), [1, 0]).infinite == [1]
+
+
+def test_a_rise_within_the_roughness_of_the_loss_is_accepted():
+    objective = Given(lambda at: (at**2 + 0.01 * (at == 0), -at, 1), roughness=0.02)
+    assert solved(objective, [0.01]).estimate == [0] and objective.steps == 2
+
+
+def test_a_lasso_step_reaches_the_minimum_of_a_quadratic_at_once():
+    """With b ≥ 0 and a = 1 − b/2, the penalised score in b is 2 − a − 2b − 1/4."""
+    information, target = np.array([[2.0, 1], [1, 2]]), np.array([2.0, 2])
+    objective = Given(
+        lambda at: (at @ information @ at - 2 * target @ at, target - information @ at, information), "ab"
+    )
+    optimum = solved(objective, [2 / 3, 2 / 3], ElasticNet(np.zeros(2), np.array([0, 0.25])))
+    assert optimum.estimate == pytest.approx([0.75, 0.5]) and objective.steps == 2
+
+
 @pytest.mark.parametrize("lasso", [0, 9])
 def test_an_elastic_net_agrees_with_scipy(lasso):
     y, weights = Y * (1 - X[:, 4]), np.array([0, 1, 0.5, 2, 1])
@@ -132,7 +176,7 @@ def test_an_elastic_net_agrees_with_scipy(lasso):
 
 def test_a_profile_gives_the_whole_step():
     _, score, information = logistic().derivatives(np.full(5, 0.1))
-    profile = Profile(information, score, NewtonStep.solving(information[:3, :3], score[:3]))
+    profile = ProfiledParameters(information, score, NewtonStep.solving(information[:3, :3], score[:3]))
     outer = NewtonStep.solving(profile.information, profile.score)
     step = profile.joined(outer.move, outer.gain, outer.inverse)
     np.testing.assert_allclose([step.move, *step.inverse], np.linalg.solve(information, np.c_[score, np.eye(5)]).T)

@@ -60,7 +60,7 @@ class Within(Transform):
         return within, weights
 
     def shares(self, block: Block, site: SiteFacts) -> Floats:
-        """Each row's share of its unit's weight."""
+        """Return each row's share of its unit's weight."""
         weights = self.source.apply(block, site)[1]
         shares = np.ones(len(block)) if weights is None else weights.copy()
         shares[shares > 0] /= self.means(site).weights[self.unit.ids(block)[shares > 0]]

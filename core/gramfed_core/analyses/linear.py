@@ -160,7 +160,8 @@ class LeastSquares(Method):
     ) -> Rounds[Model]:
         """Return the result. `names` are those of the fit's regressors. With no `log_weights`, it has no likelihood."""
         fit, n, df_resid, intercept = solution.fit, solution.n, solution.df_resid, self.design.intercept
-        warnings = rank_warnings(fit, names) + residual_warnings(fit)
+        titles = dict(zip(self.design.terms, self.term_titles, strict=True))
+        warnings = rank_warnings(fit, tuple(titles.get(name, name) for name in names)) + residual_warnings(fit)
         if isinstance(fit, instruments.InstrumentedFit):
             fit, variance = yield from instruments.infer(
                 solution, fit.stages, self.errors, self.stated.method or "2sls"

@@ -8,7 +8,7 @@ import pkgutil
 from collections.abc import Callable
 
 from gramfed_core.analyses.families import FAMILIES, Family, ProportionalHazard, family_of
-from gramfed_core.analyses.specification import Method, Specification, Steps, Wrapper
+from gramfed_core.analyses.specification import Fitter, Method, Specification, Wrapper
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.display import with_and
 from gramfed_core.errors import PlanError
@@ -73,9 +73,9 @@ def wrappers_of(stated: Specification) -> list[type[Wrapper]]:
     return [pkgutil.resolve_name(f"{__package__}.{path}") for key, path in WRAPPERS.items() if getattr(stated, key)]
 
 
-def wrapped(stated: Specification, new_method: Callable[[], Method]) -> Steps:
+def wrapped(stated: Specification, new_method: Callable[[], Method]) -> Fitter:
     """Return a model's method inside all its wrappers."""
-    new_steps: Callable[[], Steps] = new_method
+    new_fitter: Callable[[], Fitter] = new_method
     for wrapper in wrappers_of(stated):
-        new_steps = functools.partial(wrapper, new_steps)
-    return new_steps()
+        new_fitter = functools.partial(wrapper, new_fitter)
+    return new_fitter()

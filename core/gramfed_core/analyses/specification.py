@@ -83,7 +83,7 @@ class LessOffset(Transform):
         return np.column_stack([rows[:, :-2], rows[:, -2] - rows[:, -1]]), weights
 
 
-class Steps(ABC):
+class Fitter(ABC):
     """The rounds of one fit of a model: a method, alone or inside wrappers. It is run once."""
 
     method: "Method"
@@ -96,11 +96,11 @@ class Steps(ABC):
         """Return the outline of each round that may follow the first."""
 
 
-class Wrapper(Steps):
+class Wrapper(Fitter):
     """The rounds that one key of a [[model]] adds around its method, or around other wrappers."""
 
-    def __init__(self, new_inner: Callable[[], Steps]) -> None:
-        """`new_inner` makes the steps that it wraps, afresh for each fit that it needs."""
+    def __init__(self, new_inner: Callable[[], Fitter]) -> None:
+        """Wrap the fitter that `new_inner` makes. A wrapper that needs several fits calls it again for each."""
         self.new_inner, self.inner = new_inner, new_inner()
         self.method = self.inner.method
 
@@ -109,7 +109,7 @@ class Wrapper(Steps):
         """Refuse the other keys that it cannot be combined with."""
 
 
-class Method(Steps):
+class Method(Fitter):
     """One way to fit a model, bound to that model's columns."""
 
     title: ClassVar[str]  # for a message: "random effects"
@@ -146,7 +146,7 @@ class Method(Steps):
             )
         self.absorbs_intercept |= self.family.has_thresholds
         self.design = catalogue.design(formula, intercept=formula.intercept or self.absorbs_intercept)
-        self.term_titles = [described(feature) for feature in self.design.regressors]  # for messages
+        self.term_titles = tuple(map(described, self.design.regressors))  # for messages
         outcome = self.design.response.pieces[0].variable
         try:
             self.family = self.family.for_levels(outcome.levels) if outcome.levels else self.family

@@ -66,7 +66,7 @@ class NewtonStep:
         return cls(move, fit.explained, inverse, kept, {j + first: each for j, each in fit.aliases.items()})
 
 
-class Profile:
+class ProfiledParameters:
     """The parameters that follow the coefficients, such as θ or σ, with the coefficients kept at their best.
 
     The loss need not be convex in them, so an objective chooses their move, and `joined` gives the whole step.

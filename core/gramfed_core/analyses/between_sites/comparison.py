@@ -11,7 +11,7 @@ from gramfed_core.analyses.between_sites.own_fits import OwnFit, Weighing, Weigh
 from gramfed_core.analyses.results.heterogeneity import Heterogeneity
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_words import ratio_name
-from gramfed_core.analyses.specification import Method, Steps, Wrapper
+from gramfed_core.analyses.specification import Fitter, Method, Wrapper
 from gramfed_core.data.features import SITE
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
@@ -42,7 +42,7 @@ def _term(method: Method) -> str:
 class WithHeterogeneity(Wrapper):
     """A model with `heterogeneity`, whose method each site runs once more on its rows alone."""
 
-    def __init__(self, new_inner: Callable[[], Steps]) -> None:
+    def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         super().__init__(new_inner)
         stated = self.method.stated
         if SITE in stated.clustered_by:

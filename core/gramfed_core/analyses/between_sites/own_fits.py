@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method, Specification, Steps
+from gramfed_core.analyses.specification import Fitter, Method, Specification
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.engine.evaluation import Evaluator
@@ -59,7 +59,7 @@ class OwnFit:
     term: str
     columns: Columns
     labels: tuple[str, ...]
-    new_steps: Callable[[], Steps] = field(compare=False)
+    new_fitter: Callable[[], Fitter] = field(compare=False)
 
     def describe(self) -> str:
         return f"this site's own estimate of {quoted(self.term)} in the model {quoted(self.stated.formula, 200)}"
@@ -84,7 +84,7 @@ class OwnFit:
         No site has the levels `absent`. `event` is that of a pooled Cox model: if it is status 2, a site that has only
         1s has no events, though alone it would take them all for events.
         """
-        method = self.new_steps().method
+        method = self.new_fitter().method
         model = _fitted_alone(method, block)
         if model is None or self.term not in model.terms or (model.r2 or 0) > 1 - 1e-14:
             return None

@@ -16,7 +16,7 @@ from gramfed_core.analyses.likelihoods.rows import ObservedRows, Position, StepR
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.transform import Weighted
 from gramfed_core.estimation.newton import Optimum
-from gramfed_core.estimation.step import NewtonStep, Profile
+from gramfed_core.estimation.step import NewtonStep, ProfiledParameters
 from gramfed_core.moments.moments import norms
 
 _LARGEST_GAP = 1e18  # whose square is still in the range of the sums
@@ -47,7 +47,7 @@ class ThetaObjective(GlmObjective):
         plain = self.known.plain
         return np.array([min(norms(plain)[1][self.source.terms] ** 2 / plain.weight / self.known.mean**2, 4.0)])
 
-    def further_step(self, here: RowQuadratic, profile: Profile) -> NewtonStep:
+    def further_step(self, here: RowQuadratic, profile: ProfiledParameters) -> NewtonStep:
         inverse, score = float(here.at[-1]), float(here.score[-1])
         (poisson_score, poisson_information), slope = here.extra[1].tolist(), float(profile.score[0])
 

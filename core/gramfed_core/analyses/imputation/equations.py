@@ -71,7 +71,7 @@ class Equations:
         return cls(coef, sigma)
 
     def completed(self, known: Floats, values: Floats, lacking: Booleans, random: np.random.Generator) -> Floats:
-        """`values` of the incomplete columns, with each row's gaps drawn together, given all that the row has."""
+        """Return the incomplete columns' `values`, with each row's gaps drawn together, given all that it has."""
         from scipy.linalg import solve_triangular
 
         start = known.shape[1]

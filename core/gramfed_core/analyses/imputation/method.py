@@ -16,7 +16,7 @@ from gramfed_core.analyses.imputation.equations import Equations, cholesky
 from gramfed_core.analyses.imputation.pooling import pooled
 from gramfed_core.analyses.imputation.rows import Copy, Predictors, Present
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method, Specification, Steps, Wrapper
+from gramfed_core.analyses.specification import Fitter, Method, Specification, Wrapper
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
@@ -80,7 +80,7 @@ class Imputed(Wrapper):
             if key not in _KEYS and getattr(stated, key) != value:
                 raise table.error(key, "cannot be combined with `impute`.")
 
-    def __init__(self, new_inner: Callable[[], Steps]) -> None:
+    def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         super().__init__(new_inner)
         method = self.method
         self.m, self.seed = method.stated.impute or 0, method.stated.seed or 0

@@ -13,7 +13,7 @@ from gramfed_core.frozen import frozen
 
 
 def _lacking(block: Block, features: Sequence[Feature]) -> Booleans:
-    """For each row and feature, whether it is to be drawn."""
+    """Return, for each row and feature, whether the value is to be imputed."""
     lacking = np.zeros((len(block), len(features)), dtype=bool)
     for place, feature in enumerate(features):
         for variable in {piece.variable for piece in feature.pieces}:
@@ -42,7 +42,7 @@ class Predictors(Transform):
 
     @property
     def features(self) -> tuple[Feature, ...]:
-        """What each derived column reads."""
+        """The feature that each derived column reads."""
         return (*self.source.features, *filter(None, [self.time]))
 
     @property

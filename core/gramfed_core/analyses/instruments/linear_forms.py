@@ -29,7 +29,7 @@ class Equation:
 
     @property
     def effects(self) -> Floats:
-        """Times a row's residual and weight, this gives the row's effect on the coefficients."""
+        """The forms that give a row's effect on the coefficients, once multiplied by its residual and weight."""
         return self.terms @ self.fit.influence.T
 
 

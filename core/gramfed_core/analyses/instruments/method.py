@@ -63,7 +63,7 @@ def _sizes(fit: Fit, sigma: float) -> Floats:
 
 
 def _of_test(model: RegressionSolution, centre: Floats, added: Added) -> FormSolution:
-    """For the scores of the tested coefficients alone."""
+    """Return a solution for the scores of a test's added coefficients alone."""
     equation, tested = added.equation, slice(-added.count, None)
     squares = float(equation.fit.rss)
     sigma = max(math.sqrt(squares / model.n), 1e-16 * math.sqrt(equation.fit.tss / model.n))
@@ -78,7 +78,7 @@ def _of_test(model: RegressionSolution, centre: Floats, added: Added) -> FormSol
 
 
 def _of_model(model: RegressionSolution, stages: TwoStages, spare: int) -> FormSolution:
-    """For the scores of the coefficients, and then of that many spare restrictions."""
+    """Return a solution for the scores of the coefficients, and then of `spare` overidentifying restrictions."""
     second, further = stages.second, stages.spare.equation
     last = slice(len(further.fit.coef) - spare, None)
     return FormSolution(
@@ -99,7 +99,7 @@ def _robust_test(solution: FormSolution, variance: Variance) -> Diagnostic:
 
 
 def _second_step(stages: TwoStages, joint: Variance) -> tuple[Fit, Variance, Diagnostic]:
-    """GMM's fit, its covariance and Hansen's J."""
+    """Return GMM's fit, its covariance and Hansen's J."""
     second, spare, k = stages.second.fit, stages.spare.count, len(stages.fit.coef)
     start = np.append(np.zeros(k), stages.spare.equation.fit.coef[-spare:])
     tableau = Tableau(np.block([[joint.uncorrected, start[:, None]], [start, 0.0]]))
@@ -125,7 +125,7 @@ def _second_step(stages: TwoStages, joint: Variance) -> tuple[Fit, Variance, Dia
 def infer(
     solution: RegressionSolution, stages: TwoStages, errors: Covariance, method: str
 ) -> Rounds[tuple[Fit, Variance]]:
-    """The final fit and its covariance, whose figures hold the tests. `solution` is that of the two stages."""
+    """Return the final fit and its covariance, whose figures hold the tests. `solution` is that of the two stages."""
     n, names, fit = solution.n - solution.absorbed, stages.names, stages.fit
     if n <= len(stages.spare.equation.fit.coef):
         raise ModelError(f"{solution.n:,} rows are too few for so many instruments, which would fit them exactly.")

@@ -30,7 +30,7 @@ class Added:
     restricted: Decimal
 
     def f_test(self, n: int) -> Diagnostic:
-        """`n` is less any absorbed effects."""
+        """Test the added coefficients. `n` is the number of rows less any absorbed effects."""
         fit = self.equation.fit
         df_resid = n - len(fit.coef)
         gain = max(self.restricted - fit.rss, Decimal(0))
@@ -87,7 +87,7 @@ class TwoStages:
         return listed(self.names[place] for place in places)
 
     def _endogenous(self, instruments: list[int], suspect: list[int]) -> tuple[list[int], list[int]]:
-        """Those that do not follow from the instruments, and those of them whose residuals are not collinear."""
+        """Return the regressors that do not follow from the instruments, and those with independent residuals."""
         fit = self.forms.regress(self._outcome, [*instruments, *suspect]).fit
         independent = [suspect[i - len(instruments)] for i in fit.kept if i >= len(instruments)]
         first = len(fit.coef) - len(independent)

@@ -58,7 +58,7 @@ class MaximumLikelihood(Method):
     def run(self) -> Rounds[Model]:
         [[plain], [start]], empty = yield from self.first_round(Query(self.columns), Query(self.objective.start))
         first = self.solve(start, self.design.intercept, omit=empty.omitted)
-        return (yield from self.fit(plain, start, first, empty, rank_warnings(first, self.design.terms)))
+        return (yield from self.fit(plain, start, first, empty, rank_warnings(first, self.term_titles)))
 
     def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
         """Take the rounds after the first. `first` is the regression of `start`."""

@@ -28,7 +28,7 @@ from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.estimation.objective import Objective, OnSeparation, Quadratic
 from gramfed_core.estimation.start import centred_start
-from gramfed_core.estimation.step import NewtonStep, Profile
+from gramfed_core.estimation.step import NewtonStep, ProfiledParameters
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import rounded_gram
 from gramfed_core.moments.solve import Fit, solve
@@ -130,9 +130,13 @@ class RowObjective(Objective[RowQuadratic]):
         inner = (
             NewtonStep.of_fit(here.fit) if here.fit else NewtonStep.solving(here.information[:k, :k], here.score[:k])
         )
-        return inner if k == len(here.at) else self.further_step(here, Profile(here.information, here.score, inner))
+        return (
+            inner
+            if k == len(here.at)
+            else self.further_step(here, ProfiledParameters(here.information, here.score, inner))
+        )
 
-    def further_step(self, here: RowQuadratic, profile: Profile) -> NewtonStep:
+    def further_step(self, here: RowQuadratic, profile: ProfiledParameters) -> NewtonStep:
         """Return Newton's step in all parameters, within `LONGEST_MOVE`. Where the loss is not convex, go downhill."""
         held = [place - self.coefficients for place in self.omit]
         outer = NewtonStep.solving(profile.information, profile.score, held)

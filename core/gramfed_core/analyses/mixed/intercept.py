@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import cast
 
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.analyses.results.model_families import MixedModel
 from gramfed_core.analyses.results.variance_components import VarianceComponents
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.data.formula import parse_formula
@@ -52,7 +54,7 @@ class RandomIntercept(Method):
                 "terms that are constant within units, tend to be too narrow."
             )
         return replace(
-            model,
+            cast("MixedModel", model),
             unit=self.unit.column,
             units=units,
             shared=(self.unit.column,) if self.unit.is_shared else (),

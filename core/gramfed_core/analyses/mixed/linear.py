@@ -56,7 +56,7 @@ class LinearMixed(RandomIntercept):
             asked = Query(SizeTally(UnitMeans(self.rows, self.unit.column)), shape=Shape.COUNTS)
         [[plain], totals], empty = yield from self.first_round(Query(self.rows), asked)
         first = self.solve(plain, self.design.intercept, omit=empty.omitted)
-        rank_warnings(first, self.design.terms)  # which refuses what no further round could mend
+        rank_warnings(first, self.term_titles)  # which refuses what no further round could mend
         units = sum(bool(level.n) for level in totals) if is_shared else int(totals[0].sum())
         self.check_units(units, all_single=units == plain.n)
         if plain.n < len(first.coef) + 2:
@@ -94,7 +94,7 @@ class LinearMixed(RandomIntercept):
             aliases=aliases_of(first, terms),
             df=None,
             clusters=None,
-            warnings=[*rank_warnings(first, terms), *doubts],
+            warnings=[*rank_warnings(first, self.term_titles), *doubts],
             n=plain.n,
             df_resid=df - 2,
             sigma=math.sqrt(variance),

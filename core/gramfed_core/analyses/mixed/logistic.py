@@ -24,7 +24,7 @@ from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Objective, OnSeparation, Quadratic
 from gramfed_core.estimation.start import centred_start, uncentred
-from gramfed_core.estimation.step import NewtonStep, Profile
+from gramfed_core.estimation.step import NewtonStep, ProfiledParameters
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.solve import Fit
 from gramfed_core.names import quoted
@@ -69,7 +69,9 @@ class MarginalLikelihood(Objective[Quadratic]):
         return Quadratic(np.append(at[:-1], abs(at[-1])), -2 * float(loglik), score, information, size=1.0)
 
     def step(self, here: Quadratic) -> NewtonStep:
-        profile = Profile(here.information, here.score, self.solve(here.information[:-1, :-1], here.score[:-1]))
+        profile = ProfiledParameters(
+            here.information, here.score, self.solve(here.information[:-1, :-1], here.score[:-1])
+        )
         sigma, slope, curvature = float(here.at[-1]), float(profile.score[0]), float(profile.information[0, 0])
         move = _next_sigma(sigma, slope, curvature, self._sigma) - sigma
         if curvature <= 0:
@@ -113,7 +115,7 @@ class LogisticMixed(RandomIntercept, Reweighting):
             Query(self.columns), Query(self.objective.start), of_units
         )
         first = self.solve(start, self.design.intercept, omit=empty.omitted)
-        rank_warnings(first, self.design.terms)  # which refuses what no further round could mend
+        rank_warnings(first, self.term_titles)  # which refuses what no further round could mend
         self.check_units(units.n, all_single=units.n == start.n and not (self.failures or self.columns.weights))
         cells = separation.separated_cells(self.design, self.categories, self.source, plain, self.family)
         if cells is not None:
@@ -136,7 +138,7 @@ class LogisticMixed(RandomIntercept, Reweighting):
             aliases=aliases_of(first, self.design.terms),
             df=None,
             clusters=None,
-            warnings=rank_warnings(first, self.design.terms),
+            warnings=rank_warnings(first, self.term_titles),
             n=n,
             df_resid=n - k - 1,
             loglik=loglik,

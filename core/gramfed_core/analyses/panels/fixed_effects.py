@@ -32,8 +32,10 @@ def _within_covariance(within: Moments, effects: int) -> Floats:
 
 
 def means_of_levels(levels: Sequence[Sums], power: int = 0) -> Moments:
-    """Of each shared unit's means and one over its size, as the sites give for units of their own. Each is weighted
-    by that power of its size."""
+    """Return the moments of each shared unit's means and one over its size, as sites give for units of their own.
+
+    Each unit is weighted by that `power` of its size.
+    """
     rows = np.array([[*level.mean(), 1 / level.n] for level in levels if level.n])
     weights = np.array([level.n**power for level in levels if level.n], dtype=np.float64) if power else None
     return unchecked_moments(Accumulator(precision="exact").update(rows, weights))

@@ -196,7 +196,7 @@ class PoissonEffects(Method):
         [[sums], *totals], empty = yield from self.first_round(means, *objective.queries(None))
         objective.omit = empty.omitted
         first = objective.quadratic(np.zeros(len(self.design.terms)), totals)
-        warnings = rank_warnings(first.fit, self.design.terms)
+        warnings = rank_warnings(first.fit, self.term_titles)
         objective.omit = {*empty.omitted, *first.fit.collinear}
         objective.unit = min(first.size, sums.weight) / sums.n
         optimum = yield from newton(objective, first)
