@@ -84,6 +84,16 @@ def test_a_piece_must_pass_the_rules_on_its_own(network):
     network.refuses("adds 60 .* stands out", grown.assign(v1=grown.v1.mask(grown.index == 230, 35)))
 
 
+def test_a_piece_takes_no_cover_for_a_crossed_cell(tmp_path):
+    row = np.arange(300)
+    table = people(0, 300).assign(
+        v1=lambda t: t.v1 * (row % 2), v2=np.where(row < 200, row % 3 == 0, (row % 4 == 0) | (row == 201))
+    )
+    network = Network(tmp_path)
+    network.ask(table[:200])
+    network.refuses("adds 100 rows.*in one combination of", table)
+
+
 def test_columns_of_two_studies_are_judged_together(network):
     corrected = people(0).assign(v3=lambda t: t.v1 + (t.index == 5))
     network.refuses('stands out in "v[13]", "v[13]"', corrected, ["v0", "v3"])
@@ -190,6 +200,7 @@ def test_a_site_is_told_that_trusted_totals_void_the_promise(tmp_path):
     sites = sites_of("abc", tmp_path)
     finish(Board("abc"), sites)
     assert any('sent under trust in "robust"' in note for note in sites[0].notes)
+    assert finish(Board("abc"), sites_of("abc", tmp_path, trust="members"))[0].protection == "trusted"
 
 
 def test_the_ledger_holds_no_identifier_and_no_value(network):
@@ -207,8 +218,9 @@ class TestBatches:
         def opened(names):
             return LocalSource(Table([held[name] for name in names], ReadOptions())), names
 
-        def ask(*names):
-            provenance = Provenance(bytes(32), False, "consortium", names, opened)
+        def ask(*names, are_new=False):
+            provenance = Provenance(bytes(32), are_new, "consortium", names, opened)
+            site.table = object()  # so that the site prepares its rows afresh
             site.prepared = lambda plan: PreparedData(opened(names)[0], plan, site.policy, provenance)
             return finish(Board("abc", name=" ".join(names), columns=["v0", "v1"]), sites)[0].n - 400
 
@@ -219,6 +231,12 @@ class TestBatches:
         assert [ask("jan"), ask("feb"), ask("jan", "feb"), ask("feb")] == [200, 200, 400, 200]
         with pytest.raises(PolicyError, match="adds 1 row"):
             ask("jan", "late", "feb")
+
+    def test_a_batch_cannot_be_replaced_by_saying_that_its_rows_are_new(self, ask):
+        ask("jan")
+        ask.held["jan"] = people(9)
+        with pytest.raises(PolicyError, match="as a new batch"):
+            ask("jan", are_new=True)
 
     def test_a_copy_under_another_name_is_not(self, ask):
         ask("jan")
@@ -240,6 +258,11 @@ class TestOtherSites:
             finish(board, sites[:3])
         assert not board.received
         assert finish(Board("abc"), sites_of("abc", tmp_path, allow_repeat=True))[0].n == 183
+
+    def test_so_is_one_of_two_sites(self, sites):
+        with pytest.raises(PolicyError, match="only by e, f"):
+            sites[0].visit(Board("abcdef"))
+        assert sites[0].visit(Board("abcdefg")) is None
 
     def test_nor_may_it_be_taken_in_two_halves(self, sites):
         with pytest.raises(PolicyError, match="only by d"):

@@ -1,6 +1,6 @@
 """Plans whose totals give people away. By default no site sends them, and no plan gets more than one matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,24 @@ def test_four_questions_that_leave_the_five_who_lack_two_terms(tmp_path):
 )
 def test_an_analysis_beyond_one_matrix(tmp_path, plan):
     nothing_is_sent(tmp_path, plan, lambda site: cohort(site)[int(site == 0) :])
+
+
+def test_a_lag_in_one_matrix(tmp_path):
+    """A column's sum less its lag's is that of the units' first and last rows."""
+    model = {"formula": "y ~ x0 + lag(x0)", "unit": "patient", "time": "visit"}
+    with pytest.raises(PolicyError, match="its lags compare"):
+        sites_of("a", tmp_path, cohort)[0].visit(Board("abc", levels={"visit": [0, 1, 2]}, model=[model]))
+
+
+def test_a_decision_permits_only_its_own_matrix():
+    def prepared(**plan):
+        return PreparedData(LocalSource(Table([cohort(0)])), plan_from(plan), Policy())
+
+    decision = prepared(columns=["y", "a"]).before_joining()
+    others = [prepared(columns=["y", "b"]), prepared(columns=["y", "a"], subset="y > 0")]
+    further = replace(others[0].outline.first_round[0], rows=decision.query.rows)
+    assert decision.permits(decision.query)
+    assert not any(map(decision.permits, [further, others[1].outline.first_round[0]]))
 
 
 def test_three_monthly_reports_and_a_patient_who_is_added_late(tmp_path):

@@ -13,6 +13,7 @@ from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import DataError, PolicyError, StudyError
 from gramfed_core.plan import plan_from
 from support.data import LEVELS, numbers, patients, pooled
+from support.memory import Board, Site, finish
 from support.totals import run
 
 BASE = patients(1)
@@ -232,6 +233,58 @@ class TestSmallCells:
         with pytest.raises(PolicyError, match="no row in one of"):
             run(tmp_path, tables, second)
 
+    def test_a_site_where_a_column_is_constant_covers_nothing(self, tmp_path):
+        tables = [pilots(0, 1), *(pilots(site, 5).assign(hiv=False) for site in (1, 2))]
+        with pytest.raises(StudyError, match="too few people"):
+            run(tmp_path, tables, {"model": [{"formula": "v0 ~ pilot*v1 + hiv"}]})
+
+    def test_an_amount_that_most_people_have_has_a_side_too(self):
+        table = pilots(0, 39).assign(t=lambda t: t.v1 * ~t.pilot, hiv=lambda t: t.index <= 40)
+        assert check(table, {"columns": ["t", "hiv"]}).checks == {"crossings"}
+
+    def test_a_column_s_own_count_holds_for_its_crossings(self):
+        plan, strict = {"model": [{"formula": "v0 ~ pilot*v1 + hiv"}]}, Policy(column={"hiv": {"min_count": 6}})
+        assert not check(pilots(0, 5), plan).checks and check(pilots(0, 5), plan, strict).checks == {"crossings"}
+
+    def test_rows_that_were_summed_without_a_site_give_it_no_cover(self, tmp_path):
+        tables, plan = [pilots(0, 1), *(pilots(site, 5) for site in (1, 2, 3))], {"formula": "v0 ~ pilot*v1 + hiv"}
+        sites = [Site(name, table, tmp_path) for name, table in zip("abcd", tables, strict=True)]
+        finish(Board("bcd", model=[plan]), sites[1:])
+        for number, site in enumerate(sites[1:], 5):
+            site.table = pd.concat([site.table, pilots(number, 0)], ignore_index=True)
+        with pytest.raises(StudyError, match="too few people"):
+            finish(Board("abcd", model=[plan]), sites)
+
+    def test_no_site_may_leave_a_total_that_took_cover(self, tmp_path):
+        tables, plan = (
+            [pilots(site, 5 if site else 1) for site in range(6)],
+            {"model": [{"formula": "v0 ~ pilot*v1 + hiv"}]},
+        )
+        sites = run(tmp_path, tables, plan).sites
+        with pytest.raises(PolicyError, match="only by a, b, c"):
+            sites[3].visit(Board("def", **plan))
+
+    def test_a_trusting_site_gives_cover_and_needs_none(self, tmp_path):
+        tables = [
+            pilots(0, 1),
+            pilots(1, 5),
+            pilots(2, 5),
+            pilots(3, 0).assign(hiv=lambda t: (t.index < 38) | (t.index > 99)),
+        ]
+        sites = [
+            Site(name, table, tmp_path, trust="members" if name == "d" else "none")
+            for name, table in zip("abcd", tables, strict=True)
+        ]
+        board = Board("abcd", model=[{"formula": "v0 ~ pilot*v1 + hiv"}])
+        assert finish(board, sites)[0].protection == "trusted"
+        check, counts = board.study.driver.counted["crossings"]
+        assert (counts >> 40).max() == 1 and np.count_nonzero(counts >> 40) == 2 and not check.refusals(counts)
+
+    def test_min_cell_withholds_a_small_count_of_missing_values(self, tmp_path):
+        tables = [numbers(site).assign(v0=lambda t, site=site: t.v0[int(not site) :]) for site in range(3)]
+        assert run(tmp_path / "1", tables, {}).result.flow.missing["v0"] == 1
+        assert run(tmp_path / "2", tables, {}, min_cell=3).result.flow is None
+
     def test_two_flags_that_nearly_agree(self, tmp_path):
         def table(site, apart):
             return numbers(site, 150 - site).assign(p=np.arange(150) < 60, q=np.arange(150) < 60 + apart)
@@ -270,6 +323,26 @@ class TestStrayDigits:
         tables = [self.ages(0, 1), self.ages(1, 4), self.ages(2, 4)]
         result = run(tmp_path, tables, {}).result
         assert result.covariance == pytest.approx(pooled(tables).cov().to_numpy(), rel=1e-12) and not result.remedies
+
+    @pytest.mark.parametrize(("others", "policy", "lost"), [((30, 0), {}, 0.25), ((4, 4), {"judge": "site"}, 0.25)])
+    def test_one_other_site_is_no_cover_and_a_site_may_take_none(self, tmp_path, others, policy, lost):
+        tables = [self.ages(site, count) for site, count in enumerate((1, *others))]
+        result = run(tmp_path, tables, {}, **policy).result
+        assert result.mean[-1] * result.n == pytest.approx(pooled(tables).age.sum() - lost) and result.remedies
+
+    def test_a_site_that_takes_no_cover_knows_before_joining(self):
+        assert len(check(self.ages(0, 2), {}, Policy(judge="site")).matrix.roundings) == 2
+
+    def test_what_the_pool_covered_once_is_not_rounded_later(self, tmp_path):
+        run(tmp_path, [self.ages(0, 1), self.ages(1, 4), self.ages(2, 4)], {})
+        sites = [
+            Site("a", self.ages(0, 1), tmp_path),
+            *(Site(n, self.ages(ord(n), 0), tmp_path, new_rows=True) for n in "bc"),
+        ]
+        board = Board("abc")
+        with pytest.raises((StudyError, PolicyError)):
+            finish(board, sites)
+        assert any("rounded in one of the two" in note for note in sites[0].notes) and not board.study.driver.sums_done
 
     def test_trust_rounds_nothing(self, tmp_path):
         tables = [self.ages(0, 1), self.ages(1, 0), self.ages(2, 0)]
