@@ -18,8 +18,9 @@ def load_toml(content: bytes | str, source: str) -> dict[str, Any]:
             content = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         if any(line.split("=")[0].count(".") > 1_000 for line in content.splitlines()):
             raise RecursionError  # the parser's time and memory grow with the square of a dotted key's length
-        # A plan pasted from an email or a word processor. Its quotes are touched only if the spaces do not suffice.
+        # A plan pasted from an email, a chat or a word processor. Its quotes are changed only as a last resort.
         spaced = re.sub(r"[^\S\x00-\x7f]", " ", re.sub("[\u200b\u2060\ufeff]", "", content))
+        spaced = re.sub(r"(?m)^```\w*$", "", "\n".join(spaced.splitlines()))
         for text in (content, spaced):
             with contextlib.suppress(tomllib.TOMLDecodeError):
                 return tomllib.loads(text)

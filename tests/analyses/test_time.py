@@ -71,7 +71,9 @@ def test_a_lag_costs_the_common_rows_a_period_and_differences_do_not():
     def beside_a_plain_model(**model):
         models = [{"name": "plain", "formula": "y ~ x"}, {"name": "other", "unit": "firm", "time": "year", **model}]
         result = gramfed.local([ROWS], {"levels": {"year": YEARS}, "model": models})
-        return result.models["plain"].n, any("another analysis's lag" in warning for warning in result.warnings)
+        return result.models["plain"].n, any(
+            "another analysis's values (lag(x))" in warning for warning in result.warnings
+        )
 
     assert beside_a_plain_model(formula="y ~ lag(x)") == (25, True)
     assert beside_a_plain_model(formula="y ~ x", effects="differences") == (30, False)

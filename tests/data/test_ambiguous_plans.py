@@ -8,6 +8,7 @@ from scipy import stats
 
 import gramfed
 from gramfed.operations.draft import draft
+from gramfed.render.report.word import _widths
 from gramfed_client.sources import Table
 from gramfed_core.errors import DataError, GramfedError, PlanError
 from gramfed_core.names import suggestion
@@ -134,7 +135,10 @@ def test_powers_of_a_missing_value_follow_r(text, values):
     assert (result.n, result.mean[0]) == (2 * len(values), np.mean(values))
 
 
-@pytest.mark.parametrize("text", ['columns =\u00a0["age"]', "columns = [“age”]", '\u200bcolumns\u202f= ["age"]'])
+@pytest.mark.parametrize(
+    "text",
+    ['columns =\u00a0["age"]', "columns = [“age”]", '```toml\rcolumns = ["age"]\r```', '\u200bcolumns\u202f= ["age"]'],
+)
 def test_a_plan_pasted_from_a_word_processor(text):
     assert parse_plan(text).question.columns == ("age",)
 
@@ -191,3 +195,9 @@ def test_a_similar_name_with_another_meaning_is_not_suggested(typed, known):
 @pytest.mark.parametrize(("typed", "known"), [("poison", "poisson"), ("wieght", "weight"), ("Visit 2", "visit_2")])
 def test_a_slip_of_the_keyboard_is_suggested(typed, known):
     assert known in suggestion(typed, [known, "age"])
+
+
+@pytest.mark.parametrize("groups", [5, 12])
+def test_a_wide_table_in_word_has_room_for_its_p_values(groups):
+    heading = ["", *(f"arm {i} (n = 20)" for i in range(groups)), "p"]
+    assert _widths([heading, ["age", *["154.1 (112.3 to 160.2)"] * groups, "0.123"]])[-1] >= 570

@@ -269,6 +269,7 @@ def test_eight_digits_that_end_with_the_year(site):
 
 def test_dates_that_pass_for_numbers_are_pointed_out(site):
     assert "look like dates" in site.read(text(["20240131", "20240201", "20231130"])).stats.notes[0]
+    assert "days since 1900" in site.read("start\n45322\n45323\n44000\n", "start").stats.notes[0]
     assert "days since 1900" in site.read("date\n45322\n45323\n44000\n", "date").stats.notes[0]
 
 

@@ -105,7 +105,7 @@ curve <- function(name, formula, times = NULL, subset = NULL) {
 curve("all", "Surv(time, status) ~ 1", grid)
 curve("arms", "Surv(time, coded) ~ arm", grid)
 curve("crossed", "Surv(time, status) ~ arm + sex", 1:130)
-curve("to zero", "Surv(time, status) ~ sex", seq(4, 120, 4), subset = "status == 1")
+curve("to zero", "Surv(time, status == 1) ~ sex", seq(4, 120, 4), subset = "status == 1")
 curve("no events", "Surv(time, none_b) ~ arm", grid)
 curve("days", "Surv(time, status) ~ arm")
 curve("months", "Surv(months, status) ~ sex")

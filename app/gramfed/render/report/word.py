@@ -16,6 +16,7 @@ from gramfed_core.result import Result
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _WORD = f'xmlns:w="{_SCHEMAS}/wordprocessingml/2006/main"'
 # In twentieths of a point: an A4 page, its margin, and what a cell takes for a character and beside its text.
+_NARROWEST = 580  # twips that 0.123 needs in a cell
 _PAGE, _MARGIN, _CHARACTER, _PADDING = (11906, 16838), 1134, 95, 200
 _SHORT = 30  # a table of so few rows stays on one page
 
@@ -86,7 +87,7 @@ def _widths(table: Table) -> list[int]:
             return [int(low + share * (width - low)) for low, width in zip(least, widths, strict=True)]
         widths = least
     stretch = min(room / sum(widths), 1.5)
-    return [int(width * stretch) for width in widths]
+    return [max(int(width * stretch), min(width, _NARROWEST)) for width in widths]
 
 
 def _row(cells: Sequence[str], widths: Sequence[int], *, is_heading: bool, keeps: bool) -> str:

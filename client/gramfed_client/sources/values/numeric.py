@@ -118,7 +118,7 @@ class NumericColumn:
             yield "read as numbers, although they look like dates; if they are, list the column under [dates]"
         if (
             len(self._first_values) > 2
-            and DATE_NAME.search(self._rules.name)
+            and (DATE_NAME.search(self._rules.name) or not (self._first_values % 1).any())
             and (abs(self._first_values - 40_000) < 10_000).all()
         ):
             yield "read as numbers, although they may be a spreadsheet's days since 1900; if so, export them as dates"

@@ -143,6 +143,8 @@ class DescriptiveTable(Analysis):
             ]
         if column.counts and column.test and summaries.has_small_expected_count(counts):
             warnings.append(_ROUGH)
+        if self.tests and not (column.test or warnings):
+            warnings.append("It has no test of {}: a group has too few rows, or the values do not vary.")
         if not self.quartiles:
             column = replace(column, q1=None, median=None, q3=None, exact=None, quartile_error=None)
         return column if self.means or column.counts else replace(column, mean=None, sd=None), warnings
