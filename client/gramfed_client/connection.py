@@ -19,7 +19,7 @@ from gramfed_core.study import Study
 _LEAVING_SECONDS = 20
 
 
-class Observer(Listener, Protocol):
+class SiteObserver(Listener, Protocol):
     """Is told what the site sends, and whom it waits for."""
 
     def sent(self, kind: str, round_number: int) -> None: ...
@@ -30,7 +30,7 @@ class Observer(Listener, Protocol):
 class Connection:
     """Carries a site's messages to the coordinator, and the log back, until the site has the outcome."""
 
-    def __init__(self, invitation: Invitation, agent: SiteAgent, transport: Transport, observer: Observer) -> None:
+    def __init__(self, invitation: Invitation, agent: SiteAgent, transport: Transport, observer: SiteObserver) -> None:
         self._site, self._agent, self._transport, self._observer = invitation.site, agent, transport, observer
         self._study = Study(invitation.charter, agent.tag_key)
         self._retrying = Retrying(transport, observer)

@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 
 from gramfed_client import earlier_studies, ledger
-from gramfed_core.database import CHECKSUMS, Database, Schema
+from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
 from gramfed_core.storage import make_folder
 
 NAME = "site.sqlite"
-SCHEMA = Schema(
+SCHEMA = DatabaseSchema(
     version=2,
     tables=(
         "identity (one INTEGER PRIMARY KEY, secret BLOB)",

@@ -5,14 +5,13 @@ import enum
 from collections.abc import Iterator
 from pathlib import Path
 
-from gramfed_coordinator.log_writer import LogWriter
+from gramfed_coordinator.host import Host
 from gramfed_coordinator.study_log import StudyLog
 from gramfed_coordinator.uploads import Upload
 from gramfed_core.errors import OutOfTurnError, ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol import sealed_file
 from gramfed_core.protocol.messages import read_statement
-from gramfed_core.protocol.state import Step
 from gramfed_core.storage import make_folder, storage_errors, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -24,6 +23,7 @@ class Fate(enum.Enum):
     REPEATED = enum.auto()
     LATE = enum.auto()
     RESENT = enum.auto()
+    HEARD = enum.auto()  # a visit to a consortium
     DECLINED = enum.auto()
     OVERRIDDEN = enum.auto()  # a decline, by a later join
 
@@ -37,8 +37,8 @@ class Receipt:
     kind: str = ""
 
 
-def post_from(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterator[pb.Piece]) -> Fate:
-    """The entry's payload is read from `pieces` only if it is wanted."""
+def _post(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterator[pb.Piece]) -> Fate:
+    """Append an entry. Its payload is read from `pieces` only if the log wants it."""
     try:
         if writer.screen(caller, entry) is None:
             return Fate.REPEATED
@@ -51,40 +51,43 @@ def post_from(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterat
     return Fate.APPENDED
 
 
-def take_in(writer: LogWriter, path: Path) -> Receipt:
-    """A site's file holds one message, or its decline, or after a restore all its messages."""
+def take_in(host: Host, path: Path) -> list[Receipt]:
+    """Take in a site's file, and return a receipt for each question in it.
+
+    For each question the file has one message, or after a restore all of the site's messages.
+    """
+    receipts: dict[str, Receipt] = {}
     with storage_errors(path), path.open("rb") as file:
-        pieces = sealed_file.unseal(file, path, writer.registry.secrets.file_key, writer.charter.study_id)
-        caller = next(pieces).caller
-        writer.registry.admit(caller)
-        receipt = None
+        pieces = sealed_file.unseal(file, path, host.registry.secrets.file_key, host.charter.study_id)
+        caller, question = next(pieces).caller, ""
+        host.registry.admit(caller)
         for piece in pieces:
-            if piece.HasField("declining"):
-                stands = writer.decline(caller, piece.declining.attempt)
-                return Receipt(caller.site, Fate.DECLINED if stands else Fate.OVERRIDDEN)
-            if piece.HasField("entry") and receipt is None:
-                kind = read_statement(piece.entry).WhichOneof("body") or ""
-                receipt = Receipt(caller.site, post_from(writer, caller, piece.entry, pieces), kind)
-            elif piece.HasField("entry"):
-                writer.leave(caller)
-                post_from(writer, caller, piece.entry, pieces)
-                receipt = Receipt(caller.site, Fate.RESENT)
-    if receipt is None:
+            match piece.WhichOneof("kind"):
+                case "declining":
+                    stands = host.decline(caller, piece.declining.attempt)
+                    return [Receipt(caller.site, Fate.DECLINED if stands else Fate.OVERRIDDEN)]
+                case "visit":
+                    host.receive(caller, piece.visit)
+                    receipts[""] = Receipt(caller.site, Fate.HEARD)
+                case "question":
+                    question = piece.question
+                case "entry":
+                    if is_resent := question in receipts:
+                        host.note_told(caller.site)
+                    with host.log_of(question) as writer:
+                        fate = _post(writer, caller, piece.entry, pieces)
+                    kind = read_statement(piece.entry).WhichOneof("body") or ""
+                    receipts[question] = Receipt(caller.site, Fate.RESENT if is_resent else fate, kind)
+    if not receipts:
         raise ProtocolError(f"{path} holds no message.")
-    return receipt
+    return list(receipts.values())
 
 
-def write_replies(writer: LogWriter) -> list[Path]:
-    """For each site that takes part by files, all of the log that it may read."""
+def write_replies(host: Host) -> list[Path]:
+    """Write, for each site that takes part by files, all that it may read."""
     written = []
-    for site, key in writer.registry.reply_keys().items():
-        with writer.state() as state:
-            length, ended = writer.readable(site), state.step is Step.ENDED
-        pieces = writer.log.stream(pb.Position(totals_only=True), length)
-        path = writer.registry.reply_path(site)
+    for site, key in host.registry.reply_keys().items():
+        written.append(path := host.registry.reply_path(site))
         make_folder(path.parent)
-        write_atomically(path, sealed_file.seal(pieces, key, writer.charter.study_id))
-        written.append(path)
-        if ended:
-            writer.registry.note_outcome(site)
+        write_atomically(path, sealed_file.seal(host.reply(site), key, host.charter.study_id))
     return written

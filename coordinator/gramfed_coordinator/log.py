@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gramfed_core import limits
-from gramfed_core.database import Database, Schema
+from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import ProtocolError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
@@ -17,7 +17,7 @@ from gramfed_core.protocol.state import State
 from gramfed_proto import gramfed_pb2 as pb
 
 NAME = "log.sqlite"
-SCHEMA = Schema(
+SCHEMA = DatabaseSchema(
     version=2,
     tables=(
         # `chain` hashes the row and the chain before it, which also covers the order and the times.

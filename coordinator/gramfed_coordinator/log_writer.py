@@ -173,17 +173,3 @@ class LogWriter(StudyLog):
                 self._say(state, pb.Statement(void=pb.Void(site=site)))
         self.registry.write_invitations()
         return self.registry.invitation_path(site), not joining
-
-    def leave(self, caller: pb.Pass) -> None:
-        self.registry.note_outcome(caller.site)
-
-    def untold(self) -> list[str]:
-        """The sites that the coordinator stays for once the study has ended, for as long as the plan's timeout."""
-        if self.earlier_release:
-            return []
-        told = self.registry.with_outcome()
-        with self.state() as state:
-            sites = (
-                () if self._time_is_up(state) or self.registry.has_stopped_staying() else state.cohort or state.joins
-            )
-            return [site for site in sites if site not in told | state.absent]

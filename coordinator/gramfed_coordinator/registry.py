@@ -11,7 +11,7 @@ from pathlib import Path
 
 from gramfed_coordinator import log
 from gramfed_core.address import Address
-from gramfed_core.database import CHECKSUMS, Database, Schema
+from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
 from gramfed_core.errors import GramfedError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
@@ -24,7 +24,8 @@ from gramfed_core.storage import make_folder, storage_errors, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
 
 NAME = "secrets.sqlite"
-SCHEMA = Schema(
+CONSORTIUM = "consortium.sqlite"  # lies beside it in a consortium's folder
+SCHEMA = DatabaseSchema(
     version=1,
     tables=(
         "study (id TEXT, plan TEXT, signing_key BLOB, file_key BLOB, certificate TEXT, tls_key TEXT, "
@@ -68,6 +69,10 @@ def _has_secrets(folder: Path) -> bool:
             f"`gramfed analyze` work on it. To run the study, put {NAME} back; for a new one, name another --dir."
         )
     return False
+
+
+def is_consortium(folder: Path) -> bool:
+    return os.path.lexists(folder / CONSORTIUM)
 
 
 def has_started(folder: Path) -> bool:
@@ -174,8 +179,12 @@ class Registry:
         return {name for (name,) in self.db.query("SELECT name FROM sites")}
 
     def role(self, name: str) -> str:
-        """Only a consortium's members have one."""
+        """Return a member's role in a consortium. A study's sites have none."""
         return ""
+
+    def has_had(self, name: str, role: str) -> bool:
+        """Return whether a member has this role, or once had it."""
+        return self.role(name) == role
 
     def has_invited(self) -> bool:
         """Whether an invitation was ever written. The log has its charter before that."""

@@ -2,16 +2,20 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gramfed_coordinator import log as stored
 from gramfed_coordinator.log import Log
 from gramfed_coordinator.study_log import StudyLog
-from gramfed_core.errors import ProtocolError, StorageError
+from gramfed_core.errors import GramfedError, ProtocolError, StorageError
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import Step
+from gramfed_core.result import Result
 from gramfed_core.study import Study
+
+# Writes the result of a study that has ended to its folder, or says why it has none.
+Conclude = Callable[[Study, StudyLog], Result | GramfedError]
 
 
 def _catch_up(study: Study, log: Log) -> None:
@@ -23,8 +27,9 @@ def _catch_up(study: Study, log: Log) -> None:
 
 
 def advance(study: Study, writer: StudyLog) -> bool:
-    """The coordinator's one move, running or not: say what is due, add up what has come in, and state a total,
-    call the next round or end the study. Returns whether the log had news, so that there may be another move.
+    """Make the coordinator's next move. Return whether the log had news, so that there may be another.
+
+    It says what is due, adds up what has come in, and then states a total, calls the next round or ends the study.
     """
     writer.tick()
     length = study.state.length

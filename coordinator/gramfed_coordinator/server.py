@@ -1,29 +1,24 @@
-"""Running a coordinator: the port, and the loop that moves the study on until every site has its outcome."""
+"""Running a coordinator: the port, and the loop that moves its questions on."""
 
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncIterator, Callable
-from typing import TypeVar
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from gramfed_coordinator.log_writer import LogWriter
+from gramfed_coordinator.gate import Gate
+from gramfed_coordinator.host import Host, PortObserver
 from gramfed_coordinator.registry import Registry
-from gramfed_coordinator.replay import advance
-from gramfed_coordinator.service import LogService, Service
-from gramfed_coordinator.status import Observer, PortObserver, status_of
+from gramfed_coordinator.replay import Conclude
+from gramfed_coordinator.service import Service
 from gramfed_core import limits
 from gramfed_core.address import Address
 from gramfed_core.errors import NetworkError, StorageError
-from gramfed_core.protocol.state import Step
 from gramfed_core.storage import write_atomically
-from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2_grpc
 
 DEFAULT = Address("127.0.0.1", 7443)
-_Outcome = TypeVar("_Outcome")
 POLL_SECONDS = 0.25  # for the clock, and for what `close`, `reinvite` and `exchange` append
 
 _OPTIONS = (
@@ -43,7 +38,7 @@ _OPTIONS = (
 def choose_addresses(
     listen: Address | None, dialled: Address | None, before: tuple[Address, Address] | None
 ) -> tuple[Address, Address | None]:
-    """Where to listen, and what sites dial if that is known yet. Beyond loopback only when a flag says so."""
+    """Return where to listen, and what sites dial if that is known. Only a flag opens the port beyond loopback."""
     if dialled is not None and dialled.is_wildcard:
         raise NetworkError(f"Sites cannot dial {dialled}. Give that to --listen, and this machine's name to --address.")
     if before is not None:
@@ -74,16 +69,34 @@ def _bind(server: grpc.aio.Server, registry: Registry, listen: Address) -> Addre
         ) from None
 
 
-@contextlib.asynccontextmanager
-async def listening(
-    service: LogService,
-    listen: Address | None,
-    dialled: Address | None,
-    observer: PortObserver,
-    prepare: Callable[[], object],
-) -> AsyncIterator[None]:
-    """`prepare` is called once there is a port, before any invitation is written."""
-    registry = service.registry
+async def _conduct(host: Host, service: Service, observer: PortObserver, conclude: Conclude, stay: bool) -> None:
+    shown = None
+    while True:
+        news = service.news
+        service.uploads.expire(limits.UPLOAD_KEPT_SECONDS)
+        status = await asyncio.to_thread(host.live_status)
+        if has_changed := status != shown:  # perhaps by a command beside this process, which wakes no caller
+            service.announce()
+            if (shown := status) is not None:
+                observer.changed(shown)
+        if service.fault is not None:
+            raise service.fault
+        if await asyncio.to_thread(host.advance, conclude):
+            service.announce()
+        elif not stay and host.is_over():
+            return
+        elif not has_changed:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(news.wait(), POLL_SECONDS)
+
+
+async def serve(
+    host: Host, listen: Address | None, dialled: Address | None, observer: PortObserver, conclude: Conclude, stay: bool
+) -> None:
+    """Serve until a study's sites have its outcome. With `stay`, and in a consortium, serve until stopped."""
+    registry, service = host.registry, Service(host)
+    registry.check_tls()
+    host.check_files()
     try:
         before = registry.addresses()
     except StorageError:
@@ -92,14 +105,14 @@ async def listening(
         before = None
     listen, dialled = choose_addresses(listen, dialled, before)
     checks = health.aio.HealthServicer()
-    server = grpc.aio.server(interceptors=[service.gate], options=_OPTIONS)
+    server = grpc.aio.server(interceptors=[Gate(registry, host.calls_per_second)], options=_OPTIONS)
     gramfed_pb2_grpc.add_CoordinatorServicer_to_server(service, server)  # type: ignore[no-untyped-call]
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     listen = _bind(server, registry, listen)
     dialled = dialled or Address(socket.getfqdn() if listen.is_wildcard else listen.host, 0)
     dialled = Address(dialled.host, dialled.port or listen.port)
     registry.set_addresses(listen, dialled)
-    prepare()
+    host.begin()
     await server.start()
     try:
         await checks.set("gramfed.v1.Coordinator", health_pb2.HealthCheckResponse.SERVING)
@@ -108,57 +121,9 @@ async def listening(
         observer.listening(
             registry.secrets.charter, listen, dialled, before and before[1], registry.write_invitations()
         )
-        yield
+        await _conduct(host, service, observer, conclude, stay)
     finally:
         service.closing = True
         service.announce()
         await server.stop(grace=2)
         service.uploads.expire(0)
-
-
-async def _conduct(
-    writer: LogWriter, service: Service, observer: Observer, finish: Callable[[Study], _Outcome], stay: bool
-) -> _Outcome:
-    study, shown, length = Study(writer.charter), None, 0
-    outcome: _Outcome | None = None
-    while True:
-        news = service.news
-        service.uploads.expire(limits.UPLOAD_KEPT_SECONDS)
-        if len(writer.log) != length:
-            service.announce()
-            news, length = service.news, len(writer.log)
-        status = await asyncio.to_thread(status_of, writer)
-        if status != shown and (outcome is not None or status.step != Step.ENDED.value):
-            observer.changed(shown := status)
-        if service.fault is not None:
-            raise service.fault
-        if await asyncio.to_thread(advance, study, writer):
-            continue
-        if study.state.step is Step.ENDED and outcome is None:
-            outcome = await asyncio.to_thread(finish, study)
-        elif outcome is not None and not status.awaited and not stay:
-            return outcome
-        else:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(news.wait(), POLL_SECONDS)
-
-
-async def serve(
-    writer: LogWriter,
-    listen: Address | None,
-    dialled: Address | None,
-    observer: Observer,
-    finish: Callable[[Study], _Outcome],
-    *,
-    stay: bool,
-) -> _Outcome:
-    """Until the sites that took part to the end have the outcome or, with `stay`, until it is stopped.
-
-    `finish` is called once, in a thread, when the log has ended. Its answer is returned.
-    """
-    writer.registry.check_tls()
-    writer.log.check_file()
-    writer.check_sites()
-    service = Service(writer)
-    async with listening(service, listen, dialled, observer, writer.tick):
-        return await _conduct(writer, service, observer, finish, stay)

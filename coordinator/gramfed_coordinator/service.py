@@ -2,19 +2,19 @@
 
 import asyncio
 import contextlib
-from abc import ABC, abstractmethod
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
 from gramfed_coordinator import uploads
-from gramfed_coordinator.gate import Code, Context, Gate, pass_in, refusal
-from gramfed_coordinator.log_writer import LogWriter
-from gramfed_coordinator.registry import Registry
+from gramfed_coordinator.gate import Code, Context, pass_in, refusal
+from gramfed_coordinator.host import Host
 from gramfed_coordinator.study_log import StudyLog
 from gramfed_core import limits
 from gramfed_core.errors import GramfedError, ProtocolError, StorageError
-from gramfed_core.protocol.messages import CAUGHT_UP
+from gramfed_core.invitation import ANALYST, SITE
+from gramfed_core.protocol.messages import CAUGHT_UP, QUESTION_HEADER
 from gramfed_proto import gramfed_pb2 as pb
 from gramfed_proto import gramfed_pb2_grpc
 
@@ -25,7 +25,7 @@ async def _read(context: Context) -> pb.Piece | None:
     return piece if isinstance(piece, pb.Piece) else None
 
 
-async def _write(context: Context, reply: pb.Piece | pb.Received) -> None:
+async def _write(context: Context, reply: pb.Piece | pb.Received | pb.News | pb.FilePart) -> None:
     async with asyncio.timeout(limits.STALL_SECONDS):
         await context.write(reply)
 
@@ -38,7 +38,7 @@ async def _first_entry(context: Context) -> pb.Entry:
 
 
 def _batch(pieces: Iterator[pb.Piece]) -> list[pb.Piece]:
-    """About a chunk's worth, since handing each small entry over from a thread costs more than reading it."""
+    """Take about a chunk's worth of pieces, since leaving the thread costs more than reading a small entry."""
     batch, size = [], 0
     while size < limits.CHUNK_BYTES and (piece := next(pieces, None)):
         batch.append(piece)
@@ -46,11 +46,11 @@ def _batch(pieces: Iterator[pb.Piece]) -> list[pb.Piece]:
     return batch
 
 
-class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
-    """The calls of gramfed.proto that write and read a log, for callers that `Gate` has admitted."""
+class Service(gramfed_pb2_grpc.CoordinatorServicer):
+    """The calls of gramfed.proto, for callers that `Gate` has admitted."""
 
-    def __init__(self, registry: Registry, calls_per_second: int) -> None:
-        self.registry, self.gate = registry, Gate(registry, calls_per_second)
+    def __init__(self, host: Host) -> None:
+        self._host, self.registry = host, host.registry
         self._streams: dict[tuple[str, str], list[asyncio.Task[Any]]] = defaultdict(list)
         # Set, and replaced, whenever the log may have grown.
         self.news = asyncio.Event()
@@ -58,12 +58,9 @@ class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
         self.closing = False
         self.fault: StorageError | None = None
 
-    @abstractmethod
-    def _log(self, caller: pb.Pass, context: Context) -> contextlib.AbstractContextManager[StudyLog]:
-        """The one that the call is for."""
-
-    def _most_streams(self, caller: pb.Pass) -> int:
-        return limits.STREAMS_PER_SITE
+    def _most_streams(self, caller: pb.Pass, method: str) -> int:
+        by_role = {"": limits.STREAMS_PER_SITE, SITE: 2 * limits.STREAMS_PER_SITE, ANALYST: limits.OPEN_QUESTIONS}
+        return 1 if method == "upload" else by_role[self.registry.role(caller.site)]  # one writer to a file
 
     def announce(self) -> None:
         self.news.set()
@@ -71,11 +68,11 @@ class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
 
     @contextlib.asynccontextmanager
     async def _serving(self, method: str, context: Context) -> AsyncIterator[pb.Pass]:
-        """A site's newest calls displace its oldest, so a dead connection never locks the site out."""
+        """Serve one call. A site's newest calls displace its oldest, so a dead connection never locks it out."""
         caller, task = pass_in(context.invocation_metadata()), asyncio.current_task()
         streams = self._streams[caller.site, method]
         streams.extend(filter(None, [task]))
-        while len(streams) > (1 if method == "upload" else self._most_streams(caller)):  # one writer to a file
+        while len(streams) > self._most_streams(caller, method):
             streams.pop(0).cancel()
         try:
             yield caller
@@ -96,8 +93,11 @@ class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
 
     @contextlib.asynccontextmanager
     async def _serving_log(self, method: str, context: Context) -> AsyncIterator[tuple[pb.Pass, StudyLog]]:
+        question = next((value for key, value in context.invocation_metadata() or () if key == QUESTION_HEADER), "")
         async with self._serving(method, context) as caller:
-            with self._log(caller, context) as writer:
+            with self._host.log_of(str(question)) as writer:
+                if caller.site not in writer.charter.roster.sites and self.registry.role(caller.site) != ANALYST:
+                    raise ProtocolError("The question was not put to this site.")
                 yield caller, writer
 
     async def Post(self, _: object, context: Context) -> pb.Empty:
@@ -125,7 +125,7 @@ class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
                 await self._store(self.uploads.release(caller.site), writer, caller)
 
     async def _store(self, upload: uploads.Upload, writer: StudyLog, caller: pb.Pass) -> None:
-        """The thread finishes even if the caller is cut off."""
+        """Append an upload in a thread, which finishes even if the caller is cut off."""
         await asyncio.to_thread(upload.store, writer, caller)
         self.announce()
 
@@ -156,26 +156,39 @@ class LogService(gramfed_pb2_grpc.CoordinatorServicer, ABC):
                     return
                 await news.wait()
 
-
-class Service(LogService):
-    """Of a one-off study."""
-
-    def __init__(self, writer: LogWriter) -> None:
-        super().__init__(writer.registry, limits.CALLS_PER_SECOND)
-        self._writer = writer
-
-    def _log(self, caller: pb.Pass, context: Context) -> contextlib.AbstractContextManager[StudyLog]:
-        return contextlib.nullcontext(self._writer)
-
     async def Leave(self, _: pb.Empty, context: Context) -> pb.Empty:
         async with self._serving("leave", context) as caller:
-            await asyncio.to_thread(self._writer.leave, caller)
+            await asyncio.to_thread(self._host.note_told, caller.site)
             self.announce()
         return pb.Empty()
 
     async def Decline(self, request: pb.Declining, context: Context) -> pb.Empty:
         async with self._serving("decline", context) as caller:
-            if not await asyncio.to_thread(self._writer.decline, caller, request.attempt):
+            if not await asyncio.to_thread(self._host.decline, caller, request.attempt):
                 raise ProtocolError("The log holds a later join from this site than its home knows of.")
             self.announce()
         return pb.Empty()
+
+    async def Sync(self, visit: pb.Visit, context: Context) -> None:
+        async with self._serving("sync", context) as caller:
+            start = time.monotonic()
+            if await asyncio.to_thread(self._host.receive, caller, visit):
+                self.announce()
+            while True:
+                event = self.news
+                news, patience = await asyncio.to_thread(self._host.news_for, caller.site, visit)
+                if (left := start + patience - time.monotonic()) <= 0 or self.closing:
+                    break
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(event.wait(), left)
+            for item in news:
+                await _write(context, item)
+
+    async def Fetch(self, _: pb.Empty, context: Context) -> None:
+        async with self._serving_log("fetch", context) as (caller, writer):
+            if self.registry.role(caller.site) != ANALYST:
+                raise ProtocolError("Only an analyst may fetch a result's files.")
+            for name in ("result.json", "moments.bin"):
+                with contextlib.suppress(FileNotFoundError), writer.log.db.path.with_name(name).open("rb") as file:
+                    while data := file.read(limits.CHUNK_BYTES):
+                        await _write(context, pb.FilePart(name=name, data=data))

@@ -1,20 +1,12 @@
-"""Where a study stands, for `gramfed status` and for the running coordinator's own display."""
+"""Where a study or a consortium stands. The fields are the keys of `gramfed status --json`."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Protocol
-
-from gramfed_coordinator.log_writer import LogWriter
-from gramfed_core.address import Address
 from gramfed_core.frozen import frozen
-from gramfed_core.need import need_of_study
-from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.state import Step
 
 
 @frozen
-class Status:
-    """Who has done what so far. Its fields are the keys of `gramfed status --json`."""
+class StudyStatus:
+    """Who has done what so far in a study."""
 
     format: int
     study: str
@@ -41,45 +33,47 @@ class Status:
         return self.step != Step.JOIN.value or len(self.sites) - len(self.declined) >= self.min_sites
 
 
-class PortObserver(Protocol):
-    """Is told where a running coordinator listens."""
+@frozen
+class MemberStatus:
+    """A site or an analyst."""
 
-    def listening(
-        self, charter: Charter, listen: Address, dialled: Address, before: Address | None, invitations: Sequence[Path]
-    ) -> None: ...
-
-
-class Observer(PortObserver, Protocol):
-    """Is also told each change of a study's status."""
-
-    def changed(self, now: Status) -> None: ...
+    name: str
+    role: str
+    enrolled: bool
+    online: bool
+    by_files: bool
+    last_heard: str | None
 
 
-def status_of(writer: LogWriter) -> Status:
-    with writer.state() as state:
-        sites, step = state.roster.sites, state.step
-        submitted = state.speakers if step is Step.SUBMIT else state.submitted
-        if step is Step.SEEDS:
-            submitted = ()
-        finished = writer.held.sites() | (writer.registry.with_outcome() & set(state.awaited))
-        need = need_of_study(state.charter)
-        return Status(
-            format=1,
-            study=state.charter.name,
-            step=(Step.JOIN if step is Step.CHARTER else step).value,
-            round=state.round,
-            fingerprint=state.fingerprint or None,
-            protection=need.protection,
-            why_trust=need.why_trust or None,
-            site_command=need.command,
-            sites=sites,
-            joined=tuple(site for site in sites if site in state.joins),
-            submitted=submitted,
-            awaited=tuple(writer.untold()) if step is Step.ENDED else state.awaited,
-            left_out=tuple(site for site in sites if site in state.excluded_at),
-            withdrawn=tuple(state.withdrawn),
-            by_files=tuple(writer.registry.reply_keys()),
-            min_sites=state.roster.min_sites,
-            declined=writer.declined(),
-            finished_earlier=tuple(site for site in sites if site in finished and step is not Step.ENDED),
-        )
+@frozen
+class QuestionStatus:
+    """A question, open or closed."""
+
+    id: str
+    name: str
+    analyst: str
+    batch: str | None
+    asked: str
+    state: str
+    step: str | None
+    round: int
+    awaited: tuple[str, ...]
+    declined: dict[str, str]  # the rule, by site
+    reason: str | None
+    folder: str
+    held: dict[str, str]  # why the question waits there, by site
+
+
+@frozen
+class ConsortiumStatus:
+    """The members and the questions."""
+
+    format: int
+    consortium: str
+    fingerprint: str | None
+    members: list[MemberStatus]
+    questions: list[QuestionStatus]
+    notices: list[str]  # what the operator must know or do about the members
+
+
+Status = StudyStatus | ConsortiumStatus

@@ -26,7 +26,7 @@ _MALFORMED = "its structure does not check"
 
 
 @frozen
-class Schema:
+class DatabaseSchema:
     """A kind of database: its tables, and what its user can do if it is damaged."""
 
     version: int
@@ -44,7 +44,7 @@ def _checksum(values: tuple[object, ...]) -> bytes:
 class Database:
     """A SQLite file whose every commit is on the disk before it returns. Threads may share it."""
 
-    def __init__(self, path: Path, schema: Schema, *, is_new: bool = False) -> None:
+    def __init__(self, path: Path, schema: DatabaseSchema, *, is_new: bool = False) -> None:
         self.path, self._schema = path, schema
         self._lock = threading.RLock()  # so that no thread reads what another has not committed
         if not os.path.isfile(path):
@@ -69,7 +69,7 @@ class Database:
             create_secret(self.path.with_name(f"{self.path.name}-journal"))
 
     @classmethod
-    def create(cls, path: Path, schema: Schema, fill: Callable[[Self], None] | None = None) -> None:
+    def create(cls, path: Path, schema: DatabaseSchema, fill: Callable[[Self], None] | None = None) -> None:
         """Unless the file exists. It appears whole, with its first rows, so an empty one is always damage."""
         if os.path.lexists(path):
             return

@@ -15,7 +15,7 @@ from gramfed_core.disclosure.policy import COUNT_RULES, Policy, Strictest
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, ProtocolError, StudyError
-from gramfed_core.names import fold, listed
+from gramfed_core.names import fold, listed, printable
 from gramfed_core.outcome import result_of
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol import tags
@@ -80,6 +80,7 @@ class Study:
         self.driver: Driver | None = None
         # Why the study can give no result although every entry kept the rules.
         self.failure: GramfedError | None = None
+        self.cancelled = ""  # why, if a consortium's question was cancelled
         # With these two, `restored` rebuilds the study without its submissions.
         self.entries: list[pb.Entry] = []
         self.totals: list[bytes] = []
@@ -112,6 +113,8 @@ class Study:
             case "total":
                 self._take_total(statement.total, message.payload)
                 self._attempt(self._advance)
+            case "end":
+                self.cancelled = printable(statement.end.cancelled)
 
     def _attempt(self, work: Callable[[], None]) -> None:
         if self.failure is None:
@@ -183,6 +186,8 @@ class Study:
     def result(self) -> Result:
         """The result of a study that has ended; an error that says why if there is none."""
         state, driver, agreement = self.state, self.driver, self.agreement
+        if self.cancelled:
+            raise StudyError(f"The question was cancelled, and has no result. {self.cancelled}")
         if self.failure is not None:
             raise self.failure
         if state.step is not Step.ENDED:

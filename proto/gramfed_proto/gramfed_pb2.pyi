@@ -515,6 +515,9 @@ class End(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ABSENT_FIELD_NUMBER: _builtins.int
+    CANCELLED_FIELD_NUMBER: _builtins.int
+    cancelled: _builtins.str
+    """why a consortium's question was cancelled. It then has no result for anyone"""
     @_builtins.property
     def absent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the sites that the study gave up waiting for"""
@@ -523,10 +526,11 @@ class End(_message.Message):
         self,
         *,
         absent: _abc.Iterable[_builtins.str] | None = ...,
+        cancelled: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "cancelled", b"cancelled"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -585,9 +589,7 @@ class Join(_message.Message):
         """The plan's categories whose codes have labels in the site's files. `columns` has none of them."""
 
     @_builtins.property
-    def holding(self) -> Global___Holding:
-        """in a consortium"""
-
+    def holding(self) -> Global___Holding: ...
     @_builtins.property
     def rules(self) -> Global___Rules: ...
     def __init__(
@@ -619,6 +621,7 @@ class Holding(_message.Message):
     BATCHES_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
     STAMP_FIELD_NUMBER: _builtins.int
+    SHARED_GROUPS_FIELD_NUMBER: _builtins.int
     size: _builtins.bytes
     """a hash of the number of rows"""
     stamp: _builtins.bytes
@@ -627,16 +630,21 @@ class Holding(_message.Message):
     def batches(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the empty name stands for rows that are in no batch"""
 
+    @_builtins.property
+    def shared_groups(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """columns of units or clusters whose labels look as if all sites had them"""
+
     def __init__(
         self,
         *,
         batches: _abc.Iterable[_builtins.str] | None = ...,
         size: _builtins.bytes = ...,
         stamp: _builtins.bytes = ...,
+        shared_groups: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batches", b"batches", "size", b"size", "stamp", b"stamp"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batches", b"batches", "shared_groups", b"shared_groups", "size", b"size", "stamp", b"stamp"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1071,15 +1079,20 @@ class Visit(_message.Message):
 
     WATCHING_FIELD_NUMBER: _builtins.int
     SEEN_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    LOST_FIELD_NUMBER: _builtins.int
     DECLINES_FIELD_NUMBER: _builtins.int
     STAMPS_FIELD_NUMBER: _builtins.int
     HOLDS_FIELD_NUMBER: _builtins.int
+    ROLL_CALL_FIELD_NUMBER: _builtins.int
     ASK_FIELD_NUMBER: _builtins.int
     CANCEL_FIELD_NUMBER: _builtins.int
     WANTS_STAMPS_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
     seen: _builtins.bytes
     """the last `News.digest`: the reply waits up to a second for something else"""
+    roll_call: _builtins.int
+    """the last `Overview.roll_call` that it heard before it made `stamps`"""
     cancel: _builtins.str
     wants_stamps: _builtins.bool
     """those of `batch`, fresh from each site that is online"""
@@ -1089,9 +1102,19 @@ class Visit(_message.Message):
         """questions that the caller has, and wants to hear of even if they have closed"""
 
     @_builtins.property
+    def members(self) -> Global___Entry:
+        """With these two, a coordinator that was restored from a backup regains what it has lost.
+        the last list of members that the caller was shown
+        """
+
+    @_builtins.property
+    def lost(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]:
+        """questions that the caller has, and that the coordinator called "unknown" """
+
+    @_builtins.property
     def declines(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """From a site.
-        by question: the name of a rule, and nothing about the data
+        by question: a rule's name, perhaps with ": " and columns of the question
         """
 
     @_builtins.property
@@ -1100,7 +1123,7 @@ class Visit(_message.Message):
 
     @_builtins.property
     def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
-        """by question: why it waits at this site, "trust" or "codebook" """
+        """by question: why it waits at this site, such as "trust" or "data" """
 
     @_builtins.property
     def ask(self) -> Global___Entry:
@@ -1113,17 +1136,20 @@ class Visit(_message.Message):
         *,
         watching: _abc.Iterable[_builtins.str] | None = ...,
         seen: _builtins.bytes = ...,
+        members: Global___Entry | None = ...,
+        lost: _abc.Iterable[Global___Entry] | None = ...,
         declines: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         stamps: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
         holds: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        roll_call: _builtins.int = ...,
         ask: Global___Entry | None = ...,
         cancel: _builtins.str = ...,
         wants_stamps: _builtins.bool = ...,
         batch: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "members", b"members"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "batch", b"batch", "cancel", b"cancel", "declines", b"declines", "holds", b"holds", "seen", b"seen", "stamps", b"stamps", "wants_stamps", b"wants_stamps", "watching", b"watching"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "batch", b"batch", "cancel", b"cancel", "declines", b"declines", "holds", b"holds", "lost", b"lost", "members", b"members", "roll_call", b"roll_call", "seen", b"seen", "stamps", b"stamps", "wants_stamps", b"wants_stamps", "watching", b"watching"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1188,7 +1214,10 @@ class Overview(_message.Message):
     UNENROLLED_FIELD_NUMBER: _builtins.int
     STAMPS_FIELD_NUMBER: _builtins.int
     ONLINE_FIELD_NUMBER: _builtins.int
+    ROLL_CALL_FIELD_NUMBER: _builtins.int
     digest: _builtins.bytes
+    roll_call: _builtins.int
+    """for a site; it rises whenever an analyst wants stamps"""
     @_builtins.property
     def members(self) -> Global___Entry:
         """a serialised Members and its signature; absent until enough have enrolled"""
@@ -1197,7 +1226,7 @@ class Overview(_message.Message):
     def unenrolled(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def stamps(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
-        """by site, if they were wanted"""
+        """if they were wanted: of each site that has looked at its files since"""
 
     @_builtins.property
     def online(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -1211,10 +1240,11 @@ class Overview(_message.Message):
         unenrolled: _abc.Iterable[_builtins.str] | None = ...,
         stamps: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
         online: _abc.Iterable[_builtins.str] | None = ...,
+        roll_call: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["members", b"members"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "members", b"members", "online", b"online", "stamps", b"stamps", "unenrolled", b"unenrolled"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "members", b"members", "online", b"online", "roll_call", b"roll_call", "stamps", b"stamps", "unenrolled", b"unenrolled"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1274,6 +1304,7 @@ class Standing(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
     HOLDS_FIELD_NUMBER: _builtins.int
+    CHANGED_FIELD_NUMBER: _builtins.int
     question: _builtins.str
     state: _builtins.str
     """"open", "answered", "declined", "cancelled", "failed" or "unknown" """
@@ -1303,6 +1334,10 @@ class Standing(_message.Message):
     def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """by awaited site, as in its last `Visit`"""
 
+    @_builtins.property
+    def changed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """if stamps were wanted: the sites whose files have changed since the answer"""
+
     def __init__(
         self,
         *,
@@ -1316,10 +1351,11 @@ class Standing(_message.Message):
         reason: _builtins.str = ...,
         members: Global___Entry | None = ...,
         holds: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        changed: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "members", b"members"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "awaited", b"awaited", "declines", b"declines", "holds", b"holds", "members", b"members", "question", b"question", "reason", b"reason", "round", b"round", "state", b"state", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "awaited", b"awaited", "changed", b"changed", "declines", b"declines", "holds", b"holds", "members", b"members", "question", b"question", "reason", b"reason", "round", b"round", "state", b"state", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import gramfed
 from gramfed.operations.client import ClientOptions
-from gramfed.operations.membership import SiteRows, serve
+from gramfed.operations.membership import RowLocations, serve
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
 from gramfed_client.sources import ReadOptions
@@ -70,7 +70,7 @@ class Group:
         data, flags = paths["csv"], ReadOptions()
         if site in self.databases:
             data, flags = data.with_suffix(".sqlite"), ReadOptions(table="visits")
-        source = SiteRows([data], paths["batches"], lambda at: store_of(at, flags, None, remote=False), "")
+        source = RowLocations([data], paths["batches"], lambda at: store_of(at, flags, None, remote=False), "")
         with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.suppress(gramfed.WaitingError):
             serve(client, source, Narrator())
         return said.getvalue()
@@ -79,6 +79,14 @@ class Group:
         for site in self.sites * 2:
             self.visit(site)
         return self
+
+    def go_online(self):
+        """Start each site as a process that stays."""
+        clients = {site: self.lab.client(site, "--batches", f"{site}.batches") for site in self.sites}
+        for client in clients.values():
+            client.says("ready for questions")
+        time.sleep(0.5)
+        return clients
 
     def put(self, plan, net=None, **options):
         """Returns the open question's id."""

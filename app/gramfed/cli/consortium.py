@@ -164,8 +164,8 @@ def members(folder: Path, sites: tuple[str, ...], analysts: tuple[str, ...], rem
     """
     if not (sites or analysts or removed):
         raise click.UsageError("Give --add-site, --add-analyst or --remove. `gramfed status` lists the members.")
-    from gramfed.operations.consortium import change_members
-    from gramfed.render.consortium import CHANGED
+    from gramfed.operations.steering import change_members
+    from gramfed.render.standing import CHANGED
 
     for path in change_members(folder, sites, analysts, removed):
         click.echo(path)

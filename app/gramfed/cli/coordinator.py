@@ -1,5 +1,6 @@
 """The coordinator's commands. All but the first work whether or not it is running."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,23 +13,6 @@ from gramfed_core.portable import name_in
 
 if TYPE_CHECKING:
     from gramfed_core.result import Result
-
-
-def _is_consortium(folder: Path) -> bool:
-    from gramfed_coordinator.consortium.store import is_consortium
-
-    return is_consortium(folder)
-
-
-def _show_consortium(folder: Path, *, as_json: bool = False) -> None:
-    import dataclasses
-    import json
-
-    from gramfed.operations import consortium
-    from gramfed.render.consortium import status_lines
-
-    now = consortium.status(folder)
-    click.echo(json.dumps(dataclasses.asdict(now), indent=2) if as_json else "\n".join(status_lines(now)))
 
 
 @click.command()
@@ -64,29 +48,27 @@ def coordinator(
     """
     from gramfed.cli import terminal
     from gramfed.operations.coordinator import host
-    from gramfed.render.standing import Commentary
+    from gramfed.render.progress import Narrator
+    from gramfed.render.standing import CONSORTIUM, STUDY, Commentary
+    from gramfed_coordinator.registry import is_consortium
     from gramfed_core.address import Address
 
     names, askers = ([] if text is None else [name.strip() for name in text.split(",")] for text in (sites, analysts))
     local, dialled = (Address.parse(text) if text else None for text in (listen, address))
-    if consortium or _is_consortium(folder):
-        from gramfed.operations.consortium import host as host_consortium
-        from gramfed.render.consortium import ConsortiumCommentary
-        from gramfed.render.progress import Narrator
-
+    if consortium := consortium or is_consortium(folder):
         options.prepare_to_stay()
-        host_consortium(folder, plan, names, askers, local, dialled, ConsortiumCommentary(Narrator()))
-        return
-    if askers:
+    elif askers:
         raise click.UsageError("--analysts goes with --consortium.")
-    with terminal.narrated() as narrator:
+    with contextlib.nullcontext(Narrator()) if consortium else terminal.narrated() as narrator:
 
         def show(result: "Result") -> None:
             narrator.pause()
             terminal.show_result(result, saved_in=folder)
 
-        result = host(folder, plan, names, local, dialled, Commentary(narrator, show), stay=stay)
-    terminal.check_models(result)
+        commentary = Commentary(narrator, show, CONSORTIUM if consortium else STUDY)
+        result = host(folder, plan, names, askers if consortium else None, local, dialled, commentary, stay=stay)
+    if result is not None:
+        terminal.check_models(result)
 
 
 @click.command()
@@ -99,16 +81,14 @@ def status(folder: Path, as_json: bool) -> None:
     Example:
       gramfed status --dir study
     """
+    import dataclasses
     import json
 
     from gramfed.operations import steering
     from gramfed.render.standing import status_lines
 
-    if _is_consortium(folder):
-        _show_consortium(folder, as_json=as_json)
-        return
     now = steering.status(folder)
-    click.echo(json.dumps(vars(now), indent=2) if as_json else "\n".join(status_lines(now)))
+    click.echo(json.dumps(dataclasses.asdict(now), indent=2) if as_json else "\n".join(status_lines(now)))
 
 
 @click.command()
@@ -123,15 +103,13 @@ def close(folder: Path, give_up: bool, question: str | None) -> None:
       gramfed close --dir study
     """
     from gramfed.operations import steering
-    from gramfed.render.standing import closing_text, roster_text
+    from gramfed.render.standing import closing_text, roster_text, status_lines
+    from gramfed_coordinator.status import StudyStatus
 
-    if question is not None or _is_consortium(folder):
-        from gramfed.operations import consortium
-
-        consortium.close(folder, question, give_up=give_up)
-        _show_consortium(folder)
+    now = steering.close(folder, question, give_up=give_up)
+    if not isinstance(now, StudyStatus):
+        click.echo("\n".join(status_lines(now)))
         return
-    now = steering.close(folder, give_up=give_up)
     if now.fingerprint:
         click.echo(roster_text(now))
     click.echo(closing_text(now), err=True)
@@ -148,18 +126,12 @@ def reinvite(name: str, folder: Path) -> None:
       gramfed reinvite north --dir study
     """
     from gramfed.operations import steering
-    from gramfed.render.standing import reinvited_text
+    from gramfed.render.standing import CHANGED, reinvited_text
+    from gramfed_coordinator.registry import is_consortium
 
-    if _is_consortium(folder):
-        from gramfed.operations import consortium
-        from gramfed.render.consortium import CHANGED
-
-        click.echo(consortium.reinvite(folder, name))
-        click.echo(f"{reinvited_text(is_bound=False)} If it had enrolled: {CHANGED}", err=True)
-        return
     path, is_bound = steering.reinvite(folder, name)
     click.echo(path)
-    click.echo(reinvited_text(is_bound), err=True)
+    click.echo(reinvited_text(is_bound) + f" If it had enrolled: {CHANGED}" * is_consortium(folder), err=True)
 
 
 @click.command()
@@ -178,15 +150,6 @@ def exchange(files: tuple[Path, ...], folder: Path) -> None:
     from gramfed.operations import steering
     from gramfed.render.standing import next_move, receipt_text
 
-    if _is_consortium(folder):
-        from gramfed.operations import consortium
-
-        replies, refusals = consortium.exchange(folder, files)
-        for reply in replies:
-            click.echo(f"Send {reply} to {name_in(reply.stem)}.", err=True)
-        if refusals:
-            raise GramfedError("\n".join(refusals))
-        return
     done = steering.exchange(folder, files)
     for receipt in done.receipts:
         click.echo(receipt_text(receipt), err=True)
@@ -215,8 +178,9 @@ def verify(folder: Path) -> None:
       gramfed verify --dir study
     """
     from gramfed.operations import verify as audit
+    from gramfed_coordinator.registry import is_consortium
 
-    if _is_consortium(folder):
+    if is_consortium(folder):
         raise GramfedError(f"Each question is verified alone. Give --dir one of the folders in {folder / 'questions'}.")
     result, entries, earlier_release = audit.verify(folder)
     if earlier_release:

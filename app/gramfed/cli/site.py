@@ -186,12 +186,12 @@ def client(
             **said,
         )
         if is_member:
-            from gramfed.operations.membership import SiteRows, serve
+            from gramfed.operations.membership import RowLocations, serve
 
             flags = read_options(reading)
             opening = functools.partial(store_of, options=flags, progress=None, remote=bool(scheduler))
             options.prepare_to_stay()
-            serve(client, SiteRows(files, batches, opening, repr(flags)), narrator)
+            serve(client, RowLocations(files, batches, opening, repr(flags)), narrator)
             return
         if decline:
             narrator.declined(tell_decline(client, narrator))

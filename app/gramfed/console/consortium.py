@@ -8,14 +8,13 @@ from starlette.responses import Response
 
 from gramfed.console.results import result_pages
 from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
-from gramfed.operations import consortium, overview, steering
+from gramfed.operations import overview, steering
 from gramfed.operations.matching import wanted_columns
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.result_files import RESULT
-from gramfed.render.consortium import question_progress
-from gramfed.render.standing import next_move
-from gramfed_coordinator.consortium.status import ConsortiumStatus
-from gramfed_coordinator.consortium.store import is_consortium
+from gramfed.render.standing import next_move, question_progress
+from gramfed_coordinator.registry import is_consortium
+from gramfed_coordinator.status import ConsortiumStatus
 from gramfed_core import limits
 from gramfed_core.errors import PlanError
 from gramfed_core.invitation import ANALYST
@@ -78,9 +77,9 @@ def _folder(visit: Visit) -> Path:
 
 
 def _status(visit: Visit) -> ConsortiumStatus:
-    if not is_consortium(_folder(visit)):
+    if not isinstance(now := steering.status(_folder(visit)), ConsortiumStatus):
         raise NotFoundError
-    return consortium.status(_folder(visit))
+    return now
 
 
 def show_coordinator(visit: Visit) -> Response:

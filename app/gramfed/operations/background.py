@@ -17,7 +17,7 @@ from pathlib import Path
 
 from gramfed.operations.client import decline, take_part
 from gramfed.operations.history import ledger_of
-from gramfed.operations.membership import SiteRows, serve
+from gramfed.operations.membership import RowLocations, serve
 from gramfed.operations.participation import APPROVED, DECLINED, Participation, read_json, write_json
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
@@ -88,7 +88,7 @@ def _act(participation: Participation, password: str, recorder: _Recorder) -> No
     elif choices.decision == APPROVED and participation.is_member:
         options, batches = participation.options, Path(choices.batches) if choices.batches else None
         opening = functools.partial(store_of, options=options, progress=None, remote=False)
-        serve(client, SiteRows(participation.sources(password), batches, opening, repr(options)), recorder)
+        serve(client, RowLocations(participation.sources(password), batches, opening, repr(options)), recorder)
     elif choices.decision == APPROVED:
         client = replace(client, confirm=recorder.confirm)
         take_part(client, lambda: LocalSource(participation.table(password)), recorder)

@@ -36,7 +36,7 @@ from gramfed_core.result import Result
 
 
 @frozen
-class SiteRows:
+class RowLocations:
     """Where a site's rows lie, and how to read them."""
 
     unnamed: Sequence[Location]
@@ -101,7 +101,7 @@ def _transport(client: ClientOptions, home: Home) -> Iterator[ConsortiumTranspor
             yield transport
 
 
-def serve(client: ClientOptions, rows: SiteRows, narrator: Narrator) -> None:
+def serve(client: ClientOptions, rows: RowLocations, narrator: Narrator) -> None:
     """Enrol, and answer until the process is stopped or, if it may not wait, until nothing more is due."""
     invitation = client.invitation
     if invitation.role != SITE:

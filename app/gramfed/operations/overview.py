@@ -11,7 +11,7 @@ from gramfed.operations.result_files import RESULT, save
 from gramfed.render.progress import Narrator
 from gramfed_client.consortium.analyst import Analyst
 from gramfed_client.consortium.record import Held
-from gramfed_coordinator.consortium.status import QuestionStatus
+from gramfed_coordinator.status import QuestionStatus
 from gramfed_core.consortium.asked import ANSWERED, OPEN, UNKNOWN
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members

@@ -1,24 +1,32 @@
-"""Where a study stands and what its operator can do next, in words."""
+"""Where a study or a consortium stands, and what its operator can do next, in words."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from gramfed.render.progress import Narrator, awaiting
 from gramfed_coordinator.exchange import Fate, Receipt
-from gramfed_coordinator.status import Status
+from gramfed_coordinator.status import ConsortiumStatus, MemberStatus, QuestionStatus, Status, StudyStatus
 from gramfed_core.address import Address
+from gramfed_core.consortium.asked import OPEN, SHORT_ID
+from gramfed_core.consortium.holds import explain_holds
+from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.errors import GramfedError
+from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import listed, quoted
 from gramfed_core.need import Need, need_of_study
 from gramfed_core.portable import flag
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.result import Result
 
+STUDY, CONSORTIUM = "Study", "Consortium"
+CHANGED = "The members get a new fingerprint, which each site must accept. Open questions end."
+_SHOWN = 30  # of the closed questions
 _FATES = {
     Fate.APPENDED: "The message of {site} ({kind}) is in the log.",
     Fate.REPEATED: "The message of {site} was taken in before.",
     Fate.LATE: "The message of {site} came after its step had closed, and was left out.",
     Fate.RESENT: "{site} finished the study earlier, and all its messages were taken in again.",
+    Fate.HEARD: "The file of {site} was taken in.",
     Fate.DECLINED: "{site} has declined to take part.",
     Fate.OVERRIDDEN: "{site} declined in this file but has joined since, so the file was left out.",
 }
@@ -28,7 +36,7 @@ def receipt_text(receipt: Receipt) -> str:
     return _FATES[receipt.fate].format(site=receipt.site, kind=receipt.kind)
 
 
-def _on_declines(now: Status) -> str:
+def _on_declines(now: StudyStatus) -> str:
     declined, left = listed(now.declined, 200), len(now.sites) - len(now.declined)
     if now.step != "join":
         return f"Declined: {declined}."
@@ -42,7 +50,7 @@ def _on_declines(now: Status) -> str:
     return f"{declined} declined, and may still join. To go on without them, run `gramfed close`{when}."
 
 
-def advice(now: Status) -> list[str]:
+def advice(now: StudyStatus) -> list[str]:
     """Return advice on what the sites have said outside the log."""
     notes = [_on_declines(now)] if now.declined and now.step != "ended" else []
     if now.finished_earlier:
@@ -54,11 +62,11 @@ def advice(now: Status) -> list[str]:
     return notes
 
 
-def _need(now: Status) -> Need:
+def _need(now: StudyStatus) -> Need:
     return Need(now.protection, now.why_trust or "")
 
 
-def _awaiting(now: Status) -> str:
+def _awaiting(now: StudyStatus) -> str:
     """Say who is awaited. A site without trust stops before it joins, so only this can tell the operator why."""
     line = awaiting(now.step, now.round, now.awaited)
     may_lack_trust = now.step == "join" and _need(now).is_trust
@@ -66,6 +74,8 @@ def _awaiting(now: Status) -> str:
 
 
 def next_move(now: Status) -> str:
+    if isinstance(now, ConsortiumStatus):
+        return f"Open questions: {sum(each.state == OPEN for each in now.questions)}. `gramfed status` lists them."
     if now.step == "ended" and not now.awaited:
         line = "The study has ended. `gramfed verify` checks its result against the log."
     elif now.step == "call":
@@ -79,7 +89,7 @@ def next_move(now: Status) -> str:
     return "\n".join([line, *advice(now)])
 
 
-def status_lines(now: Status) -> Iterator[str]:
+def _study_lines(now: StudyStatus) -> Iterator[str]:
     yield f"Study {quoted(now.study)}"
     yield from _need(now).lines()
     if now.fingerprint:
@@ -92,11 +102,45 @@ def status_lines(now: Status) -> Iterator[str]:
     yield next_move(now)
 
 
-def roster_text(now: Status) -> str:
+def _presence(member: MemberStatus) -> str:
+    if not member.enrolled:
+        return "not enrolled"
+    return "online" if member.online else f"{'by files' if member.by_files else 'away'}, last {member.last_heard}"
+
+
+def _heading(question: QuestionStatus) -> str:
+    return f"{question.id[:SHORT_ID]} {quoted(question.name)} from {question.analyst}: {question.state}."
+
+
+def question_progress(question: QuestionStatus) -> str:
+    declines = [f"{site} declined ({rule})." for site, rule in question.declined.items()]
+    if question.state == OPEN:
+        waiting = awaiting(question.step or "", question.round, question.awaited)
+        return " ".join(filter(None, [waiting, explain_holds(question.held), *declines]))
+    return " ".join([*declines, question.reason or question.folder])
+
+
+def _consortium_lines(now: ConsortiumStatus) -> Iterator[str]:
+    yield f"Consortium {quoted(now.consortium)}"
+    yield f"Fingerprint: {now.fingerprint or 'none until all sites and an analyst have enrolled'}"
+    yield from (f"  {member.name} ({member.role}): {_presence(member)}" for member in now.members)
+    yield from now.notices
+    closed = [question.id for question in now.questions if question.state != OPEN]
+    hidden = set(closed[:-_SHOWN])
+    yield f"Questions: {len(now.questions):,}" + (f", of which --json lists {len(hidden):,} more" if hidden else "")
+    for each in (question for question in now.questions if question.id not in hidden):
+        yield f"  {_heading(each)} {question_progress(each)}"
+
+
+def status_lines(now: Status) -> Iterator[str]:
+    return _study_lines(now) if isinstance(now, StudyStatus) else _consortium_lines(now)
+
+
+def roster_text(now: StudyStatus) -> str:
     return f"Joining has closed with {listed(now.joined, 200)}. Left out: {listed(now.left_out, 200) or 'none'}."
 
 
-def closing_text(now: Status) -> str:
+def closing_text(now: StudyStatus) -> str:
     return "The study has ended." if now.step == "ended" else "`gramfed status` shows how it goes on."
 
 
@@ -105,57 +149,76 @@ def reinvited_text(is_bound: bool) -> str:
     return f"The old invitation is void. Send the site this one, by a safe route.{only}"
 
 
-class Commentary:
-    """Tells the person who runs the coordinator how the study goes. `show` gets the result once there is one."""
+def _facts(now: Status) -> list[str]:
+    """Return what the running coordinator says of its status. It says each again only after it has stopped being so."""
+    if isinstance(now, StudyStatus):
+        closed = f"Joining has closed with {listed(now.joined, 200)}.\nFingerprint: {now.fingerprint}"
+        return [closed] * bool(now.fingerprint) + advice(now)
+    roles = SITE, ANALYST
+    sites, analysts = ([each.name for each in now.members if each.enrolled and each.role == role] for role in roles)
+    members = f"Members: sites {listed(sites, 200)}; analysts {listed(analysts, 200)}.\nFingerprint: {now.fingerprint}"
+    unenrolled = [member.name for member in now.members if not member.enrolled]
+    return [
+        *[members] * bool(now.fingerprint),
+        *[f"Not enrolled yet: {listed(unenrolled, 50)}."] * bool(unenrolled),
+        *now.notices,
+        *(f"Question {_heading(question)}" for question in now.questions),
+    ]
 
-    def __init__(self, narrator: Narrator, show: Callable[[Result], None]) -> None:
-        self._narrator, self._note, self._show = narrator, narrator.note, show
-        self._fingerprint: str | None = None
+
+class Commentary:
+    """Tells the person who runs the coordinator how things go. `show` gets a study's result once there is one."""
+
+    def __init__(self, narrator: Narrator, show: Callable[[Result], None], kind: str) -> None:
+        self._narrator, self._note, self._show, self._kind = narrator, narrator.note, show, kind
         self._declined: tuple[str, ...] = ()
-        self._advice: list[str] = []
+        self._said: list[str] = []
         self._warning = ""
 
     def created(self, plan_path: Path | None) -> None:
-        self._note(f"The plan: {plan_path or 'none, so the study uses the numeric columns that all sites have'}.")
+        if self._kind == STUDY:
+            self._note(f"The plan: {plan_path or 'none, so the study uses the numeric columns that all sites have'}.")
 
     def resumed(self, folder: Path, unused_plan: Path | None) -> None:
         if unused_plan is not None:
             self._warning = (
                 f"Warning: {unused_plan} is not the plan of the study in {folder}. For a new study, name a new --dir."
             )
-        self._note(f"Resuming the study in {folder}. {self._warning}".strip())
+        self._note(f"Resuming the {self._kind.lower()} in {folder}. {self._warning}".strip())
         self._note("If it was restored from a backup, have each site run its command again, finished or not.")
 
     def listening(
         self, charter: Charter, listen: Address, dialled: Address, before: Address | None, invitations: Sequence[Path]
     ) -> None:
-        reach = "this machine only; --address lets others in" if listen.is_loopback else f"sites dial {dialled}"
-        self._note(f"Study {quoted(charter.name)} is listening on {listen} ({reach}).")
+        who = "site" if self._kind == STUDY else "member"
+        reach = "this machine only; --address lets others in" if listen.is_loopback else f"{who}s dial {dialled}"
+        self._note(f"{self._kind} {quoted(charter.name)} is listening on {listen} ({reach}).")
         if before not in (None, dialled):
-            self._note(
-                f"Warning: the invitations name another address. Sites must now pass {flag('--address', dialled)}."
-            )
+            moved = f"{who.title()}s must now pass {flag('--address', dialled)}"
+            self._note(f"Warning: the invitations name another address. {moved}.")
         if len(charter.roster.sites) - charter.roster.dropouts < 3:
             self._note(
                 "Warning: of two sites each learns the other's sums, so each must set min_sites = 2 in its policy."
             )
         if invitations:
-            self._note("\n  ".join(["Send each site its own invitation, by a safe route:", *map(str, invitations)]))
-        need = need_of_study(charter)
-        self._note(f"{need.sentence}\nEach site, in its invitation's folder, runs: {need.command}")
+            self._note("\n  ".join([f"Send each {who} its own invitation, by a safe route:", *map(str, invitations)]))
+        if self._kind == STUDY:
+            need = need_of_study(charter)
+            self._note(f"{need.sentence}\nEach site, in its invitation's folder, runs: {need.command}")
+        else:
+            self._note(f"An analyst runs: gramfed ask --plan FILE\nA site runs: {Need(MATRIX).command}")
+            self._note(f"To answer questions beyond one matrix too, it runs: {Need(TRUSTED).command}")
 
     def changed(self, now: Status) -> None:
-        if returned := [site for site in self._declined if site not in now.declined and site in now.joined]:
-            self._note(f"{listed(returned, 200)} joined after all.")
-        if now.fingerprint != self._fingerprint:
-            self._note(f"Joining has closed with {listed(now.joined, 200)}.\nFingerprint: {now.fingerprint}")
-        notes = advice(now)
-        for note in notes:
-            if note not in self._advice:
-                self._note(note)
-        self._fingerprint, self._declined, self._advice = now.fingerprint, now.declined, notes
-        if now.awaited:
-            self._narrator.status(_awaiting(now))
+        before, self._said = self._said, _facts(now)
+        for fact in (fact for fact in self._said if fact not in before):
+            self._note(fact)
+        if isinstance(now, StudyStatus):
+            if returned := [site for site in self._declined if site not in now.declined and site in now.joined]:
+                self._note(f"{listed(returned, 200)} joined after all.")
+            self._declined = now.declined
+            if now.awaited:
+                self._narrator.status(_awaiting(now))
 
     def upgraded(self, notice: str) -> None:
         self._note(notice)

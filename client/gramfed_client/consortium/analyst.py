@@ -54,7 +54,7 @@ _OTHER_REMEDIES = {
 }
 
 
-class Observer(Protocol):
+class AnalystObserver(Protocol):
     """Is told how a question goes."""
 
     def note(self, text: str) -> None: ...
@@ -97,7 +97,7 @@ class Analyst:
         record: MemberRecord,
         transport: AnalystTransport,
         fingerprint: str | None,
-        observer: Observer,
+        observer: AnalystObserver,
     ) -> None:
         self._name, self._charter, self._identity = invitation.site, invitation.charter, identity
         self.record, self._transport, self._expected, self._observer = record, transport, fingerprint, observer

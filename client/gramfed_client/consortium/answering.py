@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
-from gramfed_client import connection
-from gramfed_client.connection import Connection
+from gramfed_client.connection import Connection, SiteObserver
 from gramfed_client.consortium.agent import MemberAgent
 from gramfed_client.consortium.batches import TAG_BYTES, Batches, Chosen
 from gramfed_client.consortium.record import APPROVED, CLOSED, PENDING, Held, MemberRecord
@@ -33,7 +32,7 @@ from gramfed_core.result import Result
 from gramfed_proto import gramfed_pb2 as pb
 
 
-class Observer(connection.Observer, Protocol):
+class QuestionObserver(SiteObserver, Protocol):
     """Is told what becomes of each question."""
 
     def pending(self, held: Held, prepare: Callable[[], PreparedData], policy: Policy) -> str:
@@ -66,7 +65,7 @@ class Answering:
         record: MemberRecord,
         batches: Batches,
         transport: ConsortiumTransport,
-        observer: Observer,
+        observer: QuestionObserver,
         *,
         new_rows: bool = False,
     ) -> None:

@@ -97,6 +97,6 @@ def answer_from(study: Study, plan: Plan) -> Result | None:
         return None
     note = (
         f"No site was asked: this is from the totals of question {study.state.charter.study_id[:SHORT_ID]}. "
-        "Each site's files were unchanged when it last reported."
+        "Each site has just confirmed that its files are unchanged."
     )
     return result and replace(result, warnings=(*result.warnings, note))

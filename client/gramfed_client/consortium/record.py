@@ -12,14 +12,14 @@ from google.protobuf.message import DecodeError
 from gramfed_core.consortium.asked import Asked
 from gramfed_core.consortium.holds import REASONS
 from gramfed_core.consortium.members import Members
-from gramfed_core.database import Database, Schema
+from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_proto import gramfed_pb2 as pb
 
 NAME = "member.sqlite"
-SCHEMA = Schema(
+SCHEMA = DatabaseSchema(
     version=1,
     tables=(
         # `shown` is the last list of members. `accepted` is its fingerprint once it may be acted on, and `checked`

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from gramfed_client.consortium.answering import Answering, Observer
+from gramfed_client.consortium.answering import Answering, QuestionObserver
 from gramfed_client.consortium.batches import Batches
 from gramfed_client.consortium.news import News
 from gramfed_client.consortium.record import PENDING, MemberRecord
@@ -33,7 +33,7 @@ class MemberSite:
         transport: ConsortiumTransport,
         policy: Callable[[], Policy],
         accepts: Callable[[Members, Policy], bool],
-        observer: Observer,
+        observer: QuestionObserver,
         *,
         new_rows: bool = False,
     ) -> None:
@@ -58,7 +58,7 @@ class MemberSite:
         self._fault = fault
         return stamps
 
-    def _visit(self, seen: bytes) -> pb.Visit:
+    def _visit(self, seen: bytes, roll_call: int) -> pb.Visit:
         held = self._record.open_questions()
         declined = {each.asked.id: each for each in held if each.state == DECLINED}
         for question in declined.keys() - self._entered:
@@ -70,6 +70,8 @@ class MemberSite:
             holds={each.asked.id: each.hold for each in held if each.hold},
             stamps=self._stamps(),
             seen=seen,
+            roll_call=roll_call,
+            members=self._members.entry if self._members else None,
         )
 
     def _obstacle_in(self, news: News, policy: Policy) -> str:
@@ -132,13 +134,13 @@ class MemberSite:
 
     def run(self, *, wait: bool) -> None:
         """Answer questions until the process is stopped or, without `wait`, until nothing more is due."""
-        retrying, seen, last = Retrying(self._transport, self._observer), b"", None
+        retrying, seen, roll_call, last = Retrying(self._transport, self._observer), b"", 0, None
         while True:
-            visit = self._visit(seen if wait else b"")
+            visit = self._visit(seen if wait else b"", roll_call)
             items = retrying.run(lambda: self._transport.sync(visit), wait=wait)  # noqa: B023 (it is called at once)
             retrying.reset()
             news = News.read(items, self._record.charter, self._members)
-            seen = news.overview.digest
+            seen, roll_call = news.overview.digest, news.overview.roll_call * wait
             if not wait and (visit, seen) == last:
                 break
             last = visit, seen

@@ -33,11 +33,19 @@ class Membership(Registry):
     def role(self, name: str) -> str:
         return self._store.roles().get(name, "")
 
+    def _lists(self) -> list[Members]:
+        return [Members.read(entry, self.secrets.charter) for entry in self._store.lists()]
+
+    def has_had(self, name: str, role: str) -> bool:
+        return self.role(name) == role or any(each.roles.get(name) == role for each in self._lists())
+
     def identities(self) -> dict[str, bytes]:
         return dict(self.db.query("SELECT name, identity FROM sites WHERE identity NOTNULL"))
 
     def unenrolled(self) -> list[str]:
-        enrolled = self.identities()
+        """Return those who have not used their invitation, or whose enrolment waits for the open questions."""
+        members = self.members()
+        enrolled = members.identities if members else self.identities()
         return [name for name in self._store.roles() if name not in enrolled]
 
     def admit(self, caller: pb.Pass) -> None:
@@ -70,16 +78,61 @@ class Membership(Registry):
                 return None
         elif (now.sites, now.analysts) == (sites, analysts):
             return None
+        elif now.identities.items() <= (sites | analysts).items() and self._store.open_ids() and not is_closing:
+            return None  # a newcomer does not end the others' questions
         secrets = self.secrets
         return Members.make(secrets.charter, secrets.signing_key, now.serial + 1 if now else 1, sites, analysts)
 
     def update(self, *, is_closing: bool = False) -> Members | None:
-        """The first list waits for every site and one analyst. Later ones follow each change at once."""
+        """Sign a new list of members if one is due, and return the latest.
+
+        The first waits for every site and one analyst. One that only adds members waits for the open questions.
+        """
         if self._due(is_closing) is not None:
             with self._store.db.transaction():
                 if (due := self._due(is_closing)) is not None:
                     self._store.add_members(due.serial, due.fingerprint, due.entry)
         return self.members()
+
+    def recover(self, entry: pb.Entry) -> None:
+        """Take back a list that this coordinator signed and then lost in a restore. Each member brings its last."""
+        if (now := self.members()) is not None and now.entry == entry:
+            return
+        lost = Members.read(entry, self.secrets.charter)
+        with self._store.db.transaction():
+            if self._store.members(lost.fingerprint) is not None:
+                return
+            lists, known = self._lists(), self.identities()
+            earlier = {member for each in lists if each.serial < lost.serial for member in each.identities.items()}
+            gone = [name for name, key in known.items() if (name, key) in earlier and name not in lost.identities]
+            for name in gone:
+                self._forget(name)
+            moved = []
+            if all(each.serial < lost.serial for each in lists):
+                # An invitation that the backup has as unused may be that of a member who came and went since.
+                moved = [name for name in self._store.roles() if name not in (*known, *lost.identities) and lists]
+                moved += [name for name, key in lost.identities.items() if known.get(name) != key]
+                for name in moved:
+                    self._store.set_role(name, lost.roles.get(name) or self.role(name))
+                    self.db.query("INSERT OR IGNORE INTO sites (name) VALUES (?)", name)
+                    self.replace_token(name, lost.identities.get(name))
+                self._store.add_members(lost.serial, lost.fingerprint, entry)
+            self._store.note_restore(
+                "This folder was restored from a backup, and a member has brought back a later list of members."
+                + f" Removed again: {listed(gone, 200)}." * bool(gone)
+                + f" Send a new invitation, from {self.folder / 'invitations'}, to {listed(moved, 200)}." * bool(moved)
+            )
+        self.write_invitations()
+
+    def notices(self) -> list[str]:
+        """Return what the operator must know of a recent restore, and of enrolments that wait."""
+        known, notices = self.identities(), self._store.restores()
+        if waiting := [name for name in self.unenrolled() if name in known]:
+            notices.append(
+                f"The enrolment of {listed(waiting, 50)} counts once no question is open. `gramfed close` makes it "
+                "count now, and so cancels the open questions."
+            )
+        return notices
 
     def close_enrolment(self) -> None:
         if self.update(is_closing=True) is None:
@@ -98,7 +151,7 @@ class Membership(Registry):
         return self.reinvite(name)
 
     def reinvite(self, name: str) -> Path:
-        """The member is off the list until it has used the new invitation, from any home."""
+        """Replace an invitation. The member is off the list until it has used the new one, from any home."""
         name = self._find(name)
         self.db.query("INSERT OR IGNORE INTO sites (name) VALUES (?)", name)
         self.replace_token(name, None)
@@ -107,10 +160,12 @@ class Membership(Registry):
         return self.invitation_path(name)
 
     def remove(self, name: str) -> None:
-        name = self._find(name)
+        self._forget(self._find(name))
+        self.update()
+
+    def _forget(self, name: str) -> None:
         self._store.set_role(name, None)
         self.db.query("DELETE FROM sites WHERE name = ?", name)
-        self.update()
         for path in (self.invitation_path(name), self.reply_path(name)):
             with storage_errors(path):
                 path.unlink(missing_ok=True)

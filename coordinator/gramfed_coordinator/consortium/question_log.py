@@ -16,7 +16,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 
 class QuestionLog(StudyLog):
-    """Nobody waits for a site that has declined, and the plan's `timeout` also ends the joining."""
+    """A question's log. Nobody waits for a site that has declined, and the plan's `timeout` also ends the joining."""
 
     def __init__(self, folder: Path, asked: Asked, membership: Membership, store: Store) -> None:
         super().__init__(Log(folder), asked.charter, membership.secrets.signing_key)
@@ -58,12 +58,12 @@ class QuestionLog(StudyLog):
             return pb.Statement(end=pb.End())
         return due(state, time_is_up=not awaited or self._time_is_up(state))
 
-    def end(self) -> bool:
-        """End the log. Return False if it had ended, or is of an earlier protocol."""
+    def cancel(self, reason: str) -> bool:
+        """End the log with no result for anyone. Return False if it had ended, or is of an earlier protocol."""
         if self.earlier_release:
             return False
         with self._writing() as state:
             is_open = state.step is not Step.ENDED
             if is_open:
-                self._say(state, pb.Statement(end=pb.End()))
+                self._say(state, pb.Statement(end=pb.End(cancelled=reason)))
         return is_open

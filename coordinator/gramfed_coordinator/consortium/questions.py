@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -11,15 +11,14 @@ from gramfed_coordinator import log
 from gramfed_coordinator.consortium import store
 from gramfed_coordinator.consortium.membership import Membership, check_new_name
 from gramfed_coordinator.consortium.question_log import QuestionLog
-from gramfed_coordinator.registry import create_study
-from gramfed_coordinator.replay import advance
-from gramfed_coordinator.study_log import StudyLog
+from gramfed_coordinator.registry import Registry, create_study
+from gramfed_coordinator.replay import Conclude, advance
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
-from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database
 from gramfed_core.errors import GramfedError, ProtocolError
 from gramfed_core.invitation import ANALYST, SITE
+from gramfed_core.names import listed
 from gramfed_core.plan import Plan
 from gramfed_core.protocol.state import Step
 from gramfed_core.result import Result
@@ -27,12 +26,9 @@ from gramfed_core.storage import make_folder
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
-# Writes the result of a study that has ended to its folder, or says why it has none.
-Conclude = Callable[[Study, StudyLog], Result | GramfedError]
-
 
 def create_consortium(folder: Path, codebook: Plan, analysts: Sequence[str]) -> None:
-    """In place of any that has not started."""
+    """Create a consortium, in place of any that has not started."""
     roles = dict.fromkeys(codebook.roster.sites, SITE)
     for name in analysts:
         check_new_name(name, ANALYST, roles)
@@ -51,6 +47,7 @@ class Consortium:
             self.membership = Membership(folder, self.store)
             opened.enter_context(self.membership.db)
             self._files = opened.pop_all()
+        self.registry: Registry = self.membership
         self.charter = self.membership.secrets.charter
         self._lock = threading.Lock()
         self._logs: dict[str, QuestionLog] = {}
@@ -64,9 +61,6 @@ class Consortium:
         for question in list(self._running):
             self._running.pop(question)[1].close()
         self._files.close()
-
-    def former_analysts(self) -> set[str]:
-        return {name for entry in self.store.lists() for name in Members.read(entry, self.charter).analysts}
 
     def folder_of(self, question: str) -> Path:
         return self.folder / "questions" / question
@@ -82,7 +76,7 @@ class Consortium:
 
     @contextlib.contextmanager
     def log_of(self, question: str) -> Iterator[QuestionLog]:
-        """Its file is open only while it is in use, so a thousand questions cost no more than one."""
+        """Open a question's log, for only as long as it is in use. A thousand questions then cost no more than one."""
         with self._lock:
             if question not in self._logs:
                 asked = self.asked(question)
@@ -98,7 +92,7 @@ class Consortium:
                     self._logs.pop(question).log.db.close()
 
     def ask(self, analyst: str, entry: pb.Entry) -> None:
-        """A question that is here already changes nothing."""
+        """Open a question. One that is here already changes nothing."""
         if self.store.question(Asked.stored(entry, self.charter).id) is not None:
             return
         members = self.membership.update()
@@ -117,14 +111,19 @@ class Consortium:
             first.tick()
         self.store.add_question(asked)
 
+    def recover(self, lost: Iterable[pb.Entry]) -> None:
+        """Open again the questions that a restore has lost. Any member may bring one, since its analyst signed it."""
+        for entry in lost:
+            with contextlib.suppress(ProtocolError):
+                self.ask(Asked.stored(entry, self.charter).analyst, entry)
+
     def cancel(self, question: str, reason: str) -> None:
-        """One whose log has ended keeps its outcome."""
+        """Cancel a question. One whose log has ended keeps its outcome."""
         with self.log_of(question) as writer:
-            if writer.end():
+            if writer.cancel(reason):
                 self.store.close_question(question, CANCELLED, reason)
 
     def advance(self, conclude: Conclude) -> bool:
-        """One move in each open question. Returns whether any had news, in which case there may be more moves."""
         members, still_open, moved = self.membership.update(), self.store.open_ids(), False
         for question in self._running.keys() - set(still_open):
             self._running.pop(question)[1].close()
@@ -150,8 +149,12 @@ class Consortium:
 
     def _close(self, question: str, outcome: Result | GramfedError, study: Study) -> None:
         if isinstance(outcome, Result):
-            self.store.close_question(question, ANSWERED, "")
-        elif self.store.declines(question) and not (study.failure or (study.driver and study.driver.sums_done)):
+            late = [site for site in self.store.declines(question) if site in outcome.sites]
+            reason = f"{listed(late, 50)} declined only after sending sums, so those rows are in the result."
+            self.store.close_question(question, ANSWERED, reason if late else "", late)
+        elif study.cancelled:
+            self.store.close_question(question, CANCELLED, study.cancelled)
+        elif self.store.declines(question) and not study.failure:
             self.store.close_question(question, DECLINED, "Too few sites remain for the plan.")
         else:
             self.store.close_question(question, FAILED, str(outcome))

@@ -1,22 +1,21 @@
 """consortium.sqlite: the members' roles, each list of members, the questions, and what members last said."""
 
-import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
+from gramfed_coordinator.registry import CONSORTIUM, is_consortium
 from gramfed_core.consortium.asked import OPEN, Asked
-from gramfed_core.database import Database, Schema
+from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import StorageError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.storage import storage_errors
 from gramfed_proto import gramfed_pb2 as pb
 
-NAME = "consortium.sqlite"
-SCHEMA = Schema(
+SCHEMA = DatabaseSchema(
     version=2,
     tables=(
         "members (name TEXT PRIMARY KEY, role TEXT, heard INTEGER, visit BLOB)",
@@ -26,13 +25,11 @@ SCHEMA = Schema(
         "open (id TEXT PRIMARY KEY)",
         "declines (question TEXT, site TEXT, rule TEXT, PRIMARY KEY (question, site))",
     ),
+    added=("restores (time INTEGER, notice TEXT)",),
     remedy="Restore the consortium's folder from a backup, or start a new one in another --dir.",
 )
+_NOTICE_SECONDS = 7 * 86_400  # for which the status tells of a restore
 _NOTED_SECONDS = 5  # between two writes that say only that a member is still there
-
-
-def is_consortium(folder: Path) -> bool:
-    return os.path.lexists(folder / NAME)
 
 
 def create(folder: Path, roles: Mapping[str, str]) -> None:
@@ -41,8 +38,8 @@ def create(folder: Path, roles: Mapping[str, str]) -> None:
             db.query("INSERT INTO members (name, role) VALUES (?, ?)", *member)
 
     with storage_errors(folder):
-        (folder / NAME).unlink(missing_ok=True)
-    Database.create(folder / NAME, SCHEMA, fill)
+        (folder / CONSORTIUM).unlink(missing_ok=True)
+    Database.create(folder / CONSORTIUM, SCHEMA, fill)
 
 
 @frozen
@@ -64,7 +61,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         if not is_consortium(folder):
             raise StorageError(f"There is no consortium in {folder}. Name its folder with --dir.")
-        self.db = Database(folder / NAME, SCHEMA)
+        self.db = Database(folder / CONSORTIUM, SCHEMA)
 
     def _entry(self, sql: str, *values: object) -> pb.Entry | None:
         rows = self.db.query(sql, *values)
@@ -99,7 +96,7 @@ class Store:
             return pb.Visit()  # the next one replaces it
 
     def members(self, fingerprint: str | None = None) -> pb.Entry | None:
-        """The latest list, or the one with that fingerprint."""
+        """Return the latest list of members, or the one with that fingerprint."""
         if fingerprint is None:
             return self._entry("SELECT entry FROM lists ORDER BY serial DESC LIMIT 1")
         return self._entry("SELECT entry FROM lists WHERE fingerprint = ?", fingerprint)
@@ -110,6 +107,13 @@ class Store:
     def add_members(self, serial: int, fingerprint: str, entry: pb.Entry) -> None:
         self.db.query("INSERT INTO lists VALUES (?, ?, ?)", serial, fingerprint, entry.SerializeToString())
 
+    def note_restore(self, notice: str) -> None:
+        self.db.query("INSERT INTO restores VALUES (?, ?)", int(time.time()), notice)
+
+    def restores(self) -> list[str]:
+        recent = "SELECT DISTINCT notice FROM restores WHERE time > ?"
+        return [notice for (notice,) in self.db.query(recent, int(time.time()) - _NOTICE_SECONDS)]
+
     def add_question(self, asked: Asked) -> None:
         row = (asked.id, asked.charter.name, asked.analyst, asked.batch, int(time.time()), OPEN, "")
         with self.db.transaction():
@@ -118,8 +122,11 @@ class Store:
                 self.db.query("INSERT INTO questions VALUES (?,?,?,?,?,?,?,?)", *row, asked.entry.SerializeToString())
                 self.db.query("INSERT INTO open VALUES (?)", asked.id)
 
-    def close_question(self, question: str, state: str, reason: str) -> None:
+    def close_question(self, question: str, state: str, reason: str, too_late: Iterable[str] = ()) -> None:
+        """Close a question, unless it is closed. The declines of the sites in `too_late` do not count."""
         with self.db.transaction():
+            for site in too_late:
+                self.db.query("DELETE FROM declines WHERE question = ? AND site = ?", question, site)
             if self.db.query("DELETE FROM open WHERE id = ? RETURNING 1", question):
                 self.db.query("UPDATE questions SET state = ?, reason = ? WHERE id = ?", state, reason, question)
 
@@ -140,7 +147,7 @@ class Store:
         return self._rows("ORDER BY rowid")
 
     def matching(self, start: str) -> list[QuestionRow]:
-        """Two at most of those whose ids begin so."""
+        """Return at most two of the questions whose ids begin with `start`."""
         return self._rows("WHERE id >= ?1 AND id < ?1 || 'g' LIMIT 2", start.lower()) if start else []
 
     def find(self, start: str) -> QuestionRow:

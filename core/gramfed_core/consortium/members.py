@@ -9,6 +9,7 @@ from google.protobuf.message import DecodeError
 from gramfed_core import limits
 from gramfed_core.errors import ProtocolError
 from gramfed_core.frozen import frozen
+from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import fold, is_site_name, listed
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Charter
@@ -34,7 +35,7 @@ def is_signed(kind: type[_Body], entry: pb.Entry, public: bytes) -> bool:
 
 
 def body_of(kind: type[_Body], what: str, entry: pb.Entry, charter: Charter) -> _Body:
-    """Its signature is not checked yet."""
+    """Parse a signed list or question, without checking its signature."""
     try:
         body = kind.FromString(entry.statement)
     except DecodeError:
@@ -92,8 +93,16 @@ class Members:
         digits = _hash(pb.Members, self.entry).hex()
         return "-".join(digits[i : i + 5] for i in range(0, 40, 5))
 
+    @property
+    def roles(self) -> dict[str, str]:
+        return dict.fromkeys(self.sites, SITE) | dict.fromkeys(self.analysts, ANALYST)
+
+    @property
+    def identities(self) -> dict[str, bytes]:
+        return {**self.sites, **self.analysts}
+
     def check_roster(self, state: State) -> None:
-        """That each site of a question joined with the identity that it enrolled with."""
+        """Check that each site of a question joined with the identity that it enrolled with."""
         if swapped := [site for site in state.members if state.joins[site].identity != self.sites.get(site)]:
             raise ProtocolError(
                 f"The question's roster has {listed(swapped)} under a key that is not enrolled, so a member was "
@@ -104,7 +113,7 @@ class Members:
         return f"sites {listed(self.sites, limits.SITES)}; analysts {listed(self.analysts, limits.ANALYSTS) or 'none'}"
 
     def changes_from(self, before: "Members") -> str:
-        old, new = {**before.sites, **before.analysts}, {**self.sites, **self.analysts}
+        old, new = before.identities, self.identities
         kinds = {
             "new": [name for name in new if name not in old],
             "gone": [name for name in old if name not in new],
