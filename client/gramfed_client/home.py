@@ -1,5 +1,7 @@
 """A site's home, site.sqlite: its identity, its ledger, and what it has said in each study."""
 
+import getpass
+import json
 import os
 from pathlib import Path
 
@@ -52,6 +54,19 @@ def is_home(folder: Path) -> bool:
     return os.path.isfile(folder / NAME)
 
 
+def approval_file(home: Path, study_id: str) -> Path:
+    """Return where a home keeps the page on which a study or a question was approved."""
+    return home / "approvals" / f"{study_id}.json"
+
+
+def account() -> str:
+    """Name this computer's user, who approves where no officer has given a name."""
+    try:
+        return f"the user {getpass.getuser()}"
+    except (OSError, KeyError):
+        return "an unnamed user"
+
+
 def _make_identity(db: Database) -> None:
     secret = os.urandom(keys.KEY_BYTES)
     db.query("INSERT INTO identity VALUES (1, ?)", secret)
@@ -83,6 +98,13 @@ class Home:
             if not joins or any(holds_it for (holds_it,) in joins):
                 return secret
         raise self.db.damaged("the site's identity key is missing, or is not the one that it had")
+
+    def approver(self, study_id: str) -> str:
+        """Return who approved a study: the name on its page, or else the user who runs the client."""
+        try:
+            return str(json.loads(approval_file(self.folder, study_id).read_bytes())["approved_by"]) or account()
+        except (OSError, ValueError, KeyError):
+            return account()
 
     def key_for(self, purpose: str) -> bytes:
         return keys.derived_key(self.identity, keys.digest(purpose))

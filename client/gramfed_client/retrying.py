@@ -64,5 +64,5 @@ class Retrying:
                     raise WaitingError(f"No connection: {error}. {self._transport.next_step()}") from None
                 if str(error) != self._cause:
                     self._cause = str(error)
-                    self._listener.note(f"No connection: {error}. Trying again until it works; Ctrl-C is safe.")
+                    self._listener.note(f"No connection: {error}. Trying again until it works; it is safe to stop.")
                 time.sleep(next(self._pauses))

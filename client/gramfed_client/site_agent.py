@@ -62,7 +62,7 @@ class SiteAgent:
         checked before; it returns whether a person has checked it, or raises to stop."""
         self._charter, self._site = invitation.charter, invitation.site
         self._home, self._policy, self._approve, self._note = home, policy, approve, note
-        self._prepared = prepared
+        self._prepared, self._asker = prepared, f"the coordinator at {invitation.address}"
         self._agreed: PreparedData | None = None
         self.record = StudyRecord(home, invitation)
         self.refusal: PolicyError | None = None
@@ -181,8 +181,12 @@ class SiteAgent:
             state.check(message.entry)
         with self._home.db.transaction():
             self.record.add_join(Joined(attempt, secrets, self._prepared.digest, message.entry))
-            self._enter("join", state, message, self._prepared, trust=self._policy.trust)
+            self._enter("join", state, message, self._prepared, trust=self._policy.trust, **self.people())
         return message
+
+    def people(self) -> dict[str, str]:
+        """Return who asked and who approved, for the ledger."""
+        return {"asked_by": self._asker, "approved_by": self._home.approver(self._charter.study_id)}
 
     def _own_join(self, state: State) -> Joined:
         for join in self.record.joins():

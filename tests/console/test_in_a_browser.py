@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 import gramfed
 from support.console import PLAN, start, workbook
-from support.data import HOSPITALS
+from support.data import HOSPITALS, ROOT
 
 pytestmark = pytest.mark.slow
 # What a person could not do: read a page that scrolls sideways, or fill in a field that has no name.
@@ -29,7 +30,7 @@ def page():
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page, complaints = browser.new_page(viewport={"width": 1000, "height": 640}), []
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(40_000)
         page.on("pageerror", complaints.append)
         page.on("console", lambda message: "Security Policy" in message.text and complaints.append(message.text))
         yield page
@@ -48,8 +49,8 @@ def look(page, name, words):
         if folder:
             page.screenshot(path=Path(folder, f"{name}-{scheme}.png"), full_page=True)
         assert page.evaluate(FAULTS) == [], name
-    if folder and name in ("review", "question"):
-        page.pdf(path=Path(folder, f"{name}.pdf"))
+    if folder and name in ("trial", "question"):
+        page.pdf(path=Path(folder, f"{name}.pdf"), format="A4")
 
 
 def press(page, name):
@@ -95,8 +96,7 @@ def test_a_clinician_takes_part_with_her_own_workbook(lab, page):
     page.emulate_media(media="print")
     page.get_by_text("Signature", exact=True).wait_for()
     page.emulate_media(media="null")
-    press(page, "Next")
-    look(page, "decide", "Your decision")
+    page.get_by_label("Who approves").fill("Dr Rao, data officer")
     press(page, "Approve and join")
     look(page, "waiting", "Waiting for central, south to join")
 
@@ -148,7 +148,6 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     page.goto(at_site)
     prepare(page, lab, "consortium")
     look(page, "enrolment", "To enrol sends nothing from your rows")
-    press(page, "Next")
     press(page, "Approve and enrol")
     look(page, "enrolling", "ann to enrol")
 
@@ -171,7 +170,7 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     press(page, "It is the same")
     page.get_by_text("Compare the fingerprint").wait_for(state="detached")
     press(page, "Read and decide")
-    look(page, "question", "The policy allows this question")
+    look(page, "question", "Your policy allows this question")
     press(page, "Approve")
     look(page, "questions", "Read the result")
     page.goto(at_coordinator)
@@ -188,14 +187,73 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     page.goto(at_site)
     press(page, "Read and decide")
     look(page, "held", "This question is held")
-    press(page, "Approve")
-    look(page, "questions-held", "It is held until this site trusts the members")
-    press(page, "Robust")
+    assert not page.get_by_role("button", name="Approve").count()
     press(page, "with a tick for this consortium")
     page.get_by_label("We trust the members").check()
     press(page, "Save and check again")
     look(page, "enrolment-trusted", "This site trusts the members")
-    press(page, "Next")
     press(page, "Approve and enrol")
     press(page, "Go to the questions")
+    press(page, "Read and decide")
+    page.get_by_text("an agreement binds every reader").wait_for()
+    press(page, "Approve")
     page.get_by_role("link", name="Read the result of Robust").wait_for()
+    press(page, "Past results and ledger")
+    look(page, "ledger-consortium", "Asked by: ann")
+    page.goto(asking)
+    press(page, "All studies")
+    press(page, "Past results")
+    look(page, "ledger-analyst", "Read the result")
+
+
+def test_the_example_trial_is_signed_on_one_sheet_of_a4(lab, page):
+    trial = ROOT / "examples" / "trial"
+    rows = (trial / "north.csv").read_text().splitlines()
+    ldl = rows[0].split(",").index("ldl")
+    with (lab.folder / "north.csv").open("w", newline="") as file:
+        for number, cells in enumerate(csv.reader(rows)):
+            if cells[ldl] != "NA":
+                cells[ldl] = f"{float(cells[ldl]) * 38.665:.0f}" if number else "LDL\n(mg/dL)"
+            csv.writer(file).writerow(cells)
+    lab.coordinator((trial / "study.toml").read_text())
+    page.goto(start(lab, "--home", "north.home")[1])
+    page.get_by_label("Invitation file").set_input_files(lab.invitation("north"))
+    press(page, "Open the invitation")
+    press(page, "Next")
+    page.get_by_label("Data file").set_input_files(lab.folder / "north.csv")
+    press(page, "Use this file")
+    press(page, "Next")
+    press(page, "Save")
+    look(page, "unit", "its name says mg/dL")
+    press(page, "Use ldl = ldl / 38.665")
+    look(page, "converted", "Every value can be read")
+    press(page, "Save")
+    page.get_by_label("We trust the members").check()
+    press(page, "Save and check again")
+    look(page, "trial", "Your policy allows this study")
+
+    def sheets():
+        return len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4")))
+
+    page.emulate_media(media="print")
+    assert page.get_by_text("Signature", exact=True).is_visible() and sheets() > 1
+    page.evaluate("document.querySelector('.appendix').remove()")
+    assert sheets() == 1
+
+
+def test_a_header_with_a_line_break_stays_out(lab, page):
+    rows = (f"{20 + i},{i * 7 % 31},{i * 11 % 37}" for i in range(40))
+    (lab.folder / "a.csv").write_text("\n".join(['age,sbp,"HIV\nload"', *rows]))
+    lab.coordinator('sites = ["north", "central", "south"]')
+    page.goto(start(lab, "--home", "north.home")[1])
+    page.get_by_label("Invitation file").set_input_files(lab.invitation("north"))
+    press(page, "Open the invitation")
+    press(page, "Next")
+    page.get_by_label("Data file").set_input_files(lab.folder / "a.csv")
+    press(page, "Use this file")
+    press(page, "Next")
+    page.get_by_label("Leave out HIV").check()
+    press(page, "Save, and check")
+    press(page, "Save, and see")
+    look(page, "matrix", "Your policy allows this study")
+    assert "HIV" not in page.locator("main").inner_text()

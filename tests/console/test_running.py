@@ -21,10 +21,10 @@ def visit(lab, *flags):
 
 def test_a_site_declines_joins_after_all_and_withdraws_at_the_fingerprint(lab):
     lab.coordinator(PLAN)
-    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust().follow("Next")
+    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust().go("progress")
     page.press("Decline").awaits("The coordinator has been told")
     assert json.loads(lab.start("status", "--json").ends().out)["declined"] == ["north"]
-    page.press("Approve and join")
+    page.follow("Read what would leave").press("Approve and join")
     others = [lab.client(site, "--data", HOSPITALS / f"{site}.csv", "--trust-members") for site in ("central", "south")]
     page.awaits("Compare the fingerprint")
     first, page = page, visit(lab).follow("Continue")  # as when she has lost the tab, and starts another console
@@ -44,13 +44,39 @@ def test_a_site_declines_joins_after_all_and_withdraws_at_the_fingerprint(lab):
 
 def test_a_study_that_is_given_up_says_so_and_a_new_name_brings_a_warning(lab):
     lab.coordinator(PLAN)
-    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust().follow("Next")
+    page = visit(lab).prepare(lab.invitation("north"), HOSPITALS / "north.csv").trust()
     page.press("Approve and join").awaits("Waiting for central, south")
     lab.start("close", "--give-up").ends()
     page.awaits("The study has ended without a result for this site")
     lab.coordinator(PLAN.replace("north", "nord"), "--dir", "second")
     page.go("/").press("Open the invitation", invitation=lab.folder / "second/invitations/nord.invite")
     assert "starts with an empty ledger" in page.text
+
+
+def test_other_data_takes_a_join_back_and_is_refused_once_joining_has_closed(lab):
+    def status():
+        return json.loads(lab.start("status", "--json").ends().out)
+
+    lab.coordinator('sites = ["north", "central", "south"]\ncolumns = ["age", "sbp"]')
+    page = visit(lab, "--home", "north.home").prepare(lab.invitation("north"), HOSPITALS / "south.csv")
+    page.press("Approve and join", {"officer": "Dr Rao"}).awaits("Waiting for central, south")
+    assert status()["joined"] == ["north"] and "takes the join back" in page.go("data").text
+    page.press("Use this file", file=HOSPITALS / "north.csv")
+    assert status()["joined"] == [] and "join was taken back" in page.go("progress").text
+    for site in ("central", "south"):
+        lab.client(site, "--data", HOSPITALS / f"{site}.csv").says("Joined")
+    page.go("columns").press("Save, and check the values").press("Save, and see what would leave")
+    page.press("Approve and join", {"officer": "Dr Rao"}).awaits("Compare the fingerprint")
+    assert "This ends the study for all sites" in page.text
+    assert "joining has closed" in page.go("data").press("Use this file", file=HOSPITALS / "south.csv").text
+    assert "first rows of north.csv" in page.text
+
+    page.go("/").follow("Policy").press("Save the policy", {"min_count": "2"})
+    assert "by a change of the policy" in page.go("/").follow("Continue").text
+    page.follow("Read what would leave").press("Approve and join", {"officer": "Dr Rao"})
+    page.awaits("Compare the fingerprint").press("It is the same: send the sums").awaits("The study is finished")
+    assert "Approved by: Dr Rao" in page.follow("See what was sent").text and "Asked by: the coordinator" in page.text
+    assert "loosens min_count" in page.follow("The page that was approved").text and "by Dr Rao" in page.text
 
 
 def test_a_second_file_is_refused_until_its_people_are_said_to_be_new(lab):
@@ -64,7 +90,7 @@ def test_a_second_file_is_refused_until_its_people_are_said_to_be_new(lab):
     assert "Your policy refuses" in page.text and "--new-rows" not in page.text
     assert "cannot be worked out" in page.press("Save and check again", {"id": "nobody"}).text
     assert "Your policy allows" in page.press("Save and check again", {"id": "", "new_rows": "on"}).text
-    assert "none of these people" in page.text
+    assert "I approve" in page.text
 
 
 def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):
@@ -90,7 +116,7 @@ def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):
     assert 'Did you mean "columns"' in analyst.press("Ask the sites", {"plan": 'colums = ["x1"]'}).text
     assert "Open the report" in analyst.press("Ask the sites", {"plan": 'columns = ["x1", "x2"]'}).text
     analyst.go("/").follow("Continue").press("Ask the sites", {"plan": 'columns = ["x3", "x4"]'})
-    assert "Answered from earlier totals" in analyst.text and "cancelled" in analyst.press("Cancel").text
+    assert "Answered from earlier totals" in analyst.text and "cancelled" in analyst.press("Cancel the question").text
     group.coordinator.stop()
     assert "There is no news from the coordinator" in analyst.go("").text and "Read the result" in analyst.text
     assert "The coordinator is not running" in visit(lab, "--dir", "study").text
@@ -110,7 +136,7 @@ def test_a_databases_password_is_never_stored_or_shown_and_is_asked_for_again(la
         page.press("Use this database", {"url": url, "table": "visits", "password": "not-" + postgres.PASSWORD})
         assert "password authentication failed" in page.text
         page.press("Use this password", {"password": postgres.PASSWORD}).follow("Next")
-        page.press("Save, and check the values").press("Save, and see what would leave").follow("Next")
+        page.press("Save, and check the values").press("Save, and see what would leave")
         page.press("Approve and join").awaits("Waiting for central, south")
         lab.processes[-1].stop()
         page = visit(lab).follow("Continue").press("Use this password", {"password": postgres.PASSWORD})

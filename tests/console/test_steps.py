@@ -6,7 +6,6 @@ import sqlite3
 import openpyxl
 import pytest
 
-from gramfed.console.wording import plain
 from gramfed.operations.matching import Wanted, suggest_columns, suggest_meaning
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.reading import read_options, save_settings
@@ -66,7 +65,7 @@ def test_all_problems_come_together_with_their_rows(visitor, invite, cli, tmp_pa
         assert words in page.text
     assert "would bias the result" in page.text and "--" not in page.text
     assert "4 values need a word" in page.press(SAVE_VALUES).text
-    assert "before you approve" in page.client.post(page.go("progress").response.url, data={"do": "approve"}).text
+    assert "Check the values" in page.client.post(page.response.url.join("review"), data={"do": "approve"}).text
     told = cli("client", "--dry-run", "--invite", invite(), "--data", "faulty.csv", status=1).err
     assert all(told.count(f'"{text}" is') == 1 for text in ("7", "2O.5", "<90", "sometimes"))
 
@@ -89,8 +88,8 @@ def test_yes_and_no_become_a_flag_and_a_code_may_be_real(visitor, invite, tmp_pa
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("x,arm\n1,a\n2,b\n4,a\n7,Total\n", "This looks like a summary row"),
-        ("x,arm\n01/02/2024,a\n03/02/2024,b\n", "Set “Order of dates” under Data"),
+        ("x,arm\n1,a\n2,b\n4,a\n7,Total\n", "summary row, delete it"),
+        ("x,arm\n01/02/2024,a\n03/02/2024,b\n", "Set “Order of dates” to dmy"),
         ("x,x,arm\n1,2,a\n3,4,b\n", "Rename or delete all but one"),
     ],
 )
@@ -108,10 +107,15 @@ def test_a_workbook_with_two_tables_asks_for_its_sheet(visitor, invite, tmp_path
             sheet.append(row)
     book.save(tmp_path / "two.xlsx")
     page = opened(visitor, invite(), tmp_path / "two.xlsx")
-    assert "Choose a sheet: Sheet, Patients" in page.text
-    assert 'sheet "Patients"' in page.press("Read it again", {"sheet": "Patients"}).text
+    assert 'sheet "Patients"' in page.press("Set “Sheet” to Patients").text
     assert "The study cannot do without" in page.follow("Next").press(SAVE_COLUMNS).text
-    assert "is chosen for" in page.press(SAVE_COLUMNS, dict.fromkeys(page.form(SAVE_COLUMNS)[1], "age")).text
+    assert (
+        "is chosen for"
+        in page.press(
+            SAVE_COLUMNS,
+            {"column:sbp": "age", "column:bmi": "age", "column:smoking": "age", "column:readmitted": "age"},
+        ).text
+    )
 
 
 def test_a_plan_that_names_no_columns_lets_a_site_leave_some_out(visitor, invite):
@@ -137,9 +141,9 @@ def test_one_tick_gives_trust_which_the_page_to_sign_shows_and_a_change_voids_th
     assert "needs trusted members" in visitor().press("Open the invitation", invitation=invitation).text
     page = visitor().prepare(invitation, HOSPITALS / "north.csv")
     assert "Your policy refuses" in page.text and "--trust-members" not in page.text and "I approve" not in page.text
-    assert "could work out" in page.go("progress").press("Approve and join").text
-    assert "because you trust its members" in page.go("review").trust().text
-    assert "describes, and trusts the members." in page.text and "of every studyNo" in page.text
+    assert "Approve and join" not in page.text
+    assert "Nothing was approved" in page.client.post(page.response.url, data={"do": "approve"}).text
+    assert "an agreement binds every reader" in page.trust().text and "I approve" in page.text
     study = Participation(*Participation.folders(tmp_path / "north"))
     assert study.client().trust == "members" and not (study.home / "policy.toml").exists()
     study.choose(decision=APPROVED)
@@ -160,7 +164,7 @@ def test_a_database_is_read_by_its_table(visitor, invite, tmp_path):
         db.executescript("CREATE TABLE visits (age, sbp); INSERT INTO visits VALUES (61, 4711)")
     page = visitor().press("Open the invitation", invitation=invite()).follow("Next")
     assert "visits" in page.press("Use this database", {"url": "clinic.db"}).text
-    assert "4711" in page.press("Use this database", {"table": "visits"}).text
+    assert "4711" in page.press("Set “Table or view” to visits").text
     page.press("Use this database", {"url": "postgresql://reader:hunter2@localhost/clinic"})
     assert "may not hold a password" in page.text and "hunter2" not in page.response.text
 
@@ -219,11 +223,3 @@ def test_a_column_is_suggested_by_its_name_or_its_values_and_never_twice():
 )
 def test_a_meaning_is_suggested_only_where_it_is_plain(text, levels, meaning):
     assert suggest_meaning(Finding("x", "x", text), levels.split()) == meaning
-
-
-def test_advice_names_the_consoles_fields():
-    assert (
-        plain("If so, pass --recode 'a:b c=NA'. Or pass --missing=-9.")
-        == "If so, say so under Values. Or say so under Values."
-    )
-    assert plain("Pass --date-order dmy or --date-order mdy.") == "Set “Order of dates” under Data."

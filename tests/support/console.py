@@ -86,7 +86,8 @@ class _Forms(HTMLParser):
         if self._open == "textarea":
             self.forms[-1][1][self._name] = text
         elif self._open == "button":
-            self.forms[-1][2][text] = {self._name["name"]: self._name["value"]} if "name" in self._name else {}
+            form = self.forms[0 if "form" in self._name else -1]  # the form of the remedies is a page's first
+            form[2][text] = {self._name["name"]: self._name["value"]} if "name" in self._name else {}
 
     def handle_endtag(self, tag):
         self._open = None

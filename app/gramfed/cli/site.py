@@ -62,7 +62,7 @@ def _dry_run(
     click.echo(need_of(plan.question).lines()[-1], err=True)
     if run.refusal:
         raise run.refusal
-    click.echo("The policy allows this study. Nothing has been sent.")
+    click.echo(run.verdict("study"))
     if invitation:
         click.echo(f"To take part, run this without --dry-run. It will dial {invitation.address}.", err=True)
 

@@ -3,5 +3,5 @@
 - `server` listens, and `guard` decides who may ask.
 - `visit` is what every page is given. A page shows something, and may act on its own form.
 - `start`, `data_steps`, `approval`, `policy`, `questions`, `results` and `consortium` hold the pages.
-- `wording` puts the command line's advice in the console's terms.
+- `remedies` turns an error's remedies into buttons, and `printed` draws what the command line would print.
 """

@@ -1,28 +1,27 @@
 """What would leave the site, the decision on that, and how the study then goes."""
 
-import hashlib
 from typing import Any
 
 from starlette.responses import Response
 
-from gramfed.console.policy import in_words
 from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
+from gramfed.operations.approvals import keep_approved, stored_page
 from gramfed.operations.background import Clients, activity_of, sent_events
 from gramfed.operations.dry_run import dry_run
-from gramfed.operations.matching import wanted_columns
-from gramfed.operations.membership import review_again, site_records
+from gramfed.operations.membership import site_records
 from gramfed.operations.participation import APPROVED, DECLINED, Participation
 from gramfed.operations.site_paths import find_policy
-from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST
-from gramfed.render.dry_run import DryRun, data_parts, sent_parts
-from gramfed.render.invitation import asked_in_words
+from gramfed.render.approval import ApprovalPage, approval_page, enrolment_page
 from gramfed_client.row_source import LocalSource
+from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.protection import TRUSTED
-from gramfed_core.errors import DataError, PlanError, PolicyError, StudyError
-from gramfed_core.need import PROMISES, need_of
+from gramfed_core.errors import TRUST, Advice, DataError, PlanError, PolicyError, Remedy, StudyError
+from gramfed_core.need import PROMISES
 
 SUMMARIES = {
     "new": "Not approved yet.",
+    "paused": "Paused. The other sites wait until you approve again.",
+    "members": "Nothing is answered until you have compared the members' fingerprint.",
     "running": "Approved, and under way.",
     "fingerprint": "It waits for you to compare the fingerprint.",
     "password": "It waits for the database's password.",
@@ -34,14 +33,24 @@ SUMMARIES = {
 }
 
 
+def _members(study: Participation) -> tuple[Members, bool] | None:
+    """Return a consortium's members once all have enrolled, and whether this site has accepted them."""
+    with site_records(study.home) as records:
+        for record in records:
+            if record.charter == study.invitation.charter and (members := record.members()):
+                return members, record.has_accepted(members.fingerprint, checked=True)
+    return None
+
+
 def state_of(clients: Clients, study: Participation) -> str:
+    """Return how a site's participation stands, as a key of `SUMMARIES`."""
     choices, activity, events = study.choices, activity_of(study), sent_events(study)
     if "withdraw" in events:
         return "withdrawn"
     if "result" in events:
         return "finished"
     if not choices.decision:
-        return "new"
+        return "paused" if "join" in events and not activity.is_suspended else "new"
     if choices.decision == DECLINED:
         return "declined"
     if activity.is_over:
@@ -50,6 +59,8 @@ def state_of(clients: Clients, study: Participation) -> str:
         return "password"
     if not clients.is_running(study):
         return "stopped"
+    if study.is_member and (members := _members(study)) and not members[1]:
+        return "members"
     return "fingerprint" if activity.fingerprint not in ("", choices.confirmed) else "running"
 
 
@@ -60,83 +71,84 @@ def _site(visit: Visit) -> Participation:
     return study
 
 
-def _dry_run(visit: Visit, study: Participation) -> DryRun:
-    table, invitation = study.table(visit.console.clients.password(study)), study.invitation
-    said: dict[str, Any] = {"trust": study.choices.trust, "new_rows": study.choices.new_rows}
-    return dry_run(lambda: LocalSource(table), invitation.plan, invitation, study.home, None, lambda _: None, **said)
+def _page(visit: Visit, study: Participation) -> ApprovalPage:
+    """Work out the page to sign, from the data, the policy and the ledger as they are now."""
+    invitation, choices = study.invitation, study.choices
+    if study.is_member:
+        return enrolment_page(invitation, find_policy(None, study.home, lambda _: None, choices.trust)[0])
+    rows = LocalSource(study.table(visit.console.clients.password(study)))
+    said: dict[str, Any] = {"trust": choices.trust, "new_rows": choices.new_rows}
+    return approval_page(
+        dry_run(lambda: rows, invitation.plan, invitation, study.home, None, lambda _: None, **said), invitation
+    )
 
 
 def show_review(visit: Visit) -> Response:
     study = _site(visit)
     if study.choices.steps_done < 3 or visit.console.clients.lacks_password(study):
         return go(url_of(study, "values"))
-    plan, run, fault = study.invitation.plan, None, ""
-    if not study.is_member:
-        try:
-            run = _dry_run(visit, study)
-        except (DataError, PlanError, PolicyError) as error:
-            fault = str(error)
-    notices: list[str] = []
-    policy = find_policy(None, study.home, notices.append, study.choices.trust)[0]
-    in_file = find_policy(None, study.home, lambda _: None)[0]  # without this study's tick
-    if study.is_member and policy.approve == "auto" and policy.trusts_members:
-        notices.append(AUTOMATIC_TRUST)
-    refusal = str(run.refusal or "") if run else ""
+    is_approved = study.choices.decision == APPROVED
+    sheet = stored_page(study.home, study.invitation.charter.study_id) if is_approved and not study.is_member else None
+    fault: Advice = ()
+    try:
+        sheet = sheet or _page(visit, study)
+    except (DataError, PlanError, PolicyError) as error:
+        fault = error.args
+    settings = {part.setting for part in (sheet.refusal if sheet else ()) if isinstance(part, Remedy)}
+    policy_trusts = find_policy(None, study.home, lambda _: None)[0].trusts_members  # without this study's tick
     return visit.show(
         "review",
         study=study,
-        plan=plan,
-        run=run,
+        sheet=sheet,
+        seen=sheet and sheet.digest,
         fault=fault,
-        parts=[*data_parts(run), *sent_parts(run)] if run else [],
-        asked=list(asked_in_words(plan.question)),
-        wanted=wanted_columns(plan.question, is_codebook=study.is_member),
-        policy=policy,
-        rules=in_words(in_file),
-        plan_hash=hashlib.sha256(study.invitation.charter.plan_text.encode()).hexdigest(),
-        also_sent=ALSO_SENT,
-        notices=notices,
         promise=PROMISES[TRUSTED],
-        need=None if study.is_member else need_of(plan.question),
-        policy_trusts=in_file.trusts_members,
-        offers_trust=study.is_member or study.choices.trusts_members or "--trust-members" in refusal,
-        offers_id=study.is_member or study.options.id or study.choices.new_rows or "--id" in refusal,
+        offers_trust=not policy_trusts and (study.is_member or study.choices.trusts_members or TRUST in settings),
+        offers_id=study.is_member or study.options.id or study.choices.new_rows or settings & {"id", "new-rows"},
         warning=visit.warning(study),
     )
 
 
 def choose_terms(visit: Visit) -> Response:
     study = _site(visit)
+    if visit.field("do") == "approve":
+        return _approve(visit, study)
     trusts, new_rows = bool(visit.field("trust")), bool(visit.field("new_rows"))
-    if study.choose_terms(trusts_members=trusts, id_column=visit.field("id"), new_rows=new_rows):
-        visit.console.clients.stop(study)
-        review_again(study.home)
+    study.choose_terms(trusts_members=trusts, id_column=visit.field("id"), new_rows=new_rows)
     return go(url_of(study, "review"))
+
+
+def _approve(visit: Visit, study: Participation) -> Response:
+    """Approve the page that was shown, if it still holds, and start the client."""
+    if study.choices.steps_done < 3:
+        raise StudyError("Choose your data, and go through its columns and values, before you approve.")
+    sheet = _page(visit, study)
+    if sheet.refusal or visit.field("seen") != sheet.digest:
+        raise StudyError("Nothing was approved: the data, the policy or the ledger has changed. Read this page again.")
+    study.choose_route(visit.field("address"), visit.field("proxy"))
+    keep_approved(study.home, study.invitation.charter.study_id, sheet, visit.field("officer"))
+    study.choose(decision=APPROVED)
+    visit.console.clients.start(study)
+    return go(url_of(study, "progress"))
+
+
+def show_approved(visit: Visit) -> Response:
+    sheet = stored_page(visit.home(), visit.named("id"))
+    if sheet is None or not sheet.approved_by:
+        raise NotFoundError
+    return visit.show("approved", sheet=sheet, home=visit.home())
 
 
 def show_progress(visit: Visit) -> Response:
     study = _site(visit)
-    with site_records(study.home) as records:
-        record = next((each for each in records if each.charter == study.invitation.charter), None)
-        members = record and record.members()
-        is_accepted = bool(record and members and record.has_accepted(members.fingerprint, checked=True))
     return visit.show(
         "progress",
         study=study,
         state=state_of(visit.console.clients, study),
         activity=activity_of(study),
         events=sent_events(study),
-        members=members,
-        is_accepted=is_accepted,
+        is_enrolled=study.is_member and _members(study) is not None,
     )
-
-
-def _approve(visit: Visit, study: Participation) -> None:
-    if study.choices.steps_done < 3:
-        raise StudyError("Choose your data, and go through its columns and values, before you approve.")
-    if not study.is_member and (refusal := _dry_run(visit, study).refusal):
-        raise refusal
-    study.choose(decision=APPROVED)
 
 
 def decide(visit: Visit) -> Response:
@@ -150,10 +162,8 @@ def decide(visit: Visit) -> Response:
         clients.stop(study)
     elif action == "forget" and not clients.is_running(study):
         study.forget_copy()
-    elif action in ("approve", "decline", "password", "retry"):
-        if action == "approve":
-            _approve(visit, study)
-        elif action == "decline" and not study.is_member:
+    elif action in ("decline", "password", "retry"):
+        if action == "decline" and not study.is_member:
             study.choose(decision=DECLINED)
         elif action == "password":
             clients.keep_password(study, str(visit.form.get("password", "")))
@@ -162,4 +172,8 @@ def decide(visit: Visit) -> Response:
     return go(url_of(study, "progress"))
 
 
-PAGES = [page("/study/{key}/review", show_review, choose_terms), page("/study/{key}/progress", show_progress, decide)]
+PAGES = [
+    page("/study/{key}/review", show_review, choose_terms),
+    page("/study/{key}/progress", show_progress, decide),
+    page("/home/{home}/approved/{id}", show_approved),
+]

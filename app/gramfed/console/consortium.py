@@ -16,7 +16,7 @@ from gramfed.render.standing import next_move, question_progress
 from gramfed_coordinator.registry import is_consortium
 from gramfed_coordinator.status import ConsortiumStatus
 from gramfed_core import limits
-from gramfed_core.errors import PlanError
+from gramfed_core.errors import PlanError, worded
 from gramfed_core.invitation import ANALYST
 from gramfed_core.portable import file_stem
 from gramfed_core.storage import read_limited
@@ -30,7 +30,7 @@ def _analyst(visit: Visit) -> Participation:
 
 
 def _faulty_line(plan: str, error: str) -> str:
-    """The line that the error names, with its number."""
+    """Return the line of a plan that a TOML error names, with its number."""
     named = re.search(r"\(at line (\d+), column", error)
     lines = dict(enumerate(plan.splitlines(), 1))
     return f"{named[1]}: {lines[int(named[1])]}" if named and int(named[1]) in lines else ""
@@ -44,7 +44,7 @@ def show_asking(visit: Visit, stated: str = "") -> Response:
         study=study,
         now=now,
         stated=stated,
-        line=_faulty_line(study.choices.draft, visit.error),
+        line=_faulty_line(study.choices.draft, worded(visit.error)),
         wanted=wanted_columns(study.invitation.plan.question, is_codebook=True),
         progress=question_progress,
         derived=overview.from_earlier(study.client()),
@@ -94,7 +94,7 @@ def show_coordinator(visit: Visit) -> Response:
 
 
 def ask_as(visit: Visit) -> Response:
-    """With an analyst's invitation from the coordinator's own folder."""
+    """Open an analyst's invitation from the coordinator's own folder."""
     name = visit.field("analyst")
     if name not in (member.name for member in _status(visit).members if member.role == ANALYST):
         raise NotFoundError

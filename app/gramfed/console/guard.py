@@ -1,4 +1,4 @@
-"""Who may ask: a browser on this machine that has the token, and no page of another origin."""
+"""Access to the console, which is for a browser on this machine that has the token, and no page of another origin."""
 
 import secrets
 
@@ -27,7 +27,7 @@ def _is_same(given: str | None, secret: str) -> bool:
 
 
 class Guard:
-    """Stands before every page and file. The token comes in the address once, and in a cookie from then on.
+    """The check before every page and file. The token comes in the address once, and in a cookie from then on.
 
     The `ticket` does the same only once. It goes on the browser's command line, which other users can read.
     """

@@ -8,9 +8,8 @@ from starlette.responses import Response
 from gramfed.console.approval import state_of
 from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
 from gramfed.operations import membership
-from gramfed.operations.matching import wanted_columns
+from gramfed.operations.approvals import stored_page
 from gramfed.operations.participation import Participation
-from gramfed.render.consortium import ALSO_SENT
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.consortium.record import PENDING, MemberRecord
 from gramfed_core.consortium.holds import REASONS
@@ -60,27 +59,30 @@ def show_question(visit: Visit) -> Response:
         found = record.matching(visit.named("question"))
         if len(found) != 1:
             raise NotFoundError
-        plan = plan_of(found[0].asked.charter)
-        sent, ending, verdict = found[0].detail.rpartition(ALSO_SENT)
+        [held], home = found, visit.home()
+        # The client clears a pending question's detail while it works the page out anew.
+        sheet = stored_page(home, held.asked.id) if held.detail or held.state != PENDING else None
         return visit.show(
             "question",
             study=_participation(visit, record),
-            home=visit.home(),
+            home=home,
             charter=record.charter,
-            held=found[0],
+            held=held,
+            sheet=sheet,
+            seen=sheet and sheet.digest,
             reasons=REASONS,
-            parts=(sent + ending).split("\n\n") if sent else [],
-            verdict=verdict.strip(),
-            plan=plan,
-            asked=list(asked_in_words(plan.question)),
-            wanted=wanted_columns(plan.question, is_codebook=False),
+            asked=list(asked_in_words(plan_of(held.asked.charter).question)),
         )
 
 
 def decide(visit: Visit) -> Response:
     if visit.field("do") not in ("approve", "decline"):
         raise StudyError("Choose Approve or Decline.")
-    membership.decide(visit.home(), visit.named("question"), approve=visit.field("do") == "approve")
+    approves = visit.field("do") == "approve"
+    sheet = stored_page(visit.home(), visit.named("question"))
+    if approves and (sheet is None or sheet.refusal or sheet.digest != visit.field("seen")):
+        raise StudyError("Nothing was approved: the data, the policy or the ledger has changed. Read this page again.")
+    membership.decide(visit.home(), visit.named("question"), approve=approves, officer=visit.field("officer"))
     return go(url_of(visit.home(), "consortium", visit.named("consortium")))
 
 

@@ -14,7 +14,7 @@ from starlette.applications import Starlette
 from starlette.routing import Mount
 from starlette.staticfiles import StaticFiles
 
-from gramfed.console import approval, consortium, data_steps, policy, questions, results, start
+from gramfed.console import approval, consortium, data_steps, policy, questions, remedies, results, start
 from gramfed.console.guard import Guard
 from gramfed.console.visit import Console, not_found, page
 from gramfed_coordinator.registry import has_started
@@ -22,7 +22,7 @@ from gramfed_core.errors import GramfedError, NetworkError, StorageError
 
 
 def application(console: Console) -> Starlette:
-    modules = (start, data_steps, approval, policy, questions, results, consortium)
+    modules = (start, data_steps, approval, policy, questions, remedies, results, consortium)
     pages = [route for module in modules for route in module.PAGES]
     files = Mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     app = Starlette(routes=[*pages, files, page("/{anything:path}", not_found)])
@@ -41,7 +41,7 @@ def listening(port: int) -> socket.socket:
 def run(
     home: Path | None, folder: Path | None, port: int, announce: Callable[[str], None], *, opens_browser: bool
 ) -> None:
-    """Until the process is stopped. Whatever was approved before goes on, with no browser open."""
+    """Serve the console until the process is stopped. Whatever was approved before goes on, with no browser open."""
     if folder is not None and not has_started(folder):
         raise StorageError(f"{folder} holds no study or consortium. Name the coordinator's folder with --dir.")
     console = Console(home and home.resolve(), folder and folder.resolve())

@@ -1,5 +1,6 @@
 """The first page, with all that this machine takes part in, and the page that explains an invitation."""
 
+import re
 from pathlib import Path
 
 from starlette.responses import Response
@@ -23,7 +24,7 @@ _MOST = 2 * limits.PLAN_BYTES
 
 
 def _card(visit: Visit, study: Participation) -> tuple[Participation, str, str]:
-    """With how it stands, and the page at which to go on."""
+    """Return an opened invitation with how it stands, and the page at which to go on."""
     if study.is_analyst:
         return study, "Ask a question, or read the answers.", url_of(study, "ask")
     state = state_of(visit.console.clients, study)
@@ -31,18 +32,32 @@ def _card(visit: Visit, study: Participation) -> tuple[Participation, str, str]:
     return study, SUMMARIES[state], url_of(study, step if state == "new" else "progress")
 
 
-def _home(home: Path) -> dict[str, object]:
+def _home(visit: Visit, home: Path) -> dict[str, object]:
     with site_records(home) as records:
         consortia = [
-            (record.charter, [held for held in record.open_questions() if held.state == PENDING]) for record in records
+            {
+                "charter": record.charter,
+                "pending": [held for held in record.open_questions() if held.state == PENDING],
+                "is_blocked": (members := record.members()) and not record.has_accepted(members.fingerprint),
+            }
+            for record in records
         ]
-    return {"path": home, "consortia": consortia, "entries": len(ledger_of(home))}
+    opened = visit.console.participations(home)
+    is_site = not (opened and all(each.is_analyst for each in opened))
+    return {"path": home, "consortia": consortia, "entries": len(ledger_of(home)), "is_site": is_site}
 
 
 def show_start(visit: Visit) -> Response:
     cards = [_card(visit, study) for study in visit.console.participations()]
-    homes = list(map(_home, visit.console.homes()))
+    homes = [_home(visit, home) for home in visit.console.homes()]
     return visit.show("start", cards=cards, homes=homes, found=[path.name for path in invitations_here()])
+
+
+def _without_greeting(text: str) -> str:
+    """Cut a pasted invitation out of the mail around it, and of the > with which a reply quotes it."""
+    text = re.sub(r"(?m)^(> ?)+", "", text)
+    found = re.search(r"(?ms)^(# An invitation to a gramfed|format = \d).*-----END CERTIFICATE-----\s*'''", text)
+    return found[0] if found else text
 
 
 def open_invitation(visit: Visit) -> Response:
@@ -54,7 +69,7 @@ def open_invitation(visit: Visit) -> Response:
     elif upload := visit.upload("invitation"):
         content, name = upload.file.read(_MOST + 1), "That file"
     elif text := visit.field("text"):
-        content, name = text.encode(), "That text"
+        content, name = _without_greeting(text).encode(), "That text"
     else:
         raise PlanError("Choose the invitation first. It is the file from the coordinator whose name ends in .invite.")
     if len(content) > _MOST or b"study_id" not in content.replace(b"\0", b""):

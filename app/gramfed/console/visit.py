@@ -1,6 +1,7 @@
 """What every page is given, and how it is drawn. Jinja escapes all that goes into a template."""
 
 import contextlib
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,18 +16,20 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from gramfed.console import wording
-from gramfed.operations.background import Clients
-from gramfed.operations.participation import Participation
-from gramfed.operations.site_paths import new_name_warning
+from gramfed.console import printed
+from gramfed.operations.background import Clients, activity_of
+from gramfed.operations.membership import review_again
+from gramfed.operations.participation import APPROVED, Participation
+from gramfed.operations.site_paths import find_policy, new_name_warning, policy_to_edit, save_policy
 from gramfed_client.home import default_homes
+from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import with_and
-from gramfed_core.errors import GramfedError
-from gramfed_core.names import printable
+from gramfed_core.errors import Advice, GramfedError
+from gramfed_core.names import fold, printable
 from gramfed_core.portable import flag
 
 _FIELDS = 50_000  # a wide table has two for each column
-_TEMPLATES = jinja2.Environment(
+TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
     autoescape=True,
     undefined=jinja2.StrictUndefined,
@@ -56,11 +59,11 @@ class Console:
         return [self.home] if self.home else sorted({*default_homes(), *opened})
 
     def participations(self, home: Path | None = None) -> list[Participation]:
-        """A damaged one is left out, and comes back when its invitation is opened again."""
+        """List the opened invitations. A damaged one is left out until it is opened again."""
         found = []
         for folder in Participation.folders(home or self.home):
             with contextlib.suppress(GramfedError):
-                found.append(Participation(folder))
+                found.append(Participation(folder, self.clients.suspend))
         return found
 
 
@@ -70,18 +73,33 @@ def url_of(place: Participation | Path, *parts: str) -> str:
     return "/".join([start, *parts])
 
 
-_TEMPLATES.globals |= {"url_of": url_of, "flag": flag}
-_TEMPLATES.filters |= {"plain": wording.plain, "printable": printable, "blocks": wording.blocks, "when": wording.when}
-_TEMPLATES.filters["with_and"] = with_and
+TEMPLATES.globals |= {"url_of": url_of, "flag": flag}
+TEMPLATES.filters |= {
+    "printable": lambda text: printable(re.sub(r"\s*\n", " ", str(text))),
+    "blocks": printed.blocks,
+    "when": printed.when,
+    "fold": fold,
+}
+TEMPLATES.filters["with_and"] = with_and
+
+
+def _policy_of(home: Path) -> Policy | None:
+    with contextlib.suppress(GramfedError):
+        return find_policy(None, home, lambda _: None)[0]
+    return None
+
+
+def _advice(error: Exception) -> Advice:
+    return error.args if isinstance(error, GramfedError) else (str(error),)
 
 
 @dataclass
 class Visit:
-    """One request. After a form that was refused, it has the error and what was entered."""
+    """One request. After a refused form, it holds the error and what was entered."""
 
     request: Request
     form: FormData
-    error: str = ""
+    error: Advice = ()
 
     @property
     def console(self) -> Console:
@@ -102,8 +120,28 @@ class Visit:
     def participation(self) -> Participation:
         for folder in Participation.folders(self.console.home):
             if folder.name == self.named("key"):
-                return Participation(folder)
+                return Participation(folder, self.console.clients.suspend)
         raise NotFoundError
+
+    def study_in_form(self) -> Participation | None:
+        """Return the study from whose page one of the home's pages was opened, if any."""
+        key = self.field("study") or self.request.query_params.get("study")
+        return next((each for each in self.console.participations(self.home()) if each.key == key), None)
+
+    def policy_file(self) -> Path:
+        return policy_to_edit(self.home(), is_default=self.console.home is None)
+
+    def change_policy(self, text: str) -> None:
+        """Save the policy. A study that is under way pauses, since its approval rested on the old one."""
+        console = self.console
+        before = {home: _policy_of(home) for home in console.homes()}
+        save_policy(text, self.policy_file())
+        for home in (home for home, policy in before.items() if policy != _policy_of(home)):
+            review_again(home)
+            for study in (each for each in console.participations(home) if not each.invitation.role):
+                if study.choices.decision == APPROVED and not activity_of(study).is_over:
+                    console.clients.stop(study)
+                    study.choose(decision="")
 
     def warning(self, study: Participation) -> str:
         return "" if self.console.home or study.is_analyst else new_name_warning(study.invitation)
@@ -120,9 +158,11 @@ class Visit:
             "form": self.form,
             "here": quote("/" + self.request.scope["path"].lstrip("/")),
             "study": None,
+            "home": None,
+            "console": self.console,
+            "query": self.request.query_params,
         }
-        shared |= {"console": self.console, "saved": "saved" in self.request.query_params}
-        text = _TEMPLATES.get_template(f"{template}.html").render(shared | values)
+        text = TEMPLATES.get_template(f"{template}.html").render(shared | values)
         return HTMLResponse(text.encode(errors="replace"), 422 if self.error else 200)
 
 
@@ -144,10 +184,10 @@ def _answer(visit: Visit, show: View, act: View | None) -> Response:
                 with visit.console.acting:
                     return act(visit)
             except (GramfedError, OSError) as error:
-                visit.error = str(error)
+                visit.error = _advice(error)
         return show(visit)
     except (GramfedError, OSError) as error:
-        visit.error = str(error)
+        visit.error = _advice(error)
         study = None
         with contextlib.suppress(GramfedError, KeyError):  # its steps lead on, if they can be read
             study = found if (found := visit.participation()).choices else None
@@ -157,7 +197,7 @@ def _answer(visit: Visit, show: View, act: View | None) -> Response:
 
 
 def page(path: str, show: View, act: View | None = None) -> Route:
-    """Its forms are posted to its own address. If `act` refuses one, the page is shown again with the reason."""
+    """Route a page, whose forms are posted to its own address. If `act` refuses one, `show` gives the reason."""
 
     async def endpoint(request: Request) -> Response:
         if request.method != "POST":

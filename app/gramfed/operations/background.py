@@ -17,14 +17,15 @@ from pathlib import Path
 
 from gramfed.operations.client import decline, take_part
 from gramfed.operations.history import ledger_of
-from gramfed.operations.membership import RowLocations, serve
-from gramfed.operations.participation import APPROVED, DECLINED, Participation, read_json, write_json
+from gramfed.operations.json_files import read_json, stored_advice, write_json
+from gramfed.operations.membership import RowLocations, review_again, serve
+from gramfed.operations.participation import APPROVED, DECLINED, Participation
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
 from gramfed_client.home import Home
 from gramfed_client.row_source import LocalSource
 from gramfed_client.study_record import StudyRecord
-from gramfed_core.errors import GramfedError, ProtocolError, StorageError, StudyError
+from gramfed_core.errors import Advice, GramfedError, ProtocolError, StorageError, StudyError
 
 _NOTES = 200
 _ACTIVITY, _TURN = "activity.json", "turn.json"
@@ -37,15 +38,19 @@ class Activity:
     notes: list[tuple[str, str]] = field(default_factory=list)  # each with its time
     status: str = ""
     fingerprint: str = ""  # once a study's joining has closed
-    error: str = ""  # that ended the last run
+    error: Advice = ()  # that ended the last run
+    is_suspended: bool = False  # whether its join was taken back, so that the data could change
     is_over: bool = False  # whether the last run did all that there was to do
 
 
 def activity_of(participation: Participation) -> Activity:
-    return Activity(**read_json(participation.folder / _ACTIVITY))
+    stored = read_json(participation.folder / _ACTIVITY)
+    return replace(Activity(**stored), error=stored_advice(stored.get("error", ())))
 
 
 class _Recorder(Narrator):
+    """A narrator that writes to the activity file, from which the pages read."""
+
     def __init__(self, participation: Participation) -> None:
         super().__init__()
         self._participation, self._activity = participation, activity_of(participation)
@@ -62,15 +67,18 @@ class _Recorder(Narrator):
         if text != self._activity.status:
             self.update(status=text)
 
+    def declined(self, request: Path | None) -> None:
+        self.note("Told the coordinator that this site declines, with no reason.")
+
     def confirm(self, fingerprint: str) -> None:
-        """Returns once a person has compared it."""
+        """Wait until a person has compared the fingerprint."""
         self.update(fingerprint=fingerprint)
         while self._participation.choices.confirmed != fingerprint:
             time.sleep(0.2)
 
 
 def _leave(participation: Participation, recorder: _Recorder) -> None:
-    """A site declines while joining is open, and withdraws after that."""
+    """Decline while joining is open, and withdraw after that."""
     if not activity_of(participation).fingerprint:
         try:
             decline(participation.client(), recorder)
@@ -121,9 +129,11 @@ def _run(folder: Path, password: str, run: str) -> None:
         _act(participation, password, recorder)
         recorder.update(is_over=True)
     except (GramfedError, OSError) as error:
-        recorder.update(error=str(error), is_over=_has_ended(participation))
+        recorder.update(
+            error=error.args if isinstance(error, GramfedError) else (str(error),), is_over=_has_ended(participation)
+        )
     except MemoryError:
-        recorder.update(error="This machine is out of memory. Free some, and try again.")
+        recorder.update(error=("This machine is out of memory. Free some, and try again.",))
 
 
 class Clients:
@@ -152,7 +162,7 @@ class Clients:
         """Start a client afresh, so that it reads the choices and the policy as they are now."""
         with self._lock:
             self.stop(participation)
-            _Recorder(participation).update(status="Starting.", error="", is_over=False)
+            _Recorder(participation).update(status="Starting.", error=(), is_over=False, is_suspended=False)
             run = secrets.token_hex(8)
             write_json(participation.folder / _TURN, {"run": run})
             arguments = participation.folder, self.password(participation), run
@@ -168,6 +178,35 @@ class Clients:
         if decision == DECLINED or not self.lacks_password(participation):
             self.start(participation)
 
+    def suspend(self, participation: Participation) -> None:
+        """Make way for a change of the data: stop its client and take back its join, or refuse the change.
+
+        A join that stood would let the study begin with data that the site no longer has.
+        """
+        activity = activity_of(participation)
+        if participation.choices.decision == DECLINED or activity.is_over or activity.is_suspended:
+            return
+        if activity.fingerprint:
+            raise StudyError(
+                "Nothing was changed: joining has closed, so this site's data and its reading are fixed. If they "
+                "are wrong, withdraw under “Take part”, and ask the coordinator for a new study."
+            )
+        self.stop(participation)
+        if participation.is_member:
+            review_again(participation.home)
+        elif "join" in sent_events(participation):
+            recorder = _Recorder(participation)
+            try:
+                decline(replace(participation.client(), wait=False), recorder)
+            except GramfedError as error:
+                self.resume(participation)
+                raise StudyError(
+                    "Nothing was changed: this site has joined, and its join cannot be taken back now. Joining has "
+                    "closed, or the coordinator cannot be reached. See “Take part”."
+                ) from error
+            recorder.note("Took back this site's join, since its data or its terms are changing.")
+            recorder.update(is_suspended=True)
+
     def stop(self, participation: Participation) -> None:
         with self._lock:
             if process := self._processes.pop(participation.folder, None):
@@ -177,6 +216,5 @@ class Clients:
 
 
 def sent_events(participation: Participation) -> list[str]:
-    """What the ledger has of a study, in order."""
-    study_id = participation.invitation.charter.study_id
-    return [entry["event"] for entry in ledger_of(participation.home) if entry["study_id"] == study_id]
+    """List the events that the ledger has of a study, in order."""
+    return [entry["event"] for entry in ledger_of(participation.home, participation.invitation.charter.study_id)]

@@ -1,10 +1,11 @@
-"""What a home remembers: its ledger and its results. And which files of a folder are a result's."""
+"""A home's past: its ledger, its results and their files."""
 
+import datetime
 import os
 import re
 from pathlib import Path
 
-from gramfed.operations.result_files import RESULT, is_result_file, save
+from gramfed.operations.result_files import RESULT, is_result_file, load, save
 from gramfed_client.home import Home, is_home
 from gramfed_client.ledger import Entry
 from gramfed_client.study_record import stored_study
@@ -13,13 +14,24 @@ from gramfed_core.errors import StudyError
 RESULTS = "results"  # in a home, with a folder for each study's id
 
 
-def ledger_of(home: Path) -> list[Entry]:
-    """Return a home's ledger, with its chain checked."""
+def ledger_of(home: Path, study_id: str = "") -> list[Entry]:
+    """Return a home's ledger, or one study's part of it, with the chain checked."""
     if not is_home(home):
         return []
     opened = Home(home)
     with opened.db:
-        return opened.ledger.entries()
+        return opened.ledger.of_study(study_id) if study_id else opened.ledger.entries()
+
+
+def past_results(home: Path) -> list[Entry]:
+    """List a home's results as the ledger states them, the newest first. An analyst has only their folders."""
+    found = {entry["study_id"]: entry for entry in ledger_of(home) if entry["event"] == "result"}
+    for path in home.glob(f"{RESULTS}/*/{RESULT}"):
+        if path.parent.name not in found:
+            result, saved = load(path.parent), datetime.datetime.fromtimestamp(path.stat().st_mtime, datetime.UTC)
+            facts = {"study": result.study, "sites": result.sites, "time": saved.isoformat()}
+            found[path.parent.name] = {"study_id": path.parent.name, **facts}
+    return sorted(found.values(), key=lambda entry: str(entry["time"]), reverse=True)
 
 
 def result_folder(home: Path, study_id: str) -> Path | None:

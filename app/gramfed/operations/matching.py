@@ -140,10 +140,12 @@ def suggest_columns(
     return found
 
 
-def with_columns(options: ReadOptions, local: Sequence[str], names: Sequence[tuple[str, str]]) -> ReadOptions:
+def with_columns(
+    options: ReadOptions, local: Sequence[str], names: Sequence[tuple[str, str]], derive: Sequence[tuple[str, str]]
+) -> ReadOptions:
     """Return the options with new renames. `names` pairs a site's column with its name in the study, or "" to omit it.
 
-    A name that now stands for another column loses its recodes.
+    A name that now stands for another column loses its recodes, and an earlier formula that converted it.
     """
     given: dict[str, str] = {}
     for old, new in names:
@@ -162,7 +164,10 @@ def with_columns(options: ReadOptions, local: Sequence[str], names: Sequence[tup
 
     before, after = sources(options.rename, options.ignore), sources(rename, ignore)
     kept = {name for name, source in after.items() if before.get(name) == source}
-    return replace(options, rename=rename, ignore=ignore, recode=tuple(r for r in options.recode if fold(r[0]) in kept))
+    moved = {name for name, _ in options.derive if fold(name) in before.keys() & after.keys() - kept}
+    derive = tuple(each for each in derive if not (each in options.derive and each[0] in moved))
+    recode = tuple(each for each in options.recode if fold(each[0]) in kept)
+    return replace(options, rename=rename, ignore=ignore, recode=recode, derive=derive)
 
 
 def with_meanings(options: ReadOptions, meanings: Mapping[tuple[str, str], str]) -> ReadOptions:

@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from gramfed.operations.approvals import keep_approved, keep_page, stored_page
 from gramfed.operations.client import ClientOptions, grpc_transport, held_home
 from gramfed.operations.dry_run import reviewed
 from gramfed.operations.result_files import save
 from gramfed.operations.site_paths import find_policy
+from gramfed.render.approval import ApprovalPage, approval_page
 from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST, question_heading
 from gramfed.render.dry_run import dry_run_parts
 from gramfed.render.progress import Narrator
@@ -78,9 +80,12 @@ class _Observer:
             run = reviewed(prepared, past, self._client.invitation.site, policy, self._policy_file)
             parts = [part if isinstance(part, str) else text_table(part) for part in dry_run_parts(run)]
             parts.append(ALSO_SENT)
-            parts.append(str(run.refusal or "The policy allows this question. Nothing has been sent."))
+            parts.append(str(run.refusal or run.verdict("question")))
+            page = approval_page(run, replace(self._client.invitation, charter=asked.charter), asked.analyst)
         except (DataError, PlanError, PolicyError) as error:
             parts = [f"This site cannot answer it as things stand. {error}"]
+            page = ApprovalPage(asked.charter.name, refusal=error.args)
+        keep_page(self._home.folder, asked.id, page)
         if held.hold != NO_TRUST:
             self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
         return "\n\n".join(parts)
@@ -143,7 +148,7 @@ def site_records(home: Path) -> Iterator[list[MemberRecord]]:
         yield [record for record in records if os.path.isdir(home / "running" / record.charter.study_id)]
 
 
-def decide(home: Path | None, question: str, *, approve: bool) -> Held:
+def decide(home: Path | None, question: str, *, approve: bool, officer: str = "") -> Held:
     """Store an officer's decision. The client acts on it within a second, or else at its next run."""
     with records_in(home) as records:
         found = [(record, held) for record in records for held in record.matching(question)]
@@ -153,6 +158,10 @@ def decide(home: Path | None, question: str, *, approve: bool) -> Held:
         [(record, held)] = found
         if approve:
             hold = NO_TRUST if held.hold == NO_TRUST else ""  # an approval gives no trust
+            if held.state == PENDING:
+                folder = record.db.path.parent
+                page = stored_page(folder, held.asked.id) or ApprovalPage(held.asked.charter.name)
+                keep_approved(folder, held.asked.id, page, officer)
             is_done = record.move(held.asked.id, [PENDING], APPROVED, hold) or held.state == APPROVED
         else:
             is_done = record.move(held.asked.id, [PENDING, APPROVED], DECLINED, "approve") or held.state == DECLINED

@@ -1,9 +1,8 @@
 """`Participation`: an opened invitation, with the choices made for it so far. All of it is on disk, in the home."""
 
-import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,21 @@ from urllib.parse import quote
 
 from gramfed.operations.client import ClientOptions
 from gramfed.operations.history import RESULTS
+from gramfed.operations.json_files import read_json, write_json
 from gramfed.operations.reading import read_options, save_settings
 from gramfed_client.home import default_home, homes
 from gramfed_client.sources import ReadOptions, Table
+from gramfed_client.sources.deriving import formulas
 from gramfed_client.sources.locations import DatabaseAddress, is_url, located
 from gramfed_client.sources.options import checked
 from gramfed_core.address import Address
-from gramfed_core.errors import DataError, StorageError
+from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import ANALYST, SITE, parse_invitation, read_invitation
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
-from gramfed_core.storage import check_version, make_folder, patiently, storage_errors, write_atomically
+from gramfed_core.storage import make_folder, write_atomically
 
-FORMAT = 1
 APPROVED, DECLINED = "approved", "declined"
 _FOLDER, _INVITATION = "console", "invitation.invite"
 
@@ -37,6 +37,7 @@ class Choices:
     needs_password: bool = False
     batches: str = ""
     steps_done: int = 0  # of the data, its columns and its values
+    reuses_choices: bool = False  # whether the matches and meanings were made for an earlier file of this name
     trusts_members: bool = False  # as --trust-members
     new_rows: bool = False  # as --new-rows
     decision: str = ""  # APPROVED or DECLINED
@@ -51,34 +52,21 @@ class Choices:
         return "members" if self.trusts_members else None
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Read one of the console's files, or return nothing if there is none yet."""
-    if not os.path.exists(path):
-        return {}
-    try:
-        with storage_errors(path):
-            values = dict(json.loads(patiently(path.read_bytes)))
-    except (ValueError, TypeError):
-        raise StorageError(f"{path} is damaged. Delete it, and make your choices again.") from None
-    check_version(str(path), values.pop("format", None), FORMAT)
-    return values
-
-
-def write_json(path: Path, values: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps({"format": FORMAT, **values}, indent=1).encode(), secret=True)
-
-
 class Participation:
-    """A folder for each plan and name, so that an invitation with another plan inherits no approval."""
+    """One site's part in one plan, kept in a folder of its own, so that another plan inherits no approval.
 
-    def __init__(self, folder: Path) -> None:
+    `before_change` is called before the data or its reading changes, and may refuse that.
+    """
+
+    def __init__(self, folder: Path, before_change: Callable[["Participation"], None] = lambda _: None) -> None:
         self.folder, self.home, self.key = folder, folder.parents[1], folder.name
+        self._before_change = before_change
         self.invitation = read_invitation(folder / _INVITATION)
         self.settings_file = folder / "settings.toml"
 
     @classmethod
     def open(cls, content: bytes, source: str, home: Path | None) -> "Participation":
-        """Keeps an invitation, and contacts nobody. A new one for the same plan replaces the old."""
+        """Keep an invitation, without contacting anyone. A new one for the same plan replaces the old."""
         invitation = parse_invitation(content, source)
         key = keys.digest("participation", invitation.charter.digest, invitation.site).hex()[:16]
         home = (home or default_home(invitation.site)).absolute()
@@ -96,7 +84,7 @@ class Participation:
 
     @property
     def is_member(self) -> bool:
-        """Whether it is a consortium's site."""
+        """Say whether the invitation is to a consortium, as a site."""
         return self.invitation.role == SITE
 
     @property
@@ -114,39 +102,46 @@ class Participation:
     def options(self) -> ReadOptions:
         return read_options({"settings": self.settings_file if os.path.exists(self.settings_file) else None})
 
-    def unapprove(self, steps_done: int) -> None:
-        """An approval is of certain rows, read in a certain way."""
+    def _take_back_approval(self, steps_done: int) -> None:
+        """Void the approval, which was of certain rows, read in a certain way."""
+        self._before_change(self)
         decision = self.choices.decision
         self.choose(steps_done=steps_done, decision="" if decision == APPROVED else decision)
 
     def save_options(self, options: ReadOptions, steps_done: int) -> None:
+        """Keep how the data is read, and how many of the steps are done with that."""
         checked(options)
+        formulas(options)
         if options != self.options or steps_done > self.choices.steps_done:
-            self.unapprove(steps_done)
+            self._take_back_approval(steps_done)
             save_settings(options, self.settings_file)
 
-    def choose_terms(self, *, trusts_members: bool, id_column: str, new_rows: bool) -> bool:
-        """Keep what the review page asks, and return whether it changed. A change voids the approval."""
+    def forget_choices(self) -> None:
+        """Drop the matches, meanings and formulas. What is left out of the study stays out."""
+        self.save_options(replace(self.options, missing=(), rename=(), recode=(), derive=()), 0)
+        self.choose(reuses_choices=False)
+
+    def choose_terms(self, *, trusts_members: bool, id_column: str, new_rows: bool) -> None:
+        """Keep what the review page asks. A change voids the approval."""
         choices, options = self.choices, replace(self.options, id=id_column or None)
         checked(options)
         if (trusts_members, new_rows, options) == (choices.trusts_members, choices.new_rows, self.options):
-            return False
-        self.unapprove(choices.steps_done)
+            return
+        self._take_back_approval(choices.steps_done)
         self.choose(trusts_members=trusts_members, new_rows=new_rows)
         save_settings(options, self.settings_file)
-        return True
 
     def use_copy(self, name: str, content: Iterable[bytes]) -> None:
-        """A browser hands over a file's bytes and not its place, so the home keeps a copy."""
+        """Use a copy of a file, kept in the home, since a browser hands over its bytes and not its place."""
         name = re.sub(r"[^\w.() -]", "_", name.replace("\\", "/").rpartition("/")[2])[-50:].strip(". ")
         make_folder(self.folder / "data", secret=True)
         path = self.folder / "data" / file_stem(name or "data")
-        self.unapprove(0)
+        self._take_back_approval(0)
         write_atomically(path, content, secret=True)
         self._use(str(path))
 
     def use_path(self, text: str, batches: str = "") -> None:
-        """Windows puts a copied path in quotes."""
+        """Use a file or a folder where it lies. The path may be in quotes, as Windows copies it."""
         path, folder = (each.strip('" ') and os.path.expanduser(each.strip('" ')) for each in (text, batches))
         if is_url(path):
             raise DataError("That is a database's address. Give it as a database.")
@@ -166,20 +161,27 @@ class Participation:
         if has_password and not re.match(r"[^/]+://[^:/@]+@", url):
             raise DataError("A password needs a user. Write the address as postgresql://USER@HOST:PORT/NAME.")
         checked(ReadOptions(table=table or None, query=query or None))
+        is_same_rows = (self.options.table, self.options.query) == (table or None, query or None)
         self._use(url if is_url(url) else os.path.abspath(url), needs_password=has_password)
+        if not is_same_rows:
+            self.forget_choices()
         save_settings(replace(self.options, table=table or None, query=query or None), self.settings_file)
 
     def _use(self, data: str, batches: str = "", *, needs_password: bool = False) -> None:
-        """The matches stay, and under the same name the layout too. Any earlier copy goes."""
-        is_corrected = os.path.basename(data) == os.path.basename(self.choices.data)
-        self.unapprove(0)
-        self.choose(data=data, batches=batches, needs_password=needs_password, new_rows=False)
+        """Change to other data, and delete any earlier copy.
+
+        Choices belong to a file: 1 may be male in one and female in the next. Only a file of the same name, which
+        is probably a corrected one, keeps them, and its pages then say so.
+        """
+        before, old = self.choices, self.options
+        is_corrected = os.path.basename(data or batches) == os.path.basename(before.data or before.batches)
+        self._take_back_approval(0)
+        reuses = is_corrected and any((old.missing, old.rename, old.recode, old.derive))
+        self.choose(data=data, batches=batches, needs_password=needs_password, new_rows=False, reuses_choices=reuses)
         for copy in self.folder.glob("data/*"):
             if str(copy) != data:
                 copy.unlink()
-        old = self.options
-        matches = ReadOptions(missing=old.missing, rename=old.rename, ignore=old.ignore, recode=old.recode, id=old.id)
-        save_settings(old if is_corrected else matches, self.settings_file)
+        save_settings(old if is_corrected else ReadOptions(ignore=old.ignore, id=old.id), self.settings_file)
 
     def sheets(self) -> list[str]:
         try:

@@ -23,7 +23,7 @@ class TableCheck:
 
     absent: list[str]  # required columns that the table lacks
     findings: list[Finding]
-    fault: str  # what the reader refuses beside those, such as a summary row
+    fault: Advice  # what the reader refuses beside those, such as a summary row
     stats: ReadStats | None  # if the whole table can be read
 
     @property
@@ -80,10 +80,10 @@ def check(table: Table, question: Question, *, is_codebook: bool = False) -> Tab
             table.blame_summary_row(schema, error)
         except DataError as summary:
             others = [each for each in findings if each.count > 1 or not str(summary).startswith(f"{each.places[0]}: ")]
-            return TableCheck(absent, others, str(summary), None)
+            return TableCheck(absent, others, summary.args, None)
         is_known = any(_is_reported(each, error) for each in findings)
-        return TableCheck(absent, findings, "" if is_known else str(error), None)
-    return TableCheck(absent, findings, "", stats)
+        return TableCheck(absent, findings, () if is_known else error.args, None)
+    return TableCheck(absent, findings, (), stats)
 
 
 def _problem(finding: Finding) -> Advice:

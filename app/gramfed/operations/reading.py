@@ -105,7 +105,7 @@ def _formula(item: object) -> tuple[str, str]:
         name, expression = (_text(part, "derive").strip() for part in pair)
         if name and expression:
             return name.strip("`"), expression
-    raise DataError(f"--derive cannot be {quoted(str(item))}. Write NAME = FORMULA, such as glucose = mgdl / 18.016.")
+    raise DataError(f"{quoted(str(item))} is no formula. Write NAME = FORMULA, such as glucose = mgdl / 18.016.")
 
 
 def _recodes(item: object) -> Iterator[tuple[str, str, str]]:

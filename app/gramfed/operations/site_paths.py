@@ -7,12 +7,14 @@ from pathlib import Path
 
 from gramfed_client.home import Home, default_home, default_homes, homes, is_home
 from gramfed_client.policy_file import parse_policy, read_policy
-from gramfed_core.disclosure.policy import Policy
+from gramfed_core import limits
+from gramfed_core.disclosure.policy import Policy, line
 from gramfed_core.errors import PlanError, StorageError
 from gramfed_core.invitation import Invitation, read_invitation
-from gramfed_core.names import listed
+from gramfed_core.names import fold, listed
 from gramfed_core.portable import flag
-from gramfed_core.storage import make_folder, storage_errors, write_atomically
+from gramfed_core.settings import Settings, load_toml
+from gramfed_core.storage import make_folder, read_limited, storage_errors, write_atomically
 
 _POLICY = "policy.toml"
 
@@ -63,9 +65,28 @@ def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str],
 
 
 def policy_to_edit(home: Path, *, is_default: bool) -> Path:
-    """A default home's rules go beside the homes, unless it has its own. A new site name then escapes none."""
+    """Return the policy file that an edit changes.
+
+    A default home's rules go beside the homes, unless it has its own, so that a new site name escapes none.
+    """
     own = home / _POLICY
     return homes() / _POLICY if is_default and not os.path.lexists(own) else own
+
+
+def policy_lines(text: str | bytes, source: str) -> dict[str, str]:
+    """Return each rule that a policy's text states as one line, by its key, so that policies can be merged."""
+    table = load_toml(text, source)
+    lines = []
+    for column, rules in Settings(table.pop("column", {}), f"{source}, [column]").values.items():
+        lines += [line(*rule, fold(column)) for rule in Settings(rules, f"{source}, [column]").values.items()]
+    return {each.rpartition(" = ")[0]: each for each in (*(line(*rule) for rule in table.items()), *lines)}
+
+
+def policy_with(home: Path, lines: str) -> str:
+    """Return the text of a home's policy with further lines, which replace those for the same rules."""
+    path = find_policy(None, home, lambda _: None)[1]
+    stated = policy_lines(read_limited(path, limits.PLAN_BYTES), str(path)) if path else {}
+    return "\n".join([*(stated | policy_lines(lines, "The remedy")).values(), ""])
 
 
 def save_policy(text: str, path: Path) -> None:
@@ -101,6 +122,7 @@ def new_name_warning(invitation: Invitation) -> str:
 
 
 def open_home(folder: Path | None, invitation: Invitation, note: Callable[[str], None]) -> Home:
+    """Open the named home, or else the default one of the invitation's site."""
     if folder is None and (warning := new_name_warning(invitation)):
         note(warning)
     return Home(folder or default_home(invitation.site))

@@ -10,7 +10,7 @@ from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import parse_expression
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.words import in_words
-from gramfed_core.disclosure.decision import Decision
+from gramfed_core.disclosure.decision import STRAYS, Decision
 from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, TRUSTED
@@ -37,6 +37,7 @@ class DryRun:
     rows_used: Mapping[RowSet, int]
     level_counts: Mapping[Variable, Integers]
     decision: Decision
+    was_sent_under_trust: bool  # whether any of its columns was, in an earlier study
 
     @property
     def notices(self) -> Sequence[str]:
@@ -46,6 +47,21 @@ class DryRun:
     def protection(self) -> str:
         """Return the way in which the sums would leave, or would have to if the site refuses."""
         return TRUSTED if self.decision.relies_on_trust or self.prepared.evidence.matrix is None else MATRIX
+
+    @property
+    def condition(self) -> str:
+        """Return what must still hold among all sites before these sums leave, if anything."""
+        if self.decision.objections or not self.decision.checks - {STRAYS}:
+            return ""
+        return (
+            "This site's rows alone do not meet every rule, so the sites first add up counts of people. An analysis "
+            "that still rests on too few is left out, and the result may be partial or empty."
+        )
+
+    def verdict(self, subject: str) -> str:
+        """Say that the policy allows a study or a question, and on what condition."""
+        allows = f"The policy allows this {subject}" + (f" on a condition. {self.condition}" if self.condition else ".")
+        return f"{allows} Nothing has been sent."
 
     @property
     def refusal(self) -> PolicyError | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gramfed_client.ledger import Entry
 from gramfed_core.engine.display import Caption, Part
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import listed, printable, quoted
 from gramfed_core.need import TITLES
 
 
@@ -17,7 +17,14 @@ def _protection(study: Sequence[Entry]) -> dict[str, str]:
     return facts | ({"Trust in the members": f"given on joining, {trusting[0]['time']}"} if trusting else {})
 
 
+def _people(study: Sequence[Entry]) -> dict[str, str]:
+    """Return who asked and who approved, as the last join has it."""
+    titles = {"asked_by": "Asked by", "approved_by": "Approved by"}
+    return {title: printable(entry[key]) for entry in study for key, title in titles.items() if entry.get(key)}
+
+
 def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
+    """Describe each study in a ledger, with a table of its events."""
     if not entries:
         yield f"{home}: nothing has been sent."
         return
@@ -31,6 +38,7 @@ def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
             "Sites": listed(last["sites"], 200),
             "Columns summed": listed(summed, 50) or "none",
             "Columns only named": listed(named, 50) or "none",
+            **_people(study),
             **_protection(study),
             "Plan (SHA-256)": last["plan_sha256"],
             "Fingerprint": last["fingerprint"] or "none yet",

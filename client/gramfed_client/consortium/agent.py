@@ -37,6 +37,11 @@ class MemberAgent(SiteAgent):
         super().__init__(invitation, home, policy, prepared, lambda *_: True, note)
         self._consortium, self._members, self._may_send = consortium, members, may_send
 
+    def people(self) -> dict[str, str]:
+        [held] = self._consortium.matching(self._charter.study_id)
+        by_policy = {"approved_by": 'the policy (approve = "auto")'} if held.rule == "auto" else {}
+        return super().people() | {"asked_by": held.asked.analyst} | by_policy
+
     def next_message(self, study: Study) -> Message | None:
         if not self._may_send():
             raise StudyError("The question was closed or declined, or the members have changed.")

@@ -50,15 +50,15 @@ class DatabaseReader(Reader):
             self._fetch(database)
             return
         except GramfedError as error:
-            problem = str(error)
+            problem = error.args
         except ImportError as error:
-            problem = str(import_failure(error, name))
+            problem = import_failure(error, name).args
         except MemoryError:
             raise
         except Exception as error:  # each driver has errors of its own
-            problem = f"{name} cannot be read: {_cause(error, database)}. {_advice(error, database)}"
+            problem = f"{name} cannot be read: {_cause(error, database)}.", _advice(error, database)
         # Out here, the error keeps no link to the driver's, whose words may hold the password.
-        raise DataError(problem)
+        raise DataError(*problem)
 
     def _fetch(self, database: DatabaseAddress) -> None:
         with selection(database, self.options) as rows:

@@ -18,7 +18,7 @@ _LISTED_LEVELS = 30
 def not_a_number(rules: ColumnRules, text: str, is_first: bool) -> Advice:
     texts = [cell for cell in rules.sample_texts() if not says_no_value(cell)]
     if not says_no_value(text) and 2 * sum(map(rules.raw.notation.is_number, texts)) < len(texts):
-        return (f"{quoted(text)} is not a number: the column holds text. {needs_levels(rules)}",)
+        return (f"{quoted(text)} is not a number: the column holds text.", needs_levels(rules))
     recode = rules.recode_remedy("To say what it stands for", text, "NUMBER")
     units = "If this row gives units, delete it." if is_first else ""
     advice: Advice

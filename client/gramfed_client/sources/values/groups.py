@@ -57,7 +57,7 @@ class GroupColumn:
         try:
             places = translated(cells.gather(rows), place)
         except CellError as error:
-            raise CellError(rows[error.row], str(error)) from None
+            raise CellError(rows[error.row], *error.args) from None
         return labels.scatter(rows, pl.Series([*found, None], dtype=pl.String).gather(places))
 
     def _plain(self, cells: pl.Series) -> pl.Series:
