@@ -18,7 +18,7 @@ from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.engine.driver import Driver
-from gramfed_core.errors import DataError, OutOfTurnError, PolicyError, ProtocolError, StudyError
+from gramfed_core.errors import DataError, OutOfTurnError, PolicyError, ProtocolError, Remedy, StudyError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed
 from gramfed_core.protocol import message_builder
@@ -31,7 +31,8 @@ from gramfed_proto import gramfed_pb2 as pb
 _WITHDRAW = "withdraw"
 _CHANGED = (
     "The data has changed since this site joined, and joining has closed. To go on, put back the data that it "
-    "joined with and use the same flags. To use the new data, leave with --withdraw and ask for a new study."
+    "joined with and read it in the same way. New data needs a new study.",
+    Remedy("To leave this one", "withdraw"),
 )
 _RESTARTED = (
     "This study was under way when gramfed was upgraded, so it starts again with new keys and masks. The invitation "
@@ -76,7 +77,7 @@ class SiteAgent:
         progress = self.record.progress()
         if any(join.attempt == progress.attempt and join.data != prepared.digest for join in self.record.joins()):
             ended = "The study has ended, and the data or its flags have changed since. New data needs a new study."
-            raise DataError(ended if progress.ended else _CHANGED)
+            raise DataError(*[ended] if progress.ended else _CHANGED)
         if not (self.record.has_stored("submit 1") or progress.ended):
             decision = prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
             refuse(decision.objections)
@@ -209,7 +210,7 @@ class SiteAgent:
             raise ProtocolError(_OTHER_LOG.format("roster"))
         own = self._own_join(state)
         if self._prepared is not None and own.data != self._prepared.digest:
-            raise DataError(_CHANGED)
+            raise DataError(*_CHANGED)
         for site in self._home.ledger.changed_keys(self._charter.study_id, identities(state)):
             self._note(f"Warning: {site} has a new key since an earlier study. Compare the fingerprint with them.")
         for warning in study.agreement.warnings() if study.agreement else ():

@@ -53,6 +53,11 @@ class GramfedError(Exception):
         return worded(self.args)
 
 
+def advice_of(error: Exception) -> Advice:
+    """Return the parts of any error's message."""
+    return error.args if isinstance(error, GramfedError) else (str(error),)
+
+
 class ArgumentError(GramfedError, TypeError, ValueError):
     """A Python call has a missing, unknown or unfit argument. Python itself would raise one of the other two."""
 

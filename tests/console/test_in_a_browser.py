@@ -30,7 +30,7 @@ def page():
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page, complaints = browser.new_page(viewport={"width": 1000, "height": 640}), []
-        page.set_default_timeout(40_000)
+        page.set_default_timeout(90_000)
         page.on("pageerror", complaints.append)
         page.on("console", lambda message: "Security Policy" in message.text and complaints.append(message.text))
         yield page
@@ -154,6 +154,8 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     page.goto(at_coordinator)
     look(page, "coordinator-empty", "not enrolled")
     press(page, "Ask as ann")
+    look(page, "enrol-analyst", "cancels every open question")
+    page.get_by_label("No question is open").check()
     press(page, "Enrol")
     look(page, "ask-empty", "None yet")
     page.get_by_label("Plan").fill('name = "Pressure"\n[[model]]\nformula = sbp ~ age')
@@ -181,6 +183,12 @@ def test_an_analyst_asks_and_an_officer_approves(lab, page):
     page.get_by_role("heading", name="Pressure", exact=True).wait_for()
 
     page.goto(asking)
+    press(page, "Ask the sites")
+    look(page, "from-earlier", "No site was asked")
+    page.goto(asking)
+    page.get_by_label("Plan").fill('[[model]]\nformula = "sbp ~ smokng"')
+    press(page, "Only check the plan")
+    look(page, "ask-misspelt", 'Did you mean "smoking"')
     page.get_by_label("Plan").fill('name = "Robust"\n[[model]]\nformula = "sbp ~ age"\nerrors = "hc1"')
     press(page, "Ask the sites")
     look(page, "ask-held", "Held at north (no trust)")

@@ -94,7 +94,7 @@ def test_a_second_file_is_refused_until_its_people_are_said_to_be_new(lab):
 
 
 def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):
-    group = Group(lab)
+    group = Group(lab, codebook='[column]\nx1 = { label = "First" }\nx2 = { label = "Second" }')
     group.prepare("a", policy="")
     group.enrol()
     first = group.put({"name": "<i>First</i>", "model": {"formula": "x1 ~ x2"}})
@@ -113,10 +113,13 @@ def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):
     group.visit("a")
     assert "a declined (approve)" in analyst.press("Enrol").text and "Sites onlinea" in analyst.text
     assert "The plan is valid" in analyst.press("Only check the plan", {"plan": 'columns = ["x1", "x2"]'}).text
+    assert 'no column "xx2"' in analyst.press("Only check the plan", {"plan": 'columns = ["x1", "xx2"]'}).text
     assert 'Did you mean "columns"' in analyst.press("Ask the sites", {"plan": 'colums = ["x1"]'}).text
-    assert "Open the report" in analyst.press("Ask the sites", {"plan": 'columns = ["x1", "x2"]'}).text
-    analyst.go("/").follow("Continue").press("Ask the sites", {"plan": 'columns = ["x3", "x4"]'})
-    assert "Answered from earlier totals" in analyst.text and "cancelled" in analyst.press("Cancel the question").text
+    assert (
+        'the site "d", which is no member' in analyst.press("Only check the plan", {"plan": 'sites = ["a", "d"]'}).text
+    )
+    analyst.press("Ask the sites", {"plan": 'columns = ["x3", "x4"]'})
+    assert "cancelled" in analyst.press("Cancel the question").text
     group.coordinator.stop()
     assert "There is no news from the coordinator" in analyst.go("").text and "Read the result" in analyst.text
     assert "The coordinator is not running" in visit(lab, "--dir", "study").text

@@ -76,7 +76,7 @@ class _Forms(HTMLParser):
             self.forms[-1][1].update({self._name: ""} if tag == "textarea" else {})
         elif tag == "option" and ("selected" in given or self._name not in self.forms[-1][1]):
             self.forms[-1][1][self._name] = given["value"]
-        elif tag == "input" and given.get("type") != "file":
+        elif tag == "input" and given.get("type") != "file" and "name" in given:
             if given.get("type") != "checkbox" or "checked" in given:
                 self.forms[-1][1][given["name"]] = given.get("value", "on" * ("checked" in given))
         elif tag == "button" and given.get("type") != "button":

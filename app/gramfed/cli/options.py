@@ -15,7 +15,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 class _Path(click.Path):
-    """The shells of Windows leave ~ to the program."""
+    """A path whose ~ is expanded on Windows, where the shell does not do that."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         is_in_home = portable.IS_WINDOWS and str(value)[:2] in ("~", "~/", "~\\")
@@ -35,21 +35,12 @@ def matching(context: click.Context, _: click.Parameter, paths: tuple[Path, ...]
     return tuple(Path(name) for names in found for name in names)
 
 
-def _pairs(context: click.Context, _: click.Parameter, values: tuple[str, ...]) -> list[tuple[str, str]]:
-    pairs = [(local, name) for local, _, name in (value.rpartition("=") for value in values)]
-    if not all(local.strip() and name.strip() for local, name in pairs):
-        raise click.BadParameter("write LOCAL=PLAN, such as Alter=age.", context)
-    return pairs
-
-
 _READING = (
     click.option("--table", metavar="NAME", help="The table or view of a database."),
     click.option("--query", metavar="SQL", help="A SELECT statement, in place of --table."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--missing", metavar="TEXT", multiple=True, help="A further marker of a missing value."),
-    click.option(
-        "--rename", metavar="LOCAL=PLAN", multiple=True, callback=_pairs, help="The plan's name for a column."
-    ),
+    click.option("--rename", metavar="LOCAL=PLAN", multiple=True, help="The plan's name for a column."),
     click.option("--recode", metavar="COLUMN:FROM=TO", multiple=True, help="Read one value of a column as another."),
     click.option("--derive", metavar="NAME=FORMULA", multiple=True, help="Make a plan's column from the site's own."),
     click.option("--ignore", metavar="COLUMN", multiple=True, help="Read the data as if it lacked this column."),
@@ -66,14 +57,14 @@ _READING = (
 
 
 def reading(command: _F) -> _F:
-    """The flags that override how files are read. The command takes them as `**reading`."""
+    """Add the flags that override how files are read. The command takes them as `**reading`."""
     for option in reversed(_READING):
         command = option(command)
     return command
 
 
 def prepare_to_stay() -> None:
-    """A command starts with the collector all but off, which one that runs for months cannot afford."""
+    """Turn the garbage collector back on, for a command that runs for months. Others start with it all but off."""
     gc.freeze()
     gc.set_threshold(2_000)
 

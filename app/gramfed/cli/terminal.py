@@ -22,7 +22,7 @@ _LONG_READ_SECONDS = 0.7
 
 
 class LiveNarrator(Narrator):
-    """Notes scroll by above one line that shows the reading's progress or who is awaited."""
+    """A narrator for a terminal: notes scroll by above one line that shows the reading's progress or who is awaited."""
 
     def __init__(self) -> None:
         from rich.console import Console
@@ -113,7 +113,7 @@ def show_result(result: Result, *, as_json: bool = False, saved_in: Path | None 
 
 
 def check_models(result: Result) -> None:
-    """The rest of the result stands, but a script must not take it for complete."""
+    """Fail if a model has no estimate. The rest of the result stands, but a script must not take it for complete."""
     if result.failed:
         reason = next(iter(result.failed.values()))
         raise ModelError(f"No estimate for model {listed(map(quoted, result.failed))}. {reason}")

@@ -102,6 +102,7 @@ def show_review(visit: Visit) -> Response:
         sheet=sheet,
         seen=sheet and sheet.digest,
         fault=fault,
+        is_enrolled=_members(study) is not None,
         promise=PROMISES[TRUSTED],
         offers_trust=not policy_trusts and (study.is_member or study.choices.trusts_members or TRUST in settings),
         offers_id=study.is_member or study.options.id or study.choices.new_rows or settings & {"id", "new-rows"},
@@ -147,7 +148,7 @@ def show_progress(visit: Visit) -> Response:
         state=state_of(visit.console.clients, study),
         activity=activity_of(study),
         events=sent_events(study),
-        is_enrolled=study.is_member and _members(study) is not None,
+        is_enrolled=_members(study) is not None,
     )
 
 

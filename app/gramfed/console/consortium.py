@@ -18,6 +18,7 @@ from gramfed_coordinator.status import ConsortiumStatus
 from gramfed_core import limits
 from gramfed_core.errors import PlanError, worded
 from gramfed_core.invitation import ANALYST
+from gramfed_core.plan import Plan, plan_text
 from gramfed_core.portable import file_stem
 from gramfed_core.storage import read_limited
 
@@ -36,14 +37,15 @@ def _faulty_line(plan: str, error: str) -> str:
     return f"{named[1]}: {lines[int(named[1])]}" if named and int(named[1]) in lines else ""
 
 
-def show_asking(visit: Visit, stated: str = "") -> Response:
+def show_asking(visit: Visit, checked: Plan | None = None) -> Response:
     study = _analyst(visit)
     now = overview.overview(study.client()) if study.choices.decision else None
     return visit.show(
         "ask",
         study=study,
         now=now,
-        stated=stated,
+        stated=checked and plan_text(checked),
+        doubts=overview.unknown_columns(study.client(), checked) if checked else [],
         line=_faulty_line(study.choices.draft, worded(visit.error)),
         wanted=wanted_columns(study.invitation.plan.question, is_codebook=True),
         progress=question_progress,

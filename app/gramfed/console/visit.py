@@ -24,7 +24,7 @@ from gramfed.operations.site_paths import find_policy, new_name_warning, policy_
 from gramfed_client.home import default_homes
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import with_and
-from gramfed_core.errors import Advice, GramfedError
+from gramfed_core.errors import Advice, GramfedError, advice_of
 from gramfed_core.names import fold, printable
 from gramfed_core.portable import flag
 
@@ -87,10 +87,6 @@ def _policy_of(home: Path) -> Policy | None:
     with contextlib.suppress(GramfedError):
         return find_policy(None, home, lambda _: None)[0]
     return None
-
-
-def _advice(error: Exception) -> Advice:
-    return error.args if isinstance(error, GramfedError) else (str(error),)
 
 
 @dataclass
@@ -184,10 +180,10 @@ def _answer(visit: Visit, show: View, act: View | None) -> Response:
                 with visit.console.acting:
                     return act(visit)
             except (GramfedError, OSError) as error:
-                visit.error = _advice(error)
+                visit.error = advice_of(error)
         return show(visit)
     except (GramfedError, OSError) as error:
-        visit.error = _advice(error)
+        visit.error = advice_of(error)
         study = None
         with contextlib.suppress(GramfedError, KeyError):  # its steps lead on, if they can be read
             study = found if (found := visit.participation()).choices else None

@@ -18,8 +18,10 @@ def stored_page(home: Path, study_id: str) -> ApprovalPage | None:
 
 
 def keep_page(home: Path, study_id: str, page: ApprovalPage) -> None:
-    make_folder(approval_file(home, study_id).parent, secret=True)
-    write_json(approval_file(home, study_id), asdict(page))
+    """Keep a page. One that was approved is replaced only by another approval."""
+    if page.approved_by or not (stored_page(home, study_id) or page).approved_by:
+        make_folder(approval_file(home, study_id).parent, secret=True)
+        write_json(approval_file(home, study_id), asdict(page))
 
 
 def keep_approved(home: Path, study_id: str, page: ApprovalPage, name: str) -> None:

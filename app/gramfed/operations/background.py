@@ -25,7 +25,7 @@ from gramfed.render.progress import Narrator
 from gramfed_client.home import Home
 from gramfed_client.row_source import LocalSource
 from gramfed_client.study_record import StudyRecord
-from gramfed_core.errors import Advice, GramfedError, ProtocolError, StorageError, StudyError
+from gramfed_core.errors import Advice, GramfedError, ProtocolError, StorageError, StudyError, advice_of
 
 _NOTES = 200
 _ACTIVITY, _TURN = "activity.json", "turn.json"
@@ -129,9 +129,7 @@ def _run(folder: Path, password: str, run: str) -> None:
         _act(participation, password, recorder)
         recorder.update(is_over=True)
     except (GramfedError, OSError) as error:
-        recorder.update(
-            error=error.args if isinstance(error, GramfedError) else (str(error),), is_over=_has_ended(participation)
-        )
+        recorder.update(error=advice_of(error), is_over=_has_ended(participation))
     except MemoryError:
         recorder.update(error=("This machine is out of memory. Free some, and try again.",))
 

@@ -41,6 +41,7 @@ def _process(folder: Path, arguments: list[str], narrator: Narrator) -> Iterator
 
 
 def _running(processes: _Processes, deadline: float) -> bool:
+    """Wait a moment, and say whether any process still runs. Raise if one has failed, or the deadline has passed."""
     for folder, process in processes.items():
         if process.poll():
             output = (folder / "output.txt").read_text("utf-8", "replace")
@@ -55,7 +56,10 @@ def _running(processes: _Processes, deadline: float) -> bool:
 def _hospitals(
     folder: Path | None, flags: Sequence[str], policy: str, narrator: Narrator, *, is_trial: bool = False
 ) -> Iterator[tuple[Path, _Processes, float]]:
-    """The root folder, the processes and their deadline. Each site has a home there, so no real ledger is touched."""
+    """Start a coordinator and its sites, and yield their folder, their processes and a deadline.
+
+    Each site has its home in that folder, so no real ledger is touched.
+    """
     root = (folder or Path(tempfile.mkdtemp(prefix="gramfed-demo-"))).absolute()
     example, centre = importlib.resources.files("gramfed_example"), root / "coordinator"
     example = example / "trial" if is_trial else example
@@ -88,7 +92,7 @@ def _invite(root: Path, name: str, processes: _Processes, deadline: float) -> No
 
 
 def run_demo(folder: Path | None, narrator: Narrator, *, is_trial: bool = False) -> Path:
-    """Returns the study's folder."""
+    """Run the demo study, and return its folder."""
     with _hospitals(folder, [], "", narrator, is_trial=is_trial) as (root, processes, deadline):
         while _running(processes, deadline):
             pass
@@ -97,7 +101,7 @@ def run_demo(folder: Path | None, narrator: Narrator, *, is_trial: bool = False)
 
 
 def run_consortium_demo(folder: Path | None, narrator: Narrator, show: Callable[[Path], None]) -> None:
-    """`show` is given the folder of each answer."""
+    """Run the demo consortium, and give `show` the folder of each answer."""
     policy = f'approve = "auto"\ncolumns = {toml_list(["age", "bmi", "sbp", "smoking", "readmitted"])}\n'
     with _hospitals(folder, ["--consortium"], policy, narrator) as (root, processes, deadline):
         narrator.note(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gramfed.operations import asking
 from gramfed.operations.client import ClientOptions
+from gramfed.operations.matching import wanted_columns
 from gramfed.operations.result_files import RESULT, save
 from gramfed.render.progress import Narrator
 from gramfed_client.consortium.analyst import Analyst
@@ -16,9 +17,10 @@ from gramfed_core.consortium.asked import ANSWERED, OPEN, UNKNOWN
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members
 from gramfed_core.engine.outline import Outline
-from gramfed_core.errors import GramfedError, StorageError, StudyError, WaitingError
+from gramfed_core.errors import GramfedError, PlanError, StorageError, StudyError, WaitingError
 from gramfed_core.frozen import frozen
-from gramfed_core.plan import plan_keys, plan_text, read_plan
+from gramfed_core.names import fold, listed, quoted, suggestion
+from gramfed_core.plan import Plan, plan_keys, plan_text, read_plan
 from gramfed_core.protocol import keys
 from gramfed_core.storage import make_folder, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
@@ -28,12 +30,14 @@ _REASON, _PLAN = "no-answer.txt", "plan.toml"
 
 
 class _Quiet(Narrator):
+    """A narrator that says nothing, since the page shows how things stand."""
+
     def note(self, text: str) -> None:
         pass
 
 
 @frozen
-class Overview:
+class AnalystView:
     """What an analyst knows. If the coordinator cannot be reached, that is what it last heard, and `fault` says why."""
 
     members: Members | None
@@ -50,7 +54,7 @@ def _results(client: ClientOptions) -> Path:
 
 
 def _collect(analyst: Analyst, question: str, folder: Path) -> None:
-    """A closed question's result, or why it has none."""
+    """Save a closed question's result, or why it has none."""
     try:
         save(analyst.fetch(question, wait=False), folder)
     except StudyError as error:
@@ -68,7 +72,7 @@ def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
     return QuestionStatus(*head, *progress, declined, reason, str(folder), dict(now.holds))
 
 
-def overview(client: ClientOptions) -> Overview:
+def overview(client: ClientOptions) -> AnalystView:
     """Hear how the questions stand, enrolling if need be, and save each answer."""
     results, fault = _results(client), ""
     heard = pb.Overview()
@@ -88,24 +92,36 @@ def overview(client: ClientOptions) -> Overview:
             _status(held, standings.get(held.asked.id, pb.Standing()), results / held.asked.id)
             for held in analyst.record.questions()
         ]
-        return Overview(analyst.record.members(), list(heard.unenrolled), list(heard.online), questions, fault)
+        return AnalystView(analyst.record.members(), list(heard.unenrolled), list(heard.online), questions, fault)
 
 
-def checked_plan(client: ClientOptions, text: str) -> str:
-    """The plan as the sites would read it, with all that it inherits. Nobody is asked."""
+def checked_plan(client: ClientOptions, text: str) -> Plan:
+    """Return a plan as the sites would read it, with all that it inherits. Nobody is asked."""
     with asking.analyst_of(client, _Quiet()) as analyst:
         members = analyst.record.members()
     table = {key: value for key, value in plan_keys(text, _SOURCE).items() if key != "batch"}
     sites = list(members.sites if members else client.invitation.plan.roster.sites)
     plan = inherit(client.invitation.charter, sites, table, _SOURCE)
+    for site in (site for site in plan.roster.sites if site not in sites):
+        raise PlanError(
+            f"The plan names the site {quoted(site)}, which is no member. The sites are {listed(sites, 50)}."
+        )
     if not plan.question.is_open:
         Outline(plan.question)
-    return plan_text(plan)
+    return plan
+
+
+def unknown_columns(client: ClientOptions, plan: Plan) -> list[str]:
+    """Name each column of a plan that the codebook does not. Only the sites can tell whether they have it."""
+    known = [each.name for each in wanted_columns(client.invitation.plan.question, is_codebook=True)]
+    used = [each.name for each in wanted_columns(plan.question, is_codebook=False)]
+    unknown = [name for name in used if fold(name) not in map(fold, known)]
+    return [f"The codebook has no column {quoted(name)}.{suggestion(name, known)}" for name in unknown]
 
 
 def put(client: ClientOptions, text: str, batch: str, *, fresh: bool) -> Path | None:
-    """Asks, and does not wait. Returns the result's folder if the answer is there at once, as from earlier totals."""
-    stated = checked_plan(client, text)
+    """Ask without waiting. Return the result's folder if the answer is there at once, as from earlier totals."""
+    stated = plan_text(checked_plan(client, text))
     with asking.analyst_of(client, _Quiet()) as analyst:
         try:
             analyst.members(wait=False)
@@ -123,7 +139,7 @@ def put(client: ClientOptions, text: str, batch: str, *, fresh: bool) -> Path | 
 
 
 def from_earlier(client: ClientOptions) -> dict[str, str]:
-    """The names of the plans that were answered at once, by their results' folders, the newest first."""
+    """Return the names of the plans that were answered at once, by their results' folders, the newest first."""
     plans = sorted(_results(client).glob(f"*/{_PLAN}"), key=os.path.getmtime, reverse=True)
     return {path.parent.name: read_plan(path).question.name for path in plans}
 

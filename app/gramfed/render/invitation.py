@@ -43,6 +43,7 @@ def _analysis(analysis: Analysis, question: Question) -> str:
 
 
 def asked_in_words(question: Question) -> Iterator[str]:
+    """Yield one sentence for each analysis of a plan, with the codebook's labels."""
     if question.is_open:
         yield "The averages of all numeric columns that every site has, and how they vary together."
     elif question.columns:

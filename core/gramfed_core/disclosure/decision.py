@@ -161,12 +161,10 @@ def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator
     }
     for rule, names in unlisted.items():
         if names:
-            remedy = (
-                f"Ask the coordinator for a plan without it, or add it to `{rule}` in the policy file, which lets "
-                "its sums leave the site."
-            )
             problem = f"the plan uses {listed(names)}, which the policy does not list."
-            yield Objection(rule, problem, remedy, yields_to_trust=False)
+            listing = line(rule, [*getattr(policy, rule), *names])
+            remedy, risk = "Ask the coordinator for a plan without it.", "its sums can leave the site"
+            yield Objection(rule, problem, remedy, (listing,), risk, yields_to_trust=False)
     if id_column and fold(id_column) in map(fold, (*outline.schema.numbers, *outline.schema.levels)):
         problem = f"the plan computes with {quoted(id_column)}, which tells this site's people apart."
         yield Objection("columns", problem, "Ask the coordinator for a plan without it.", yields_to_trust=False)
