@@ -239,6 +239,8 @@ def test_the_example_trial_is_signed_on_one_sheet_of_a4(lab, page):
     page.get_by_label("We trust the members").check()
     press(page, "Save and check again")
     look(page, "trial", "Your policy allows this study")
+    page.get_by_label("We trust the members").uncheck()
+    assert page.get_by_role("button", name="Approve and join").is_disabled()
 
     def sheets():
         return len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4")))

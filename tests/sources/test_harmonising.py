@@ -1,6 +1,7 @@
 """--derive, and the columns that do not mean what the plan means."""
 
 import datetime
+import json
 
 import numpy as np
 import pytest
@@ -143,3 +144,14 @@ def test_the_conversions(read, name, local, wanted, value, expected):
 
 def test_no_factor_is_offered_for_an_unknown_substance():
     assert conversion("x", "mg/dL", "mmol/L", "urea") is None
+
+
+def test_the_command_line_converts_and_lists_an_input_s_faults(cli, tmp_path):
+    (tmp_path / "a.csv").write_text("mgdl,x\n90.08,1\n180.16,3\n54.048,2\n")
+    flags = ["--data", "a.csv", "--derive", "glucose = mgdl / 18.016"]
+    result = json.loads(cli("local", *flags, "--ignore", "mgdl", "--json").out)
+    assert result["columns"] == ["x", "glucose"] and result["mean"] == pytest.approx([2, 6])
+    (tmp_path / "a.csv").write_text("mgdl,x\n90,1\n91,1\n92,1\n1O8,3\n<20,2\n")
+    (tmp_path / "plan.toml").write_text('columns = ["glucose", "x"]')
+    told = cli("client", "--dry-run", "--plan", "plan.toml", *flags, status=1).err
+    assert '"1O8" is not a number' in told and "--recode 'mgdl:<20=NUMBER'" in told

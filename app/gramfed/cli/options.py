@@ -35,12 +35,21 @@ def matching(context: click.Context, _: click.Parameter, paths: tuple[Path, ...]
     return tuple(Path(name) for names in found for name in names)
 
 
+def _pairs(context: click.Context, _: click.Parameter, values: tuple[str, ...]) -> list[tuple[str, str]]:
+    pairs = [(local, name) for local, _, name in (value.rpartition("=") for value in values)]
+    if not all(local.strip() and name.strip() for local, name in pairs):
+        raise click.BadParameter("write LOCAL=PLAN, such as Alter=age.", context)
+    return pairs
+
+
 _READING = (
     click.option("--table", metavar="NAME", help="The table or view of a database."),
     click.option("--query", metavar="SQL", help="A SELECT statement, in place of --table."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--missing", metavar="TEXT", multiple=True, help="A further marker of a missing value."),
-    click.option("--rename", metavar="LOCAL=PLAN", multiple=True, help="The plan's name for a column."),
+    click.option(
+        "--rename", metavar="LOCAL=PLAN", multiple=True, callback=_pairs, help="The plan's name for a column."
+    ),
     click.option("--recode", metavar="COLUMN:FROM=TO", multiple=True, help="Read one value of a column as another."),
     click.option("--derive", metavar="NAME=FORMULA", multiple=True, help="Make a plan's column from the site's own."),
     click.option("--ignore", metavar="COLUMN", multiple=True, help="Read the data as if it lacked this column."),

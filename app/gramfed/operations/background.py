@@ -182,7 +182,8 @@ class Clients:
         A join that stood would let the study begin with data that the site no longer has.
         """
         activity = activity_of(participation)
-        if participation.choices.decision == DECLINED or activity.is_over or activity.is_suspended:
+        has_left = participation.choices.decision == DECLINED or "withdraw" in sent_events(participation)
+        if has_left or activity.is_over or activity.is_suspended:
             return
         if activity.fingerprint:
             raise StudyError(

@@ -8,12 +8,13 @@ from gramfed.render.dry_run import DryRun, data_parts, sent_parts
 from gramfed.render.invitation import asked_in_words
 from gramfed_core.disclosure.decision import CROSSINGS
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.disclosure.protection import TRUSTED
+from gramfed_core.disclosure.protection import MATRIX, TRUSTED
 from gramfed_core.engine.display import Part, with_and
 from gramfed_core.errors import Advice
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import fold, listed
+from gramfed_core.need import PROMISES
 from gramfed_core.protocol.messages import Charter
 
 _MOST_NAMES, _MOST_ANALYSES = 24, 8  # on the page itself; the appendix has all
@@ -175,6 +176,7 @@ def enrolment_page(invitation: Invitation, policy: Policy) -> ApprovalPage:
         columns = listed(policy.columns or (), _MOST_NAMES) or "no column"
         decides = f"Your policy does, with no person, for up to {policy.daily_questions} questions a day on {columns}."
     risks = ["Without trust, this site answers only with one checked table of sums, and holds other questions."]
+    risks.append(PROMISES[MATRIX][1])
     if policy.trusts_members:
         risks = ["This site trusts the members, so a reader who sets out to can work out a person's values."]
         risks += [AUTOMATIC_TRUST] * (policy.approve == "auto") + [_AGREEMENT]

@@ -48,5 +48,11 @@ addEventListener("pageshow", () => {
 // The examples under a list are those of the column that was chosen when the page was drawn.
 addEventListener("change", (event) => event.target.parentElement.querySelector(".examples")?.remove());
 
+// The page to sign does not yet show a tick that is unsaved, so it cannot be approved or printed until that is saved.
+document.querySelector("form#fields")?.addEventListener("input", () => {
+  for (const button of document.querySelectorAll("button.primary, [data-print]")) button.disabled = true;
+  document.querySelector("form#fields button").classList.add("urgent");
+});
+
 showPrintButtons();
 if (live) setTimeout(watch, 1000);
