@@ -49,7 +49,10 @@ class PreparedData:
         policy: Policy,
         provenance: Provenance = Provenance(),
         home: Path | None = None,
+        *,
+        site: str = "",
     ) -> None:
+        self._site = site
         self._source, self.policy, self._provenance, self.plan = source, policy, provenance, plan
         offer, question = None, plan.question
         if question.is_open:
@@ -63,7 +66,7 @@ class PreparedData:
         outline.check_size(len(plan.roster.sites))
         if takes_several_passes(outline):
             source.keep(home)
-        self.data = SiteData(source, outline.schema, question, watched=True)
+        self.data = SiteData(source, outline.schema, question, watched=True, site=site)
         self._evaluator = Evaluator(self.data, question.precision)
         self._first: dict[Query, SiteTotals] = {}
         rows = KeyedRows(source, outline.schema, self.scan, provenance)
@@ -93,7 +96,8 @@ class PreparedData:
         """Return the data for the columns that the sites turn out to share, which may leave more rows complete."""
         if agreed.columns == self.outline.question.columns:
             return self
-        return PreparedData(self._source, replace(self.plan, question=agreed), self.policy, self._provenance)
+        plan = replace(self.plan, question=agreed)
+        return PreparedData(self._source, plan, self.policy, self._provenance, site=self._site)
 
     def before_joining(self, past: Sequence[SentStudy] = ()) -> Decision:
         """Decide as far as can be known, so that no refusal comes after others depend on this site.

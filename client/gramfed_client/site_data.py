@@ -1,6 +1,7 @@
 """`SiteData`: repeatable passes over a site's table, and the account of the rows that were used and dropped."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from gramfed_client.row_source import PanelSource, RowSource
 from gramfed_client.sources import ReadStats
@@ -28,9 +29,13 @@ class SiteData:
     If `watched`, a change between passes is refused, since it allows differencing.
     """
 
-    def __init__(self, source: RowSource, schema: Schema, question: Question | None = None, *, watched: bool) -> None:
-        self._source, self._schema, self._watched = PanelSource(source), schema, watched
+    def __init__(
+        self, source: RowSource, schema: Schema, question: Question | None = None, *, watched: bool, site: str = ""
+    ) -> None:
+        """`site` is this site's name among the question's, which a plan that reads "@site" needs."""
         self._question = question or Question()
+        schema = replace(schema, site=self._question.sites.index(site)) if site else schema
+        self._source, self._schema, self._watched = PanelSource(source), schema, watched
         self.stats = ReadStats()
         self.digest = b""
 

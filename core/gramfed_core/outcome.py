@@ -88,8 +88,9 @@ def result_of(
         if analysis in finished
     }
     codebook = Labels(about.get("plan"))
+    least, by_site = (min_count, strictest.least("min_rows")), outline.by_site
     done = {
-        analysis: without_small_groups(each.with_labelled_warnings(codebook), min_count)
+        analysis: without_small_groups(each.with_labelled_warnings(codebook), *least, by_site=analysis in by_site)
         for analysis, each in done.items()
     }
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]

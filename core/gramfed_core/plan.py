@@ -1,14 +1,14 @@
 """The plan: a roster and a question, read from TOML and written out in full. docs/plan.md describes each key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from pathlib import Path
 from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.analyses import registry
 from gramfed_core.data.codebook import codebook_lines, read_codebook
-from gramfed_core.data.schema import Kind
+from gramfed_core.data.schema import SITE, Kind
 from gramfed_core.data.vocabulary import is_fitted, read_expression
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.question import Question
@@ -42,6 +42,9 @@ class Plan:
 
     roster: Roster = field(default_factory=Roster)
     question: Question = field(default_factory=Question)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "question", replace(self.question, sites=self.roster.sites))
 
 
 def keys() -> tuple[str, ...]:
@@ -98,6 +101,8 @@ def _question(top: Settings) -> Question:
 def _by_column(top: Settings, key: str) -> Settings:
     table = Settings(top.values.get(key, {}), f"{top.where}, [{key}]")
     top.distinct(key, table.values, (top.checked(key, name) for name in table.values))
+    if SITE in map(fold, table.values):
+        raise top.error(key, f'cannot define "{SITE}", whose levels are the plan\'s `sites`.')
     return table
 
 

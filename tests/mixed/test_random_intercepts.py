@@ -85,7 +85,6 @@ def test_a_subset_and_two_sites():
         ("y ~ x + (1 | site/id)", {}, "nested random effects"),
         ("y ~ x + (1 | sex:id)", {}, "one column"),
         ("y ~ x * (1 | id)", {}, "on its own"),
-        ("y ~ x + @site", {}, "is not a column"),
         ("y ~ x + (1 | id)", {"weights": "z"}, '"weights" cannot be combined'),
         ("y ~ x + (1 | id)", {"errors": "hc1"}, '"errors" cannot be combined'),
         ("y ~ x + (1 | id)", {"heterogeneity": "x"}, '"heterogeneity" cannot be combined'),

@@ -224,6 +224,8 @@ MODELS = [
     {"formula": "y ~ x", "heterogeneity": "x"},
     {"formula": "died ~ x", "family": "binomial"},
     {"formula": "Surv(z, died) ~ x"},
+    {"formula": "y ~ x + @site"},
+    {"formula": "y ~ x", "subset": "@site != 'site2'"},
 ]
 WORDS = ["matrix", "sums", "weighted", "by level", "disguised", "fickle", "undeclared matrix"]
 PLANS = st.fixed_dictionaries(
@@ -267,7 +269,7 @@ def test_no_plan_gets_anything_but_one_matrix_without_trust(monkeypatch):
         Invented.runs, vectors = 0, []
         try:
             plan = Plan(question=plan_from(stated).question)
-            site = PreparedData(LocalSource(Table([table])), plan, Policy())
+            site = PreparedData(LocalSource(Table([table])), plan, Policy(), site="site1")
             driver = new_driver(Outline(site.outline.question), [])
         except PlanError:
             return

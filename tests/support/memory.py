@@ -108,6 +108,7 @@ class Site(Narrator):
             plan,
             self.policy,
             Provenance(self.home.key_for("rows"), self.new_rows),
+            site=self.name,
         )
 
     def visit(self, board, *, approve=lambda *_: False, withdraw=False, charter=None):

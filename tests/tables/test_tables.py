@@ -79,7 +79,7 @@ def test_means_and_quartiles_can_be_left_unasked():
         ({"columns": []}, "is missing"),
         ({"columns": ["age", "Age"]}, "twice"),
         ({"by": "age"}, r"under \[levels\]"),
-        ({"by": "@site"}, "each site's own"),
+        ({"by": "@ward"}, "must be a column or"),
         ({"tests": True}, "needs `by`"),
         ({"tests": "yes"}, "true or false"),
         ({"weights": "age"}, "unknown key"),

@@ -47,8 +47,9 @@ _UNDERSTOOD_IN_A_PLAN = (
 def _outline(plan: str) -> Outline:
     """Outline a result's plan, less its roster: the sites of `gramfed local` may be too few for a real study."""
     source = "The result's plan"
-    table = {key: value for key, value in load_toml(plan, source).items() if key not in roster.KEYS}
-    return Outline(plan_from(table, source).question)
+    stated = load_toml(plan, source)
+    table = {key: value for key, value in stated.items() if key not in roster.KEYS}
+    return Outline(replace(plan_from(table, source).question, sites=tuple(stated.get("sites", ()))))
 
 
 def require_errors(model: Model) -> None:

@@ -162,7 +162,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             if store is not None:
                 _require_trust(invitation, home, policy)
                 provenance = Provenance(home.key_for("rows"), client.new_rows)
-                prepared = PreparedData(store(), invitation.plan, policy, provenance, home.folder)
+                prepared = PreparedData(store(), invitation.plan, policy, provenance, home.folder, site=invitation.site)
                 narrator.note("\n".join([*prepared.data.stats.notes, prepared.data.summary()]))
             agent = SiteAgent(invitation, home, policy, prepared, approve, narrator.note)
             del prepared  # the agent lets go of it when the study ends

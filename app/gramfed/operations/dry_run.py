@@ -46,9 +46,9 @@ def dry_run(
     with known.db if known else contextlib.nullcontext():
         rows = source()
         try:
-            prepared = PreparedData(
-                rows, plan, policy, Provenance(known.key_for("rows") if known else bytes(32), new_rows)
-            )
+            provenance = Provenance(known.key_for("rows") if known else bytes(32), new_rows)
+            site = invitation.site if invitation else plan.roster.sites[0]  # with no invitation, any name serves
+            prepared = PreparedData(rows, plan, policy, provenance, site=site)
         except DataError as error:
             raise with_other_problems(error, rows, plan) from None
         past = known.ledger.sent(invitation.charter.study_id if invitation else "") if known else []

@@ -108,7 +108,9 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
     driver = Driver(outline)
     for store in stores.values() if takes_several_passes(outline) else ():
         store.keep(None)
-    data = {name: SiteData(store, outline.schema, plan.question, watched=False) for name, store in stores.items()}
+    data = {
+        name: SiteData(store, outline.schema, plan.question, watched=False, site=name) for name, store in stores.items()
+    }
     sites = [Evaluator(site, plan.question.precision) for site in data.values()]
 
     def site_totals(site: Evaluator) -> list[SiteTotals]:
@@ -133,7 +135,7 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
 
 def _rehearsed(stores: Mapping[str, RowSource], plan: Plan, policy: Policy, note: Note) -> _Run:
     """Prepare a run that applies the policy and adds the vectors that a real study would send, with no masks."""
-    sites = {name: PreparedData(store, plan, policy) for name, store in stores.items()}
+    sites = {name: PreparedData(store, plan, policy, site=name) for name, store in stores.items()}
     decisions = {name: site.before_joining() for name, site in sites.items()}
     if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:
         raise PolicyError("\n\n".join(refusals))

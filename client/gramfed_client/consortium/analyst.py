@@ -49,7 +49,7 @@ _OTHER_REMEDIES = {
     "data": "That site cannot read what the question needs: it may lack a column.",
     "columns": "Leave out the columns that its policy does not list.",
     "analyses": "Its policy does not list this kind of analysis.",
-    "allow_site_means": 'Ask without "@site" and `heterogeneity`.',
+    "allow_site_means": 'Ask without "@site", `each_site` and `heterogeneity`.',
     "min_sites": "It wants more sites in the total.",
 }
 

@@ -88,7 +88,7 @@ class Answering:
 
         secret, consortium = self._home.key_for("rows"), self._record.charter.study_id
         provenance = Provenance(secret, self._new_rows, consortium, chosen.batch_of, open_batches, batches_asked)
-        return PreparedData(chosen.source, plan_of(asked.charter), policy, provenance)
+        return PreparedData(chosen.source, plan_of(asked.charter), policy, provenance, site=self._invitation.site)
 
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
         """Do what is due for an open question that was put to the accepted members."""

@@ -15,8 +15,8 @@ import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses import groups as grouping
+from gramfed_core.analyses.groups import read_group
 from gramfed_core.analyses.linear import LeastSquares
-from gramfed_core.analyses.model_keys import read_group
 from gramfed_core.analyses.panels.fixed_effects import group_ids
 from gramfed_core.analyses.refit import ColumnNames
 from gramfed_core.analyses.regression import Regression

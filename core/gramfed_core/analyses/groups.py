@@ -12,8 +12,8 @@ from gramfed_core.data.periods import check_period_order, in_time_order
 from gramfed_core.engine.question import within_site
 from gramfed_core.errors import PlanError
 from gramfed_core.estimation.group import Group
-from gramfed_core.names import listed, quoted
-from gramfed_core.settings import toml_key
+from gramfed_core.names import fold, listed, quoted
+from gramfed_core.settings import Settings, toml_key
 
 Labels = Mapping[str, Collection[str]]  # those that a site has in each column of groups
 
@@ -21,6 +21,17 @@ _PERIOD_NAME = re.compile(r"(?:year|yr|quarter|month|week|day|date|period|wave|s
 _PERIOD_LABEL = re.compile(
     r"(?:19|20)\d\d(?:[-/. ]?[QMWqmw]\d\d?|[-/.]\d\d?(?:[-/.]\d\d?(?:[ T].*)?)?)?|\d\d?[-/.]\d\d?[-/.](?:19|20)?\d\d"
 )
+
+
+def read_group(table: Settings, key: str, default: str = "") -> str:
+    """Read a key that names a column of groups, or the site."""
+    return checked_group(table, key, table.text(key, default))
+
+
+def checked_group(table: Settings, key: str, name: str) -> str:
+    if name.startswith("@") and fold(name) != SITE:
+        raise table.error(key, f'must be a column or "{SITE}".')
+    return SITE if fold(name) == SITE else name
 
 
 def periods(name: str, catalogue: Catalogue) -> Group:

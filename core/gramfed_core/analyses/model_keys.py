@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from gramfed_core import limits
 from gramfed_core.analyses.families import FAMILIES
+from gramfed_core.analyses.groups import checked_group, read_group
 from gramfed_core.analyses.methods import method_of, wrappers_of
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.data.features import SITE
@@ -21,24 +22,13 @@ EFFECTS = ("fixed", "random", "twoways", "differences", "between")
 _FOLDS = 10
 
 
-def read_group(table: Settings, key: str, default: str = "") -> str:
-    """Read a key that names a column of groups, or the site."""
-    return _group(table, key, table.text(key, default))
-
-
-def _group(table: Settings, key: str, name: str) -> str:
-    if name.startswith("@") and fold(name) != SITE:
-        raise table.error(key, f'must be a column or "{SITE}".')
-    return SITE if fold(name) == SITE else name
-
-
 def _read_clusters(table: Settings, default: str) -> str | tuple[str, ...]:
     stated = table.values.get("cluster")
     if not isinstance(stated, list | tuple):
         return read_group(table, "cluster", default)
     if len(stated) not in (1, 2):
         raise table.error("cluster", 'takes one column or two, as in ["firm", "year"].')
-    names = tuple(_group(table, "cluster", table.checked("cluster", name)) for name in stated)
+    names = tuple(checked_group(table, "cluster", table.checked("cluster", name)) for name in stated)
     table.distinct("cluster", names, map(fold, names))
     return names if len(names) > 1 else names[0]
 

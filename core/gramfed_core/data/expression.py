@@ -12,7 +12,7 @@ from gramfed_core import limits
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.operations import OPERATIONS, Gaps
 from gramfed_core.data.rows import MISSING, Rows
-from gramfed_core.data.schema import Lag, Schema
+from gramfed_core.data.schema import SITE, Lag, Schema
 from gramfed_core.errors import DataError, PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
@@ -156,7 +156,7 @@ class Calculator:
     """An evaluator of expressions over one block of rows."""
 
     def __init__(self, rows: Rows, schema: Schema) -> None:
-        self._rows = rows
+        self._rows, self._site = rows, schema.site
         self._numbers = dict(zip(schema.numbers, rows.numbers.T, strict=True))
 
     def values(self, expression: Expression) -> Values:
@@ -166,6 +166,10 @@ class Calculator:
             [name] = expression.settings
             if name in self._numbers:
                 return Values(self._numbers[name])
+            if name == SITE:
+                if self._site is None:
+                    raise PlanError(f"{SITE} has no value here, since these rows' site is not known.")
+                return Values(np.full(len(self._rows.numbers), float(self._site)))
             return Values(np.where(self._rows.codes[name] == MISSING, np.nan, self._rows.codes[name]))
         if expression.operation == "lag":
             if expression.lags[0] not in self._rows.lagged:

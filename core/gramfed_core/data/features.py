@@ -9,13 +9,12 @@ import numpy as np
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.expression import Calculator
 from gramfed_core.data.rows import MISSING, Rows
+from gramfed_core.data.schema import SITE as SITE
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
-
-SITE = "@site"  # in place of a column of groups: each site is one group
 
 
 @frozen

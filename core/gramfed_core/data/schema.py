@@ -8,6 +8,8 @@ from typing import NamedTuple
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.frozen import frozen
 
+SITE = "@site"  # a category whose levels are the sites, which no table holds. As a column of groups, each site is one.
+
 
 class Kind(enum.Enum):
     """What a column holds, in the words that a join uses."""
@@ -58,6 +60,8 @@ class Schema:
     exact: frozenset[str] = frozenset()
     panels: tuple[Panel, ...] = ()
     lags: tuple[Lag, ...] = ()
+    # The level of `SITE` in these rows: their site's place in the roster. Only the site knows it.
+    site: int | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.lags:  # a row that no analysis can use may still give another its lag

@@ -106,8 +106,8 @@ class Vocabulary:
 
     def spelled(self, name: str) -> str:
         """Return the one spelling under which the schema knows a column."""
-        if name in ("", SITE):
-            return name
+        if name.lower() in ("", SITE):
+            return name.lower()
         spelling = self._spelling.setdefault(name_key(name, self._twins), name)
         if spelling != name:
             self.respelled.add(spelling)
@@ -206,7 +206,9 @@ class Vocabulary:
             case Literal(_, "."):
                 raise PlanError('"." can only stand among the terms of a formula.')
             case Literal(_, "@site"):
-                raise PlanError("@site is not a column. In a formula it can only name groups, as in (1 | @site).")
+                if SITE not in self._levels:
+                    raise PlanError(f"{SITE} needs the sites' own rows. Put it in the plan of a study.")
+                return self.named(SITE)
             case Literal():
                 return Variable(text, constant(math.inf if text == "Inf" else math.nan, text))
             case Call("(", (inside,)):

@@ -172,7 +172,7 @@ def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator
         yield Objection(
             "allow_site_means = false",
             f"the totals of {labels(outline.by_site)} go by site.",
-            'Ask the coordinator for a plan without "@site" and `heterogeneity`.',
+            'Ask the coordinator for a plan without "@site", `each_site` and `heterogeneity`.',
             (line("allow_site_means", True),),
             "this site's n and sums can be worked out from the totals",
             yields_to_trust=False,

@@ -18,7 +18,7 @@ from typing import cast
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Integers
-from gramfed_core.data.features import Block, Feature, Piece, described
+from gramfed_core.data.features import SITE, Block, Feature, Piece, described
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.disclosure.cover import packed, uncovered
 from gramfed_core.disclosure.numbers import SiteRows, bits_of, scrambled, sources_of, with_implied
@@ -131,6 +131,8 @@ class Floor(_OfColumns):
                         f"its {coefficients} coefficients need {ROWS_A_COEFFICIENT * coefficients} rows, and all sites "
                         "together have fewer. Drop terms or merge levels."
                     )
+            elif [piece.variable.name for piece in feature.pieces] == [SITE]:
+                continue  # a small site costs no analysis: publication.py hides its own numbers
             elif 0 < differing[place] < (least := self._strictest.least("min_count", sources_of(feature))):
                 yield (
                     f"{described(feature)} sets apart fewer than {least} rows of all sites together (min_count). "

@@ -11,10 +11,11 @@ MATRIX, TRUSTED = "matrix", "trusted"
 def one_matrix(outline: Outline) -> Query | None:
     """Return the plan's only query, if that is n, Xᵀ1 and XᵀX of one set of rows, unweighted and in one round.
 
-    A lag or an imputed value is not a row's own, so a matrix that has one does not count.
+    A lag or an imputed value is not a row's own, so a matrix that has one does not count. Nor does one that goes by
+    site.
     """
     [query, *others] = outline.queries
-    is_alone = not others and outline.most_rounds == 1
+    is_alone = not others and outline.most_rounds == 1 and not outline.by_site
     return query if is_alone and query.is_plain and not (query.rows.gaps or outline.schema.lags) else None
 
 
@@ -38,6 +39,8 @@ def why_trust(outline: Outline) -> str:
     }
     if beyond:
         return f"{labels(beyond)} {'needs' if len(beyond) == 1 else 'need'} more than one matrix of sums"
+    if outline.by_site:
+        return f"the totals of {labels(outline.by_site)} go by site"
     if outline.schema.lags:
         return "its lags compare each unit's rows with one another"
     return "its analyses are on different rows, so that each needs a matrix of sums of its own"

@@ -4,7 +4,8 @@ An estimate states facts (engine/facts.py), and `min_count` and `min_rows` are t
 
 In every file, result.json too (`without_small_groups`):
 
-1. A group that was summed apart needs `min_count` people, or its own output is hidden.
+1. A group that was summed apart needs `min_count` people, or its own output is hidden. In an analysis that
+   goes by site, it needs `min_rows`.
 
 In the report, its tables and its figures (`published`):
 
@@ -55,20 +56,20 @@ _TOTALS_OF_A_CELL = 3  # at most: its line, its column, and one more if it is it
 _QUOTED_COUNT = re.compile(r"(?<![\w.,])([1-9]\d{0,5}) (?:rows?|persons?|people|events?|values?)\b")
 
 
-def without_small_groups(estimate: _Estimate, min_count: int) -> _Estimate:
+def without_small_groups(estimate: _Estimate, min_count: int, min_rows: int = 1, *, by_site: bool = False) -> _Estimate:
     """Apply rule 1 to a new estimate, and say so among its warnings."""
-    if min_count <= 1:
+    if (least := max(min_count, min_rows) if by_site else min_count) <= 1:
         return estimate
     places = [
         (*where, *place)
         for where, each in _estimates_in(estimate)
         for fact in _members(each.facts() or ())
-        if fact.kind is FactKind.GROUP and 0 < fact.people < min_count
+        if fact.kind is FactKind.GROUP and 0 < fact.people < least
         for place in fact.places
     ]
     if not places:
         return estimate
-    warning = f"A group has fewer than {min_count} people, or so few with a value, so its own numbers are hidden."
+    warning = f"A group has fewer than {least} people, or so few with a value, so its own numbers are hidden."
     blanked: _Estimate = _blanked(estimate, places)
     return _with(blanked, warnings=(*estimate.warnings, warning))
 

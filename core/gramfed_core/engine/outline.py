@@ -53,6 +53,9 @@ class Outline:
         self._columns = tuple(dict.fromkeys(feature for name in named for feature in catalogue.column(name)))
         for name in (each.name for each in self._columns if _is_fitted(each)):
             raise PlanError(f"`columns` cannot have {quoted(name)}, which is a fitted value. Put it in a [[table]].")
+        for name in (each.name for each in self._columns if question.columns and _reads_site(each)):
+            raise PlanError(f'`columns` cannot have {quoted(name)}. Write a [[table]] with by = "{SITE}".')
+        self._columns = tuple(each for each in self._columns if not _reads_site(each))
         self._joint: tuple[Feature, ...] = ()
         stated = [each for whole in question.analyses for each in (whole, *whole.subanalyses(catalogue))]
         self._others = list(question.analyses)
@@ -72,7 +75,7 @@ class Outline:
         together = {each: queries for each, queries in needs.items() if not (each.stands_apart or each.imputes)}
         shared, apart = self._shared_features(together), everywhere
         if is_common:
-            self._columns = self._columns or shared
+            self._columns = self._columns or tuple(each for each in shared if not _reads_site(each))
             features = shared if self._imputes else catalogue.features
             # Differences are taken among the common rows, so they cost no other analysis a period.
             single = (query for each, queries in together.items() if not each.pairs_rows for query in queries)
@@ -133,11 +136,12 @@ class Outline:
     @property
     def by_site(self) -> list[Analysis]:
         """The analyses whose totals can be solved for each site's own sums."""
-        return [
-            analysis
+        found = (
+            whole_of(analysis)
             for analysis, rounds in self.rounds.items()
-            if analysis.shows_site_sums or any(SITE in query.labels for queries in rounds for query in queries)
-        ]
+            if analysis.shows_site_sums or any(query.reads_site for queries in rounds for query in set(queries))
+        )
+        return [analysis for analysis in dict.fromkeys(found) if analysis is not self.joint]
 
     def scope(self, analysis: Analysis) -> Scope:
         others = [other for other in self._others if other is not analysis]
@@ -225,6 +229,10 @@ class Outline:
 
 def _is_fitted(feature: Feature) -> bool:
     return any(piece.variable.expression.fits for piece in feature.pieces)
+
+
+def _reads_site(feature: Feature) -> bool:
+    return any(SITE in piece.variable.columns for piece in feature.pieces)
 
 
 def _models_read(

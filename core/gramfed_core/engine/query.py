@@ -128,6 +128,12 @@ class Query:
         return tuple(dict.fromkeys([*(name for variable in self.read for name in variable.columns), *self.groups]))
 
     @property
+    def reads_site(self) -> bool:
+        """Whether its values, groups or rows depend on which site sums it."""
+        tested = (name for test in self.rows.subsets | self.rows.defined for name in test.columns)
+        return SITE in (*self.labels, *self.columns, *tested)
+
+    @property
     def size(self) -> int:
         """The length of the query's totals, in bytes."""
         if self.shape is Shape.COUNTS:

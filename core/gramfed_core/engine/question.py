@@ -43,6 +43,7 @@ class Question:
     analyses: tuple[Analysis, ...] = ()
     # Whether `columns` were found in the sites' tables, and not named by the plan.
     columns_are_found: bool = field(default=False, compare=False)
+    sites: tuple[str, ...] = field(default=(), compare=False)  # the levels of `SITE`, which a `Plan` fills in
 
     @property
     def is_open(self) -> bool:
@@ -81,7 +82,7 @@ class Question:
         ]
         twins = twins_among(groups)
         new = Catalogue(
-            self.levels,
+            {**self.levels, SITE: self.sites} if self.sites else self.levels,
             self.columns,
             derive=self.derive,
             dates=self.dates,

@@ -35,6 +35,7 @@ def schema_of(
             *(name for test in tests for name in test.columns),
         ]
     )
+    used.pop(SITE, None)  # which is not read
     numbers = tuple(name for name in used if not catalogue.levels(name))
     for name in question.dates:
         if catalogue.spelled(name) not in numbers:
@@ -71,7 +72,9 @@ def _lags(expressions: Sequence[Expression], catalogue: Catalogue, panels: Colle
             raise PlanError(f"{needs}, but the models differ in `unit` or `time`. Write a plan for each panel.")
         if abs(lag.periods) >= (periods := len(catalogue.levels(lag.panel.time))):
             raise PlanError(f"{needs}, but reaches beyond the {periods} periods under [levels].")
-        if catalogue.levels(lag.panel.unit):
+        if lag.column == SITE:
+            raise PlanError(f"{needs}, which is at the same site. Write {SITE} alone.")
+        if lag.panel.unit != SITE and catalogue.levels(lag.panel.unit):
             raise PlanError(
                 f"{needs}, but {quoted(lag.panel.unit)} is under [levels], so another site may have that row. If each "
                 "unit's rows are at one site, take it out of [levels]."

@@ -4,7 +4,7 @@ from typing import Self
 
 from gramfed_core.array_types import Integers
 from gramfed_core.data.design import Catalogue
-from gramfed_core.data.features import Block, Feature, level_pieces
+from gramfed_core.data.features import SITE, Block, Feature, level_pieces
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.query import ByLevel, ByUnit
 from gramfed_core.errors import PlanError
@@ -24,7 +24,7 @@ class Group:
         """Return the group that a key of the plan names. It is shared if its column is under [levels]."""
         if name and catalogue.vocabulary.is_derived(name):
             raise PlanError(f"{quoted(name)} is derived, but a unit or a cluster must be a column of the data.")
-        return cls.shared(catalogue.vocabulary.named(name))
+        return cls(SITE) if name == SITE else cls.shared(catalogue.vocabulary.named(name))
 
     @classmethod
     def shared(cls, column: Variable) -> Self:

@@ -6,6 +6,7 @@ from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, 
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
+from gramfed_core.data.schema import SITE
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 
 _BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
@@ -70,4 +71,9 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
         yield from _event_facts(model, counts, terms)
     for category, levels in rows.items():
         for level, n in levels.items():
-            yield Fact(FactKind.MEAN, n or 0, _places(_resting_on(category, level, terms)))
+            resting = _resting_on(category, level, terms)
+            yield Fact(FactKind.MEAN, n or 0, _places(resting))
+            if category == SITE:
+                covariances = [("vcov", i, term) for i in range(len(model.terms)) for term in resting]
+                events = [("event_counts", "groups", SITE, level, "events")] if counts and SITE in counts.groups else []
+                yield Fact(FactKind.GROUP, n or 0, [*_places(resting), *covariances, *events])

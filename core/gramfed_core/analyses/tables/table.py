@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gramfed_core import limits
+from gramfed_core.analyses.groups import read_group
 from gramfed_core.analyses.tables import columns as summaries
 from gramfed_core.analyses.tables import queries
 from gramfed_core.analyses.tables.comparisons import LEAST_EXPECTED
@@ -53,13 +54,12 @@ class DescriptiveTable(Analysis):
 
     @classmethod
     def parse(cls, table: Settings, name: str, earlier: Sequence[Analysis]) -> Self:
-        columns, by = table.texts("columns", limits.TABLE_COLUMNS), table.text("by")
+        columns, by = table.texts("columns", limits.TABLE_COLUMNS), read_group(table, "by")
         if not columns:
             raise table.error("columns", 'is missing. Write, for example, columns = ["age", "sex"].')
         table.distinct("columns", columns, map(fold, columns))
-        for key, names in (("columns", columns), ("by", [by])):
-            if any(name.startswith("@") for name in names):
-                raise table.error(key, "cannot name the site, since a table would then show each site's own rows.")
+        if any(name.startswith("@") for name in columns):
+            raise table.error("columns", 'cannot name the site. Write by = "@site".')
         if table.flag("tests", False) and not by:
             raise table.error("tests", "compares groups, so it needs `by`.")
         flags = {key: table.flag(key, getattr(cls, key)) for key in ("tests", "means", "quartiles")}

@@ -1,0 +1,69 @@
+"""@site as a category: a term, a table's `by`, and a part of an expression."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import gramfed
+from support.data import patients, pooled
+
+SITES = {f"p{site}": patients(site) for site in range(3)}
+ALL = pooled(SITES)
+BY_SITE = {"table": [{"name": "sites", "columns": ["x", "z"], "by": "@site", "quartiles": False}]}
+
+
+@pytest.fixture
+def policy(tmp_path):
+    def written(text):
+        (tmp_path / "policy.toml").write_text(text)
+        return tmp_path / "policy.toml"
+
+    return written
+
+
+def test_as_a_term_it_is_a_category_of_the_sites():
+    result = gramfed.local(SITES, {"model": [{"formula": "y ~ x * @site", "cluster": "ward"}]})
+    model, theirs = result.models["main"], smf.ols("y ~ x * place", ALL).fit()
+    assert model.terms == ("(Intercept)", "x", "@sitep1", "@sitep2", "x:@sitep1", "x:@sitep2")
+    np.testing.assert_allclose(model.coef, theirs.params.iloc[[0, 3, 1, 2, 4, 5]])
+    assert list(result.columns) == ["y", "x"]
+
+
+def test_it_chooses_rows():
+    model = gramfed.local(SITES, {"model": [{"formula": "y ~ x", "subset": "@site != 'p1'"}]}).models["main"]
+    np.testing.assert_allclose(model.coef, smf.ols("y ~ x", ALL[ALL.place != "p1"]).fit().params)
+
+
+def test_a_table_shows_a_site_with_an_empty_column_and_one_with_another_unit():
+    sites = SITES | {"p1": SITES["p1"].assign(x=np.nan), "p2": SITES["p2"].assign(z=SITES["p2"].z * 18)}
+    table = gramfed.local(sites, BY_SITE, trust="members").tables["sites"]
+    assert table.groups == ("p0", "p1", "p2", "all") and table.columns["x"].missing == (0, 120, 0, 120)
+    np.testing.assert_allclose(table.columns["z"].mean[:3], [rows.z.mean() for rows in sites.values()])
+
+
+@pytest.mark.parametrize("plan", [BY_SITE, {"model": [{"formula": "y ~ x + @site"}]}])
+def test_it_needs_trust_and_a_policy_can_forbid_it(plan, policy):
+    with pytest.raises(gramfed.GramfedError, match="trust"):
+        gramfed.local(SITES, plan, trust="none")
+    with pytest.raises(gramfed.GramfedError, match="go by site"):
+        gramfed.local(SITES, plan, policy=policy("allow_site_means = false"), trust="members")
+
+
+@pytest.mark.parametrize("rows", [2, 8])
+def test_a_site_below_min_rows_is_hidden_and_the_others_are_not(rows, policy):
+    sites, plan = SITES | {"p2": SITES["p2"][:rows]}, BY_SITE | {"model": [{"formula": "y ~ x + @site"}]}
+    result = gramfed.local(sites, plan, policy=policy("min_rows = 10"), trust="members")
+    model, means = result.models["main"], result.tables["sites"].columns["z"].mean
+    np.testing.assert_allclose(means[:3], [SITES["p0"].z.mean(), SITES["p1"].z.mean(), np.nan])
+    theirs = smf.ols("y ~ x + place", pooled(sites)).fit().params
+    np.testing.assert_allclose(model.coef, [*theirs.iloc[[0, 3, 1]], np.nan])
+    assert np.isnan(model.vcov[3]).all() and np.isnan(model.vcov[:, 3]).all()
+
+
+@pytest.mark.parametrize(
+    ("plan", "words"),
+    [({"columns": ["x", "@site"]}, 'by = "@site"'), ({"levels": {"@site": ["a", "b"]}}, "cannot define")],
+)
+def test_it_is_no_column(plan, words):
+    with pytest.raises(gramfed.GramfedError, match=words):
+        gramfed.local(SITES, plan)
