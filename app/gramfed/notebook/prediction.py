@@ -1,6 +1,6 @@
 """Predictions for rows that the analyst holds. They are read, and their terms worked out, as a site's are."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from gramfed.operations.inputs import as_sources
 from gramfed.operations.reading import READING, read_options
 from gramfed_client.sources import ReadStats, Table
 from gramfed_core.analyses.families import Family
-from gramfed_core.analyses.prediction import linear_predictor, variables_of, why_no_prediction
+from gramfed_core.analyses.prediction import linear_predictor, mean_slope, variables_of, why_no_prediction
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.arguments import exported_with, one_of
 from gramfed_core.array_types import Booleans, Floats
@@ -22,15 +22,6 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError, ModelError
 from gramfed_core.names import fold, quoted
-
-# By link, the derivative of the mean in the linear predictor.
-_SLOPES: dict[str, Callable[[Floats], Floats]] = {
-    "identity": np.ones_like,
-    "logit": lambda eta: np.exp(-abs(eta)) / (1 + np.exp(-abs(eta))) ** 2,
-    "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
-    "log": np.exp,
-}
-_STEP = 1e-5  # of the central difference that gives that derivative for any other link
 
 
 @exported_with(READING)
@@ -60,11 +51,10 @@ def predict(
 
     family = fitted.method.family if scale == "response" else Family()
     mean = family.mean
-    slope = _SLOPES.get(family.link, lambda at: abs(mean(at + _STEP) - mean(at - _STEP)) / (2 * _STEP))
     with np.errstate(over="ignore", invalid="ignore"):
         if not (se or interval):
             return mean(eta)
-        columns = {"estimate": mean(eta), "std_error": error * slope(eta)}
+        columns = {"estimate": mean(eta), "std_error": error * mean_slope(family, eta)}
         if interval:
             spread = np.hypot(error, self.sigma or 0.0) if interval == "prediction" else error
             low, high = mean(eta - distance * spread), mean(eta + distance * spread)

@@ -32,6 +32,7 @@ class Family:
     takes_category: ClassVar[bool] = True  # whether a category of two levels can be the outcome, as 0 and 1
     takes_failures: ClassVar[bool] = False  # whether cbind(successes, failures) can
     has_thresholds: ClassVar[bool] = False  # whether its further parameters are thresholds, in place of an intercept
+    has_several_equations: ClassVar[bool] = False  # whether each term has a coefficient for each of several outcomes
 
     def for_levels(self, levels: tuple[str, ...]) -> "Family":
         """Return the family for an outcome that is a category of these levels, or raise `PlanError`."""

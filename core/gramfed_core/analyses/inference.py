@@ -89,7 +89,7 @@ def wald(coef: Floats, vcov: Floats) -> float | None:
     return float(np.sum((vectors.T @ (coef / se)) ** 2 / values) / len(se)) if values[0] > 1e-12 else None
 
 
-def _two_sided(statistic: Floats, df: int | None) -> tuple[Floats, float]:
+def two_sided(statistic: Floats, df: int | None) -> tuple[Floats, float]:
     """Return the p-values, and the critical value at 5%. SciPy is slow to import, and the normal needs none."""
     if df is None:
         return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic]), Z_975
@@ -98,10 +98,17 @@ def _two_sided(statistic: Floats, df: int | None) -> tuple[Floats, float]:
     return 2 * special.stdtr(df, -abs(statistic)), special.stdtrit(df, 0.975)
 
 
-def _f_tail(f: float, df_model: int, df: int | None) -> float:
+def intervals(estimate: Floats, se: Floats, df: int | None) -> Floats:
+    """Return a row with the ends of each estimate's 95% interval, by t or, with no `df`, the normal distribution."""
+    reach = two_sided(np.zeros(0), df)[1] * se
+    return np.column_stack([estimate - reach, estimate + reach])
+
+
+def wald_p(f: float, tested: int, df: int | None) -> float:
+    """Return the p-value of an F statistic for `tested` restrictions. With no `df`, it is that of χ² = tested·F."""
     from scipy import special
 
-    return float(special.fdtrc(df_model, df, f))
+    return float(special.chdtrc(tested, tested * f) if df is None else special.fdtrc(tested, df, f))
 
 
 def tabulate(
@@ -138,7 +145,7 @@ def tabulate(
     se = np.sqrt(np.maximum(np.diag(all_vcov), 0))
     with np.errstate(all="ignore"):
         statistic = all_coef / se
-        p, critical = _two_sided(statistic, df)
+        p, critical = two_sided(statistic, df)
         ci = np.column_stack([all_coef - critical * se, all_coef + critical * se])
         if method.family.ratio:
             figures |= {"ratio": np.exp(all_coef), "ratio_ci": np.exp(ci)}
@@ -176,7 +183,7 @@ def tabulate(
         unit=plan.unit or None,
         time=plan.time or None,
         f=f,
-        f_p=None if f is None else _f_tail(f, df_model, df),
+        f_p=None if f is None else wald_p(f, df_model, df),
         **figures,
     )
 

@@ -33,7 +33,9 @@ _WITHOUT_UNITS = "Leave it out, and use errors clustered by the unit. Periods ca
 # The keys that add rounds around any method that lists them in its `keys`. Each wraps those above it.
 WRAPPERS = {
     "checks": "checks.method:WithChecks",
+    "margins": "effects.margins:WithMargins",
     "heterogeneity": "between_sites.comparison:WithHeterogeneity",
+    "each_site": "between_sites.each_site:WithEachSite",
     "impute": "imputation.method:Imputed",
 }
 

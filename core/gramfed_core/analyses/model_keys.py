@@ -60,6 +60,16 @@ def _read_penalty(table: Settings) -> dict[str, Any]:
     return {"penalty": kind, "lambdas": falling, "folds": folds}
 
 
+def _read_effects(table: Settings) -> dict[str, Any]:
+    """Read `exposure`, and the keys that are about it."""
+    subgroups = tuple(checked_group(table, "subgroups", name) for name in table.texts("subgroups", limits.SUBGROUPS))
+    table.distinct("subgroups", subgroups, map(fold, subgroups))
+    asked = {"subgroups": subgroups, **{key: table.flag(key, False) or None for key in ("margins", "each_site")}}
+    for key in (key for key, value in asked.items() if value and not table.text("exposure")):
+        raise table.error(key, 'needs the term that it is about, as in exposure = "arm".')
+    return {"exposure": table.text("exposure"), **asked}
+
+
 def _read_imputation(table: Settings) -> dict[str, Any]:
     if "impute" not in table.values:
         if "seed" in table.values:
@@ -119,6 +129,7 @@ def read_model(kind: type[_M], table: Settings, name: str) -> _M:
         times=read_times(table),
         heterogeneity=table.text("heterogeneity"),
         checks=table.flag("checks", False) or None,
+        **_read_effects(table),
         **_read_penalty(table),
         **_read_imputation(table),
     )

@@ -1,10 +1,11 @@
 """A model's prediction for a row: one arithmetic, for `Model.predict` and for predict() and residuals() in a plan."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from gramfed_core.analyses.families import Family
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.analyses.specification import Method
@@ -19,6 +20,15 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
 _TOLERANCE = 1e-6  # within which a new row must keep the relation that made a term collinear
+
+# By link, the derivative of the mean in the linear predictor.
+_SLOPES: dict[str, Callable[[Floats], Floats]] = {
+    "identity": np.ones_like,
+    "logit": lambda eta: np.exp(-abs(eta)) / (1 + np.exp(-abs(eta))) ** 2,
+    "probit": lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+    "log": np.exp,
+}
+_STEP = 1e-5  # of the central difference that gives that derivative for any other link
 
 Aliases = Mapping[str, Mapping[str, float]]  # each dropped term, in multiples of the estimated ones
 # A term's factors: each a variable's place and, for a category, one of its levels. The intercept has none.
@@ -62,6 +72,13 @@ class LinearPredictor:
         for _, is_unknown in self.violations(values, len(link)):
             link[is_unknown] = np.inf
         return link
+
+
+def mean_slope(family: Family, eta: Floats) -> Floats:
+    """Return the derivative of the expected outcome in the linear predictor."""
+    if family.link in _SLOPES:
+        return _SLOPES[family.link](eta)
+    return abs(family.mean(eta + _STEP) - family.mean(eta - _STEP)) / (2 * _STEP)
 
 
 def variables_of(method: Method) -> list[Variable]:

@@ -1,7 +1,7 @@
 """[[model]]: a regression, by whichever method its keys call for."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,11 +11,12 @@ from gramfed_core.analyses.methods import WRAPPERS, method_of, wrapped
 from gramfed_core.analyses.model_keys import read_model
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
+from gramfed_core.data.design import Catalogue
 from gramfed_core.data.expression import Expression
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
-from gramfed_core.engine.analysis import Analysis, Rounds, Scope
+from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
 from gramfed_core.engine.query import Query
 from gramfed_core.estimation.sandwich import COVARIANCES
 from gramfed_core.frozen import frozen
@@ -75,13 +76,26 @@ class Regression(Specification, Analysis):
 
     @property
     def shows_site_sums(self) -> bool:
-        return bool(self.heterogeneity) or SITE in self.grouped_by
+        return bool(self.heterogeneity or self.each_site) or SITE in self.grouped_by
 
     def coefficients(self, scope: Scope) -> int:
         if self.penalty:
             return 1  # the intercept
-        method = self.fitter(scope)
-        return len(method.design.terms) + (method.design.intercept and not method.absorbs_intercept)
+        return self.fitter(scope).coefficients
+
+    def subanalyses(self, catalogue: Catalogue) -> Iterable[Subanalysis]:
+        if not (self.subgroups or catalogue.vocabulary.may_read_site(self.formula)):
+            return ()
+        from gramfed_core.analyses.effects.parts import parts_of
+
+        return parts_of(self, self.fitter(Scope(catalogue.apart())))
+
+    def assemble(self, own: Any, found: Mapping[Any, Any], failed: Mapping[Any, str]) -> Any:
+        if not (found or failed):
+            return own
+        from gramfed_core.analyses.effects.parts import assembled
+
+        return assembled(own, self.subgroups, found, failed)
 
     def fitter(self, scope: Scope) -> Method:
         return self.method_type(self, scope)

@@ -45,6 +45,10 @@ class Specification:
     subset: str = ""
     times: tuple[float, ...] = ()
     heterogeneity: str = ""
+    exposure: str = ""  # the term that the next three are about
+    margins: bool | None = None  # true or absent
+    subgroups: tuple[str, ...] = ()
+    each_site: bool | None = None  # true or absent
     checks: bool | None = None  # true or absent
     impute: int | None = None  # the number of imputations
     seed: int | None = None
@@ -114,7 +118,9 @@ class Method(Fitter):
 
     title: ClassVar[str]  # for a message: "random effects"
     # The keys of a [[model]] that it honours. Any other is refused, so that none is ignored.
-    keys: ClassVar[frozenset[str]] = frozenset({"name", "formula", "subset", "errors", "cluster", "seed"})
+    keys: ClassVar[frozenset[str]] = frozenset(
+        {"name", "formula", "subset", "errors", "cluster", "seed", "exposure", "margins", "subgroups", "each_site"}
+    )
     absorbs_intercept = False
     has_random_intercept = False
     duration: Feature | None = None  # of a survival model: its time
@@ -167,6 +173,11 @@ class Method(Fitter):
     def rows(self) -> Transform:
         """The rows of least squares: the regressors, then the response less any offset."""
         return self.columns if self.offset is None else LessOffset(self.columns)
+
+    @property
+    def coefficients(self) -> int:
+        """The number of coefficients that the formula asks for."""
+        return len(self.design.terms) + (self.design.intercept and not self.absorbs_intercept)
 
     @property
     def outcomes(self) -> tuple[Feature, ...]:

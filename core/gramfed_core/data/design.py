@@ -1,5 +1,6 @@
 """From the names and formulas of a plan to features, by R's rules for coding categories."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import field, replace
@@ -82,6 +83,12 @@ class Catalogue:
     @property
     def features(self) -> tuple[Feature, ...]:
         return tuple(self._features)
+
+    def apart(self) -> "Catalogue":
+        """Return a catalogue of the same names, whose features join neither the plan's one matrix nor its rows."""
+        own = copy.copy(self)
+        own._features, own._names, own._designs, own._size = {}, {INTERCEPT}, {}, 0
+        return own
 
     def spelled(self, column: str) -> str:
         return self.vocabulary.spelled(column)

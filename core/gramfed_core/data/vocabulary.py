@@ -120,6 +120,10 @@ class Vocabulary:
     def is_derived(self, name: str) -> bool:
         return self.spelled(name) in self._definitions
 
+    def may_read_site(self, text: str) -> bool:
+        """Tell, without working anything out, whether a text or any derived variable mentions the site."""
+        return any(SITE in each.lower() for each in (text, *self._definitions.values()))
+
     @property
     def derived(self) -> Mapping[str, Variable]:
         """Return the derived variables that have been used, each after those that it builds on."""

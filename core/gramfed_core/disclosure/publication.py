@@ -264,4 +264,6 @@ def _blanked(value: Any, places: Collection[Place]) -> Any:
         kept = (key for key, each in value.items() if not (isinstance(each, Estimate) and () in within[key]))
         return {key: _blanked(value[key], within[key]) for key in kept}
     changes = {name: _blanked(getattr(value, name), own) for name, own in within.items()}
-    return _with(value, **changes, **({"hidden": frozenset(places)} if isinstance(value, Estimate) else {}))
+    if isinstance(value, Estimate):
+        return _with(value, **changes, hidden=frozenset(places)).after_hiding()
+    return _with(value, **changes)

@@ -154,7 +154,7 @@ class Analysis(ABC):
 
 @frozen
 class Subanalysis(Analysis):
-    """A piece of an analysis that has its own rows and rounds, and can be left out alone."""
+    """A piece of an analysis that has its own rounds and some of the whole's rows, and can be left out alone."""
 
     whole: Analysis
 

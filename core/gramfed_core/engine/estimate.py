@@ -54,6 +54,10 @@ class Estimate(ABC):
         """
         return None
 
+    def after_hiding(self) -> Self:
+        """Return it with any summary of its own numbers worked out again, from those that were not hidden."""
+        return self
+
     def is_hidden(self, *place: str | int) -> bool:
         """Tell a number that was hidden from one that is undefined, since both are None or NaN."""
         return any(place[:size] in self.hidden for size in range(1, len(place) + 1))

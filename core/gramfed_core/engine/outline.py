@@ -100,6 +100,8 @@ class Outline:
             & subsets.get(each, RowSet())
             for each in (*([self.joint] if has_joint else []), *self.planned)
         }
+        for part in (each for each in stated if whole_of(each) is not each):
+            self.rows[part] &= self.rows[whole_of(part)]
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)
         # For each analysis, the outline of each round that it may take.
@@ -155,10 +157,15 @@ class Outline:
         """Narrow some queries to an analysis's rows."""
         return [replace(query, rows=query.rows & self.rows[analysis]) for query in queries]
 
+    @functools.cached_property
+    def _in_joint(self) -> frozenset[Feature]:
+        return frozenset(self._joint)
+
     def sent_for(self, query: Query) -> Query:
         """Return the query whose total holds this one's."""
         if self._joint and query.is_plain and query.rows == self.rows[self.joint] and not query.fits:
-            return self.rounds[self.joint][0][0]
+            whole = self.rounds[self.joint][0][0]
+            return whole if self._in_joint.issuperset(query.transform.columns.features) else query
         return query
 
     @property

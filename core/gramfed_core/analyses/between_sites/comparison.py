@@ -7,36 +7,16 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from gramfed_core.analyses.between_sites.own_fits import OwnFit, Weighing, WeightedEstimate
-from gramfed_core.analyses.results.heterogeneity import Heterogeneity
+from gramfed_core.analyses.between_sites.own_fits import OwnFit, WeightedEstimate
+from gramfed_core.analyses.results.heterogeneity import Heterogeneity, between_variance
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_words import ratio_name
-from gramfed_core.analyses.specification import Fitter, Method, Wrapper
-from gramfed_core.data.features import SITE
+from gramfed_core.analyses.specification import Fitter, Wrapper
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.errors import ModelError, PlanError
-from gramfed_core.names import fold, listed, quoted
-
-
-def _term(method: Method) -> str:
-    """Return the coefficient that `heterogeneity` names, itself or as a term that has only one."""
-    design, stated = method.design, method.stated
-
-    def key(name: str) -> list[str]:
-        return sorted(fold(name.replace("`", "").replace(" ", "")).split(":"))
-
-    found = [name for name in design.terms if name == stated.heterogeneity]
-    wanted = key(stated.heterogeneity)
-    pairs = zip(design.terms, design.parts, strict=True)
-    found = found or [name for name, parts in pairs if wanted in (key(name), key(":".join(parts)))]
-    if len(found) != 1:
-        problem = "has several coefficients" if found else "is no term of the formula"
-        raise PlanError(
-            f"Model {quoted(stated.name)}: `heterogeneity` names {quoted(stated.heterogeneity)}, which {problem}. "
-            f"Name one of {listed(map(quoted, found or design.terms)) or 'its terms'}."
-        )
-    return found[0]
+from gramfed_core.engine.transform import required
+from gramfed_core.errors import ModelError
+from gramfed_core.names import quoted
 
 
 class WithHeterogeneity(Wrapper):
@@ -44,16 +24,7 @@ class WithHeterogeneity(Wrapper):
 
     def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         super().__init__(new_inner)
-        stated = self.method.stated
-        if SITE in stated.clustered_by:
-            raise PlanError(
-                f'Model {quoted(stated.name)}: `heterogeneity` cannot be combined with cluster = "{SITE}", since one '
-                "site alone has no such errors. Ask for it in a second model, with other errors."
-            )
-        read = [query for query in next(new_inner().run()) if query.transform.columns.features]
-        read += [query for queries in self.inner.later() for query in queries]
-        labels = tuple(dict.fromkeys(name for query in read for name in query.labels if name != SITE))
-        self._fit = OwnFit(stated, _term(self.method), self.method.columns, labels, new_inner)
+        self._fit = OwnFit.planned(new_inner, "heterogeneity", "heterogeneity")
 
     def later(self) -> Iterable[Sequence[Query]]:
         yield from self.inner.later()
@@ -68,12 +39,9 @@ class WithHeterogeneity(Wrapper):
         return replace(model, heterogeneity=found, warnings=(*model.warnings, *warnings))
 
     def _compare(self, model: Model) -> Rounds[tuple[Heterogeneity, list[str]]]:
-        term, absent = self._fit.term, tuple(model.empty_levels.items())
-        event = model.baseline.event if model.baseline else None
-        if term not in model.terms or not model.se[place := model.terms.index(term)] > 0:
-            raise ModelError("The model has no estimate of it.")
-        weighing = Weighing(float(model.coef[place]), float(model.se[place]))
-        [[first]] = yield [Query(WeightedEstimate(self._fit, absent, weighing, event), shape=Shape.SUMS)]
+        term, estimate = self._fit.term, WeightedEstimate(self._fit).beside(model)
+        weighing = required(estimate.weighing)
+        [[first]] = yield [Query(estimate, shape=Shape.SUMS)]
         count, w, wd, wdd, ww = first.total().tolist()
         if (sites := round(count)) < 2:
             raise ModelError(
@@ -82,9 +50,9 @@ class WithHeterogeneity(Wrapper):
         if not w * w > ww:
             raise ModelError("One site has all the weight.")
         q = max(wdd - wd * wd / w, 0.0)
-        tau2 = max(q - (sites - 1), 0.0) / (w - ww / w) * weighing.scale * weighing.scale
+        tau2 = between_variance(q, sites, w, ww) * weighing.scale * weighing.scale
         if tau2:
-            again = WeightedEstimate(self._fit, absent, replace(weighing, tau2=tau2), event)
+            again = replace(estimate, weighing=replace(weighing, tau2=tau2))
             [[second]] = yield [Query(again, shape=Shape.SUMS)]
             _, w, wd, _, _ = second.total().tolist()
         coef, se = weighing.centre + weighing.scale * wd / w, weighing.scale / math.sqrt(w)
@@ -92,16 +60,5 @@ class WithHeterogeneity(Wrapper):
             f"The heterogeneity of {quoted(term)} is that of {sites} of {first.n} sites. The rest have no estimate of "
             "their own, as where a group has no rows or no events."
         )
-        found = _tabulated(term, sites, first.n - sites, q, tau2, coef, se, ratio_name(model))
+        found = Heterogeneity.of(term, sites, first.n - sites, q, tau2, coef, se, ratio_name(model))
         return found, [partial] if found.sites_without else []
-
-
-def _tabulated(
-    term: str, sites: int, without: int, q: float, tau2: float, coef: float, se: float, ratio: str
-) -> Heterogeneity:
-    from scipy import special
-
-    df, reach = sites - 1, se * float(special.ndtri(0.975))
-    p, coef_p = float(special.chdtrc(df, q)), float(2 * special.ndtr(-abs(coef / se)))
-    i2, ci = 1 - df / q if q > df else 0.0, (coef - reach, coef + reach)
-    return Heterogeneity(term, sites, without, q, df, p, i2, tau2, coef, se, ci, coef_p, ratio)

@@ -1,13 +1,15 @@
 """A site's own estimate of one coefficient, and the sums of it that leave."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
+from typing import Self
 
 import numpy as np
 
+from gramfed_core.analyses.effects.exposure import named_coefficient, refusal
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Fitter, Method, Specification
-from gramfed_core.data.features import Block, Feature
+from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.engine.evaluation import Evaluator
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
@@ -45,7 +47,7 @@ def _fitted_alone(method: Method, block: Block) -> Model | None:
 
 @frozen
 class Own:
-    """An estimate that stays at its site."""
+    """One site's estimate."""
 
     coef: float
     se: float
@@ -60,6 +62,21 @@ class OwnFit:
     columns: Columns
     labels: tuple[str, ...]
     new_fitter: Callable[[], Fitter] = field(compare=False)
+
+    @classmethod
+    def planned(cls, new_fitter: Callable[[], Fitter], key: str, named_by: str) -> Self:
+        """Plan the fits that `key` asks for, of the coefficient that the key `named_by` names."""
+        method = new_fitter().method
+        if SITE in method.stated.clustered_by:
+            raise refusal(
+                method,
+                f'`{key}` cannot be combined with cluster = "{SITE}", since one site alone has no such errors. '
+                "Ask for it in a second model, with other errors.",
+            )
+        read = [query for query in next(new_fitter().method.run()) if query.transform.columns.features]
+        read += [query for queries in method.later() for query in queries]
+        labels = tuple(dict.fromkeys(name for query in read for name in query.labels if name != SITE))
+        return cls(method.stated, named_coefficient(method, named_by), method.columns, labels, new_fitter)
 
     def describe(self) -> str:
         return f"this site's own estimate of {quoted(self.term)} in the model {quoted(self.stated.formula, 200)}"
@@ -106,8 +123,8 @@ class Weighing:
 
 
 @frozen
-class WeightedEstimate(Transform):
-    """One row for each site that has rows: 1, w, w·d, w·d² and w², or zeros if it has no estimate."""
+class OwnEstimate(Transform):
+    """One row for each site that has rows, made from its own estimate."""
 
     fit: OwnFit
     absent: tuple[tuple[str, tuple[str, ...]], ...] | None = fitted()  # the levels that no site has, by category
@@ -124,6 +141,22 @@ class WeightedEstimate(Transform):
     def labels(self) -> tuple[str, ...]:
         return self.fit.labels
 
+    def beside(self, pooled: Model) -> Self:
+        """Fill in what a site must know of the pooled model, or raise `ModelError` if that has no estimate."""
+        term = self.fit.term
+        if term not in pooled.terms or not pooled.se[place := pooled.terms.index(term)] > 0:
+            raise ModelError("The model has no estimate of it.")
+        weighing = Weighing(float(pooled.coef[place]), float(pooled.se[place]))
+        event = pooled.baseline.event if pooled.baseline else None
+        return replace(self, absent=tuple(pooled.empty_levels.items()), weighing=weighing, event=event)
+
+    def own(self, block: Block) -> Own | None:
+        return self.fit.of(block, dict(required(self.absent)), self.event)
+
+
+class WeightedEstimate(OwnEstimate):
+    """The row 1, w, w·d, w·d² and w², or zeros if the site has no estimate."""
+
     @property
     def width(self) -> int:
         return 5
@@ -135,7 +168,7 @@ class WeightedEstimate(Transform):
         )
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        own, by = self.fit.of(block, dict(required(self.absent)), self.event), required(self.weighing)
+        own, by = self.own(block), required(self.weighing)
         if own is None:
             return np.zeros((1, self.width)), None
         w, d = by.scale**2 / (own.se**2 + by.tau2), (own.coef - by.centre) / by.scale

@@ -20,7 +20,7 @@ _FEW_UNITS = 20
 class RandomIntercept(Method):
     """A model whose formula has (1 | unit)."""
 
-    keys = frozenset({"name", "formula", "subset"})
+    keys = frozenset({"name", "formula", "subset", "exposure", "subgroups"})
     has_random_intercept = True
     takes_instruments = False
 

@@ -1,12 +1,18 @@
 """`Heterogeneity`: Cochran's Q of the sites' own estimates, and their random-effects mean."""
 
-import math
 from collections.abc import Sequence
+from typing import Self
 
+from gramfed_core.analyses.results.effect_lines import EffectLine
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, sentence
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.frozen import frozen
+
+
+def between_variance(q: float, sites: int, weight: float, squares: float) -> float:
+    """Return DerSimonian and Laird's τ², from Cochran's Q and the sums of the weights 1/se² and of their squares."""
+    return (q - (sites - 1)) / (weight - squares / weight) if q > sites - 1 else 0.0
 
 
 @frozen(eq=False, repr=False)
@@ -27,16 +33,27 @@ class Heterogeneity(Estimate):
     coef_p: float
     ratio_name: str = ""  # what exp(coef) is called, if the model has ratios
 
-    def _estimate(self) -> str:
-        if not self.ratio_name:
-            return digits.with_interval(self.coef, self.ci[0], self.ci[1], digits.decimals(self.se, 2))
-        value, low, high = (math.exp(min(each, 700)) for each in (self.coef, *self.ci))
-        return digits.with_interval(value, low, high, max(digits.decimals(value * self.se, 1), 2))
+    @classmethod
+    def of(
+        cls, term: str, sites: int, without: int, q: float, tau2: float, coef: float, se: float, ratio_name: str
+    ) -> Self:
+        """Add the tests and the interval to Q, τ² and the random-effects estimate."""
+        from scipy import special
+
+        df, reach = sites - 1, se * float(special.ndtri(0.975))
+        p, coef_p = float(special.chdtrc(df, q)), float(2 * special.ndtr(-abs(coef / se)))
+        i2, ci = 1 - df / q if q > df else 0.0, (coef - reach, coef + reach)
+        return cls(term, sites, without, q, df, p, i2, tau2, coef, se, ci, coef_p, ratio_name)
+
+    def line(self, name: str = "") -> EffectLine:
+        """Return the random-effects estimate as a line of a forest plot."""
+        return EffectLine(name, "", self.coef, self.ci[0], self.ci[1])
 
     def tables(self) -> Sequence[Part]:
         heading = ["Sites", "Q", "df", "p", "I²", "τ²", f"Random-effects {self.ratio_name or 'estimate'} (95% CI)"]
         test = [digits.fixed(self.q), str(self.df), digits.p_value(self.p), digits.percent(self.i2)]
-        row = [str(self.sites), *test, digits.significant(self.tau2) if self.tau2 else "0", self._estimate()]
+        estimate = self.line().in_words(is_ratio=bool(self.ratio_name))
+        row = [str(self.sites), *test, digits.significant(self.tau2) if self.tau2 else "0", estimate]
         return [Caption(f"Heterogeneity of “{self.labels.label(self.term)}” over the sites"), [heading, row]]
 
     def methods(self) -> str:

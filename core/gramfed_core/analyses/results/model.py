@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gramfed_core.analyses.results import model_display, model_words
+from gramfed_core.analyses.results.effect_lines import EffectLine
 from gramfed_core.analyses.results.model_facts import model_facts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Terms
+from gramfed_core.analyses.results.subgroups import SubgroupFigure
 from gramfed_core.arguments import exported_class
+from gramfed_core.engine.digits import count
 from gramfed_core.engine.display import Part, Plot, Table, with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement
@@ -27,10 +30,20 @@ class Model(ModelFields):
 
     def supplements(self) -> list[Estimate]:
         """Return the estimates among its fields, with each term labelled as the table has it."""
-        if not (own := super().supplements()):
+        if not (own := [*super().supplements(), *self._subgroup_figure()]):
             return own
         labels = self.labels.with_terms(Terms(self).names())
         return [each.labelled(labels) for each in own]
+
+    def _subgroup_figure(self) -> list[Estimate]:
+        if not self.subgroups:
+            return []
+        term, overall = next(iter(self.subgroups.values())).term, EffectLine("All rows", count(self.n))
+        if term in self.terms:
+            i = self.terms.index(term)
+            low, high = self.ci[i]
+            overall = replace(overall, coef=self.coef[i], low=low, high=high, is_hidden=self.is_hidden("coef", i))
+        return [SubgroupFigure(self.subgroups, overall, model_words.ratio_name(self), self.hidden)]
 
     def why_no_fitted_values(self) -> str:
         if not self.separated:

@@ -6,7 +6,6 @@ from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, 
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
-from gramfed_core.data.schema import SITE
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 
 _BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
@@ -52,12 +51,24 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
         for level, count in levels.items():
             where: Place = ("event_counts", "groups", category, level)
             solved = _places(_resting_on(category, level, terms)) if variables == {category} else []
+            solved += [("margins",)] if solved else []
             rows = Fact(FactKind.COUNT, count.n or 0, [(*where, "n")], level_name(category, level))
             outcomes = _outcomes(count, where, solved)[:kinds]
             lines.append([rows, *outcomes])
             if counts.is_share:
                 yield Total(outcomes, rows)
         yield from map(Total, zip(*lines, strict=True), [None, *overall])
+
+
+def _site_facts(model: ModelFields, terms: Terms) -> Iterator[Fact]:
+    """State each site whose own coefficients the model has as a group that was summed apart."""
+    for category, levels in (model.site_counts or {}).items():
+        for level, n in levels.items():
+            resting = _resting_on(category, level, terms)
+            places = [*_places(resting), *(("vcov", i, term) for i in range(len(model.terms)) for term in resting)]
+            if model.event_counts and category in model.event_counts.groups:
+                places.append(("event_counts", "groups", category, level, "events"))
+            yield Fact(FactKind.GROUP, n, places)
 
 
 def model_facts(model: ModelFields) -> Iterator[Statement]:
@@ -71,9 +82,7 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
         yield from _event_facts(model, counts, terms)
     for category, levels in rows.items():
         for level, n in levels.items():
-            resting = _resting_on(category, level, terms)
-            yield Fact(FactKind.MEAN, n or 0, _places(resting))
-            if category == SITE:
-                covariances = [("vcov", i, term) for i in range(len(model.terms)) for term in resting]
-                events = [("event_counts", "groups", SITE, level, "events")] if counts and SITE in counts.groups else []
-                yield Fact(FactKind.GROUP, n or 0, [*_places(resting), *covariances, *events])
+            yield Fact(FactKind.MEAN, n or 0, _places(_resting_on(category, level, terms)))
+    yield from _site_facts(model, terms)
+    for column, effects in (model.subgroups or {}).items():
+        yield from effects.facts(column)

@@ -8,8 +8,11 @@ from gramfed_core.analyses.families import Family, family_of
 from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.heterogeneity import Heterogeneity
 from gramfed_core.analyses.results.impute_summary import Imputation
+from gramfed_core.analyses.results.margins import Margins
 from gramfed_core.analyses.results.model_checks import ModelChecks
 from gramfed_core.analyses.results.origin import Origin
+from gramfed_core.analyses.results.site_estimates import SiteEstimates
+from gramfed_core.analyses.results.subgroups import SubgroupEffects
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.estimate import Estimate
 
@@ -71,8 +74,12 @@ class ModelFields(Estimate):
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # those among the terms, with their levels
     empty_levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # by category; they have no terms
     level_counts: dict[str, dict[str, int]] = field(default_factory=dict)  # the rows of each level, with no weights
+    site_counts: dict[str, dict[str, int]] | None = None  # the same for the categories that tell sites apart
     # Further output
     parameters: FurtherParameters | None = None
+    margins: Margins | None = None
+    subgroups: dict[str, SubgroupEffects] | None = None  # by column
+    each_site: SiteEstimates | None = None
     heterogeneity: Heterogeneity | None = None
     checks: ModelChecks | None = None
     imputation: Imputation | None = None  # `df` is then the least of its own, which are by term
@@ -82,7 +89,7 @@ class ModelFields(Estimate):
     rounded = frozenset(
         {"p", "ci", "ratio", "ratio_ci", "f", "f_p", "null_deviance", "loglik", "null_loglik", "aic"}
         | {"theta", "theta_se", "parameters", "hausman", "instruments", "proportional_hazards"}
-        | {"heterogeneity", "checks", "penalty"}
+        | {"margins", "subgroups", "each_site", "heterogeneity", "checks", "penalty"}
     )
 
     def __getattr__(self, name: str) -> Any:
