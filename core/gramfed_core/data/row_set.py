@@ -1,6 +1,7 @@
 """`RowSet`: which of a site's rows a query sums."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,27 @@ from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed
+from gramfed_core.names import listed, quoted
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, whose multiples fall evenly on any stretch of rows
+
+
+@frozen
+class HeldOut:
+    """One fold of a cross-validation: a level of a category, or else an even share of each site's rows."""
+
+    fold: int
+    folds: int
+    category: Variable | None = None
+
+    def holds(self, rows: Rows, schema: Schema) -> Booleans:
+        if self.category:
+            return np.asarray(Calculator(rows, schema).values(self.category.expression).numbers == self.fold)
+        lots = np.asarray(rows.places).astype(np.uint64) * _GOLDEN >> np.uint64(32)
+        return np.asarray(lots * np.uint64(self.folds) >> np.uint64(32) == self.fold)
+
+    def describe(self) -> str:
+        return f"fold {self.fold + 1} of {quoted(self.category.name) if self.category else self.folds}"
 
 
 @frozen
@@ -21,6 +42,7 @@ class RowSet:
     defined: frozenset[Expression] = frozenset()  # those that can be missing although these columns are not
     subsets: frozenset[Expression] = frozenset()  # a row fails one that is 0 or missing
     gaps: frozenset[Variable] = frozenset()  # those that are imputed, so that a row need not have them
+    without: HeldOut | None = None
 
     @classmethod
     def having(cls, variables: Iterable[Variable]) -> "RowSet":
@@ -35,7 +57,7 @@ class RowSet:
 
     def __and__(self, other: "RowSet") -> "RowSet":
         tests = self.defined | other.defined, self.subsets | other.subsets
-        return RowSet(self.present | other.present, *tests, self.gaps | other.gaps)
+        return RowSet(self.present | other.present, *tests, self.gaps | other.gaps, self.without or other.without)
 
     @property
     def fits(self) -> set[str]:
@@ -47,11 +69,11 @@ class RowSet:
         defined, subsets = (
             frozenset(each for each in tests if not each.fits) for tests in (self.defined, self.subsets)
         )
-        return RowSet(self.present, defined, subsets, self.gaps)
+        return replace(self, defined=defined, subsets=subsets)
 
     def within(self, schema: Schema) -> "RowSet":
         """Return the same set, without the requirements that the reader has already applied."""
-        return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps)
+        return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps, self.without)
 
     def holds(self, rows: Rows, schema: Schema) -> Booleans:
         """Return whether each row of a block is in the set."""
@@ -70,11 +92,12 @@ class RowSet:
                 chosen &= values.numbers != 0
             for values in conditions:  # only now, since one may keep a row from another's log
                 values.check(rows, chosen)
-        return chosen
+        return chosen & ~self.without.holds(rows, schema) if self.without else chosen
 
     def describe(self) -> str:
         needed = [*sorted(self.present), *sorted(each.text for each in self.defined)]
         having = f" that have {listed(needed)}" if needed else ""
         where = f" where {' and where '.join(sorted(each.text for each in self.subsets))}" if self.subsets else ""
         imputed = f", with any gaps in {listed(sorted(map(str, self.gaps)))} imputed" if self.gaps else ""
-        return f"the rows{having}{',' if having and where else ''}{where}{imputed}"
+        without = f", but for {self.without.describe()}" if self.without else ""
+        return f"the rows{having}{',' if having and where else ''}{where}{without}{imputed}"
