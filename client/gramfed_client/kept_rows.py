@@ -48,6 +48,7 @@ class KeptRows:
     def keeping(self, blocks: Iterator[Rows]) -> Iterator[Rows]:
         for rows in blocks:
             arrays = [rows.numbers, np.asarray(rows.places), *rows.codes.values(), *rows.groups.values()]
+            arrays += [] if rows.wide is None else [rows.wide]
             self._bytes += sum(array.nbytes for array in arrays)
             if self._bytes <= self._room:
                 self._blocks.append(rows)
@@ -74,7 +75,8 @@ class KeptRows:
                 with storage_errors(self._folder or Path()):
                     numbers, places = np.load(file), np.load(file)
                     codes, groups = ({name: np.load(file) for name in table} for table in (rows.codes, rows.groups))
-                yield replace(rows, numbers=numbers, codes=codes, groups=groups, places=places)
+                    wide = np.load(file) if self.schema.wide else None
+                yield replace(rows, numbers=numbers, codes=codes, groups=groups, places=places, wide=wide)
 
     def _columns_dropping_rows(self, schema: Schema) -> set[str]:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}
@@ -96,7 +98,7 @@ class KeptRows:
                 exact=kept.exact.intersection(names),
                 levels=_only(kept.levels, names),
                 dates=_only(kept.dates, names),
-                codebook=_only(kept.codebook, names),
+                codebook=_only(kept.codebook, (*names, *schema.wide)),
             )
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gramfed_client.earlier_studies import EarlierStudies, SentStudy
 from gramfed_client.keyed_rows import KeyedRows, Provenance
-from gramfed_client.offer import codings_offered, offer_of
+from gramfed_client.offer import codings_offered, offer_of, selected_columns, with_block, with_selected
 from gramfed_client.row_source import RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
 from gramfed_core.array_types import Integers
@@ -51,7 +51,9 @@ class PreparedData:
         home: Path | None = None,
         *,
         site: str = "",
+        selected: tuple[str, ...] = (),
     ) -> None:
+        """Read the rows. `selected` are the site's own among the plan's many columns, if they are known already."""
         self._site = site
         self._source, self.policy, self._provenance, self.plan = source, policy, provenance, plan
         offer, question = None, plan.question
@@ -62,11 +64,14 @@ class PreparedData:
                 raise PolicyError(
                     "This site's policy refuses the study (columns): it lists no numeric column of the data."
                 )
+        self.selected = selected or selected_columns(source, question, policy)
+        question = replace(question, selected=question.selected or self.selected)
         self.outline = outline = Outline(question)
         outline.check_size(len(plan.roster.sites))
         if takes_several_passes(outline):
             source.keep(home)
-        self.data = SiteData(source, outline.schema, question, watched=True, site=site)
+        schema = with_block(outline.schema, question, self.selected)
+        self.data = SiteData(source, schema, question, watched=True, site=site)
         self._evaluator = Evaluator(self.data, question.precision)
         self._first: dict[Query, SiteTotals] = {}
         rows = KeyedRows(source, outline.schema, self.scan, provenance)
@@ -77,9 +82,15 @@ class PreparedData:
         if not self._first:
             self.scan([])
         # All that a join says of the data.
-        self.offer: Mapping[str, Kind] = offer or {name: self.data.stats.kinds[name] for name in outline.schema.numbers}
+        offer = offer or {name: self.data.stats.kinds[name] for name in outline.schema.numbers}
+        self.offer: Mapping[str, Kind] = with_selected(offer, self.selected)
         self.codings = codings_offered(self.data.stats.codings)
         self.digest = self.data.join_digest()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All of the site's columns that the study reads."""
+        return (*self.outline.schema.columns, *self.selected)
 
     def scan(self, collectors: Sequence[Collector]) -> Sequence[Collector]:
         """Pass over the rows. The first pass also checks them, and sums the first round."""
@@ -94,10 +105,10 @@ class PreparedData:
 
     def for_columns(self, agreed: Question) -> "PreparedData":
         """Return the data for the columns that the sites turn out to share, which may leave more rows complete."""
-        if agreed.columns == self.outline.question.columns:
+        if (agreed.columns, agreed.selected) == (self.outline.question.columns, self.outline.question.selected):
             return self
         plan = replace(self.plan, question=agreed)
-        return PreparedData(self._source, plan, self.policy, self._provenance, site=self._site)
+        return PreparedData(self._source, plan, self.policy, self._provenance, site=self._site, selected=self.selected)
 
     def before_joining(self, past: Sequence[SentStudy] = ()) -> Decision:
         """Decide as far as can be known, so that no refusal comes after others depend on this site.

@@ -104,7 +104,7 @@ class SiteAgent:
             last = self._home.ledger.last(self._charter.study_id)
             columns, rows = last.get("columns"), last.get("rows")
         else:
-            columns = list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.outline.schema.columns]))
+            columns = list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.columns]))
             rows = used.data.stats.rows_used
         self._home.ledger.append(
             event=event,
@@ -174,7 +174,7 @@ class SiteAgent:
             self._note("The data has changed since the last run, so this site joins afresh.")
         attempt = 1 + max([shown.attempt if shown else 0, *(join.attempt for join in joins)])
         decision = self._prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
-        rules = stated_rules(self._policy, self._prepared.outline.schema.columns, decision.checks)
+        rules = stated_rules(self._policy, self._prepared.columns, decision.checks)
         secrets = message_builder.fresh_secrets()
         offer, codings = self._prepared.offer, self._prepared.codings
         message = self._builder(secrets).join(attempt, offer, codings, rules, self.holding)

@@ -56,7 +56,7 @@ class SiteData:
 
     def join_digest(self) -> bytes:
         """Return the hash by which the site knows that its data is still what it joined with."""
-        return keys.digest("data", self.digest, *map(fold, self._schema.columns))
+        return keys.digest("data", self.digest, *map(fold, (*self._schema.columns, *self._schema.wide)))
 
     def flow(self, least: int = 1, used: int = 0) -> Integers:
         """Return the site's counts of rows and missing values, withholding those that would reveal 1 to `least` - 1."""

@@ -13,6 +13,7 @@ from gramfed_core.names import fold, listed, name_key, quoted, twins_among
 Offer = Mapping[str, Kind]
 
 _DATES = "dates, which count only where the plan names the column,"
+_SELECTABLE = {Kind.NUMBER, Kind.EMPTY}
 _HOLDS = {Kind.DAYS: "dates (days)", Kind.SECONDS: "dates with times (seconds)"}
 _LACKS = {None: "absent", Kind.EMPTY: "empty", Kind.TEXT: "not numeric", Kind.DAYS: _DATES, Kind.SECONDS: _DATES}
 
@@ -26,6 +27,7 @@ class Agreement:
     dates: dict[str, str]  # the unit of each column of dates
     # For each column in use, how each site codes it, under "at north".
     codings: Mapping[str, Mapping[str, Coding]] = field(default_factory=dict)
+    lacking: Mapping[str, list[str]] = field(default_factory=dict)  # the selected columns that each site lacks
 
     def comparing(self, by_site: Mapping[str, Mapping[str, Coding]]) -> "Agreement":
         """Return the agreement with the sites' codings added, and refuse codings that cannot be pooled."""
@@ -61,7 +63,13 @@ class Agreement:
         for column, reason in self.left_out.items():
             by_reason.setdefault(reason, []).append(column)
         left_out = [f"Columns left out ({reason}): {listed(names, 40)}." for reason, names in by_reason.items()]
-        return left_out + self.doubts()
+        lacking = [
+            f"{site} brings no numbers for {len(names):,} of the many columns, which count as missing there: "
+            f"{listed(names, 8)}."
+            for site, names in self.lacking.items()
+            if names
+        ]
+        return left_out + lacking + self.doubts()
 
 
 def agree(question: Question, offers: Mapping[str, Offer]) -> Agreement:
@@ -72,8 +80,13 @@ def agree(question: Question, offers: Mapping[str, Offer]) -> Agreement:
     for site, offer in offers.items():
         for name, kind in offer.items():
             kinds.setdefault(spelling.setdefault(name_key(name, twins), name), {})[site] = kind
+    absent: dict[str, list[str]] = {}
+    if question.selections:
+        has_numbers = (name for name, by_site in kinds.items() if not _SELECTABLE.isdisjoint(by_site.values()))
+        question = replace(question, selected=tuple(filter(question.selects, has_numbers)))
+        absent = {site: [name for name in question.selected if site not in kinds[name]] for site in offers}
     if not question.is_open:
-        return Agreement(question, {}, _units(kinds))
+        return Agreement(question, {}, _units(kinds), lacking=absent)
 
     left_out = {}
     for name, by_site in kinds.items():

@@ -7,6 +7,7 @@ GIB = 1 << 30
 # A study
 SITES = 200
 COLUMNS = 2_048
+MANY_COLUMNS = 100_000  # of screens and components, which are read as one block
 ROUNDS = 60
 THRESHOLD = 1 << 30  # the highest of a policy's counts that a join states
 SUBMISSION_BYTES = 512 * MIB
@@ -21,7 +22,7 @@ EARLIER_ANSWERS = 200  # in which an analyst looks for totals that answer a ques
 MEMBER_CALLS_PER_SECOND = 500
 
 # A plan
-PLAN_BYTES = 256 * KIB
+PLAN_BYTES = 4 * MIB  # a plan may list all of MANY_COLUMNS
 NAME_LENGTH = 200
 MODELS = 50
 LEVELS = 1_000
@@ -42,6 +43,7 @@ KNOTS = 50
 TIMES = 2_000
 CURVE_GROUPS = 100
 POWER = 20
+COMPONENTS = 100
 IMPUTATIONS = 100
 LAMBDAS = 1_000
 BOOTSTRAP_GROUPS = 1_000
@@ -51,7 +53,7 @@ BOOTSTRAP_CELLS = 50_000_000
 # The wire
 CHUNK_BYTES = 256 * KIB  # the coordinator holds a few for each connected site
 TAGGED_BYTES = 4 * MIB  # of a round's submissions together, from which a site downloads only their total
-STATEMENT_BYTES = 512 * KIB
+STATEMENT_BYTES = 8 * MIB  # a join may name all of MANY_COLUMNS
 PIECE_BYTES = STATEMENT_BYTES + KIB
 JOINS_PER_SITE = 20
 JOIN_LABELS = 5_000
@@ -64,7 +66,7 @@ STREAMS_PER_SITE = 2
 CALLS_PER_SECOND = 50
 
 # A site's files
-FILE_COLUMNS = 50_000
+FILE_COLUMNS = 110_000
 LABELLED_CODES = 20  # of a numeric column, beyond which its labels are not compared
 LINE_BYTES = 16 * MIB
 UNPACKED_BYTES = 256 * GIB

@@ -1,6 +1,7 @@
 """From where the driver stands to a `Result`, with all that its reader must be warned of."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,7 @@ def result_of(
     most = max((n for each in done if isinstance(n := getattr(finished[each], "n", 0), int)), default=0)
     derived = outline.catalogue.vocabulary.derived
     shown = finished.get(outline.covariance) or _no_columns(most, exact=driver.exact)
-    return build_result(
+    result = build_result(
         shown,
         notes,
         pca_correlation=question.pca_correlation,
@@ -141,3 +142,5 @@ def result_of(
         **typed,
         **about,
     )
+    filled = {key: value for estimate in done.values() for key, value in estimate.result_fields().items()}
+    return replace(result, **filled) if filled else result

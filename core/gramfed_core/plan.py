@@ -76,9 +76,10 @@ def plan_from(table: Mapping[str, Any], source: str = "The plan", sites: Sequenc
 
 
 def _question(top: Settings) -> Question:
-    columns = top.texts("columns", limits.COLUMNS)
+    has_matrix = "components" not in top.values  # or else `columns` are those of the components
+    columns = top.texts("columns", limits.COLUMNS) if has_matrix else ()
     top.distinct("columns", columns, columns)
-    if "columns" in top.values and not columns:
+    if "columns" in top.values and has_matrix and not columns:
         raise top.error("columns", "is empty. Name the columns, or leave the key out.")
     levels, derive = _levels(top), _derive(top)
     return Question(
@@ -133,6 +134,9 @@ def _derive(top: Settings) -> dict[str, str]:
 
 def _tables(top: Settings, kind: type[Analysis]) -> Iterator[tuple[Settings, str]]:
     """Yield each of the kind's tables, with the name of its analysis."""
+    if kind.at_top:
+        yield top, kind.table
+        return
     if kind.single:
         if kind.table in top.values:
             yield Settings(top.values[kind.table], f"{top.where}, [{kind.table}]", kind.plan_keys()), kind.table
@@ -158,6 +162,11 @@ def _analyses(top: Settings, derive: dict[str, str]) -> tuple[Analysis, ...]:
     return tuple(analyses)
 
 
+def _key_lines(analysis: Analysis) -> list[str]:
+    stated = {key: getattr(analysis, key) for key in analysis.plan_keys()}
+    return [f"{key} = {toml_value(value)}" for key, value in stated.items() if value not in ("", (), None)]
+
+
 def plan_text(plan: Plan) -> str:
     """Return the text that sites read and approve.
 
@@ -181,6 +190,7 @@ def plan_text(plan: Plan) -> str:
     lines.append(f"precision = {toml_text(question.precision)}")
     if question.pca_correlation:
         lines.append("pca_correlation = true")
+    lines += [line for analysis in question.analyses if analysis.at_top for line in _key_lines(analysis)]
     if question.levels:
         lines += ["", "[levels]", *(f"{toml_key(k)} = {toml_list(v)}" for k, v in question.levels.items())]
     if question.dates:
@@ -188,8 +198,7 @@ def plan_text(plan: Plan) -> str:
     if question.derive:
         lines += ["", "[derive]", *(f"{toml_key(k)} = {toml_text(v)}" for k, v in question.derive.items())]
     lines += codebook_lines(question.codebook)
-    for analysis in question.analyses:
+    for analysis in (each for each in question.analyses if not each.at_top):
         lines += ["", f"[{analysis.table}]" if analysis.single else f"[[{analysis.table}]]"]
-        stated = {key: getattr(analysis, key) for key in analysis.plan_keys()}
-        lines += [f"{key} = {toml_value(value)}" for key, value in stated.items() if value not in ("", (), None)]
+        lines += _key_lines(analysis)
     return "\n".join(lines) + "\n"

@@ -79,9 +79,9 @@ class Result:
     plan: str | None = None
     # Of the columns and of every model term.
     moments: Moments = field(metadata={"json": False})
-    # The estimates of any further kind of analysis, by its section and then by name. Each section is a key
-    # of result.json and an attribute.
-    sections: dict[str, dict[str, Estimate]] = field(default_factory=dict, metadata={"json": "inline"})
+    # The estimates of any further kind of analysis, by its section and then, unless a plan has only one, by name.
+    # Each section is a key of result.json and an attribute.
+    sections: dict[str, Estimate | dict[str, Estimate]] = field(default_factory=dict, metadata={"json": "inline"})
 
     def __post_init__(self) -> None:
         origin = Origin(
@@ -91,15 +91,22 @@ class Result:
         own["confidential"] = self.protection == "trusted"
         own["models"] = {name: replace(model, origin=origin).labelled(labels) for name, model in self.models.items()}
         own["sections"] = {
-            section: {name: estimate.labelled(labels) for name, estimate in estimates.items()}
-            for section, estimates in self.sections.items()
+            section: found.labelled(labels)
+            if isinstance(found, Estimate)
+            else {name: estimate.labelled(labels) for name, estimate in found.items()}
+            for section, found in self.sections.items()
         }
+
+    @property
+    def matrix_columns(self) -> tuple[str, ...]:
+        """The columns of the covariance matrix. A plan with `components` has `columns` and no such matrix."""
+        return self.columns[: len(self.covariance)]
 
     @cached_property
     def labels(self) -> Labels:
         return Labels(self.plan)
 
-    def __getattr__(self, name: str) -> dict[str, Any]:
+    def __getattr__(self, name: str) -> Any:
         if any(kind.section == name for kind in registry.ANALYSES):
             return self.sections.get(name, {})
         raise AttributeError(f"A result has no attribute {name!r}")
@@ -116,7 +123,8 @@ class Result:
         if self.flow:
             analysed = (estimate.analysed for _, _, estimate in self.estimates())
             yield from flow_facts(self.flow, {self.n, *filter(None, analysed)})
-        yield from covariance_facts(self.n, self.columns, self.mean, self.sd, self.levels)
+        width = len(self.matrix_columns)
+        yield from covariance_facts(self.n, self.matrix_columns, self.mean[:width], self.sd[:width], self.levels)
 
     def heading(self) -> str:
         sites = f"{len(self.sites)} site{'s' * (len(self.sites) != 1)} ({listed(self.sites)})"
@@ -152,7 +160,9 @@ class Result:
 
 def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
     sections = {
-        entry.section: {name: from_json(entry.kind.estimate, item) for name, item in values[entry.section].items()}
+        entry.section: from_json(entry.kind.estimate, values[entry.section])
+        if entry.single
+        else {name: from_json(entry.kind.estimate, item) for name, item in values[entry.section].items()}
         for entry in registry.ANALYSES
         if entry.section in values and entry.section not in Result.__dataclass_fields__
     }

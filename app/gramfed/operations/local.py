@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gramfed.operations.sources import Several, refuse_repeats, store_of
-from gramfed_client.offer import offer_of
+from gramfed_client.offer import offer_of, selected_columns, with_block, with_selected
 from gramfed_client.prepared_data import Note, PreparedData
 from gramfed_client.row_source import LocalSource, RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
@@ -79,10 +79,11 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
         offers = {
             site: {name: kind for name, kind in offer.items() if policy.allows(name)} for site, offer in offers.items()
         }
-    agreement = agree(question, offers)
+    selected = {name: selected_columns(store, question, policy) for name, store in stores.items()}
+    agreement = agree(question, {name: with_selected(offers.get(name, {}), own) for name, own in selected.items()})
     stated = Plan(Roster(tuple(stores), len(stores)), agreement.question)
     if policy is None:
-        driver, data, each_round = _unguarded(stores, stated)
+        driver, data, each_round = _unguarded(stores, stated, selected)
     else:
         driver, data, each_round = _rehearsed(stores, stated, policy, note)
     while driver.size:
@@ -101,15 +102,16 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
     return result_of(driver, agreement, "", notes, strictest=Strictest([policy] if policy else []), **about)
 
 
-def _unguarded(stores: Mapping[str, RowSource], plan: Plan) -> _Run:
+def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, Sequence[str]]) -> _Run:
     """Prepare a run that adds the sites' moments directly, with no disclosure control."""
-    outline = Outline(plan.question)
+    outline = Outline(question := plan.question)
     outline.check_size(1)
     driver = Driver(outline)
     for store in stores.values() if takes_several_passes(outline) else ():
         store.keep(None)
     data = {
-        name: SiteData(store, outline.schema, plan.question, watched=False, site=name) for name, store in stores.items()
+        name: SiteData(store, with_block(outline.schema, question, selected[name]), question, watched=False, site=name)
+        for name, store in stores.items()
     }
     sites = [Evaluator(site, plan.question.precision) for site in data.values()]
 
@@ -143,7 +145,7 @@ def _rehearsed(stores: Mapping[str, RowSource], plan: Plan, policy: Policy, note
         for text in decision.notices:
             _told(note, name, text)
     outline = Outline(plan.question)
-    driver = new_driver(outline, [stated_rules(policy, outline.schema.columns, d.checks) for d in decisions.values()])
+    driver = new_driver(outline, [stated_rules(policy, sites[name].columns, d.checks) for name, d in decisions.items()])
 
     def each_round() -> Totals:
         total = Sum(bytes(driver.size))

@@ -164,9 +164,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
         check_version(str(path), values.get("format"), FORMAT)
         moments = Moments.load(path.with_name(MOMENTS))
         result = result_from_json(values, moments)
-        width = len(result.columns)
-        belongs = (moments.n, moments.columns[:width]) == (result.n, result.columns)
-        if belongs and np.array_equal(moments.mean()[:width], result.mean):
+        width = len(result.matrix_columns)
+        belongs = (moments.n, moments.columns[:width]) == (result.n, result.matrix_columns)
+        if belongs and np.array_equal(moments.mean()[:width], result.mean[:width]):
             return result
     except (ValueError, TypeError, AttributeError, RecursionError, OverflowError, DataError):
         raise StorageError(f"{path} is damaged, or is not a result of gramfed.") from None

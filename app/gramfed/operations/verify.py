@@ -57,7 +57,10 @@ def _is_close(stored: Any, found: Any) -> bool:
 def _with_product(pca: dict[str, Any]) -> dict[str, Any]:
     """Components of equal variance may come out turned any way, so compare the matrix that they give."""
     root = np.array(pca["loadings"], dtype=np.float64) * np.array(pca["sdev"], dtype=np.float64)
-    return pca | {"loadings": (root @ root.T).tolist(), "sdev": np.square(pca["sdev"]).tolist()}
+    # The leading components of many columns would give too large a matrix, so theirs is multiplied by fixed vectors.
+    is_square = root.shape[0] == root.shape[-1]
+    right = root.T if is_square else root.T @ np.sin(np.outer(np.arange(1, len(root) + 1), (1, 2, 3)))
+    return pca | {"loadings": (root @ right).tolist(), "sdev": np.square(pca["sdev"]).tolist()}
 
 
 def _rounded_keys(stored: dict[str, Any], path: tuple[str, ...]) -> Collection[str]:

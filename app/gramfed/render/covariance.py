@@ -16,8 +16,8 @@ _COMPONENTS = 5
 
 def is_asked(result: Result) -> bool:
     """Tell whether to show the covariance. A plan of models has that of their columns too, unasked."""
-    if not result.columns or result.plan is None:
-        return bool(result.columns)
+    if not result.matrix_columns or result.plan is None:
+        return bool(result.matrix_columns)
     has_others = any(estimate.tables() for _, _, estimate in result.estimates())
     return not has_others or "columns" in load_toml(result.plan, "The result's plan")
 

@@ -1,6 +1,7 @@
 """A result as CSV files that R, pandas and spreadsheets open."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -15,7 +16,7 @@ from gramfed_core.names import fold, printable
 from gramfed_core.result import Result
 from gramfed_core.storage import Content, Streamed
 
-NAMES = ("covariance.csv", "correlation.csv", "models.csv")
+NAMES = ("covariance.csv", "correlation.csv", "models.csv", "screens.csv")
 _NUMBER = re.compile(r"−?[0-9]{1,3}(,[0-9]{3})*(\.[0-9]+)?")
 MODEL_HEADING = (
     *("model", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"),
@@ -76,7 +77,18 @@ def plain_number(cell: str) -> str:
     return cell.replace("−", "-").replace(",", "") if _NUMBER.fullmatch(cell) else ""
 
 
+def _screens(result: Result) -> Iterator[bytes]:
+    """Write a line for each screen, outcome and term."""
+    yield _line(("screen", "outcome", "term", "estimate", "std_error", "p_value", "fdr", "n"))
+    for name, screen in result.screens.items():
+        values = np.stack(np.broadcast_arrays(screen.coef, screen.se, screen.p, screen.fdr, screen.rows[:, None]), 2)
+        names = itertools.product([_text(name)], map(_text, screen.outcomes), map(_text, screen.terms))
+        for texts, numbers in zip(names, json_text.rows(values.reshape(-1, values.shape[2])), strict=True):
+            yield b",".join([*texts, numbers.replace(b"null", b"NA")]) + b"\n"
+
+
 def sheets(result: Result) -> dict[str, Content]:
-    lines = [partial(_matrix, result.columns, matrix) for matrix in (result.covariance, result.correlation)]
+    lines = [partial(_matrix, result.matrix_columns, matrix) for matrix in (result.covariance, result.correlation)]
     lines += [partial(_models, result)] * bool(result.models)
-    return dict(zip(NAMES, map(Streamed, lines), strict=False))
+    files: dict[str, Content] = dict(zip(NAMES, map(Streamed, lines), strict=False))
+    return files | ({"screens.csv": Streamed(partial(_screens, result))} if result.screens else {})

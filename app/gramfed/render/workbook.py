@@ -57,11 +57,11 @@ def _number_sheets(result: Result) -> Iterator[_Sheet]:
     if result.models:
         yield "models", [MODEL_HEADING, *([*names, *row.tolist()] for names, row in model_rows(result))], notes
     for name, matrix in (("covariance", result.covariance), ("correlation", result.correlation)):
-        if len(result.columns) > WIDE:
+        if len(result.matrix_columns) > WIDE:
             yield name, [[name]], [f"It is in {name}.csv. Open that with Data > From Text/CSV, as UTF-8."]
         else:
-            rows = ([column, *row] for column, row in zip(result.columns, matrix.tolist(), strict=True))
-            yield name, [["", *result.columns], *rows], notes
+            rows = ([column, *row] for column, row in zip(result.matrix_columns, matrix.tolist(), strict=True))
+            yield name, [["", *result.matrix_columns], *rows], notes
 
 
 def tables_workbook(result: Result, chapters: Sequence[Chapter]) -> bytes:

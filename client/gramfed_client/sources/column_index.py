@@ -52,7 +52,7 @@ class ColumnIndex:
     def positions_of(self, schema: Schema) -> dict[str, int]:
         twins = twins_among([schema.columns])
         return {
-            name: self._position_by_case(name) if fold(name) in twins else self._position(name, name in schema.exact)
+            name: self._position_by_case(name) if fold(name) in twins else self.position(name, name in schema.exact)
             for name in schema.columns
         }
 
@@ -67,7 +67,7 @@ class ColumnIndex:
             )
         return found[0]
 
-    def _position(self, name: str, is_exact: bool) -> int:
+    def position(self, name: str, is_exact: bool) -> int:
         reader = self.reader
         found = self.positions.get(fold(name)) or [
             position for key, places in self.positions.items() if _plain(key) == _plain(name) for position in places

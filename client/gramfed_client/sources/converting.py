@@ -63,18 +63,30 @@ class Converter:
                 as_written.add(name)
         columns: list[NumericColumn | CategoryColumn | GroupColumn]
         columns = [*self._numeric, *self._levels.values(), *self._groups.values()]
+        wanted, as_text_too = list(positions.values()), {positions[name] for name in as_written}
+        self._wide, spellings = None, tuple(markers.spellings)
+        if schema.wide:
+            from gramfed_client.sources.wide_block import WideBlock
+
+            self._wide = wide = WideBlock(file, schema, markers)
+            wanted, as_text_too = [*wanted, *wide.positions], as_text_too | wide.as_written
+            spellings = tuple(filter(wide.is_missing, spellings))
+            if self._summaries and 0 in wide.positions:
+                self._summaries = SummaryCheck(first_is_label=False)
         self.request = CellRequest(
-            tuple(dict.fromkeys(positions.values())),
-            frozenset(positions.values()) - {positions[name] for name in as_written},
-            tuple(text for text in markers.spellings if all(column.is_missing(text) for column in columns)),
+            tuple(dict.fromkeys(wanted)),
+            frozenset(wanted) - as_text_too,
+            tuple(text for text in spellings if all(column.is_missing(text) for column in columns)),
             is_final=True,
         )
 
     def rows(self, block: CellBlock, stats: ReadStats, first_place: int) -> Rows | None:
         """Return the block's rows that lack no required column, if it has any."""
         numbers, gaps = self._numbers(block)
+        wide = self._wide.numbers(block) if self._wide else None
         if self._summaries:
-            self._summaries.add(numbers, gaps is not None, block.marks, block.where)
+            every = numbers if wide is None else np.hstack([numbers, wide])
+            self._summaries.add(every, gaps is not None or wide is not None, block.marks, block.where)
         labels, found = {}, {}
         for name, groups in self._groups.items():
             with self._naming_place(block.where, name):
@@ -106,7 +118,8 @@ class Converter:
             return None
         ids = {name: self._ids(block, name, each, complete & ~absent[name]) for name, each in labels.items()}
         places = first_place + np.arange(len(complete))
-        return Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels).only(complete)
+        rows = Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels, wide=wide)
+        return rows.only(complete)
 
     def _kinds(self) -> dict[str, Kind]:
         return {name: column.kind for name, column in zip(self._names, self._numeric, strict=True)}

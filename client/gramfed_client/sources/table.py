@@ -87,7 +87,7 @@ class Table:
         self._refuse_changes()
         stats = stats or ReadStats()
         used = schema.columns
-        if not used:
+        if not (used or schema.wide):
             raise DataError("There is no column to read. Name some in the plan.")
         stats.missing = dict.fromkeys(used, 0) | stats.missing
         stats.kinds = dict.fromkeys(schema.numbers, Kind.EMPTY) | stats.kinds

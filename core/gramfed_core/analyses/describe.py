@@ -20,8 +20,15 @@ class PCA:
     share: Floats  # of the total variance
 
 
+def with_positive_lead(loadings: Floats) -> Floats:
+    """Choose the components' signs. Each one's largest loading is positive; of several that tie, the first."""
+    sizes = abs(loadings)
+    leading = np.argmax(sizes >= sizes.max(axis=0) * (1 - 1e-9), axis=0)
+    return np.asarray(loadings * np.sign(loadings[leading, np.arange(loadings.shape[1])]) + 0.0)
+
+
 def pca(covariance: Floats) -> PCA:
-    """Return the principal components. Each one's largest loading is positive; of several that tie, the first."""
+    """Return all principal components of a covariance matrix."""
     if not len(covariance):
         return PCA(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
     values, vectors = np.linalg.eigh(covariance)
@@ -35,11 +42,8 @@ def pca(covariance: Floats) -> PCA:
         root = (vectors * np.sqrt(np.maximum(values, 0))) * sd[:, None]
         left, sdev, _ = np.linalg.svd(root[order])
         loadings = left[np.argsort(order)]
-    sizes = abs(loadings)
-    leading = np.argmax(sizes >= sizes.max(axis=0) * (1 - 1e-9), axis=0)
-    loadings = loadings * np.sign(loadings[leading, np.arange(len(sdev))]) + 0.0
     total = np.trace(covariance)
-    return PCA(sdev, loadings, sdev**2 / total if total else np.full(len(sdev), np.nan))
+    return PCA(sdev, with_positive_lead(loadings), sdev**2 / total if total else np.full(len(sdev), np.nan))
 
 
 def correlation_intervals(correlation: Floats, n: int) -> Floats:

@@ -26,6 +26,9 @@ ANALYSES = [
     Entry("shrinkage", "shrinkage", "gramfed_core.analyses.shrinkage:LedoitWolf", single=True),
     Entry("table", "tables", "gramfed_core.analyses.tables.table:DescriptiveTable"),
     Entry("curve", "curves", "gramfed_core.analyses.survival.curve:KaplanMeier"),
+    Entry("covariance", "covariances", "gramfed_core.analyses.group_covariance:CovarianceByGroup"),
+    Entry("screen", "screens", "gramfed_core.analyses.screens.screen:Screen"),
+    Entry("components", "components", "gramfed_core.analyses.components.analysis:LeadingComponents", single=True),
 ]
 
 

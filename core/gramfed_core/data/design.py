@@ -110,12 +110,13 @@ class Catalogue:
             raise PlanError(f"{role} must be numbers, not a category.")
         return self.column(name)[0]
 
-    def design(self, formula: Formula, *, intercept: bool) -> DesignMatrix:
+    def design(self, formula: Formula, *, intercept: bool, has_outcome: bool = True) -> DesignMatrix:
+        """Return a formula's columns. Without `has_outcome` its left side is a placeholder, which is not read."""
         key = formula.text, intercept
         if key not in self._designs:
             formula = expand_formula(formula.text, self.spelled, [self.spelled(name) for name in self._dot])
             try:
-                self._designs[key] = self._with_instruments(self._design(formula, intercept), formula)
+                self._designs[key] = self._with_instruments(self._design(formula, intercept, has_outcome), formula)
             except PlanError as error:
                 raise PlanError(f"Formula {quoted(formula.text, 100)}: {error}") from None
         return self._designs[key]
@@ -133,8 +134,8 @@ class Catalogue:
             )
         return design
 
-    def _design(self, formula: Formula, intercept: bool) -> DesignMatrix:
-        response = self._outcome(formula.response, is_summed=formula.time is None)
+    def _design(self, formula: Formula, intercept: bool, has_outcome: bool = True) -> DesignMatrix:
+        response = self._outcome(formula.response, is_summed=has_outcome and formula.time is None)
         parts = {tree: self._part(tree) for tree in dict.fromkeys(tree for term in formula.terms for tree in term)}
         regressors, names, of_terms = [], [], []
         for term, in_full in _codings(formula, {tree for tree, part in parts.items() if part[0].levels}, intercept):

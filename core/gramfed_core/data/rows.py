@@ -33,6 +33,8 @@ class Rows:
     places: Integers | None = None
     # For each column whose codes have labels in the file, as in Stata and SPSS, the label of each code.
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # One column for each of `Schema.wide`, if it has any. NaN is missing.
+    wide: Floats | None = None
 
     def only(self, chosen: Booleans) -> "Rows":
         return self if chosen.all() else self.taken(np.flatnonzero(chosen))
@@ -51,6 +53,7 @@ class Rows:
             where=lambda row: where(int(kept[row])),
             lagged=lagged,
             places=places,
+            wide=None if self.wide is None else self.wide[kept],
         )
 
 
@@ -67,4 +70,6 @@ def concatenated(blocks: Sequence[Rows]) -> Rows:
     numbers = np.concatenate([block.numbers for block in blocks])
     known = [block.places for block in blocks if block.places is not None]
     read_at = np.concatenate(known) if len(known) == len(blocks) else None
-    return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at)
+    wide = [block.wide for block in blocks if block.wide is not None]
+    many = np.concatenate(wide) if wide else None
+    return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at, wide=many)

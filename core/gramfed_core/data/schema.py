@@ -62,6 +62,8 @@ class Schema:
     lags: tuple[Lag, ...] = ()
     # The level of `SITE` in these rows: their site's place in the roster. Only the site knows it.
     site: int | None = field(default=None, compare=False)
+    # Many plain numeric columns, read as one block. They drop no row, and are not among `columns`.
+    wide: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.lags:  # a row that no analysis can use may still give another its lag

@@ -36,10 +36,18 @@ FLOOR, CROSSINGS, STRAYS, SITE_SUMS = "floor", "crossings", "strays", "site sums
 _COVERS = {CROSSINGS: cover.Crossings, STRAYS: cover.Strays}
 
 
+def floor_of(outline: Outline, strictest: Strictest) -> Floor:
+    if not outline.question.selections:
+        return Floor(outline, strictest)
+    from gramfed_core.disclosure.wide_floor import WideFloor
+
+    return WideFloor(outline, strictest)
+
+
 def pooled_checks(strictest: Strictest) -> Checks:
     """Return the checks that a site can ask the pool for, in the order of their counts."""
     return {
-        FLOOR: partial(Floor, strictest=strictest),
+        FLOOR: partial(floor_of, strictest=strictest),
         CROSSINGS: partial(cover.Crossings, strictest=strictest),
         STRAYS: partial(cover.Strays, strictest=strictest),
         SITE_SUMS: partial(SiteSums, strictest=strictest),
@@ -95,7 +103,7 @@ class Evidence:
     def clears_floor(self) -> bool:
         """Say whether the site's own rows pass the pooled floor, so that it needs no count round."""
         if self._clears_floor is None:
-            floor = Floor(self.outline, Strictest([self.policy]))
+            floor = floor_of(self.outline, Strictest([self.policy]))
             self._clears_floor = floor.is_cleared_by(floor.site_counts(self.rows))
         return self._clears_floor
 
@@ -155,8 +163,9 @@ def _counts(
 def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator[Objection]:
     """Yield the objections that need no rows, and that no trust lifts."""
     kinds = dict.fromkeys(kind for analysis in outline.analyses for kind in analysis.kinds)
+    listed_in_full = (name for each in outline.question.selections for name in each.named.values())
     unlisted = {
-        "columns": [column for column in outline.schema.columns if not policy.allows(column)],
+        "columns": [column for column in (*outline.schema.columns, *listed_in_full) if not policy.allows(column)],
         "analyses": [kind for kind in kinds if policy.analyses is not None and kind not in policy.analyses],
     }
     for rule, names in unlisted.items():
@@ -168,6 +177,15 @@ def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator
     if id_column and fold(id_column) in map(fold, (*outline.schema.numbers, *outline.schema.levels)):
         problem = f"the plan computes with {quoted(id_column)}, which tells this site's people apart."
         yield Objection("columns", problem, "Ask the coordinator for a plan without it.", yields_to_trust=False)
+    if outline.question.selections and not policy.allow_site_means:
+        yield Objection(
+            "allow_site_means = false",
+            "the plan sums many columns, and the total of one that the other sites lack would be this site's own.",
+            "Ask the coordinator for a plan without screens and `components`.",
+            (line("allow_site_means", True),),
+            "the sums of a column that only this site has can be read",
+            yields_to_trust=False,
+        )
     if outline.by_site and not policy.allow_site_means:
         yield Objection(
             "allow_site_means = false",
@@ -195,7 +213,7 @@ _TRUST_NOTICE = (
 
 
 def _reads_any(outline: Outline, columns: Collection[str]) -> bool:
-    return not set(map(fold, columns)).isdisjoint(map(fold, outline.schema.columns))
+    return not set(map(fold, columns)).isdisjoint(map(fold, (*outline.schema.columns, *outline.question.selected)))
 
 
 def _void_notice(trusted: Sequence[str]) -> list[str]:

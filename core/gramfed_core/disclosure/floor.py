@@ -49,7 +49,8 @@ def _histograms(block: Block, features: Sequence[Feature], cap: int) -> Integers
     return counts
 
 
-def _differing(histograms: Integers) -> Integers:
+def differing_rows(histograms: Integers) -> Integers:
+    """Return, for each column, at least how many rows differ from its commonest value."""
     return np.asarray((histograms.sum(axis=2) - histograms.max(axis=2)).max(axis=1))
 
 
@@ -98,18 +99,18 @@ class Floor(_OfColumns):
         cap = self._strictest.highest("min_count")
         counts, is_column = self._count(rows, cap), np.array([feature is not None for _, feature in self._cells])
         counts[is_column] = np.minimum(counts[is_column], cap)
-        is_varied = _differing(counts) >= cap  # then the hashes would only tell more than the check needs
+        is_varied = differing_rows(counts) >= cap  # then the hashes would only tell more than the check needs
         counts[is_varied] = cap * (np.arange(_BUCKETS) < 2)
         return counts.ravel()
 
     def is_cleared_by(self, counts: Integers) -> bool:
         """Say whether one site's rows pass, whatever the others hold. A column that is constant there may not."""
-        varies = _differing(counts.reshape(-1, _HASHES, _BUCKETS)) > 0
+        varies = differing_rows(counts.reshape(-1, _HASHES, _BUCKETS)) > 0
         return not self.refusals(counts) and all(varies[place] for place, cell in enumerate(self._cells) if cell[1])
 
     def refusals(self, counts: Integers) -> Mapping[Analysis, str]:
         histograms = counts.reshape(-1, _HASHES, _BUCKETS)
-        rows, differing = histograms[:, 0, 0].tolist(), _differing(histograms).tolist()
+        rows, differing = histograms[:, 0, 0].tolist(), differing_rows(histograms).tolist()
         reasons = {analysis: next(self._reasons(analysis, rows, differing), "") for analysis in self._of}
         return {analysis: f"It was left out, since {reason}" for analysis, reason in reasons.items() if reason}
 
@@ -163,7 +164,7 @@ class SiteSums(_OfColumns):
 
     def site_counts(self, rows: SiteRows, *, hides_own: bool) -> Integers:
         histograms = self._count(rows, 1)
-        varies, has_rows = _differing(histograms) > 0, histograms[:, 0].any(axis=1)
+        varies, has_rows = differing_rows(histograms) > 0, histograms[:, 0].any(axis=1)
         is_zero = ~varies & histograms[:, :, 0].all(axis=1)  # 0 hashes to the first bucket
         has_group = has_rows & (~is_zero | np.array([feature is None for _, feature in self._cells]))
         is_exposed = np.where(self._is_group, has_group, has_rows & ~varies)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, field
+from functools import cached_property
 from typing import Any
 
 from gramfed_core.frozen import frozen
@@ -38,7 +39,11 @@ class Policy:
         return self.trust == "members"
 
     def allows(self, column: str) -> bool:
-        return self.columns is None or fold(column) in map(fold, self.columns)
+        return self.columns is None or fold(column) in self._listed
+
+    @cached_property
+    def _listed(self) -> set[str]:
+        return set(map(fold, self.columns or ()))
 
     def of_column(self, rule: str, column: str) -> Any:
         return self.column.get(fold(column), {}).get(rule, getattr(self, rule))

@@ -33,7 +33,7 @@ import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total
+from gramfed_core.engine.facts import EVERY, Fact, FactKind, Place, Statement, Total
 
 
 class Publishable(Protocol):
@@ -249,7 +249,7 @@ def _blanked(value: Any, places: Collection[Place]) -> Any:
     if isinstance(value, np.ndarray):
         array = value.astype(np.float64)
         for place in places:
-            array[tuple(map(int, place))] = np.nan
+            array[tuple(slice(None) if index == EVERY else int(index) for index in place)] = np.nan
         return array
     if () in places:
         if isinstance(value, tuple):

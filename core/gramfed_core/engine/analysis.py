@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.expression import Expression
@@ -17,6 +17,9 @@ from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.settings import Settings
+
+if TYPE_CHECKING:
+    from gramfed_core.data.selection import Selection
 
 _Outcome = TypeVar("_Outcome")
 
@@ -49,6 +52,9 @@ class Scope:
     others: Sequence["Analysis"] = ()
     columns: tuple[Feature, ...] = ()  # those whose covariance is reported
     joint: tuple[Feature, ...] = ()  # all features, if their Gram matrix is sent
+    # The columns of the analysis's `selection`, and why the floor lets some of them not be summed.
+    selected: tuple[str, ...] = ()
+    withheld: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
 @frozen
@@ -61,6 +67,7 @@ class Analysis(ABC):
     section: ClassVar[str]  # in result.json
     estimate: ClassVar[type[Estimate]]
     single: ClassVar[bool] = False  # whether a plan has one at most, written [table], with no name
+    at_top: ClassVar[bool] = False  # whether a single one has no table, and its keys are at the top of the plan
     # Whether it keeps its own rows where the plan's are common, and narrows no other analysis's.
     stands_apart: ClassVar[bool] = False
 
@@ -96,6 +103,11 @@ class Analysis(ABC):
     @property
     def formulas(self) -> Iterable[Formula]:
         return ()
+
+    @property
+    def selection(self) -> "Selection | None":
+        """The many plain columns that it reads as one block. Its first query must name all that it sums."""
+        return None
 
     @property
     def condition(self) -> str:

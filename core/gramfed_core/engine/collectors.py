@@ -198,6 +198,7 @@ class Digest(Collector):
         numbers = np.where(np.isnan(rows.numbers), np.nan, rows.numbers) if block.schema.optional else rows.numbers
         named = (table[name] for table in (rows.codes, rows.groups) for name in sorted(table))
         columns = [*np.asfortranarray(numbers).T, *(np.ascontiguousarray(ids, np.int64) for ids in named)]
+        columns += [] if rows.wide is None else [np.ascontiguousarray(rows.wide)]
         self._columns = self._columns or [hashlib.sha256() for _ in columns]
         for hasher, column in zip(self._columns, columns, strict=True):
             hasher.update(column.data)

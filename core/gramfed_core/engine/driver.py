@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class PooledCheck(Protocol):
 
     def notes(self, counts: Integers) -> list[str]:
         """Return what the result must say of what the sites do on account of those counts."""
+
+
+@runtime_checkable
+class ColumnCheck(Protocol):
+    """A pooled check that also judges each of an analysis's many columns."""
+
+    def withheld(self, counts: Integers) -> Mapping[Analysis, Mapping[str, str]]:
+        """Return each analysis's columns that may not be summed, each with the reason."""
 
 
 Checks = Mapping[str, Callable[[Outline], PooledCheck]]  # by name, in the order of their counts
@@ -87,6 +95,7 @@ class Driver:
         self.relies_on_trust = False  # whether any site does
         self.finished: dict[Analysis, Any] = {}
         self.left_out: dict[Analysis, str] = {}  # by a pooled check
+        self._withheld: dict[Analysis, Mapping[str, str]] = {}  # the single columns that one left out
         self.notes: list[str] = []  # of the pooled checks
         self.failed: dict[Analysis, str] = {}
         self._running: dict[Analysis, Rounds[Any]] = {}
@@ -125,7 +134,8 @@ class Driver:
         return f"has no estimate. {(self.left_out | self.failed)[model]}"
 
     def _redraw_outline(self, stage: int) -> None:
-        self.outline = Outline(self.planned.question, {*self.left_out, *self._unready}, self._fits, stage)
+        left_out = {*self.left_out, *self._unready}
+        self.outline = Outline(self.planned.question, left_out, self._fits, stage, self._withheld)
 
     def later_row_checks(self) -> list[Collector]:
         """Return the checks of rows for the next round, if a later stage begins with it."""
@@ -197,7 +207,9 @@ class Driver:
             self.counted[name] = check, own
             self.left_out = {**check.refusals(own), **self.left_out}
             self.notes += check.notes(own)
-        if self.left_out:
+            if isinstance(check, ColumnCheck):
+                self._withheld |= check.withheld(own)
+        if self.left_out or self._withheld:
             self._redraw_outline(self.outline.stage)
         self._start(())
 

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from gramfed_core.engine.display import Part, Plot, text
 from gramfed_core.engine.facts import Place, Statement
@@ -41,6 +41,10 @@ class Estimate(ABC):
         """The number of rows that it used, for the flow of rows."""
         n = getattr(self, "n", None)
         return n if isinstance(n, int) else None
+
+    def result_fields(self) -> Mapping[str, Any]:
+        """Return the fields of the result itself that it fills, in place of the covariance's."""
+        return {}
 
     def why_no_fitted_values(self) -> str:
         """Say why no other analysis may read its fitted values, to follow its name. Empty if they may."""

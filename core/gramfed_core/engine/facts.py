@@ -12,6 +12,7 @@ from gramfed_core.names import fold
 
 # The way to a number, or to an array of them, by fields, keys and indices: ("columns", "age", "mean", 0).
 Place = tuple[str | int, ...]
+EVERY = "every"  # in place of an index into an array
 
 
 class FactKind(enum.Enum):

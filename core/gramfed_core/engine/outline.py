@@ -42,8 +42,11 @@ class Outline:
         left_out: Collection[Analysis] = (),
         fits: Mapping[str, Any] | None = None,
         stage: int = 0,
+        withheld: Mapping[Analysis, Mapping[str, str]] | None = None,
     ) -> None:
         self.question, self.stage = question, stage
+        self._withheld = withheld or {}
+        self._selected = {each: each.selection.among(question.selected) for each in question.analyses if each.selection}
         self.stages: dict[Analysis, int] = {}
         self.catalogue = catalogue = question.catalogue(fits)
         is_common = question.rows == "common"
@@ -147,7 +150,8 @@ class Outline:
 
     def scope(self, analysis: Analysis) -> Scope:
         others = [other for other in self._others if other is not analysis]
-        return Scope(self.catalogue, others, self._columns, () if self.stage_of(analysis) else self._joint)
+        joint, selected = () if self.stage_of(analysis) else self._joint, self._selected.get(analysis, ())
+        return Scope(self.catalogue, others, self._columns, joint, selected, self._withheld.get(analysis, {}))
 
     def _rounds(self, analysis: Analysis) -> list[Sequence[Query]]:
         scope = self.scope(analysis)
@@ -223,7 +227,7 @@ class Outline:
     def doubts(self) -> list[str]:
         """Warn of a misspelt name under [levels] or [column], which would leave codes to count as numbers."""
         question = self.question
-        used = {*self.schema.columns, *question.derive}
+        used = {*self.schema.columns, *question.derive, *question.selected}
         named = {"[levels]": question.levels if question.analyses else {}, "[column]": question.codebook}
         return [
             f"{table} names {quoted(name)}, which the plan does not use.{suggestion(name, self.schema.numbers)}"

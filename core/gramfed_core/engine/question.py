@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.design import Catalogue
@@ -15,6 +15,9 @@ from gramfed_core.engine.analysis import Analysis, Scope
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted, suggestion, twins_among
+
+if TYPE_CHECKING:
+    from gramfed_core.data.selection import Selection
 
 
 def within_site(column: str) -> str:
@@ -41,6 +44,7 @@ class Question:
     derive: Mapping[str, str] = field(default_factory=dict)
     subset: str = ""
     analyses: tuple[Analysis, ...] = ()
+    selected: tuple[str, ...] = ()  # the sites' columns that the analyses' selections take, once those are known
     # Whether `columns` were found in the sites' tables, and not named by the plan.
     columns_are_found: bool = field(default=False, compare=False)
     sites: tuple[str, ...] = field(default=(), compare=False)  # the levels of `SITE`, which a `Plan` fills in
@@ -48,7 +52,20 @@ class Question:
     @property
     def is_open(self) -> bool:
         """Whether the columns are left to be the numeric ones that all sites have."""
-        return not self.columns and (self._has_dot or all(analysis.single for analysis in self.analyses))
+        is_bare = all(analysis.single for analysis in self.analyses) and not self.selections
+        return not self.columns and (self._has_dot or is_bare)
+
+    @functools.cached_property
+    def selections(self) -> list["Selection"]:
+        return [each.selection for each in self.analyses if each.selection]
+
+    def selects(self, name: str) -> bool:
+        """Tell whether a site's column of numbers belongs to the block of many columns."""
+        return any(selection.takes(name) for selection in self.selections) and fold(name) not in self._categories
+
+    @functools.cached_property
+    def _categories(self) -> set[str]:
+        return set(map(fold, self.levels))
 
     @property
     def _has_dot(self) -> bool:

@@ -49,17 +49,17 @@ class SiteTotals(Collector):
 
     def twin(self) -> Self | None:
         """Return a collector for a second thread, unless the sums are by unit (memory) or plain (no faster)."""
-        if self.at_once or self._units or self.query.is_plain:
+        if self.at_once or self._units or self.query.is_plain or self.query.transform.wide:
             return None
         return type(self)(self.query, self._facts, self._dealt, self._precision)
 
     def _accumulator(self) -> Accumulator | SumAccumulator:
         if self.query.shape is Shape.SUMS:
-            return SumAccumulator(self.query.width, self._precision)
+            return self.query.transform.accumulator() or SumAccumulator(self.query.width, self._precision)
         return Accumulator(self.query.names, precision=self._precision)
 
     def _total(self, part: Accumulator | SumAccumulator) -> Moments | Sums:
-        if isinstance(part, SumAccumulator):
+        if not isinstance(part, Accumulator):
             return part.sums()
         return part.moments() if self.query.is_plain else unchecked_moments(part)
 

@@ -75,6 +75,15 @@ class Transform(ABC):
         return ()
 
     @property
+    def wide(self) -> tuple[str, ...]:
+        """The many plain columns that it sums beside `columns`. The floor judges each of them alone."""
+        return ()
+
+    def accumulator(self) -> Any:
+        """Return what adds up its derived rows, if the query's shape does not settle that."""
+        return None
+
+    @property
     def width(self) -> int:
         """The number of values in a derived row. In an outline, the most that there can be."""
         return len(self.columns.features)

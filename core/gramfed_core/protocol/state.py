@@ -105,7 +105,7 @@ _RULES: dict[str, dict[str, Callable[["State", pb.Statement], bool]]] = {
         ),
         "it has a weak key": lambda now, s: _are_strong(now, s.join),
         "it repeats a key (each site needs a home of its own)": lambda now, s: _are_unused(now, s.sender, s.join),
-        "it has too many columns": lambda now, s: len(join_columns.columns_in(s.join)) <= 2 * limits.COLUMNS,
+        "it has too many columns": lambda now, s: len(join_columns.columns_in(s.join)) <= limits.FILE_COLUMNS,
         "a column's name is repeated, too long or not printable": lambda now, s: join_columns.has_sound_names(s.join),
         "a column is of no known kind": lambda now, s: join_columns.has_known_kinds(s.join),
         "a column has no known sign": lambda now, s: join_columns.has_known_signs(s.join),

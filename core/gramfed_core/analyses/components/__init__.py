@@ -1,0 +1,1 @@
+"""`components`: the leading principal components of many columns, with no covariance matrix."""

@@ -1,0 +1,1 @@
+"""[[screen]]: one linear model for each of many outcomes."""

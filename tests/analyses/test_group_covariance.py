@@ -1,0 +1,44 @@
+"""[[covariance]]: against pandas within each group."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gramfed
+from gramfed import GramfedError
+from support.memory import Board, Site, finish
+
+TABLE = pd.DataFrame(np.random.default_rng(3).normal(size=(60, 3)), columns=list("xyz")).assign(
+    sex=["other", *np.resize(["f", "m"], 59)]
+)
+SITES = [TABLE.iloc[i::3] for i in range(3)]
+PLAN = {
+    "columns": list("xyz"),
+    "levels": {"sex": ["f", "m", "other", "none"]},
+    "covariance": [{"name": "c", "by": "sex"}],
+}
+
+
+def test_each_group_has_its_own_covariance_and_a_small_one_is_hidden(tmp_path):
+    sites = [Site(name, table, tmp_path, trust="members") for name, table in zip("abc", SITES, strict=True)]
+    found = finish(Board(list("abc"), **PLAN), sites)[0].covariances["c"]
+    for i, group in enumerate("fm"):
+        rows = TABLE[TABLE.sex == group][list("xyz")]
+        np.testing.assert_allclose([found.covariance[i], found.correlation[i]], [rows.cov(), rows.corr()])
+        np.testing.assert_allclose(found.mean[i], rows.mean())
+    assert found.sizes == (30, 29, 1, 0)
+    assert np.isnan(found.mean[2:]).all()
+
+
+def test_its_own_columns_are_saved_and_reported(tmp_path):
+    keys = {"levels": PLAN["levels"], "covariance": {"name": "c", "by": "sex", "columns": ["z", "x"]}}
+    gramfed.local(SITES, keys).save(tmp_path)
+    found = gramfed.load(tmp_path).covariances["c"]
+    np.testing.assert_allclose(found.covariance[1], TABLE[TABLE.sex == "m"][["z", "x"]].cov())
+    assert "Covariances in m" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("table", "words"), [({}, "must name a category"), ({"by": "x"}, r"needs \[levels\]")])
+def test_it_needs_a_category(table, words):
+    with pytest.raises(GramfedError, match=words):
+        gramfed.local(SITES, PLAN | {"covariance": [table]})
