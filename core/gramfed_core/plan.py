@@ -59,6 +59,14 @@ def plan_of(charter: Charter) -> Plan:
     return parse_plan(charter.plan_text, "The study's plan")
 
 
+def question_of_result(text: str) -> Question:
+    """Read a result's plan, less its roster: the sites of `gramfed local` may be too few for a real study."""
+    source = "The result's plan"
+    stated = load_toml(text, source)
+    table = {key: value for key, value in stated.items() if key not in roster.KEYS}
+    return replace(plan_from(table, source).question, sites=tuple(stated.get("sites", ())))
+
+
 def parse_plan(content: bytes | str, source: str = "The plan", sites: Sequence[str] = ()) -> Plan:
     return plan_from(plan_keys(content, source), source, sites)
 

@@ -96,6 +96,30 @@ def analyze(folders: tuple[Path, ...], formula: str | None, plain: bool, out: Pa
 
 
 @click.command()
+@click.argument("result", type=PATH)
+@click.option("--data", "files", type=options.DATA, metavar="FILE", multiple=True, required=True, help="The rows.")
+@click.option("--out", type=PATH, metavar="FILE", required=True, help="A new CSV file for the scores.")
+@click.option("--site", metavar="NAME", help="Whose rows these are, if @site is a term. Default: the file's name.")
+@options.reading
+def score(result: Path, files: tuple[str, ...], out: Path, site: str | None, **reading: Any) -> None:
+    """Apply a result to this site's own rows.
+
+    It writes predictions, residuals or component scores beside each row's --id, and contacts nobody.
+
+    \b
+    Example:
+      gramfed score results --data local.csv --id patient --out scores.csv
+    """
+    from gramfed.operations import result_files, scoring
+    from gramfed.operations.reading import read_options
+    from gramfed_client.sources import Table
+    from gramfed_client.sources.locations import shown_name
+
+    table, named = Table(files, read_options(reading)), Path(shown_name(files[0])).name.partition(".")[0]
+    scoring.score(result_files.load(result), table, out, site or named, lambda text: click.echo(text, err=True))
+
+
+@click.command()
 @click.argument("file", type=options.DATA)
 @click.option("--out", type=PATH, metavar="FILE", help="A new file for the draft. Default: print it.")
 @options.reading

@@ -21,9 +21,7 @@ from gramfed_core.errors import ModelError
 from gramfed_core.moments.moments import Moments, select
 from gramfed_core.moments.solve import solve
 from gramfed_core.names import listed, quoted
-from gramfed_core.plan import plan_from
-from gramfed_core.protocol import roster
-from gramfed_core.settings import load_toml
+from gramfed_core.plan import question_of_result
 
 # The keys of a [[model]] whose bearing on a prediction and on the likelihood is known here.
 _UNDERSTOOD = ("name", "formula", "family", "link", "errors", "cluster", "effects", "unit", "weights", "subset")
@@ -49,11 +47,7 @@ _UNDERSTOOD_IN_A_PLAN = (
 
 @functools.lru_cache(maxsize=4)
 def _outline(plan: str) -> Outline:
-    """Outline a result's plan, less its roster: the sites of `gramfed local` may be too few for a real study."""
-    source = "The result's plan"
-    stated = load_toml(plan, source)
-    table = {key: value for key, value in stated.items() if key not in roster.KEYS}
-    return Outline(replace(plan_from(table, source).question, sites=tuple(stated.get("sites", ()))))
+    return Outline(question_of_result(plan))
 
 
 def require_errors(model: Model) -> None:

@@ -30,7 +30,7 @@ def _text(name: str) -> bytes:
     Text after a semicolon is guarded too, since some languages' spreadsheets start a new cell there.
     """
     safe = ";".join("'" * fold(part).lstrip('"').startswith(tuple("=+-@")) + part for part in name.split(";"))
-    return ('"' + safe.replace('"', '""') + '"' if any(sign in safe for sign in ',;"') else safe).encode()
+    return ('"' + safe.replace('"', '""') + '"' if any(sign in safe for sign in ',;"\r\n') else safe).encode()
 
 
 def _line(names: Iterable[str], numbers: Floats | None = None) -> bytes:
@@ -42,6 +42,15 @@ def _matrix(columns: Sequence[str], matrix: Floats) -> Iterator[bytes]:
     yield _line(["", *columns])
     for name, row in zip(columns, json_text.rows(matrix), strict=True):
         yield _text(name) + b"," + row.replace(b"null", b"NA") + b"\n"
+
+
+def labelled_rows(heading: Sequence[str], labels: Iterator[str], blocks: Iterable[Floats]) -> Iterator[bytes]:
+    """Write blocks of numbers, each row after its label. A label that is a whole number needs no guard."""
+    yield _line(heading)
+    for block in blocks:
+        for row, label in zip(json_text.rows(block), itertools.islice(labels, len(block)), strict=True):
+            text = label.encode() if re.fullmatch("-[0-9]+", label) else _text(label)
+            yield text + b"," + row.replace(b"null", b"NA") + b"\n"
 
 
 def model_rows(result: Result) -> Iterator[tuple[list[str], Floats]]:

@@ -115,6 +115,15 @@ class Table:
         if stats.progress:
             stats.progress(1.0)
 
+    def texts(self, name: str) -> list[str]:
+        """Return a column's cells as they are written, for every row."""
+        from gramfed_client.sources.reader import CellRequest
+        from gramfed_client.sources.values.cells import as_text, python_values
+
+        requests = ((file.reader, CellRequest((file.position(name, is_exact=False),))) for file in self._files)
+        columns = (block.cells.to_series() for reader, request in requests for block in reader.blocks(request))
+        return [as_text(cell) for cells in columns for cell in python_values(cells)]
+
     def blame_summary_row(self, schema: Schema, fault: DataError) -> None:
         """Raise the error for a summary row if `fault` lies in one, since a total also breaks ranges and codes."""
         place, is_cell, _ = str(fault).partition(', column "')

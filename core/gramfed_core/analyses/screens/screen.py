@@ -66,21 +66,21 @@ class Screen(Analysis):
     def condition(self) -> str:
         return self.subset
 
-    def _design(self, scope: Scope) -> DesignMatrix:
+    def design(self, scope: Scope) -> DesignMatrix:
         formula = _parsed(self.formula)
         return scope.catalogue.design(formula, intercept=formula.intercept, has_outcome=False)
 
     def coefficients(self, scope: Scope) -> int:
-        design = self._design(scope)
+        design = self.design(scope)
         return len(design.regressors) + design.intercept
 
     def _outcomes(self, scope: Scope) -> list[str]:
         """Return the outcomes. A pattern does not take the design's own columns, as "g*" would "grade"."""
-        terms = {fold(name) for name in Query(Columns(self._design(scope).regressors)).columns}
+        terms = {fold(name) for name in Query(Columns(self.design(scope).regressors)).columns}
         return [name for name in scope.selected if fold(name) not in terms or fold(name) in self.selection.named]
 
     def _products(self, scope: Scope) -> OutcomeProducts:
-        design, names = self._design(scope), (name for name in self._outcomes(scope) if name not in scope.withheld)
+        design, names = self.design(scope), (name for name in self._outcomes(scope) if name not in scope.withheld)
         return OutcomeProducts(tuple(names), Columns(design.regressors), design.intercept)
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
@@ -121,7 +121,7 @@ class Screen(Analysis):
             every[is_summed] = values
             return every
 
-        terms = (*[INTERCEPT] * summed.intercept, *self._design(scope).terms)
+        terms = (*[INTERCEPT] * summed.intercept, *self.design(scope).terms)
         empty = {summed.names[i]: "no site has a value of it" for i in np.flatnonzero(means.counts == 0)}
         left_out = {**scope.withheld, **empty}
         return ScreenResult(
