@@ -36,11 +36,13 @@ class Retrying:
         self._transport, self._listener = transport, listener
         self._has_moved = False
         self._shown_at: float | None = None
-        self.reset()
-
-    def reset(self) -> None:
-        """The link works again."""
         self._pauses, self._cause = pauses(), ""
+
+    def reset(self) -> bool:
+        """Note that the link works, and return whether it had been cut."""
+        was_cut = bool(self._cause)
+        self._pauses, self._cause = pauses(), ""
+        return was_cut
 
     def progress(self, verb: str) -> Progress:
         def moved(done: int, size: int) -> None:

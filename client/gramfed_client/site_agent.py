@@ -13,6 +13,7 @@ from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.study_record import Joined, StudyRecord
 from gramfed_core import limits
+from gramfed_core.analyses.groups import own_label_warnings
 from gramfed_core.disclosure.decision import CROSSINGS, STRAYS, Decision
 from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
@@ -123,7 +124,7 @@ class SiteAgent:
         )
 
     def next_message(self, study: Study) -> Message | None:
-        """What the log, read to its end, asks of this site."""
+        """Return the message that the log, read to its end, asks of this site."""
         state = study.state
         if state.step in (Step.CHARTER, Step.JOIN):
             if self.record.restart_if_interrupted():
@@ -177,7 +178,11 @@ class SiteAgent:
         rules = stated_rules(self._policy, self._prepared.columns, decision.checks)
         secrets = message_builder.fresh_secrets()
         offer, codings = self._prepared.offer, self._prepared.codings
-        message = self._builder(secrets).join(attempt, offer, codings, rules, self.holding)
+        holding, labels = self.holding, self._prepared.data.stats.labels
+        if shared := [name for name in labels if own_label_warnings({name: labels[name]})]:
+            holding = pb.Holding(shared_groups=shared)
+            holding.MergeFrom(self.holding or pb.Holding())
+        message = self._builder(secrets).join(attempt, offer, codings, rules, holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
         with self._home.db.transaction():
@@ -202,7 +207,7 @@ class SiteAgent:
         return self._builder(self._own_join(state).secrets).tag_key(state)
 
     def check_roster(self, study: Study) -> Joined:
-        """Once a run: that the roster holds this site's own join, for this data, under an approved fingerprint."""
+        """Check, once a run, that the roster holds this site's join for this data, under an approved fingerprint."""
         if self._joined is not None:
             return self._joined
         state, progress = study.state, self.record.progress()

@@ -14,8 +14,9 @@ from gramfed_core.disclosure.decision import FLOOR, pooled_checks
 from gramfed_core.disclosure.policy import COUNT_RULES, Policy, Strictest
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.outline import Outline
+from gramfed_core.engine.question import within_site
 from gramfed_core.errors import GramfedError, ProtocolError, StudyError
-from gramfed_core.names import fold, listed, printable
+from gramfed_core.names import fold, listed, printable, quoted
 from gramfed_core.outcome import result_of
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol import tags
@@ -69,11 +70,21 @@ def _lacking_batches(state: State) -> list[str]:
     ]
 
 
+def _shared_groups(state: State, columns: Iterable[str]) -> list[str]:
+    """Warn of units or clusters that a site's join says may span the sites. No label has left that site."""
+    return [
+        f"{within_site(name)} But at {listed(sites)} its labels look like years or dates. If the sites share these "
+        f"groups, the numbers are wrong: list the values of {quoted(name)} under [levels] in the plan."
+        for name in columns
+        if (sites := [site for site in state.cohort if name in state.joins[site].holding.shared_groups])
+    ]
+
+
 class Study:
     """One party's reading of the log: the protocol's state, and the analyses as far as the totals take them."""
 
     def __init__(self, charter: Charter, tag_key: Callable[[State], bytes] | None = None) -> None:
-        """With `tag_key`, which only a site has, it needs no payload of a tagged submission."""
+        """Begin reading. With `tag_key`, which only a site has, no payload of a tagged submission is needed."""
         self.state, self._tag_key = State(charter), tag_key
         self.plan = plan_of(charter)
         self.agreement: Agreement | None = None
@@ -135,7 +146,7 @@ class Study:
         self.driver = new_driver(outline, [join.rules for join in joins.values()])
 
     def _add_up(self) -> None:
-        """A tagged round counts only from its `Total` on, so that all parties stand at the same round."""
+        """Unmask a round. A tagged one counts only from its `Total` on, so that all parties stand at one round."""
         if self._sum is not None:
             total, tag = self._sum.unmask()
             self._sum = None
@@ -166,7 +177,7 @@ class Study:
             self.driver.advance(self.driver.decode(self.totals[self.state.round - 1]))
 
     def next_call(self) -> tuple[pb.Statement, bytes]:
-        """What the coordinator must say once a round is added up, and the payload of that."""
+        """Return what the coordinator must say once a round is added up, and the payload of that."""
         state = self.state
         if self._added is not None:
             return pb.Statement(total=self._added[0]), self._added[1]
@@ -184,7 +195,7 @@ class Study:
         return f"The study ended early: {', and '.join(causes) or 'the coordinator ended it'}."
 
     def result(self) -> Result:
-        """The result of a study that has ended; an error that says why if there is none."""
+        """Return the result of a study that has ended, or raise an error that says why it has none."""
         state, driver, agreement = self.state, self.driver, self.agreement
         if self.cancelled:
             raise StudyError(f"The question was cancelled, and has no result. {self.cancelled}")
@@ -198,7 +209,7 @@ class Study:
         unfinished = self._why_stopped()
         left_out = tuple(site for site in state.roster.sites if site not in state.cohort)
         warnings = [f"Sites left out, whose rows are not in the result: {listed(left_out, 200)}."] if left_out else []
-        warnings += _lacking_batches(state)
+        warnings += [*_lacking_batches(state), *_shared_groups(state, driver.outline.schema.labels)]
         return result_of(
             driver,
             agreement,

@@ -42,7 +42,7 @@ def test_nothing_is_sent_until_each_officer_approves(lab, cli):
         cli("approve", first[:12], "--home", f"{site}.home")
     assert is_fit(group.finish(first), group.pooled(), 0, 1, 2)
     group.visit("a")
-    assert states(cli, "a") == ["answered", "closed"]
+    assert states(cli, "a") == ["answered", "declined"]
     assert "already" in cli("approve", second, "--home", "a.home", status=1).err
     assert "Verified" in cli("verify", "--dir", f"study/questions/{first}").out
     assert {path.name for path in (lab.folder / "study/questions" / first).glob("*.sqlite")} == {"log.sqlite"}
@@ -56,8 +56,7 @@ def test_auto_keeps_to_its_columns_its_analyses_and_its_daily_number(lab, cli):
     group = Group(lab).enrol()
     policy = 'approve = "auto"\ndaily_questions = 1\nanalyses = ["covariance", "linear"]\n'
     (lab.folder / "a.home/policy.toml").write_text(policy)
-    with pytest.raises(gramfed.GramfedError, match="needs `columns`"):
-        group.visit("a")
+    assert "needs `columns`" in group.visit("a")
     (lab.folder / "a.home/policy.toml").write_text(policy + 'columns = ["x1", "x2", "x3"]\n')
     for plan, rule in (
         (model("x1 ~ x4"), "columns"),

@@ -53,7 +53,7 @@ def test_a_stored_consortium_serves_its_answers_and_finishes_or_closes_its_open_
     def states():
         return [each["state"] for each in cli("questions", "--home", "a.home", "--json").json]
 
-    wait_for(lambda: states() == ["answered", "declined", *["closed"] * is_earlier, "answered"], 20)
+    wait_for(lambda: states() == ["answered", "declined", *["cancelled"] * is_earlier, "answered"], 20)
 
 
 @pytest.mark.parametrize(

@@ -97,11 +97,11 @@ def questions(home: Path | None, as_json: bool) -> None:
     """
     from gramfed.cli import terminal
     from gramfed.operations.membership import records_in
-    from gramfed.render.consortium import held_json, held_parts
+    from gramfed.render.consortium import held_json, held_parts, site_json
 
     with records_in(home) as records:
         if as_json:
-            found = [held_json(held, {}) for record in records for held in record.questions()]
+            found = [held_json(held, {}) | site_json(held) for record in records for held in record.questions()]
             click.echo(json.dumps(found, indent=2))
         else:
             terminal.show(part for record in records for part in held_parts(record, {}, is_site=True))
@@ -130,7 +130,7 @@ def approve(question: str | None, home: Path | None, fingerprint: str | None) ->
         click.echo("The members are accepted.", err=True)
     if question is not None:
         held = membership.decide(home, question, approve=True)
-        then = REASONS[NO_TRUST] if held.hold == NO_TRUST else "The client answers it now, or at its next run."
+        then = REASONS[NO_TRUST] if held.policy_hold == NO_TRUST else "The client answers it now, or at its next run."
         click.echo(f"Approved {held.asked.label}. {then}", err=True)
 
 
@@ -148,6 +148,12 @@ def decline(question: str, home: Path | None) -> None:
 
     held = membership.decide(home, question, approve=False)
     click.echo(f"Declined {held.asked.label}. The client says so now, or at its next run.", err=True)
+    if held.has_sent:
+        click.echo(
+            "But this site's sums have left already. No more will, and a result of those may still come, with this "
+            "site's rows in it. `gramfed questions` will show that.",
+            err=True,
+        )
 
 
 @click.command()
@@ -169,5 +175,7 @@ def members(folder: Path, sites: tuple[str, ...], analysts: tuple[str, ...], rem
 
     for path in change_members(folder, sites, analysts, removed):
         click.echo(path)
-    when = "" if removed else "Send each its invitation, by a safe route. When one enrols: "
-    click.echo(when + CHANGED, err=True)
+    when = (
+        "" if removed else "Send each its invitation, by a safe route. When one has enrolled, and no question is open: "
+    )
+    click.echo(when + CHANGED + " Open questions are cancelled." * bool(removed), err=True)

@@ -131,7 +131,8 @@ def reinvite(name: str, folder: Path) -> None:
 
     path, is_bound = steering.reinvite(folder, name)
     click.echo(path)
-    click.echo(reinvited_text(is_bound) + f" If it had enrolled: {CHANGED}" * is_consortium(folder), err=True)
+    effect = f" If it had enrolled: {CHANGED} Open questions are cancelled." if is_consortium(folder) else ""
+    click.echo(reinvited_text(is_bound) + effect, err=True)
 
 
 @click.command()

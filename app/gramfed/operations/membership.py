@@ -26,7 +26,7 @@ from gramfed_client.row_source import RowSource
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_client.transport.files import ConsortiumFiles
 from gramfed_core.consortium.asked import DECLINED, SHORT_ID, Asked
-from gramfed_core.consortium.holds import NO_TRUST
+from gramfed_core.consortium.holds import NO_DATA, NO_TRUST
 from gramfed_core.consortium.members import is_same_fingerprint
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import text_table
@@ -56,7 +56,11 @@ class _Observer:
         self._warn = functools.cache(narrator.note)
 
     def policy(self) -> Policy:
-        policy, self._policy_file = find_policy(self._client.policy, self._home.folder, self._warn, self._client.trust)
+        """Read the policy. A file that has gone is taken to be on its way back, and the defaults never stand in."""
+        policy, path = find_policy(self._client.policy, self._home.folder, self._warn, self._client.trust)
+        if self._policy_file is not None and not os.path.lexists(self._policy_file):
+            raise PlanError(f"{self._policy_file} has gone. Put it back, or start the client again to do without it.")
+        self._policy_file = path
         if policy.approve == "auto" and policy.trusts_members:
             self._warn(f"Notice: {AUTOMATIC_TRUST} They are {listed(policy.columns or (), 50) or 'none'}.")
         return policy if self._client.trusts_first_members else replace(policy, require_fingerprint=True)
@@ -86,7 +90,7 @@ class _Observer:
             parts = [f"This site cannot answer it as things stand. {error}"]
             page = ApprovalPage(asked.charter.name, refusal=error.args)
         keep_page(self._home.folder, asked.id, page)
-        if held.hold != NO_TRUST:
+        if held.policy_hold != NO_TRUST and held.fault != NO_DATA:
             self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
         return "\n\n".join(parts)
 
@@ -115,9 +119,14 @@ def serve(client: ClientOptions, rows: RowLocations, narrator: Narrator) -> None
         record, observer = MemberRecord(db, invitation.charter), _Observer(client, home, narrator)
         key = home.key_for(f"stamps {invitation.charter.study_id} {rows.flags}")
         batches = Batches(rows.unnamed, rows.batches, rows.open, key, home.folder)
-        observer.policy()
-        if names := batches.names(""):
-            batches.choose(names).source.columns(())  # so that a wrong path shows now, and not at the first question
+        try:
+            observer.policy()
+            if names := batches.names(""):
+                batches.choose(names).source.columns(())  # so that a wrong path shows now, and not at a question
+        except (DataError, PlanError, StorageError) as error:
+            if record.members() is None:
+                raise
+            narrator.note(f"Warning: questions are held until this is mended. {error}")
         judge = functools.partial(accepts, record, expected=client.fingerprint, confirm=client.confirm)
         site = MemberSite(
             invitation, home, record, batches, transport, observer.policy, judge, observer, new_rows=client.new_rows
@@ -157,17 +166,20 @@ def decide(home: Path | None, question: str, *, approve: bool, officer: str = ""
             raise StudyError(f"{quoted(question)} is not the id of one question. {advice}")
         [(record, held)] = found
         if approve:
-            hold = NO_TRUST if held.hold == NO_TRUST else ""  # an approval gives no trust
+            hold = NO_TRUST if held.policy_hold == NO_TRUST else ""  # an approval gives no trust
             if held.state == PENDING:
                 folder = record.db.path.parent
                 page = stored_page(folder, held.asked.id) or ApprovalPage(held.asked.charter.name)
                 keep_approved(folder, held.asked.id, page, officer)
             is_done = record.move(held.asked.id, [PENDING], APPROVED, hold) or held.state == APPROVED
         else:
-            is_done = record.move(held.asked.id, [PENDING, APPROVED], DECLINED, "approve") or held.state == DECLINED
+            is_done = (
+                record.move(held.asked.id, [PENDING, APPROVED], DECLINED, "approve")
+                or (held.decision or held.state) == DECLINED
+            )
         if not is_done:
-            raise StudyError(f"Question {held.asked.id[:SHORT_ID]} is {held.state} already. The analyst can ask again.")
-        return held
+            raise StudyError(f"Question {held.asked.id[:SHORT_ID]} is {held.state} already. {held.account}")
+        return record.matching(held.asked.id)[0]
 
 
 def review_again(home: Path) -> None:
@@ -175,7 +187,7 @@ def review_again(home: Path) -> None:
     with site_records(home) as records:
         for record in records:
             for held in record.open_questions():
-                record.move(held.asked.id, [PENDING], PENDING, held.hold)
+                record.move(held.asked.id, [PENDING], PENDING, held.policy_hold)
 
 
 def accept(home: Path | None, fingerprint: str) -> None:

@@ -3,15 +3,17 @@
 import datetime
 from collections.abc import Iterator, Mapping
 
-from gramfed_client.consortium.record import PENDING, Held, MemberRecord
-from gramfed_core.consortium.asked import SHORT_ID, Asked
+from gramfed_client.consortium.record import APPROVED, PENDING, Held, MemberRecord
+from gramfed_core.consortium.asked import ANSWERED, SHORT_ID, Asked
 from gramfed_core.consortium.holds import NO_TRUST, REASONS
 from gramfed_core.engine.display import Part
 from gramfed_core.names import printable, quoted
 
+_SHOWN = 30  # of the decided questions, in words
 ALSO_SENT = (
     "The members also learn the names of this site's batches, and whether its files or its number of rows have "
-    "changed. If it declines or holds a question, they learn the rule's name. Every analyst can read the totals."
+    "changed. If it declines or holds a question, they learn the rule's name, and which of the question's columns it "
+    "lacks. Every analyst can read the totals."
 )
 AUTOMATIC_TRUST = (
     "With trust and automatic approval, no person looks at a question, so the analysts could read each person's "
@@ -40,6 +42,16 @@ def held_json(held: Held, waiting: Mapping[str, str]) -> dict[str, object]:
     }
 
 
+def site_json(held: Held) -> dict[str, object]:
+    """Describe what a site decided on a question, and whether its rows were used."""
+    return {
+        "decision": held.decision or (APPROVED if held.state == ANSWERED else held.state),
+        "sums_sent": bool(held.has_sent) or held.state == ANSWERED,
+        "account": held.account,
+        "fault": held.cause if held.hold and held.fault else None,
+    }
+
+
 def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: bool) -> Iterator[Part]:
     members, questions = record.members(), record.questions()
     yield f"Consortium {quoted(record.charter.name)}"
@@ -47,16 +59,16 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
         yield "Not all members have enrolled."
     else:
         yield f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}"
-        if is_site and not record.has_accepted(members.fingerprint):
-            before = record.earlier_members()
-            yield (f"The members have changed ({members.changes_from(before)}). " if before else "") + (
-                "Compare the fingerprint with the other members, and give theirs to `gramfed approve --fingerprint`."
-            )
+        if is_site and (blocked := record.why_blocked()):
+            yield blocked
     rows = [
         [held.asked.id[:SHORT_ID], held.asked.charter.name, held.asked.analyst, held.asked.batch or "all", held.state]
         for held in questions
     ]
     yield [["id", "name", "analyst", "batch", "state"], *rows] if rows else "No question has come yet."
+    decided = [held for held in questions if is_site and held.state != PENDING and held.account]
+    if decided:
+        yield "\n".join(f"{held.asked.id[:SHORT_ID]}: {held.account}" for held in decided[-_SHOWN:])
     for held in (held for held in questions if held.state == PENDING):
         short, plan = held.asked.id[:SHORT_ID], "\n".join(map(printable, held.asked.charter.plan_text.splitlines()))
         yield f"{question_heading(held.asked)}:\n\n{plan}"
@@ -64,5 +76,5 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
         approve = "" if held.hold == NO_TRUST else f"gramfed approve {short}, or "
         yield f"To decide: {approve}gramfed decline {short}"
     for held in questions:
-        if why := waiting.get(held.asked.id) or (held.hold and f"It is held here. {REASONS[held.hold]}"):
+        if why := waiting.get(held.asked.id) or (held.hold and f"It is held here. {held.cause or REASONS[held.hold]}"):
             yield f"Question {held.asked.label}: {why}"

@@ -14,12 +14,13 @@ from gramfed_core.errors import GramfedError
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import listed, quoted
 from gramfed_core.need import Need, need_of_study
+from gramfed_core.plan import plan_of
 from gramfed_core.portable import flag
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.result import Result
 
 STUDY, CONSORTIUM = "Study", "Consortium"
-CHANGED = "The members get a new fingerprint, which each site must accept. Open questions end."
+CHANGED = "The members get a new fingerprint, which each site must accept."
 _SHOWN = 30  # of the closed questions
 _FATES = {
     Fate.APPENDED: "The message of {site} ({kind}) is in the log.",
@@ -204,6 +205,8 @@ class Commentary:
             self._note("\n  ".join([f"Send each {who} its own invitation, by a safe route:", *map(str, invitations)]))
         if self._kind == STUDY:
             need = need_of_study(charter)
+            for assumption in plan_of(charter).question.assumptions():
+                self._note(assumption)
             self._note(f"{need.sentence}\nEach site, in its invitation's folder, runs: {need.command}")
         else:
             self._note(f"An analyst runs: gramfed ask --plan FILE\nA site runs: {Need(MATRIX).command}")

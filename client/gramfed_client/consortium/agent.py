@@ -21,7 +21,7 @@ from gramfed_core.study import Study
 
 
 class MemberAgent(SiteAgent):
-    """The enrolled identities take the place of a fingerprint, and a refusal is raised, for the site to decline."""
+    """Checks the roster by the enrolled identities, and raises a refusal where a study's site would withdraw."""
 
     def __init__(
         self,
@@ -36,6 +36,7 @@ class MemberAgent(SiteAgent):
     ) -> None:
         super().__init__(invitation, home, policy, prepared, lambda *_: True, note)
         self._consortium, self._members, self._may_send = consortium, members, may_send
+        self._has_sent = False
 
     def people(self) -> dict[str, str]:
         [held] = self._consortium.matching(self._charter.study_id)
@@ -43,9 +44,17 @@ class MemberAgent(SiteAgent):
         return super().people() | {"asked_by": held.asked.analyst} | by_policy
 
     def next_message(self, study: Study) -> Message | None:
+        self._check_turn()
+        message = super().next_message(study)
+        if not self._has_sent and self.record.has_stored("submit 1"):
+            self._consortium.note(self._charter.study_id, has_sent=True)
+            self._has_sent = True
+            self._check_turn()  # again, so that an officer who was told that no sums had left was told the truth
+        return message
+
+    def _check_turn(self) -> None:
         if not self._may_send():
             raise StudyError("The question was closed or declined, or the members have changed.")
-        return super().next_message(study)
 
     def check_roster(self, study: Study) -> Joined:
         self._members.check_roster(study.state)

@@ -8,13 +8,14 @@ from typing import Any, Protocol, cast
 from gramfed_client.consortium import earlier_totals
 from gramfed_client.consortium.earlier_answer import earlier_answer
 from gramfed_client.consortium.news import News
-from gramfed_client.consortium.record import MemberRecord
+from gramfed_client.consortium.record import Held, MemberRecord
 from gramfed_client.retrying import Retrying
 from gramfed_client.transport.base import AnalystTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Asked, check_batch_name, sign_question
+from gramfed_core.consortium.declines import columns_of, rule_of
 from gramfed_core.consortium.holds import explain_holds
-from gramfed_core.consortium.inheritance import inherit
+from gramfed_core.consortium.inheritance import inherit, unconfirmed
 from gramfed_core.consortium.members import Members, is_same_fingerprint
 from gramfed_core.errors import PlanError, ProtocolError, StudyError, WaitingError
 from gramfed_core.invitation import Invitation
@@ -28,6 +29,7 @@ from gramfed_core.result import Result
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
+_FRESH = "fresh"  # in place of a rule, marks a question that was asked with --fresh
 _NOT_RECOMPUTED = (
     "This question was answered under an earlier gramfed. Its log's signatures were checked, but the result is the "
     "coordinator's saved one, and was not recomputed."
@@ -46,7 +48,8 @@ _MATRIX_REMEDIES = {
 _TRUST_REMEDY = "Or that site can run with --trust-members, under which only all sites' rows together are counted."
 _OTHER_REMEDIES = {
     "batch": "That site has no such batch.",
-    "data": "That site cannot read what the question needs: it may lack a column.",
+    "data": "That site's data does not fit the question: check the spelling, the kinds and the levels of its columns.",
+    "size": "The question is too large for that site's memory: use fewer columns, models or groups.",
     "columns": "Leave out the columns that its policy does not list.",
     "analyses": "Its policy does not list this kind of analysis.",
     "allow_site_means": 'Ask without "@site", `each_site` and `heterogeneity`.',
@@ -65,7 +68,7 @@ class AnalystObserver(Protocol):
 
 
 def _scope(fingerprint: str, batch: str, stamps: Mapping[str, bytes]) -> str:
-    """The same for two questions only if the members, the batch and every site's files are."""
+    """Return a hash that is the same for two questions only if the members, the batch and all sites' files are."""
     parts = (part for site in sorted(stamps) for part in (site, stamps[site]))
     return keys.digest("scope", fingerprint, batch, *parts).hex() if all(stamps.values()) else ""
 
@@ -73,11 +76,16 @@ def _scope(fingerprint: str, batch: str, stamps: Mapping[str, bytes]) -> str:
 def _declines(standing: pb.Standing) -> str:
     """Say who declined under which rules, and then what the analyst can do about each rule."""
     declines = sorted(standing.declines.items())
-    rules = dict.fromkeys(rule for _, named in declines for rule in named.split(", "))
+    rules = dict.fromkeys(rule for _, text in declines for rule in rule_of(text).split(", "))
     remedies = [remedy for rule in rules if (remedy := (_MATRIX_REMEDIES | _OTHER_REMEDIES).get(rule))]
     if not rules.keys().isdisjoint(_MATRIX_REMEDIES):
         remedies.append(_TRUST_REMEDY)
-    return " ".join([*(f"{printable(site)} declined ({printable(rule)})." for site, rule in declines), *remedies])
+    said = (
+        f"{printable(site)} declined ({printable(rule_of(text))})"
+        + f": it lacks or does not allow {listed(map(quoted, columns_of(text)))}" * bool(columns_of(text))
+        for site, text in declines
+    )
+    return " ".join([*(f"{each}." for each in said), *remedies])
 
 
 def whom_awaited(standing: pb.Standing) -> str:
@@ -105,7 +113,19 @@ class Analyst:
         self._members = record.members()
 
     def _sync(self, visit: pb.Visit, wait: bool) -> News:
+        """Make a visit. A coordinator that was restored gets back the members and the questions that it has lost."""
+        if self._members is not None:
+            visit.members.CopyFrom(self._members.entry)
         items = self._retrying.run(lambda: self._transport.sync(visit), wait=wait)
+        unknown = (item.standing.question for item in items[1:] if item.standing.state == UNKNOWN)
+        visit.lost.extend(
+            held.asked.entry
+            for each in unknown
+            for held in self.record.matching(each)
+            if held.state in (OPEN, ANSWERED)
+        )
+        if visit.lost:
+            items = self._retrying.run(lambda: self._transport.sync(visit), wait=wait)
         self._retrying.reset()
         news = News.read(items, self._charter, self._members)
         if news.members is not None and news.members is not self._members:
@@ -133,7 +153,11 @@ class Analyst:
 
     def standings(self) -> News:
         """Fetch how this home's questions stand, of those that were open when it last heard."""
-        return self._sync(pb.Visit(watching=[held.asked.id for held in self.record.open_questions()]), wait=False)
+        held = {each.asked.id: each for each in self.record.open_questions()}
+        news = self._sync(pb.Visit(watching=held), wait=False)
+        for each in (each for each in news.standings if each.question in held and each.state not in (OPEN, UNKNOWN)):
+            self.record.move(each.question, [OPEN], each.state, held[each.question].rule)
+        return news
 
     def waiting(self) -> dict[str, str]:
         """Return whom each open question from this home awaits, and why, by the question's id."""
@@ -143,23 +167,25 @@ class Analyst:
         def is_done(news: News) -> bool:
             if news.members is None:
                 self._observer.status(f"Waiting for {listed(news.overview.unenrolled, 50)} to enrol.")
-            return news.members is not None
+            elif self._name not in news.members.analysts:
+                self._observer.status("This enrolment counts once the others' open questions have closed.")
+            return news.members is not None and self._name in news.members.analysts
 
         news = self._until(pb.Visit(), wait, is_done, lambda _: self._transport.next_step())
         return self._check(cast(Members, news.members))
 
     def ask(self, table: Mapping[str, Any], source: str, batch: str, *, wait: bool, fresh: bool) -> Result:
-        """`table` has a plan's keys."""
+        """Return the answer to the question whose plan has the keys in `table`."""
         check_batch_name(batch)
         members = self.members(wait=wait)
         plan = inherit(self._charter, list(members.sites), table, source)
         same = (
             held
-            for held in self.record.open_questions()
+            for held in reversed(self.record.open_questions())
             if (held.asked.fingerprint, held.asked.batch) == (members.fingerprint, batch)
             and plan_of(held.asked.charter) == plan
         )
-        if begun := next(same, None):
+        if begun := next((held for held in same if self._may_continue(held, wait=wait, fresh=fresh)), None):
             asked, when = begun.asked, time.strftime("%Y-%m-%d %H:%M", time.localtime(begun.time))
             self._observer.note(f"Continuing question {asked.label} of {when}.")
         elif not fresh and (known := self._from_earlier(members, plan, batch, wait)):
@@ -170,17 +196,40 @@ class Analyst:
                 asked = Asked.checked(entry, self._charter, members)
             except ProtocolError as error:
                 raise PlanError(str(error)) from None
-            self.record.add(asked, OPEN)
+            self.record.add(asked, OPEN, _FRESH * fresh)
             need = need_of_study(asked.charter)
             self._observer.note(f"Asking question {asked.label}." + f" {need.sentence}" * need.is_trust)
+            for doubt in unconfirmed(self._charter, plan.question):
+                self._observer.note(doubt)
         return self._outcome(asked.id, pb.Visit(ask=asked.entry, watching=[asked.id]), wait)
 
+    def _may_continue(self, held: Held, *, wait: bool, fresh: bool) -> bool:
+        """Return whether a question that was left open stands for the same one asked now.
+
+        It does not once a site's files have changed since its answer. With `fresh` it must have been asked so too,
+        and only a call that does not wait collects an answer that is there already.
+        """
+        question = held.asked.id
+        news = self._sync(pb.Visit(watching=[question], wants_stamps=True, batch=held.asked.batch), wait)
+        standing = next(iter(news.standings), pb.Standing(state=UNKNOWN))
+        has_closed = standing.state not in (OPEN, UNKNOWN)
+        is_stale = bool(standing.changed) or (fresh and (held.rule != _FRESH or (wait and has_closed)))
+        if is_stale and has_closed:
+            self._close(question, standing.state)
+        return not is_stale
+
     def _from_earlier(self, members: Members, plan: Plan, batch: str, wait: bool) -> Result | None:
+        """Answer from earlier totals, if every site confirms now that its files are as they were."""
         text, needed = plan_text(plan), earlier_totals.needed_terms(plan)
+        earlier = self.record.answers(limits.EARLIER_ANSWERS)
+        scopes = {
+            each: scope for each, scope, stated, terms in earlier if stated == text or (needed and needed <= terms)
+        }
+        if not any(scopes.values()):
+            return None
         stamps = self._sync(pb.Visit(wants_stamps=True, batch=batch), wait).overview.stamps
         scope = _scope(members.fingerprint, batch, {site: stamps.get(site, b"") for site in plan.roster.sites})
-        earlier = self.record.answers(scope, limits.EARLIER_ANSWERS) if scope else []
-        fitting = [each for each, stated, terms in earlier if stated == text or (needed and needed <= terms)]
+        fitting = [each for each in scopes if scope and scopes[each] == scope]
         for question in fitting[:3]:
             with contextlib.suppress(ProtocolError):  # the coordinator may have lost it in a restore
                 [held] = self.record.matching(question)
@@ -189,7 +238,7 @@ class Analyst:
         return None
 
     def fetch(self, question: str, *, wait: bool) -> Result:
-        """Any analyst's question, by its id or the start of that."""
+        """Return the answer to any analyst's question, by its id or the start of that."""
         return self._outcome(question, pb.Visit(watching=[question]), wait)
 
     def _standing(self, news: News, question: str) -> pb.Standing:
@@ -199,7 +248,7 @@ class Analyst:
         return standing
 
     def cancel(self, question: str) -> str:
-        """Returns the state that it is in now."""
+        """Cancel a question, and return the state that it is in now."""
         question = self._standing(self._sync(pb.Visit(watching=[question]), False), question).question
         standing = self._standing(self._sync(pb.Visit(cancel=question, watching=[question]), False), question)
         if standing.state != OPEN:
@@ -241,8 +290,8 @@ class Analyst:
             return saved
         study = self._replay(asked, members, wait)
         result = study.result()
-        if standing.declines:
-            self._observer.note(_declines(standing))
+        for note in filter(None, (_declines(standing), printable(standing.reason))):
+            self._observer.note(note)
         self._remember(asked, study)
         return result
 

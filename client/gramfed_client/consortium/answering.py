@@ -1,35 +1,50 @@
 """`Answering`: takes each question that a site holds from its approval to its outcome."""
 
-from collections.abc import Callable
+import contextlib
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
 from gramfed_client.connection import Connection, SiteObserver
 from gramfed_client.consortium.agent import MemberAgent
 from gramfed_client.consortium.batches import TAG_BYTES, Batches, Chosen
-from gramfed_client.consortium.record import APPROVED, CLOSED, PENDING, Held, MemberRecord
+from gramfed_client.consortium.mishaps import SIZE, diagnose, within_memory
+from gramfed_client.consortium.record import APPROVED, LEFT_OUT, PENDING, Held, MemberRecord
 from gramfed_client.declining import enter_decline
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
-from gramfed_client.transport.base import ConsortiumTransport
-from gramfed_core.consortium.asked import ANSWERED, DECLINED, Asked
-from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK, REASONS
+from gramfed_client.transport.base import ConsortiumTransport, InterruptedLinkError
+from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
+from gramfed_core.consortium.declines import decline_text, rule_of
+from gramfed_core.consortium.holds import NO_DATA, NO_TRUST, NOT_IN_CODEBOOK, REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.codebook import picks_from_codebook
 from gramfed_core.disclosure.decision import forbidden
-from gramfed_core.disclosure.objections import refuse
+from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
-from gramfed_core.errors import GramfedError, NetworkError, PolicyError, ProtocolError, StorageError, WaitingError
+from gramfed_core.errors import (
+    DataError,
+    GramfedError,
+    NetworkError,
+    PolicyError,
+    ProtocolError,
+    StorageError,
+    WaitingError,
+)
 from gramfed_core.invitation import Invitation
+from gramfed_core.names import listed, printable
 from gramfed_core.need import need_of_study
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol import keys
 from gramfed_core.result import Result
 from gramfed_proto import gramfed_pb2 as pb
+
+_RETRY_SECONDS = 3
 
 
 class QuestionObserver(SiteObserver, Protocol):
@@ -44,19 +59,22 @@ class QuestionObserver(SiteObserver, Protocol):
 def _rule(error: GramfedError) -> str:
     """Return all that the coordinator learns of why a site declines."""
     if isinstance(error, PolicyError):
-        return ", ".join(name for name in error.rules if name in (*vars(Policy()), "batch")) or "policy"
+        return ", ".join(name for name in error.rules if name in (*vars(Policy()), "batch", SIZE)) or "policy"
     return "protocol" if isinstance(error, ProtocolError) else "data"
 
 
-def _refuse_unlisted(asked: Asked, policy: Policy) -> None:
-    """Refuse columns and kinds of analysis that the policy does not list, which no trust or approval would change."""
+def _unlisted(asked: Asked, policy: Policy) -> tuple[list[Objection], list[str]]:
+    """Return the objections that no trust or approval would lift, and the columns that the policy does not list."""
     question = plan_of(asked.charter).question
-    if not question.is_open:
-        refuse(each for each in forbidden(policy, Outline(question)) if each.rule in ("columns", "analyses"))
+    if question.is_open:
+        return [], []
+    outline = Outline(question)
+    objections = [each for each in forbidden(policy, outline) if each.rule in ("columns", "analyses")]
+    return objections, [name for name in outline.schema.columns if not policy.allows(name)]
 
 
 class Answering:
-    """Nothing that rests on the site's rows is said of a question before it is approved, not even a refusal."""
+    """Answers a site's questions. Before an approval it says nothing that rests on the rows, not even a refusal."""
 
     def __init__(
         self,
@@ -73,6 +91,10 @@ class Answering:
         self._batches, self._transport, self._observer = batches, transport, observer
         self._new_rows = new_rows
         self._connections: dict[str, Connection] = {}
+        self._taken_up: dict[str, tuple[PreparedData, pb.Holding]] = {}
+        self._errors: dict[str, str] = {}  # the last error in each question's data
+        self._retry_at: dict[str, float] = {}
+        self.is_due_again = False  # whether a question should be tried once more, although nothing has changed
         self._sending: set[str] = set()  # the question whose turn it is, if it is open
 
     def _invitation_to(self, asked: Asked) -> Invitation:
@@ -92,27 +114,85 @@ class Answering:
 
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
         """Do what is due for an open question that was put to the accepted members."""
-        asked, record = held.asked, self._record
+        asked, start, columns = held.asked, time.monotonic(), list[str]()
+        if held.state == ANSWERED and is_awaited:
+            self._send_again(asked)
+        if held.state not in (PENDING, APPROVED) or start < self._retry_at.get(asked.id, 0):
+            return
         try:
             if held.state == PENDING and not held.detail:
-                _refuse_unlisted(asked, policy)
-            if held.state in (PENDING, APPROVED):
-                held = self._update_hold(held, policy)
-            if held.state == PENDING:
-                self._consider(held, policy)
-                [held] = record.matching(asked.id)
-            if held.state == APPROVED and is_awaited and not held.hold:
-                self._sending = {asked.id}
-                self._follow(held, members, policy)
+                objections, unlisted = _unlisted(asked, policy)
+                columns = unlisted if objections else []
+                refuse(objections)
+            self._step(held, members, policy, is_awaited=is_awaited)
         except WaitingError:
             pass
         except (StorageError, NetworkError):
             raise
+        except DataError as error:
+            self._connections.pop(asked.id, None)
+            self._taken_up.pop(asked.id, None)
+            is_fault, columns = self._diagnose(held, error)
+            if is_fault:
+                self._wait_for_data(held, error, start)
+                return
+            if self._errors.get(asked.id) != str(error):  # the cause may have passed just now
+                self._errors[asked.id] = str(error)
+                self.is_due_again = True
+                return
+            self._decline(asked, error, columns)
         except GramfedError as error:
-            if record.move(asked.id, [PENDING, APPROVED], DECLINED, _rule(error), str(error)):
-                self._observer.note(f"Declined {asked.label}, naming only {_rule(error)}. {error}")
+            self._decline(asked, error, columns)
         finally:
             self._sending = set()
+        if self._retry_at.get(asked.id, 0) <= start:
+            self.hold(held, "")
+
+    def _step(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
+        held = self._update_hold(held, policy)
+        if held.state == PENDING:
+            self._consider(held, policy)
+            [held] = self._record.matching(held.asked.id)
+        if held.state == APPROVED and is_awaited and not held.policy_hold:
+            self._sending = {held.asked.id}
+            with within_memory(self._record, held):
+                self._follow(held, members, policy)
+
+    def _decline(self, asked: Asked, error: GramfedError, columns: Sequence[str]) -> None:
+        said = decline_text(_rule(error), columns)
+        if self._record.move(asked.id, [PENDING, APPROVED], DECLINED, said, str(error)):
+            self._observer.note(f"Declined {asked.label}, naming only {listed(said.splitlines())}. {error}")
+
+    def hold(self, held: Held, fault: str, cause: str = "") -> None:
+        """Hold a question for a fault at this site or, given none, release it."""
+        if (held.fault, held.cause) != (fault, cause) and held.state in (PENDING, APPROVED):
+            self._record.note(held.asked.id, fault=fault, cause=cause)
+            if fault == NO_DATA:  # the other faults stop the whole site, which says so once
+                self._observer.note(f"Holding {held.asked.label} until the data can be read. {cause}")
+
+    def _diagnose(self, held: Held, error: DataError) -> tuple[bool, list[str]]:
+        return diagnose(error, lambda: self._choose(held).source, plan_of(held.asked.charter).question)
+
+    def _wait_for_data(self, held: Held, error: DataError, start: float) -> None:
+        """Hold a question, and try again after a pause that is long beside the time that this try took."""
+        now = time.monotonic()
+        self._retry_at[held.asked.id] = now + min(max(_RETRY_SECONDS, 5 * (now - start)), 100 * _RETRY_SECONDS)
+        self._errors.pop(held.asked.id, None)
+        self.hold(held, NO_DATA, str(error))
+
+    def _send_again(self, asked: Asked) -> None:
+        """Give a coordinator that was restored the very messages that this site sent before. None is made anew."""
+        with contextlib.suppress(ProtocolError, InterruptedLinkError):
+            messages = StudyRecord(self._home, self._invitation_to(asked)).sent_messages()
+            self._transport.of_question(asked.id).resend(messages)
+
+    def can_send_again(self, held: Held) -> bool:
+        study = StudyRecord(self._home, self._invitation_to(held.asked))
+        return held.state == ANSWERED and not (study.is_outdated() or study.has_dropped_submissions())
+
+    def reconnect(self) -> None:
+        """Read each log afresh, since a coordinator that was out of reach may have been restored."""
+        self._connections.clear()
 
     def _why_held(self, held: Held, policy: Policy) -> str:
         charter = held.asked.charter
@@ -128,27 +208,46 @@ class Answering:
     def _update_hold(self, held: Held, policy: Policy) -> Held:
         """Hold or release a question as the policy now says. A change drops its dry run, which is then made anew."""
         asked, hold = held.asked, self._why_held(held, policy)
-        if hold == held.hold:
+        if hold == held.policy_hold:
             return held
         if self._record.move(asked.id, [held.state], held.state, hold) and hold:
             self._observer.note(f"Holding {asked.label}. {REASONS[hold]}")
         return self._record.matching(asked.id)[0]
 
     def _consider(self, held: Held, policy: Policy) -> None:
-        asked, is_automatic = held.asked, policy.approve == "auto" and not held.hold
+        asked, is_automatic = held.asked, policy.approve == "auto" and not held.policy_hold
         if is_automatic and self._record.approve_automatically(asked.id, policy.daily_questions):
             return
-        if not held.detail:
+        if held.detail and held.fault != NO_DATA:
+            return
+        start = time.monotonic()
 
-            def prepare() -> PreparedData:
-                return self._prepared(asked, self._batches.choose(self._batches.names(asked.batch)), policy)
+        def prepare() -> PreparedData:
+            try:
+                return self._prepared(asked, self._choose(held), policy)
+            except DataError as error:
+                if self._diagnose(held, error)[0]:
+                    self._wait_for_data(held, error, start)
+                raise
 
-            self._record.move(asked.id, [PENDING], PENDING, held.hold, self._observer.pending(held, prepare, policy))
+        with within_memory(self._record, held):
+            dry_run = self._observer.pending(held, prepare, policy)
+        self._record.move(asked.id, [PENDING], PENDING, held.policy_hold, dry_run)
+
+    def _choose(self, held: Held) -> Chosen:
+        """Open a question's rows. A batch that it began with and that has gone is taken to be on its way back."""
+        try:
+            return self._batches.choose(held.batches or self._batches.names(held.asked.batch))
+        except PolicyError as error:
+            raise (DataError(*error.args) if held.batches else error) from None
 
     def _take_up(self, held: Held, policy: Policy) -> tuple[PreparedData, pb.Holding]:
         asked, record = held.asked, self._record
-        chosen = self._batches.choose(held.batches or self._batches.names(asked.batch))
+        chosen = self._choose(held)
         prepared = self._prepared(asked, chosen, policy)
+        if chosen.stamp and self._choose(held).stamp != chosen.stamp:
+            self.is_due_again = True
+            raise WaitingError("The files changed while they were read.")
         if held.batches is None:
             record.take_up(asked.id, chosen.batches)
         size = keys.digest("size", record.charter.digest, prepared.data.stats.rows_read, *chosen.batches)
@@ -158,7 +257,10 @@ class Answering:
     def _connect(self, held: Held, members: Members, policy: Policy) -> Connection:
         asked, record = held.asked, self._record
         invitation = self._invitation_to(asked)
-        prepared, holding = self._take_up(held, policy) if asked.id in self._sending else (None, None)
+        if asked.id in self._sending and asked.id not in self._taken_up:
+            self._taken_up[asked.id] = self._take_up(held, policy)
+        prepared, holding = self._taken_up.get(asked.id, (None, None))
+        policy = prepared.policy if prepared else policy
 
         def may_send() -> bool:
             is_approved = [each.state for each in record.matching(asked.id)] == [APPROVED]
@@ -176,44 +278,59 @@ class Answering:
             result = self._connections[asked.id].outcome(wait=False)
         except (WaitingError, StorageError, NetworkError):
             raise
-        except GramfedError as error:
+        except GramfedError:
             if not StudyRecord(self._home, self._invitation_to(asked)).progress().ended:
                 raise
-            self._record.move(asked.id, [APPROVED], CLOSED, detail=str(error))
-            self._observer.note(f"No answer to {asked.label}. {error}")
         else:
             self._observer.answered(asked, result)
-            self._record.move(asked.id, [APPROVED], ANSWERED)
-        del self._connections[asked.id]
+            self._record.finish(asked.id, ANSWERED, is_closed=False)
+        self._let_go(asked.id)
+
+    def _let_go(self, question: str) -> None:
+        for kept in (self._connections, self._taken_up, self._errors, self._retry_at):
+            kept.pop(question, None)
 
     def enter_decline(self, held: Held) -> None:
-        """Enter a decline in the ledger, before the coordinator hears of it."""
+        """Enter a decline in the ledger, before the coordinator hears of it.
+
+        If sums have left, the keys stay until the question closes, so that the site can read any result of them.
+        """
         invitation = self._invitation_to(held.asked)
         study = StudyRecord(self._home, invitation)
-        enter_decline(self._home, invitation, study, rule=held.rule)
-        self._forget(held, study)
+        enter_decline(self._home, invitation, study, rule=rule_of(held.rule))
+        self._let_go(held.asked.id)
+        if not study.has_stored("submit 1"):
+            self._erase_keys(study)
 
-    def _forget(self, held: Held, study: StudyRecord) -> None:
-        """Erase the question's keys, so that its masks can never be rebuilt."""
-        self._connections.pop(held.asked.id, None)
+    def _erase_keys(self, study: StudyRecord) -> None:
+        """End a question in the home, so that its masks can never be rebuilt."""
         if study.joins() and not study.progress().ended:
             with self._home.db.transaction():
                 study.end([], [], "The question was closed without an answer from this site.")
 
-    def close(self, held: Held, members: Members | None, policy: Policy, *, has_ended: bool) -> None:
-        """A question that the coordinator calls closed. `members` are those that it was put to, if they are known."""
-        asked = held.asked
-        if held.state == APPROVED and has_ended and members is not None and held.batches is not None:
-            try:
-                self._follow(held, members, policy)
-            except WaitingError:
-                return
-            except (StorageError, NetworkError):
-                raise
-            except GramfedError as error:
-                self._observer.note(f"No answer to {asked.label}. {error}")
-        if self._record.move(asked.id, [PENDING, APPROVED], CLOSED):
-            self._observer.note(f"{asked.label} was closed without an answer from this site.")
-        if held.batches is not None and self._record.matching(asked.id)[0].state != ANSWERED:
-            self._forget(held, StudyRecord(self._home, self._invitation_to(asked)))
-        self._record.close(asked.id)
+    def close(self, held: Held, told: pb.Standing, members: Members | None, policy: Policy) -> None:
+        """Close a question as the coordinator has. `members` are those that it was put to, if they are known."""
+        asked, record = held.asked, self._record
+        state, detail = told.state if told.state in (ANSWERED, DECLINED, FAILED) else CANCELLED, printable(told.reason)
+        is_in_result = False
+        if held.state != ANSWERED and held.batches is not None:
+            study = StudyRecord(self._home, self._invitation_to(asked))
+            record.note(asked.id, has_sent=(has_sent := study.has_stored("submit 1")))
+            if state in (ANSWERED, FAILED) and members is not None and (has_sent or held.state == APPROVED):
+                try:
+                    self._follow(held, members, policy)
+                except WaitingError:
+                    return
+                except (StorageError, NetworkError):
+                    raise
+                except GramfedError as error:
+                    detail = str(error)
+            detail = study.progress().failure or detail
+            is_in_result = has_sent and not study.progress().failure
+            self._erase_keys(study)
+        if state == ANSWERED and not is_in_result:
+            state = DECLINED if held.state == DECLINED else LEFT_OUT
+        self._let_go(asked.id)
+        record.finish(asked.id, state, detail)
+        if (closed := record.matching(asked.id)[0]).state != ANSWERED or held.state == DECLINED:
+            self._observer.note(f"Question {asked.label} has closed. {closed.account} {detail}".strip())

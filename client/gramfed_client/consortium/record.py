@@ -9,8 +9,8 @@ from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
-from gramfed_core.consortium.asked import Asked
-from gramfed_core.consortium.holds import REASONS
+from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
+from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK
 from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import ProtocolError
@@ -34,9 +34,26 @@ SCHEMA = DatabaseSchema(
         # An analyst's answers, with the sites' stamps and the terms that their totals hold.
         "answers (question TEXT PRIMARY KEY, scope TEXT, plan TEXT, terms TEXT)",
     ),
+    added=(
+        # What a site adds to `questions`. The columns are the last fields of `Held`.
+        "progress (question TEXT PRIMARY KEY, decision TEXT DEFAULT '', has_sent INTEGER DEFAULT 0, "
+        "fault TEXT DEFAULT '', cause TEXT DEFAULT '', attempts INTEGER DEFAULT 0)",
+    ),
     remedy="Restore the home from a backup.",
 )
-PENDING, APPROVED, CLOSED = "pending", "approved", "closed"  # a question may also be in the states of `asked`
+# Once a question has closed it is in the coordinator's state, of those in `asked`, or was answered without this site.
+PENDING, APPROVED, LEFT_OUT = "pending", "approved", "left out"
+_DECISIONS = {
+    PENDING: "This site had not decided.",
+    APPROVED: "This site approved it.",
+    DECLINED: "This site declined it.",
+}
+_ENDINGS = {
+    ANSWERED: "It was answered, and this site's rows are in the result.",
+    LEFT_OUT: "It was answered without this site.",
+    CANCELLED: "It was cancelled.",
+    FAILED: "It ended without a result.",
+}
 _DAY = 86_400
 
 
@@ -59,11 +76,30 @@ class Held:
     rule: str  # that is named to the coordinator, if it was declined or is held
     detail: str  # its dry run while it is pending, or why it has no answer. It never leaves the home
     batches: tuple[str, ...] | None  # that it runs on, once it has been taken up
+    decision: str = ""  # the state that it had at this site when it closed
+    has_sent: bool = False  # whether masked sums or counts may have left
+    fault: str = ""  # at this site, as a key of `holds.REASONS`
+    cause: str = ""  # of the fault. It never leaves the home
+    attempts: int = 0  # at large work, during which the process died
+
+    @property
+    def policy_hold(self) -> str:
+        return self.rule if self.state in (PENDING, APPROVED) and self.rule in (NO_TRUST, NOT_IN_CODEBOOK) else ""
 
     @property
     def hold(self) -> str:
         """Return why the question waits at this site, as a key of `holds.REASONS`, or else nothing."""
-        return self.rule if self.state in (PENDING, APPROVED) and self.rule in REASONS else ""
+        return (self.fault if self.state in (PENDING, APPROVED) else "") or self.policy_hold
+
+    @property
+    def account(self) -> str:
+        """Say what this site decided, how the question ended, and whether the site's rows were used."""
+        if self.state == PENDING:
+            return "It awaits this site's decision."
+        decision = self.decision or self.state
+        ending = "Another site declined it." if self.state == DECLINED != decision else _ENDINGS.get(self.state)
+        sent = "Sums of this site's rows had left." if self.has_sent else "No sums have left." * bool(self.decision)
+        return " ".join(filter(None, (_DECISIONS.get(decision), ending, sent * (self.state != ANSWERED))))
 
 
 class MemberRecord:
@@ -111,7 +147,7 @@ class MemberRecord:
         return self._members("before")
 
     def show(self, members: Members) -> bool:
-        """Returns whether the list is new. Nothing is accepted then, not even a list that once was."""
+        """Store a list, and return whether it is new. Nothing is accepted then, not even a list that once was."""
         return bool(
             self.db.query(
                 "UPDATE consortia SET before = CASE WHEN accepted ISNULL THEN before ELSE shown END, shown = ?1, "
@@ -130,25 +166,37 @@ class MemberRecord:
     def has_accepted(self, fingerprint: str, *, checked: bool = False) -> bool:
         return self._get("accepted") == fingerprint and (not checked or self._get("checked") == fingerprint)
 
-    def add(self, asked: Asked, state: str) -> None:
-        row = (asked.id, self._id, int(time.time()), state, asked.entry.SerializeToString())
+    def why_blocked(self) -> str:
+        """Say that the members' fingerprint awaits this site's officer, if it does."""
+        members, before = self.members(), self.earlier_members()
+        if members is None or self.has_accepted(members.fingerprint):
+            return ""
+        return (f"The members have changed ({members.changes_from(before)}). " if before else "") + (
+            "Nothing is answered until this fingerprint is accepted. Compare it with the other members by phone or "
+            "mail, and give theirs to `gramfed approve --fingerprint`, or to the client's --fingerprint."
+        )
+
+    def add(self, asked: Asked, state: str, rule: str = "") -> None:
+        row = (asked.id, self._id, int(time.time()), state, rule, asked.entry.SerializeToString())
         with self.db.transaction():
-            self.db.query("INSERT INTO questions VALUES (?, ?, ?, ?, '', '', NULL, ?)", *row)
+            self.db.query("INSERT INTO questions VALUES (?, ?, ?, ?, ?, '', NULL, ?)", *row)
             self.db.query("INSERT INTO open VALUES (?)", asked.id)
 
     def _held(self, source: str, condition: str, *values: object) -> list[Held]:
         rows = self.db.query(
-            f"SELECT q.id, ask, time, state, rule, detail, batches FROM {source} "
+            f"SELECT q.id, ask, time, state, rule, detail, batches, decision, has_sent, fault, cause, attempts "
+            f"FROM {source} LEFT JOIN progress ON progress.question = q.id "
             f"WHERE consortium = ? AND {condition} ORDER BY q.rowid",
             *(self._id, *values),
         )
         found = []
         with self._parsing():
-            for question, ask, when, state, rule, detail, batches in rows:
+            for question, ask, when, state, rule, detail, batches, *progress in rows:
                 asked = Asked.stored(pb.Entry.FromString(ask), self.charter)
                 if asked.id != question:
                     raise ValueError
-                found.append(Held(asked, when, state, rule, detail, batches and tuple(json.loads(batches))))
+                head = asked, when, state, rule, detail, batches and tuple(json.loads(batches))
+                found.append(Held(*head) if None in progress else Held(*head, *progress))
         return found
 
     def questions(self) -> list[Held]:
@@ -169,6 +217,28 @@ class MemberRecord:
                 *(state, rule, detail, question, json.dumps(list(before))),
             )
         )
+
+    def note(self, question: str, **progress: object) -> None:
+        """Set some columns of the table `progress`."""
+        columns, settings = ", ".join(progress), ", ".join(f"{name} = excluded.{name}" for name in progress)
+        self.db.query(
+            f"INSERT INTO progress (question, {columns}) VALUES (?{', ?' * len(progress)}) "
+            f"ON CONFLICT (question) DO UPDATE SET {settings}",
+            *(question, *progress.values()),
+        )
+
+    def finish(self, question: str, state: str, detail: str = "", *, is_closed: bool = True) -> None:
+        """Give a site's question its last state, and keep what the site had decided."""
+        with self.db.transaction():
+            [held] = self.matching(question)
+            if held.state != ANSWERED:
+                self.note(question, decision=held.state)
+                self.move(question, [held.state], state, held.rule, held.detail if held.state == DECLINED else detail)
+            if is_closed:
+                self.close(question)
+
+    def reopen(self, question: str) -> None:
+        self.db.query("INSERT OR IGNORE INTO open VALUES (?)", question)
 
     def close(self, question: str) -> None:
         self.db.query("DELETE FROM open WHERE id = ?", question)
@@ -201,11 +271,10 @@ class MemberRecord:
     def add_answer(self, question: str, scope: str, plan: str, terms: Sequence[str]) -> None:
         self.db.query("INSERT OR IGNORE INTO answers VALUES (?, ?, ?, ?)", question, scope, plan, json.dumps(terms))
 
-    def answers(self, scope: str, among: int) -> list[tuple[str, str, set[str]]]:
-        """Return the answers with this scope among the last so many, the newest first."""
-        query = (
-            "SELECT question, plan, terms FROM answers WHERE scope = ? "
-            "AND rowid > (SELECT max(rowid) FROM answers) - ? ORDER BY rowid DESC"
-        )
+    def answers(self, among: int) -> list[tuple[str, str, str, set[str]]]:
+        """Return the id, scope, plan and terms of the last so many answers, the newest first."""
+        query = "SELECT question, scope, plan, terms FROM answers ORDER BY rowid DESC LIMIT ?"
         with self._parsing():
-            return [(each, plan, set(json.loads(terms))) for each, plan, terms in self.db.query(query, scope, among)]
+            return [
+                (each, scope, plan, set(json.loads(terms))) for each, scope, plan, terms in self.db.query(query, among)
+            ]

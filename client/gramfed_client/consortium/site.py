@@ -10,11 +10,11 @@ from gramfed_client.home import Home
 from gramfed_client.retrying import Retrying
 from gramfed_client.transport.base import ConsortiumTransport
 from gramfed_core import limits
-from gramfed_core.consortium.asked import ANSWERED, DECLINED, FAILED, OPEN, Asked
-from gramfed_core.consortium.holds import NO_TRUST
+from gramfed_core.consortium.asked import DECLINED, OPEN, UNKNOWN, Asked
+from gramfed_core.consortium.holds import NEW_MEMBERS, NO_DATA, NO_POLICY, NO_TRUST
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.errors import DataError, ProtocolError, StorageError, WaitingError
+from gramfed_core.errors import DataError, PlanError, ProtocolError, StorageError, WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable
 from gramfed_core.protocol import keys
@@ -22,7 +22,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 
 class MemberSite:
-    """`policy` is called at each visit, so a changed file counts without a restart."""
+    """A site's loop of visits. `policy` is called at each, so a changed file counts without a restart."""
 
     def __init__(
         self,
@@ -46,9 +46,10 @@ class MemberSite:
         self._rejected: dict[str, str] = {}  # what is no new question from an analyst, with the word for that
         self._obstacle: str | None = None
         self._fault = ""
+        self._lost: list[pb.Entry] = []  # open questions that the coordinator no longer has
 
     def _stamps(self) -> dict[str, bytes]:
-        """A stray file among the batches costs the questions that come meanwhile, and does not stop the site."""
+        """Return the batches' stamps. A fault in their folder is told once, and does not stop the site."""
         try:
             stamps, fault = self._batches.stamps(), ""
         except (DataError, StorageError) as error:
@@ -67,7 +68,10 @@ class MemberSite:
         return pb.Visit(
             watching=[*(each.asked.id for each in held), *self._rejected],
             declines={question: each.rule for question, each in declined.items()} | self._rejected,
-            holds={each.asked.id: each.hold for each in held if each.hold},
+            holds={
+                each.asked.id: each.hold for each in held if each.hold and (each.state, each.hold) != (PENDING, NO_DATA)
+            },
+            lost=self._lost,
             stamps=self._stamps(),
             seen=seen,
             roll_call=roll_call,
@@ -84,24 +88,26 @@ class MemberSite:
         if members is not self._members or self._obstacle is None:
             self._observer.note(f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}")
             self._members = members
+        if self._site in news.overview.unenrolled:
+            return "This site's enrolment counts once the others' open questions have closed."
         if members.sites.get(self._site) != self._identity:
             return f"The list of members lacks {self._site} with this site's key, so nothing is answered."
         if self._accepts(members, policy):
             return ""
-        before = self._record.earlier_members()
-        return (f"The members have changed ({members.changes_from(before)}). " if before else "") + (
-            "Nothing is answered until this fingerprint is accepted. Compare it with the other members by phone or "
-            "mail, and give theirs to `gramfed approve --fingerprint`, or to this command's --fingerprint."
-        )
+        return self._record.why_blocked() or "The members' fingerprint is not the one that --fingerprint gives."
 
     def _receive(self, standing: pb.Standing, members: Members) -> None:
-        """A question is stored once, so one that is played again finds its earlier outcome."""
+        """Check and store a new question. One that is played again finds its earlier outcome."""
         try:
             asked = Asked.checked(standing.ask, self._record.charter, members)
             if asked.id != standing.question or self._site not in asked.charter.roster.sites:
                 raise ProtocolError("It has the wrong id, or was not put to this site.")
-            if self._record.matching(asked.id):
-                raise ProtocolError("It was closed before, so it is being played again.")
+            for held in self._record.matching(asked.id):
+                if not self._answering.can_send_again(held):
+                    raise ProtocolError("It was closed before, so it is being played again.")
+                self._observer.note(f"{asked.label} is being played again, as after a restore. It gets the same sums.")
+                self._record.reopen(asked.id)
+                return
         except ProtocolError as error:
             if len(self._rejected) < limits.OPEN_QUESTIONS:
                 self._rejected[standing.question] = "protocol"
@@ -110,8 +116,14 @@ class MemberSite:
             self._record.add(asked, PENDING)
 
     def _act(self, news: News) -> None:
-        policy, record, members = self._policy(), self._record, news.members
-        obstacle = self._obstacle_in(news, policy)
+        record, members = self._record, news.members
+        try:
+            policy = self._policy()
+        except (PlanError, StorageError) as error:
+            # The default policy only reads outcomes here, since nothing is sent past an obstacle.
+            policy, fault, obstacle = Policy(), NO_POLICY, f"Nothing is answered until the policy is mended. {error}"
+        else:
+            fault, obstacle = NEW_MEMBERS, self._obstacle_in(news, policy)
         if obstacle != self._obstacle:
             self._observer.note(obstacle or "Enrolled, and ready for questions.")
         self._obstacle = obstacle
@@ -122,28 +134,37 @@ class MemberSite:
         for standing in still_open[: limits.OPEN_QUESTIONS]:
             if members is not None and standing.question not in known and standing.HasField("ask"):
                 self._receive(standing, members)
+        self._lost = []
         for held in record.open_questions():
             if (told := standings.get(held.asked.id)) is None:
                 continue
-            if told.state != OPEN:
+            is_current = members is not None and held.asked.fingerprint == members.fingerprint
+            if told.state == UNKNOWN and is_current:
+                self._lost.append(held.asked.entry)
+            elif told.state != OPEN:
                 lists = filter(None, (members, record.earlier_members()))
                 asked_of = next((each for each in lists if each.fingerprint == held.asked.fingerprint), None)
-                self._answering.close(held, asked_of, policy, has_ended=told.state in (ANSWERED, FAILED))
-            elif members is not None and not obstacle and held.asked.fingerprint == members.fingerprint:
+                self._answering.close(held, told, asked_of, policy)
+            elif obstacle:
+                self._answering.hold(held, fault, obstacle)
+            elif members is not None and is_current:
                 self._answering.attend(held, members, policy, is_awaited=self._site in told.awaited)
 
     def run(self, *, wait: bool) -> None:
         """Answer questions until the process is stopped or, without `wait`, until nothing more is due."""
         retrying, seen, roll_call, last = Retrying(self._transport, self._observer), b"", 0, None
+        repeats = 0
         while True:
             visit = self._visit(seen if wait else b"", roll_call)
             items = retrying.run(lambda: self._transport.sync(visit), wait=wait)  # noqa: B023 (it is called at once)
-            retrying.reset()
+            if retrying.reset():
+                self._answering.reconnect()
             news = News.read(items, self._record.charter, self._members)
             seen, roll_call = news.overview.digest, news.overview.roll_call * wait
-            if not wait and (visit, seen) == last:
+            repeats = repeats + 1 if (visit, seen) == last else 0
+            if not wait and repeats > self._answering.is_due_again:
                 break
-            last = visit, seen
+            last, self._answering.is_due_again = (visit, seen), False
             self._act(news)
         held = self._record.open_questions()
         if self._obstacle or held:
@@ -151,4 +172,6 @@ class MemberSite:
             pending = sum(each.state == PENDING and each.hold != NO_TRUST for each in held)
             ask = f" {pending} await this site's approval: see `gramfed questions`." if pending else ""
             ask += f" {untrusted} cannot go on without --trust-members." if untrusted else ""
+            stopped = sum(bool(each.hold and each.fault) for each in held)
+            ask += f" {stopped} are held by a fault here, which `gramfed questions` shows." if stopped else ""
             raise WaitingError(f"Open questions: {len(held)}.{ask} {self._transport.next_step()}")

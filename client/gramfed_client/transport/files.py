@@ -30,7 +30,7 @@ class FileTransport:
         make_folder(folder)
 
     def follow(self, start: pb.Position) -> Generator[pb.Piece, None, None]:
-        """A reply holds the log from its beginning, and a run reads it once."""
+        """Read the reply, which holds the log from its beginning. A run reads it once."""
         if not os.path.exists(self._reply):
             yield CAUGHT_UP
             return
@@ -78,7 +78,7 @@ class ConsortiumFiles(FileTransport):
     def __init__(self, folder: Path, invitation: Invitation, identity: bytes, key_for: Callable[[str], bytes]) -> None:
         super().__init__(folder, invitation, identity, key_for)
         self._question = ""
-        self._posts: dict[str, Message] = {}  # shared with each copy that `of_question` makes
+        self._posts: dict[str, list[Message]] = {}  # shared with each copy that `of_question` makes
 
     def of_question(self, question: str) -> "ConsortiumFiles":
         narrowed = copy.copy(self)
@@ -86,8 +86,12 @@ class ConsortiumFiles(FileTransport):
         return narrowed
 
     def sync(self, visit: pb.Visit) -> list[pb.News]:
-        """Writes the request anew, with all that was posted in this run."""
-        posts = ((pb.Piece(question=question), *pieces_of(message)) for question, message in self._posts.items())
+        """Write the request anew, with all that was posted in this run."""
+        posts = (
+            (pb.Piece(question=question), *pieces_of(message))
+            for question, messages in self._posts.items()
+            for message in messages
+        )
         self._write(itertools.chain([pb.Piece(visit=visit)], itertools.chain.from_iterable(posts)))
         with contextlib.closing(super().follow(pb.Position())) as pieces:
             return [piece.news for piece in itertools.takewhile(lambda piece: piece.HasField("news"), pieces)]
@@ -105,5 +109,8 @@ class ConsortiumFiles(FileTransport):
                     yield piece
 
     def post(self, message: Message, progress: Progress) -> bool:
-        self._posts[self._question] = message
+        return self.resend([message])
+
+    def resend(self, messages: Iterable[Message]) -> bool:
+        self._posts[self._question] = list(messages)
         return False

@@ -141,7 +141,11 @@ class Consortium:
                 if members is None or writer.asked.fingerprint != members.fingerprint:
                     self.cancel(question, "The members have changed since it was asked. Ask it again.")
                 study = self._running[question][0]
-                moved |= advance(study, writer)
+                try:
+                    moved |= advance(study, writer)
+                except MemoryError:
+                    self.cancel(question, "The coordinator has too little memory for it. Ask for less at a time.")
+                    continue
                 if study.state.step is Step.ENDED:
                     self._close(question, conclude(study, writer), study)
                     moved = True

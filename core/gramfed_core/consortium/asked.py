@@ -6,13 +6,12 @@ same study, in which a site never makes a second message, and two questions shar
 
 import os
 
-from gramfed_core import limits
-from gramfed_core.consortium.inheritance import check_inherits
+from gramfed_core.consortium.inheritance import check_inherits, check_sites
 from gramfed_core.consortium.members import FORMAT, Members, body_of, is_signed, signed
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import PlanError, ProtocolError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import is_site_name, listed, quoted
+from gramfed_core.names import is_site_name, quoted
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Charter
@@ -49,7 +48,7 @@ class Asked:
 
     @classmethod
     def stored(cls, entry: pb.Entry, consortium: Charter) -> "Asked":
-        """One that `checked` has passed before."""
+        """Read a question that `checked` has passed before."""
         ask = body_of(pb.Ask, "The question", entry, consortium)
         text = (f"# The rows of batch {ask.batch}.\n" if ask.batch else "") + ask.plan
         study_id = keys.digest("question", entry.statement)[:16].hex()
@@ -58,7 +57,7 @@ class Asked:
 
     @classmethod
     def checked(cls, entry: pb.Entry, consortium: Charter, members: Members) -> "Asked":
-        """The one place that accepts a question. Sites, the coordinator and analysts all run it."""
+        """Accept a question, or raise `ProtocolError`. Sites, the coordinator and analysts all run this."""
         asked = cls.stored(entry, consortium)
         if asked.fingerprint != members.fingerprint:
             raise ProtocolError("The question was put to other members than today's. Ask it again.")
@@ -69,10 +68,7 @@ class Asked:
         try:
             check_batch_name(asked.batch)
             plan = plan_of(asked.charter)
-            if strangers := [site for site in plan.roster.sites if site not in members.sites]:
-                raise PlanError(
-                    f"It names {listed(strangers)}, and the sites are {listed(members.sites, limits.SITES)}."
-                )
+            check_sites(plan, members.sites)
             check_inherits(plan_of(consortium).question, plan.question)
             if not plan.question.is_open:
                 Outline(plan.question).check_size(len(plan.roster.sites))

@@ -1,10 +1,11 @@
-"""Why a site holds a question back without declining it. Each reason follows from the policy, and from no data."""
+"""Why a site holds a question back without declining it. The question goes on once the reason is gone."""
 
 from collections.abc import Mapping
 
 from gramfed_core.names import listed
 
-NO_TRUST, NOT_IN_CODEBOOK = "trust", "codebook"
+NO_TRUST, NOT_IN_CODEBOOK = "trust", "codebook"  # these follow from the question and the policy
+NO_DATA, NO_POLICY, NEW_MEMBERS = "data", "policy", "members"  # these are faults at the site
 REASONS = {
     NO_TRUST: (
         "The question needs trusted members. It goes on by itself once the site runs with --trust-members, or has "
@@ -13,8 +14,19 @@ REASONS = {
     NOT_IN_CODEBOOK: (
         "The question has an expression, subset or range of its own, so without trust it waits for the site's officer."
     ),
+    NO_DATA: "The site cannot read its data just now. It keeps trying, and its own output gives the cause.",
+    NO_POLICY: "The site cannot read its policy file. The question goes on once that is mended.",
+    NEW_MEMBERS: (
+        "The site's officer must compare the members' fingerprint, and give it to `gramfed approve --fingerprint`."
+    ),
 }
-_LABELS = {NO_TRUST: "no trust", NOT_IN_CODEBOOK: "beyond the codebook"}
+_LABELS = {
+    NO_TRUST: "no trust",
+    NOT_IN_CODEBOOK: "beyond the codebook",
+    NO_DATA: "data unreadable",
+    NO_POLICY: "policy unreadable",
+    NEW_MEMBERS: "fingerprint not accepted",
+}
 
 
 def explain_holds(holds: Mapping[str, str]) -> str:

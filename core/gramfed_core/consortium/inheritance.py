@@ -1,15 +1,16 @@
 """What a question takes from the consortium's codebook, and may not change."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from gramfed_core import limits
 from gramfed_core.analyses import registry
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
-from gramfed_core.names import fold, quoted
+from gramfed_core.names import fold, listed, quoted
 from gramfed_core.plan import Plan, plan_from, plan_of
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.roster import most_dropouts
@@ -21,7 +22,7 @@ _DEFAULTS = ("name", "rows", "require", "subset", "precision", "missing", "timeo
 
 
 def inherit(consortium: Charter, sites: Sequence[str], table: Mapping[str, Any], source: str) -> Plan:
-    """A question's own keys, and the codebook's for the rest."""
+    """Return the plan that has a question's own keys, and the codebook's for the rest."""
     stated, codebook = load_toml(consortium.plan_text, "The codebook"), plan_of(consortium)
     merged = {key: stated[key] for key in _DEFAULTS if key in stated} | {"sites": list(sites)} | dict(table)
     if "columns" in stated and not any(kind.table in table for kind in registry.ANALYSES if not kind.single):
@@ -35,13 +36,34 @@ def inherit(consortium: Charter, sites: Sequence[str], table: Mapping[str, Any],
         if roster.min_sites < len(roster.sites):
             merged.setdefault("min_sites", min(roster.min_sites, len(named)))
     plan = plan_from(merged, source)
+    check_sites(plan, sites)
     plan = replace(plan, question=_with_used_dates(plan.question))
     check_inherits(codebook.question, plan.question)
     return plan
 
 
+def check_sites(plan: Plan, sites: Collection[str]) -> None:
+    if strangers := [site for site in plan.roster.sites if site not in sites]:
+        raise PlanError(f"The question names {listed(strangers)}, and the sites are {listed(sites, limits.SITES)}.")
+
+
+def _described(codebook: Question) -> set[str]:
+    return {fold(name) for field in ("levels", "codebook", "dates", "columns") for name in getattr(codebook, field)}
+
+
+def unconfirmed(consortium: Charter, question: Question) -> list[str]:
+    """Say what an analyst's question takes for granted, and only the sites can know."""
+    known, columns = (
+        _described(plan_of(consortium).question),
+        () if question.is_open else Outline(question).schema.columns,
+    )
+    unknown = [quoted(name) for name in columns if fold(name) not in known]
+    spelling = f"The codebook does not describe {listed(unknown)}. Check the spelling: a site that lacks one declines."
+    return [spelling] * bool(unknown and known) + question.assumptions()
+
+
 def _with_used_dates(question: Question) -> Question:
-    """A plan may not name a date that it does not read."""
+    """Drop the dates that the question does not read, since a plan may not name those."""
     if question.dates:
         with contextlib.suppress(PlanError):
             used = set() if question.is_open else _read(replace(question, dates={}))
@@ -54,7 +76,7 @@ def _read(question: Question) -> set[str]:
 
 
 def check_inherits(codebook: Question, question: Question) -> None:
-    """A question may add to the codebook's tables, but not change an entry, under any spelling."""
+    """Refuse a question that changes an entry of the codebook, under any spelling. It may add entries."""
     if set(question.missing) != set(codebook.missing):
         raise PlanError("The question has other `missing` markers than the codebook. Leave the key out.")
     for key, field in _TABLES.items():
@@ -68,9 +90,6 @@ def check_inherits(codebook: Question, question: Question) -> None:
                     f"The question changes the codebook's [{key}] for {quoted(name)}. Leave that entry out, or "
                     "derive a variable with a name of its own."
                 )
-    described = {
-        fold(name) for field in ("levels", "codebook", "dates", "columns") for name in getattr(codebook, field)
-    }
     for name in question.derive:
-        if name not in codebook.derive and fold(name) in described:
+        if name not in codebook.derive and fold(name) in _described(codebook):
             raise PlanError(f"The question derives {quoted(name)}, a column of the codebook. Give it another name.")
