@@ -50,6 +50,7 @@ bench: $(VENV)/.dev $(VENV)/.peers
 faults: $(VENV)/.dev
 	$(BIN)/python benchmarks/faults.py
 	$(BIN)/python benchmarks/faults.py --consortia --studies 50
+	$(BIN)/python benchmarks/faults.py --mishaps --studies 20 --minutes 10
 	$(BIN)/python benchmarks/links.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/simulation.py
 

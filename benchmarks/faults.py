@@ -5,13 +5,15 @@ faults; where they fall also depends on timing. Every study and the whole run ha
 """
 
 import argparse
+import contextlib
+import io
 import random
 import shutil
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,7 +21,8 @@ import numpy as np
 
 import gramfed
 from gramfed.operations.verify import verify
-from lab import Lab, Process, free_port, write_csv
+from gramfed_core.errors import StudyError
+from lab import Lab, Process, free_port, wait_for, write_csv
 from relay import Relay
 
 STUDY_SECONDS = 120
@@ -152,14 +155,108 @@ def consortium(seed: int, folder: Path) -> Counter[str]:
     return counts
 
 
+@contextlib.contextmanager
+def _spoilt(path: Path, text: str | None) -> Iterator[None]:
+    """Give a file other text for a while, or take it away. Each change is one step."""
+    kept, partial = path.read_bytes(), path.with_name(".partial")
+    if text is None:
+        path.unlink()
+    else:
+        partial.write_text(text)
+        partial.replace(path)
+    yield
+    partial.write_bytes(kept)
+    partial.replace(path)
+
+
+def mishaps(seed: int, folder: Path) -> Counter[str]:
+    """A consortium meets each ordinary mishap once, in a seeded order, while a question is asked."""
+    draw, sites, plan = random.Random(seed), ["s0", "s1", "s2"], {"columns": ["x1", "x2", "x3"]}
+    parts = {site: np.random.default_rng([seed, i]).normal(i, 1, (200, 3)) for i, site in enumerate(sites)}
+    with Lab(folder) as lab:
+        for site, rows in parts.items():
+            (folder / site).mkdir()
+            write_csv(folder / site / "may.csv", rows)
+        (folder / "policy.toml").write_text(f'approve = "auto"\ntrust = "members"\ncolumns = {plan["columns"]}\n')
+        running = {"coordinator": lab.coordinator(f"sites = {sites}\n", "--consortium")}
+
+        def start(site: str) -> None:
+            flags = ("--invite", lab.invitation(site), "--home", f"{site}.home", "--policy", "policy.toml")
+            running[site] = lab.start("client", "--batches", site, *flags)
+
+        @contextlib.contextmanager
+        def leftovers(site: str) -> Iterator[None]:
+            shutil.copy(folder / site / "may.csv", folder / site / draw.choice(["may.csv~", "may.bak", "may.csv.part"]))
+            yield
+
+        @contextlib.contextmanager
+        def new_rows_while_away(site: str) -> Iterator[None]:
+            running[site].stop()
+            parts[site] = np.vstack([parts[site], parts[site][:50] + 1])
+            write_csv(folder / site / "may.csv", parts[site])
+            yield
+            start(site)
+
+        @contextlib.contextmanager
+        def restore(_: str) -> Iterator[None]:
+            yield
+            running["coordinator"].stop()
+            shutil.rmtree(folder / "study")
+            shutil.copytree(folder / "backup", folder / "study")
+            running["coordinator"] = lab.start("coordinator")
+
+        @contextlib.contextmanager
+        def cancel(_: str) -> Iterator[None]:
+            yield
+            net.cancel(str(net.questions()[-1]["id"]))
+
+        def answer() -> gramfed.Result | None:
+            with contextlib.suppress(gramfed.WaitingError, StudyError):  # one that was cancelled is asked again
+                answers.append(net.ask(plan, wait=False, fresh=is_fresh))
+            return answers[-1] if answers else None
+
+        for site in sites:
+            start(site)
+        net = gramfed.connect(lab.invitation("analyst"), folder / "analyst.home")
+        for site in sites:
+            running[site].says("ready for questions")
+        running["coordinator"].stop()
+        shutil.copytree(folder / "study", folder / "backup")
+        running["coordinator"] = lab.start("coordinator").says("listening")
+        kinds = [
+            *(leftovers, new_rows_while_away, restore, cancel),
+            lambda site: _spoilt(folder / site / "may.csv", draw.choice(["", "x1,x2,x3\n", "x1,x2,x3\n1,2,3\n4"])),
+            lambda _: _spoilt(folder / "policy.toml", draw.choice([None, "approve = auto"])),
+        ]
+        with net:
+            for kind in draw.sample(kinds, len(kinds)):
+                answers, is_fresh = [], kind is not new_rows_while_away
+                with kind(draw.choice(sites)):
+                    answer()
+                    time.sleep(draw.uniform(0, 1.5))
+                try:
+                    wait_for(lambda: answers or answer(), STUDY_SECONDS / 2)  # noqa: B023 (it is called at once)
+                except TimeoutError:
+                    return Counter(stuck=1)
+                rows = np.vstack(list(parts.values()))
+                if answers[0].n != len(rows) or not np.allclose(answers[0].covariance, np.cov(rows.T), 0, 1e-12):
+                    return Counter(wrong=1)
+        has_failed = any(each.poll() is not None for each in running.values())
+        has_failed |= any("Traceback" in each.err or "Declined" in each.err for each in lab.processes)
+    return Counter(failed=1) if has_failed else Counter(right=1)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--minutes", type=float, default=45, help="start no study after this long")
     parser.add_argument("--consortia", action="store_true", help="run as many consortia in place of studies")
+    parser.add_argument("--mishaps", action="store_true", help="run as many consortia through ordinary mishaps")
     options = parser.parse_args()
     run, kind = (consortium, "consortia") if options.consortia else (study, "studies")
+    if options.mishaps:
+        run, kind = mishaps, "consortia with mishaps"
     root, stop = Path(tempfile.mkdtemp(prefix="gramfed-faults-")), time.monotonic() + 60 * options.minutes
 
     def one(seed: int) -> Counter[str]:
@@ -170,7 +267,7 @@ def main() -> int:
             print(f"seed {seed}: {dict(+counts)}; see {root / str(seed)}", flush=True)
         return counts
 
-    with ThreadPoolExecutor(2) as pool:
+    with contextlib.redirect_stderr(io.StringIO()), ThreadPoolExecutor(2) as pool:  # of an analyst in this process
         total = sum(pool.map(one, range(options.first_seed, options.first_seed + options.studies)), Counter())
     names = ("right", "wrong", "stuck", "failed", "not run", "coordinator kills", "client kills", "cuts")
     print(f"{options.studies} {kind}: " + ", ".join(f"{total[name]} {name}" for name in names))

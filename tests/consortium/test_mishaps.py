@@ -1,5 +1,6 @@
 """A consortium's ordinary mishaps. Each ends in the right answer, and in one true state at every party."""
 
+import contextlib
 import shutil
 import sqlite3
 from pathlib import Path
@@ -13,7 +14,9 @@ from gramfed_client.consortium import mishaps
 from gramfed_client.consortium.answering import Answering
 from gramfed_client.consortium.batches import Batches
 from gramfed_client.site_agent import SiteAgent
+from gramfed_core.consortium.inheritance import inherit, unconfirmed
 from gramfed_core.errors import DataError, PlanError, StudyError
+from gramfed_core.invitation import read_invitation
 from lab import wait_for
 from support.consortium import AUTO, TRUST, Group, least_squares, rows
 
@@ -57,6 +60,7 @@ def test_what_may_be_a_copy_of_a_batch_is_refused_by_name(tmp_path, other):
     assert other in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_a_question_left_open_does_not_stand_for_new_rows(lab):
     group = Group(lab, policy=TRUST).enrol()
 
@@ -67,8 +71,8 @@ def test_a_question_left_open_does_not_stand_for_new_rows(lab):
         wait_for(lambda: group.net.questions()[-1]["state"] == "answered")
 
     answered_unseen(first := group.put(MODEL))
-    assert (second := group.put(MODEL, fresh=True)) != first
-    assert group.put(MODEL, fresh=True) == second
+    second = group.put(MODEL, fresh=True)
+    assert group.put(MODEL, fresh=True) == second != first
     answered_unseen(second)
     group.write("b", rows(7, 150))
     group.visit("b")
@@ -77,21 +81,28 @@ def test_a_question_left_open_does_not_stand_for_new_rows(lab):
     assert is_fit(group.answer(MODEL), group.pooled())
 
 
-def until_sums_have_left(group, cli):
-    """Take a question to where a and b have sent their first sums, and c has only joined."""
-    for site in "cba":
-        group.visit(site)
-    wait_for(lambda: [group.visit(site) for site in "ab"] and all(last_at(cli, site)["sums_sent"] for site in "ab"))
+def events(cli, site):
+    return [entry["event"] for entry in cli("ledger", "--home", f"{site}.home", "--json").json]
+
+
+@contextlib.contextmanager
+def stalled(site, has_reached):
+    """Keep a site in this process silent from some point of the analysis on."""
+    real = SiteAgent.next_message
+
+    def next_message(self, study):
+        return None if self._site == site and study.driver and has_reached(study.driver) else real(self, study)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(SiteAgent, "next_message", next_message)
+        yield
 
 
 def test_a_site_that_declines_too_late_sees_that_its_rows_were_used(lab, cli):
     group = Group(lab).enrol()
     question = group.put(MODEL)
-    until_sums_have_left(group, cli)
-    while not last_at(cli, "c")["sums_sent"]:
-        with pytest.MonkeyPatch.context() as patch:  # so that c's last sums wait at the site
-            patch.setattr("gramfed_client.transport.grpc.GrpcTransport.post", lambda *_: True)
-            group.visit("c")
+    with stalled("c", lambda driver: not driver.counting):
+        wait_for(lambda: group.enrol() and "submit" in events(cli, "a"))
     assert "sums have left already" in cli("decline", question, "--home", "a.home").err
     group.visit("a")
     assert is_fit(group.finish(question, "bc"), group.pooled())
@@ -100,34 +111,22 @@ def test_a_site_that_declines_too_late_sees_that_its_rows_were_used(lab, cli):
     assert (at_a["state"], at_a["decision"], at_a["sums_sent"]) == ("answered", "declined", True)
     assert (at_coordinator["state"], at_coordinator["declined"]) == ("answered", {})
     assert "a declined only after sending sums" in at_coordinator["reason"]
-    assert [entry["event"] for entry in cli("ledger", "--home", "a.home", "--json").json][-2:] == ["decline", "result"]
+    assert events(cli, "a")[-2:] == ["decline", "result"]
 
 
 def test_a_cancelled_question_has_no_result_anywhere(lab, cli):
     group = Group(lab, policy=TRUST).enrol()
     question = group.put(ROBUST | {"columns": ["x1", "x2"]})
     a = lab.client("a")
-    with pytest.MonkeyPatch.context() as patch:  # c never sends the last round, so the covariance alone is known
-        real = SiteAgent.next_message
-        patch.setattr(
-            SiteAgent,
-            "next_message",
-            lambda self, study: None if study.driver and study.driver.sums_done else real(self, study),
-        )
-        wait_for(
-            lambda: (
-                [group.visit(site) for site in "bc"]
-                and any(e["event"] == "submit" for e in cli("ledger", "--home", "c.home", "--json").json)
-            )
-        )
-        wait_for(lambda: last_at_coordinator(cli)["awaited"] == ["b", "c"])
+    with stalled("c", lambda driver: driver.sums_done):  # so the covariance is known, and could be a result
+        wait_for(lambda: [group.visit(site) for site in "bc"] and events(cli, "b").count("submit") == 2)
     assert group.net.cancel(question) == "cancelled"
     a.says("It was cancelled")
     group.visit("b"), group.visit("c")
     for site in "abc":
         now = last_at(cli, site)
         assert (now["state"], now["decision"], now["sums_sent"]) == ("cancelled", "approved", True)
-        assert "result" not in [entry["event"] for entry in cli("ledger", "--home", f"{site}.home", "--json").json]
+        assert "result" not in events(cli, site)
     assert not list(lab.folder.glob("**/result.json"))
     assert "cancelled" in cli("verify", "--dir", f"study/questions/{question}", status=1).err
 
@@ -227,7 +226,7 @@ def test_a_running_client_outlasts_a_missing_policy_and_a_missing_file(lab):
     assert is_fit(group.net.fetch(question), group.pooled())
 
 
-def test_the_analyst_learns_which_word_is_misspelt(lab, capsys):
+def test_the_analyst_learns_which_word_is_misspelt(lab):
     group = Group(lab, codebook='columns = ["x1", "x2"]\n').enrol()
     with pytest.raises(PlanError, match="names cc, and the sites are a, b, c"):
         group.put(MODEL | {"sites": ["a", "b", "cc"]})
@@ -235,7 +234,11 @@ def test_the_analyst_learns_which_word_is_misspelt(lab, capsys):
     for site, rule in (("a", "columns"), ("b", "data")):
         with pytest.raises(StudyError, match=rf'{site} declined \({rule}\): it lacks or does not allow "x22"\.'):
             group.answer({"model": [{"formula": "x1 ~ x22"}]}, site)
-    assert 'The codebook does not describe "x22"' in capsys.readouterr().err
+    charter = read_invitation(lab.invitation("a")).charter
+    [typo], none = (
+        unconfirmed(charter, inherit(charter, "abc", {"columns": ["x1", x]}, "").question) for x in ("x22", "x2")
+    )
+    assert 'does not describe "x22".' in typo and none == []
 
 
 def test_a_newcomer_waits_for_the_open_questions_and_a_blocked_site_is_named(lab, cli):
@@ -276,7 +279,7 @@ def test_a_restored_coordinator_regains_its_members_and_its_questions(lab, cli):
     group.visit("a")
     running.says("Removed again: bob. Send a new invitation")
     with pytest.raises(gramfed.GramfedError, match="not a member"):
-        group.connect("bob")
+        gramfed.connect("backup/invitations/bob.invite", "bob.home")
     assert group.connect("cat").fingerprint == fingerprint
     assert last_at_coordinator(cli)["id"] == under_way
     group.net = group.connect("ann")

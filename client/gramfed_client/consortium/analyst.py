@@ -15,7 +15,7 @@ from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Asked, check_batch_name, sign_question
 from gramfed_core.consortium.declines import columns_of, rule_of
 from gramfed_core.consortium.holds import explain_holds
-from gramfed_core.consortium.inheritance import inherit, unconfirmed
+from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members, is_same_fingerprint
 from gramfed_core.errors import PlanError, ProtocolError, StudyError, WaitingError
 from gramfed_core.invitation import Invitation
@@ -199,8 +199,8 @@ class Analyst:
             self.record.add(asked, OPEN, _FRESH * fresh)
             need = need_of_study(asked.charter)
             self._observer.note(f"Asking question {asked.label}." + f" {need.sentence}" * need.is_trust)
-            for doubt in unconfirmed(self._charter, plan.question):
-                self._observer.note(doubt)
+            for assumption in plan.question.assumptions():
+                self._observer.note(assumption)
         return self._outcome(asked.id, pb.Visit(ask=asked.entry, watching=[asked.id]), wait)
 
     def _may_continue(self, held: Held, *, wait: bool, fresh: bool) -> bool:

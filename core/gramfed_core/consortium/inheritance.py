@@ -59,7 +59,7 @@ def unconfirmed(consortium: Charter, question: Question) -> list[str]:
     )
     unknown = [quoted(name) for name in columns if fold(name) not in known]
     spelling = f"The codebook does not describe {listed(unknown)}. Check the spelling: a site that lacks one declines."
-    return [spelling] * bool(unknown and known) + question.assumptions()
+    return [spelling] * bool(unknown) + question.assumptions()
 
 
 def _with_used_dates(question: Question) -> Question:
