@@ -14,9 +14,7 @@ from gramfed_client.consortium import mishaps
 from gramfed_client.consortium.answering import Answering
 from gramfed_client.consortium.batches import Batches
 from gramfed_client.site_agent import SiteAgent
-from gramfed_core.consortium.inheritance import inherit, unconfirmed
 from gramfed_core.errors import DataError, PlanError, StudyError
-from gramfed_core.invitation import read_invitation
 from lab import wait_for
 from support.consortium import AUTO, TRUST, Group, least_squares, rows
 
@@ -234,11 +232,6 @@ def test_the_analyst_learns_which_word_is_misspelt(lab):
     for site, rule in (("a", "columns"), ("b", "data")):
         with pytest.raises(StudyError, match=rf'{site} declined \({rule}\): it lacks or does not allow "x22"\.'):
             group.answer({"model": [{"formula": "x1 ~ x22"}]}, site)
-    charter = read_invitation(lab.invitation("a")).charter
-    [typo], none = (
-        unconfirmed(charter, inherit(charter, "abc", {"columns": ["x1", x]}, "").question) for x in ("x22", "x2")
-    )
-    assert 'does not describe "x22".' in typo and none == []
 
 
 def test_a_newcomer_waits_for_the_open_questions_and_a_blocked_site_is_named(lab, cli):

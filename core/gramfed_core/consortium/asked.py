@@ -6,12 +6,13 @@ same study, in which a site never makes a second message, and two questions shar
 
 import os
 
-from gramfed_core.consortium.inheritance import check_inherits, check_sites
+from gramfed_core import limits
+from gramfed_core.consortium.inheritance import check_inherits
 from gramfed_core.consortium.members import FORMAT, Members, body_of, is_signed, signed
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import PlanError, ProtocolError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import is_site_name, quoted
+from gramfed_core.names import is_site_name, listed, quoted
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Charter
@@ -68,7 +69,10 @@ class Asked:
         try:
             check_batch_name(asked.batch)
             plan = plan_of(asked.charter)
-            check_sites(plan, members.sites)
+            if strangers := [site for site in plan.roster.sites if site not in members.sites]:
+                raise PlanError(
+                    f"It names {listed(strangers)}, and the sites are {listed(members.sites, limits.SITES)}."
+                )
             check_inherits(plan_of(consortium).question, plan.question)
             if not plan.question.is_open:
                 Outline(plan.question).check_size(len(plan.roster.sites))

@@ -1,16 +1,15 @@
 """What a question takes from the consortium's codebook, and may not change."""
 
 import contextlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from gramfed_core import limits
 from gramfed_core.analyses import registry
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
-from gramfed_core.names import fold, listed, quoted
+from gramfed_core.names import fold, quoted
 from gramfed_core.plan import Plan, plan_from, plan_of
 from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.roster import most_dropouts
@@ -36,30 +35,9 @@ def inherit(consortium: Charter, sites: Sequence[str], table: Mapping[str, Any],
         if roster.min_sites < len(roster.sites):
             merged.setdefault("min_sites", min(roster.min_sites, len(named)))
     plan = plan_from(merged, source)
-    check_sites(plan, sites)
     plan = replace(plan, question=_with_used_dates(plan.question))
     check_inherits(codebook.question, plan.question)
     return plan
-
-
-def check_sites(plan: Plan, sites: Collection[str]) -> None:
-    if strangers := [site for site in plan.roster.sites if site not in sites]:
-        raise PlanError(f"The question names {listed(strangers)}, and the sites are {listed(sites, limits.SITES)}.")
-
-
-def _described(codebook: Question) -> set[str]:
-    return {fold(name) for field in ("levels", "codebook", "dates", "columns") for name in getattr(codebook, field)}
-
-
-def unconfirmed(consortium: Charter, question: Question) -> list[str]:
-    """Say what an analyst's question takes for granted, and only the sites can know."""
-    known, columns = (
-        _described(plan_of(consortium).question),
-        () if question.is_open else Outline(question).schema.columns,
-    )
-    unknown = [quoted(name) for name in columns if fold(name) not in known]
-    spelling = f"The codebook does not describe {listed(unknown)}. Check the spelling: a site that lacks one declines."
-    return [spelling] * bool(unknown) + question.assumptions()
 
 
 def _with_used_dates(question: Question) -> Question:
@@ -90,6 +68,9 @@ def check_inherits(codebook: Question, question: Question) -> None:
                     f"The question changes the codebook's [{key}] for {quoted(name)}. Leave that entry out, or "
                     "derive a variable with a name of its own."
                 )
+    described = {
+        fold(name) for field in ("levels", "codebook", "dates", "columns") for name in getattr(codebook, field)
+    }
     for name in question.derive:
-        if name not in codebook.derive and fold(name) in _described(codebook):
+        if name not in codebook.derive and fold(name) in described:
             raise PlanError(f"The question derives {quoted(name)}, a column of the codebook. Give it another name.")

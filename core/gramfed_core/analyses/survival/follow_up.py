@@ -1,6 +1,5 @@
 """`Surv(time, status)`: how long each row was followed, and whether that ended in the event."""
 
-import functools
 import math
 from typing import Self
 
@@ -37,11 +36,6 @@ def tied_to(known: Floats, times: Floats) -> Floats:
 
 def features_of(variable: Variable) -> tuple[Feature, ...]:
     """Return a number as it is, or the indicators of a category's levels but the first."""
-    return _features_of(variable, variable.levels)
-
-
-@functools.lru_cache(64)  # an outline asks hundreds of times, and there may be 1,000 strata
-def _features_of(variable: Variable, _levels: tuple[str, ...]) -> tuple[Feature, ...]:
     return tuple(Feature((piece,)) for piece in level_pieces(variable)[1:] or [Piece(variable, name=variable.name)])
 
 
