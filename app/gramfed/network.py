@@ -29,7 +29,7 @@ _E = TypeVar("_E", bound=Estimate)
 
 
 def _only(estimates: Mapping[str, _E], result: Result) -> _E:
-    """A question's one estimate, with all of the result's warnings."""
+    """Return a question's one estimate, with all of the result's warnings."""
     if not estimates:
         raise ModelError(" ".join(result.failed.values()))
     [estimate] = estimates.values()
@@ -72,7 +72,7 @@ class Network:
         wait: bool = True,
         fresh: bool = False,
     ) -> Result:
-        """The plan is a path, TOML text or a dictionary. With `fresh`, earlier totals are not used.
+        """Answer a plan, given as a path, TOML text or a dictionary. With `fresh`, earlier totals are not used.
 
         With `wait=False` it raises `WaitingError` while the question is open. The same call then continues it.
         """
@@ -163,7 +163,7 @@ class Network:
         return [held_json(held, waiting) for held in self._analyst.record.questions()]
 
     def fetch(self, question: str, *, wait: bool = True) -> Result:
-        """The answer to an earlier question, by its id or the start of that."""
+        """Return the answer to an earlier question, by its id or the start of that."""
         return public_result(self._analyst.fetch(question, wait=wait))
 
     def cancel(self, question: str) -> str:

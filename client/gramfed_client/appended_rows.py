@@ -24,7 +24,7 @@ class AppendedRows:
         self._last: Any = None
 
     def fresh(self) -> list[Any]:
-        """Those that were added since the last call, each after its rowid."""
+        """Return the rows that were added since the last call, each after its rowid."""
         after = "" if self._last is None else f"WHERE rowid > {self._last[0]}"
         if rows := self._db.query(f"{self._select} {after} ORDER BY rowid"):
             self._hasher.update(_packed(rows))
@@ -32,7 +32,7 @@ class AppendedRows:
         return rows
 
     def stand(self, *, all_of_them: bool) -> bool:
-        """The last row alone shows a transaction that was rolled back, and a file that was cut short."""
+        """Return whether the rows that were read are unchanged. The last alone shows a rollback or a cut file."""
         if self._last is None:
             return True
         if not all_of_them:

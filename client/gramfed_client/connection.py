@@ -40,7 +40,7 @@ class Connection:
         self._stored_length = 0  # of the log, if the study ended in an earlier run
 
     def outcome(self, *, wait: bool) -> Result:
-        """The result, stored in the home; or why there is none, or none yet."""
+        """Return the result, and store it in the home. Raise an error if there is none, or none yet."""
         progress = self._agent.record.progress()
         if progress.ended and not self._agent.record.is_interrupted():
             if progress.failure:
@@ -78,7 +78,7 @@ class Connection:
         raise WaitingError(f"{_awaiting(state, self._site)} {self._transport.next_step()}")
 
     def _say_what_is_due(self, posted: set[bytes]) -> bool:
-        """False if nothing is."""
+        """Send the message that is due, and return whether there was one."""
         due = self._agent.next_message(self._study)
         if due is not None and entry_hash(due.entry) not in posted:
             with contextlib.suppress(OutOfTurnError):  # if the step closed meanwhile, the log will say so
@@ -125,7 +125,7 @@ class Connection:
             return
 
     def _call_again(self) -> None:
-        """The study ended in an earlier run. A coordinator that was restored since then is waiting for this site."""
+        """Call after the study has ended, since a coordinator that was restored may be waiting for this site."""
         try:
             if self._transport.holds(self._stored_length):
                 self._transport.leave()

@@ -36,7 +36,7 @@ SCHEMA = DatabaseSchema(
 
 
 def homes() -> Path:
-    """The folder of the default homes, one for each site name."""
+    """Return the folder of the default homes, one for each site name."""
     from platformdirs import user_data_path
 
     return user_data_path("gramfed", appauthor=False)

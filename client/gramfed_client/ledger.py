@@ -39,7 +39,7 @@ def _hash(entry: Entry) -> str:
 
 
 def _parsed(text: str) -> Entry | None:
-    """If it fits its own hash."""
+    """Parse an entry. Return None unless it fits its own hash."""
     try:
         entry: Entry = json.loads(text)
         return entry if entry["hash"] == _hash(entry) else None
@@ -131,11 +131,11 @@ class Ledger:
         self._chain(check_all=True)
 
     def entries(self) -> list[Entry]:
-        """All of them, with the chain checked."""
+        """Return all entries, with the chain checked."""
         return [entry for _, entry in _Chain(self._db).fresh()]
 
     def studies(self) -> set[str]:
-        """The ids of those that have an entry."""
+        """Return the ids of the studies that have an entry."""
         with self._db.snapshot():
             return set(self._chain().hashes)
 
@@ -151,11 +151,11 @@ class Ledger:
         return entries
 
     def last(self, study_id: str) -> Entry:
-        """Empty if the study has none."""
+        """Return a study's last entry, or an empty one if it has none."""
         return next(reversed(self.of_study(study_id)), {})
 
     def append(self, **fields: object) -> None:
-        """Within a transaction of the home's database."""
+        """Add an entry. Call it within a transaction of the home's database."""
         self._db.raise_version()
         last = self._db.query("SELECT entry FROM ledger ORDER BY position DESC LIMIT 1")
         entry = {
@@ -175,7 +175,7 @@ class Ledger:
             return [study for study_id, study in chain.sent.items() if study_id != besides]
 
     def changed_keys(self, study_id: str, sites: Mapping[str, str]) -> list[str]:
-        """Those of the sites whose identity is not the one that they last had in another study."""
+        """Return the sites whose identity is not the one that they last had in another study."""
 
         def earlier(site: str) -> Iterator[str]:
             return (then for study, then in reversed(known.get(fold(site), {}).items()) if study != study_id)

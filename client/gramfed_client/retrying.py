@@ -22,7 +22,7 @@ class Listener(Protocol):
 
 
 def pauses() -> Iterator[float]:
-    """Growing slowly, so that a site started just before its coordinator connects at once."""
+    """Yield pauses that grow slowly, so that a site started just before its coordinator connects at once."""
     pause = 0.05
     while True:
         yield pause * random.uniform(0.8, 1.2)

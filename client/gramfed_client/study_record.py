@@ -93,7 +93,7 @@ class StudyRecord:
             raise self._db.damaged("a stored message does not check") from None
 
     def _check_messages(self, ledgered: Sequence[ledger.Entry], known: Sequence[tuple[bytes, str]]) -> None:
-        """The ledger is hash-chained and names each stored message, so each vouches for the other."""
+        """Check the stored messages against the ledger, which is hash-chained and names each of them."""
         restarts = [place for place, entry in enumerate(ledgered) if entry["event"] == ledger.RESTART]
         ledgered = ledgered[max(restarts, default=0) :]
         rows = self._db.query(
@@ -153,7 +153,7 @@ class StudyRecord:
             self._db.query(f"UPDATE studies SET {name} = ? WHERE id = ?", value, self._id)
 
     def joins(self) -> list[Joined]:
-        """Checked at each reading, since a site may wait for days between its join and its submission."""
+        """Return the site's joins. They are checked each time, since days may pass before a submission."""
         rows = self._db.query("SELECT attempt, secrets, data, entry FROM joins WHERE study = ? ORDER BY 1", self._id)
         with self._parsing():
             joins = [Joined(n, secrets, data, pb.Entry.FromString(entry)) for n, secrets, data, entry in rows]
@@ -201,14 +201,14 @@ class StudyRecord:
         return True
 
     def has_declined(self) -> bool:
-        """Whether that is the site's last word, so that no earlier join of its own may be used."""
+        """Return whether a decline is the site's last word, so that no earlier join of its own may be used."""
         return self._ledger.last(self._id).get("event") == "decline"
 
     def has_stored(self, slot: str) -> bool:
         return bool(self._db.query("SELECT 1 FROM outbox WHERE study = ? AND slot = ?", self._id, slot))
 
     def stored_message(self, slot: str) -> Message | None:
-        """None also for a tagged submission, once the study has ended."""
+        """Return the message that was made for a step, if any. A tagged submission is gone once the study ends."""
         rows = self._db.query("SELECT entry, rowid FROM outbox WHERE study = ? AND slot = ?", self._id, slot)
         if not rows:
             return None
@@ -223,14 +223,14 @@ class StudyRecord:
         return message
 
     def sent_messages(self) -> Iterator[Message]:
-        """The join that went into the roster, and all that followed it."""
+        """Yield the join that went into the roster, and all messages that followed it."""
         attempt = self.progress().attempt
         yield from (Message(joined.entry) for joined in self.joins() if joined.attempt == attempt)
         slots = self._db.query("SELECT slot FROM outbox WHERE study = ? ORDER BY rowid", self._id)
         yield from filter(None, (self.stored_message(slot) for (slot,) in slots))
 
     def add_message(self, slot: str, message: Message) -> None:
-        """The table's key makes a second message for one slot impossible."""
+        """Store a message. The table's key makes a second one for the same step impossible."""
         row = (self._id, slot, message.entry.SerializeToString(), message.payload)
         self._db.insert_blob("outbox", "payload", *row)
 

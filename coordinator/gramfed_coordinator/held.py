@@ -29,7 +29,7 @@ class HeldMessages:
         return {site for (site,) in self._db.query("SELECT DISTINCT site FROM held")}
 
     def screen(self, caller: pb.Pass, entry: pb.Entry) -> None:
-        """What can be checked before its turn."""
+        """Refuse an early message that has a bad signature, or for which there is no room."""
         [(count, size)] = self._db.query(
             "SELECT count(*), total(length(payload)) FROM held WHERE site = ?", caller.site
         )
@@ -45,7 +45,7 @@ class HeldMessages:
         )
 
     def due(self, state: State) -> tuple[pb.Entry, list[bytes]] | None:
-        """One that may come next. Those that the log holds or never will are dropped, and so are damaged ones."""
+        """Return a message that may come next. Drop those that are damaged, or that the log holds or never will."""
         for row, stored in self._db.query("SELECT rowid, entry FROM held"):
             try:
                 entry = pb.Entry.FromString(stored)

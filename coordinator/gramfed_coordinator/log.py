@@ -51,7 +51,7 @@ class Log:
         return rows[0][0] if rows and isinstance(rows[0][0], bytes) else b""
 
     def append(self, position: int, entry: pb.Entry, chunks: Iterable[bytes]) -> None:
-        """Within a transaction of `db`."""
+        """Store an entry and its payload. Call it within a transaction of `db`."""
         now = time.time_ns() // 1_000_000
         chain = keys.digest("chain", self._chain_before(position), now, entry_hash(entry))
         self.db.query(
@@ -93,7 +93,7 @@ class Log:
             raise self.db.damaged(str(error).lower().rstrip(".")) from None
 
     def pieces(self, position: int, wanted: pb.Position) -> Iterator[pb.Piece]:
-        """The entry, then as much of its payload as is wanted, a chunk at a time."""
+        """Yield an entry, then as much of its payload as is wanted, a chunk at a time."""
         entry = self.read(position).entry
         yield pb.Piece(entry=entry)
         parts = self.db.query("SELECT part FROM chunks WHERE position = ? ORDER BY part", position)
@@ -117,7 +117,7 @@ class Log:
         return message
 
     def check_file(self) -> None:
-        """What reading the entries one by one would not notice."""
+        """Check for damage that reading the entries one by one would not notice."""
         self.db.check_structure()
         stray = self.db.query("SELECT 1 FROM chunks WHERE position NOT IN (SELECT position FROM entries)")
         if stray or self.db.query("SELECT 1 FROM entries WHERE position < 0"):

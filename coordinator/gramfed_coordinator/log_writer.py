@@ -25,7 +25,7 @@ class LogWriter(StudyLog):
     """An open study at the coordinator: it appends what the rules allow, and says what they make due."""
 
     def __init__(self, folder: Path, *, may_restart: bool = False) -> None:
-        """`may_restart` is for a caller that holds the folder, so that no earlier release is still running in it."""
+        """Open a study. Only a caller that holds the folder's lock may restart one of an earlier protocol."""
         with contextlib.ExitStack() as opened:
             self.registry = Registry(folder)
             opened.enter_context(self.registry.db)
@@ -67,7 +67,7 @@ class LogWriter(StudyLog):
         )
 
     def _check_pair(self) -> None:
-        """The log's charter is signed and hashed, so it vouches for the plan and the keys among the secrets."""
+        """Check that the log and the secrets belong together. The log's signed charter vouches for the secrets."""
         if len(self.log):
             if Charter.of(self.log.read(0).entry) != self.charter:
                 raise self.registry.db.damaged(f"its plan or keys are not those of the {log.NAME} beside it")
@@ -99,7 +99,7 @@ class LogWriter(StudyLog):
         return statement
 
     def _is_early(self, state: State, entry: pb.Entry) -> bool:
-        """False if the entry may come next, and true if it is from a site that finished before a restore."""
+        """Return whether an entry is ahead of its turn, and from a site that finished before a restore."""
         try:
             state.check(entry)
         except OutOfTurnError:
@@ -133,7 +133,7 @@ class LogWriter(StudyLog):
         return True
 
     def declined(self) -> tuple[str, ...]:
-        """The sites whose last word is that they will not take part."""
+        """Return the sites whose last word is that they will not take part."""
         with self.state() as state:
             declines = self.registry.declines()
             attempts = {site: join.attempt for site, join in state.joins.items()}
@@ -158,7 +158,7 @@ class LogWriter(StudyLog):
                 self._say(state, due(state, time_is_up=True) or pb.Statement(end=pb.End(absent=state.awaited)))
 
     def reinvite(self, name: str) -> tuple[Path, bool]:
-        """The new invitation, and whether it works only from the home that the site joined with."""
+        """Return a site's new invitation, and whether it works only from the home that the site joined with."""
         with self._writing() as state:
             site = next((site for site in state.roster.sites if fold(site) == fold(name)), None)
             if site is None:

@@ -76,7 +76,7 @@ def is_consortium(folder: Path) -> bool:
 
 
 def has_started(folder: Path) -> bool:
-    """A study has started once it has had a port. Until then nobody is invited, and it may be replaced."""
+    """Return whether the study has had a port. Until then nobody is invited, and it may be replaced."""
     if not _has_secrets(folder):
         return False
     registry = Registry(folder)
@@ -97,7 +97,7 @@ def _issue_token(db: Database, site: str, identity: bytes | None) -> None:
 
 
 def create_study(folder: Path, plan: Plan, analysts: Sequence[str] = ()) -> None:
-    """In place of any study there that has not started."""
+    """Create a study's secrets, in place of any study there that has not started."""
     from gramfed_core.certificate import make_certificate
 
     def fill(db: Database) -> None:
@@ -155,7 +155,7 @@ class Registry:
             raise self.db.damaged("its TLS key is not the certificate's")
 
     def check_site(self, site: str, joined: bytes | None) -> None:
-        """That the site's record is whole. `joined` is its identity in the log, if it has one."""
+        """Check that a site's record is whole. `joined` is its identity in the log, if it has one."""
         with self.db.snapshot():
             query = "SELECT token_hash, unwritten, identity, reply_key FROM sites WHERE name = ?"
             [(hashed, unwritten, identity, reply_key)] = self.db.query(query, site)
@@ -187,11 +187,11 @@ class Registry:
         return self.role(name) == role
 
     def has_invited(self) -> bool:
-        """Whether an invitation was ever written. The log has its charter before that."""
+        """Return whether an invitation was ever written. The log has its charter before that."""
         return bool(self.db.query("SELECT 1 FROM sites WHERE unwritten IS NULL"))
 
     def addresses(self) -> tuple[Address, Address] | None:
-        """Where the coordinator last listened, and what sites dial."""
+        """Return where the coordinator last listened, and what sites dial."""
         [(listen, dialled)] = self.db.query("SELECT listen, address FROM study")
         if self.db.fits_checksum("addresses", listen, dialled):
             if listen is None and dialled is None:
@@ -221,7 +221,7 @@ class Registry:
         write_atomically(self.invitation_path(invitation.site), invitation.text().encode(), secret=True)
 
     def write_invitations(self) -> list[Path]:
-        """Those that are not on disk yet. Before the first start there is no address to write."""
+        """Write the invitations that are not on disk yet. Before the first start there is no address to write."""
         addresses = self.addresses()
         if addresses is None:
             return []
@@ -247,14 +247,14 @@ class Registry:
             self._retired.add(hashed)
 
     def retire_tokens(self) -> None:
-        """Those that were bound and are still on disk, after a crash or an upgrade."""
+        """Replace the used tokens that a crash or an upgrade has left on disk."""
         for site, hashed, identity in self.db.query(
             "SELECT name, token_hash, identity FROM sites WHERE identity NOTNULL"
         ):
             self._retire(site, hashed, identity)
 
     def replace_token(self, site: str, identity: bytes | None) -> None:
-        """The new token admits that identity alone or, given None, the first to use it."""
+        """Issue a token that admits this identity alone or, given None, the first to use it."""
         with self.db.transaction():
             _issue_token(self.db, site, identity)
             self.db.query("DELETE FROM declines WHERE site = ?", site)
@@ -309,7 +309,7 @@ class Registry:
             self.db.keep_checksum(f"identity {caller.site}", caller.identity)
 
     def reply_keys(self) -> dict[str, bytes]:
-        """Of the sites that take part by files."""
+        """Return the public key of each site that takes part by files."""
         return dict(self.db.query("SELECT name, reply_key FROM sites WHERE reply_key IS NOT NULL"))
 
     def note_outcome(self, site: str) -> None:
@@ -331,5 +331,5 @@ class Registry:
             self.db.keep_checksum(f"decline {site}", attempt)
 
     def declines(self) -> dict[str, int]:
-        """For each site that has declined, the last join that it had made by then."""
+        """Return, for each site that has declined, the last join that it had made by then."""
         return dict(self.db.query("SELECT site, coalesce(attempt, 0) FROM declines"))

@@ -40,7 +40,7 @@ class StudyLog(ABC):
 
     @abstractmethod
     def screen(self, caller: pb.Pass, entry: pb.Entry) -> pb.Statement | None:
-        """Whether the entry could be appended now, before any payload is read. None if the log has it."""
+        """Check an entry before any payload is read, and return its statement. Return None if the log has it."""
 
     @abstractmethod
     def post(self, caller: pb.Pass, entry: pb.Entry, chunks: Iterable[bytes]) -> None:
@@ -48,7 +48,7 @@ class StudyLog(ABC):
 
     @contextlib.contextmanager
     def state(self) -> Iterator[State]:
-        """The state, up to date and unchanging for as long as it is held."""
+        """Give the log's state, up to date and unchanging for as long as it is held."""
         with self._lock:
             for position in range(self._state.length, len(self.log)):
                 try:
@@ -124,6 +124,6 @@ class StudyLog(ABC):
                 self._say(state, due(state, time_is_up=True))
 
     def readable(self, site: str) -> int:
-        """How much of the log the site may read. One that was left out sees up to the entry that says so."""
+        """Return how many entries the site may read. One that was left out sees up to the entry that says so."""
         with self.state() as state:
             return state.excluded_at.get(site, state.length)

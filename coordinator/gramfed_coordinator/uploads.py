@@ -23,7 +23,7 @@ class Upload:
             self.file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (it outlasts a call)
 
     def take(self, piece: pb.Piece | None) -> None:
-        """A piece that is missing or has the wrong size changes nothing. A wrong hash spoils them all."""
+        """Add a piece. One that is missing or has the wrong size changes nothing, and a wrong hash spoils them all."""
         try:
             with storage_errors(self._folder):
                 self.file.write(self.check.take(piece))
@@ -63,7 +63,7 @@ class Uploads:
         return self._by_site.pop(site)
 
     def expire(self, seconds: float) -> None:
-        """Those that have not grown for so long."""
+        """Drop the uploads that have not grown for so many seconds."""
         for site, upload in list(self._by_site.items()):
             if upload.touched + seconds <= time.monotonic():
                 self.release(site).close()

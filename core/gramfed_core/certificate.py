@@ -13,7 +13,7 @@ _UNREADABLE = (ValueError, TypeError, KeyError, InvalidSignature, UnsupportedAlg
 
 
 def make_certificate() -> tuple[str, str]:
-    """The certificate and its private key, as PEM."""
+    """Return a new certificate and its private key, as PEM."""
     key = ec.generate_private_key(ec.SECP256R1())  # gRPC's handshake fails with an Ed25519 certificate
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, SERVER_NAME)])
     now = datetime.datetime.now(datetime.UTC)
@@ -34,7 +34,7 @@ def make_certificate() -> tuple[str, str]:
 
 
 def whole_certificate(pem: str) -> x509.Certificate | None:
-    """None if it is damaged: it signs itself, so any change shows."""
+    """Parse a certificate, or return None if it is damaged. It signs itself, so any change shows."""
     try:
         certificate = x509.load_pem_x509_certificate(pem.encode())
         certificate.verify_directly_issued_by(certificate)

@@ -70,7 +70,7 @@ class Database:
 
     @classmethod
     def create(cls, path: Path, schema: DatabaseSchema, fill: Callable[[Self], None] | None = None) -> None:
-        """Unless the file exists. It appears whole, with its first rows, so an empty one is always damage."""
+        """Create the file unless it exists. It appears whole, with its first rows, so an empty one is damage."""
         if os.path.lexists(path):
             return
         partial = partial_path(path)
@@ -111,7 +111,7 @@ class Database:
             return self._db.execute(sql, values).fetchall()
 
     def insert_blob(self, table: str, column: str, *row: Any) -> None:
-        """Within a transaction: a row whose last value may be large. A plain INSERT would copy that twice."""
+        """Insert, within a transaction, a row whose last value may be large. A plain INSERT copies that twice."""
         sql = f"INSERT INTO {table} VALUES ({'?, ' * (len(row) - 1)}zeroblob(?))"
         with self._lock, self._errors():
             rowid = self._db.execute(sql, (*row[:-1], len(row[-1]))).lastrowid or 0
@@ -124,7 +124,7 @@ class Database:
 
     @contextlib.contextmanager
     def transaction(self, begin: str = "BEGIN IMMEDIATE") -> Iterator[None]:
-        """All or nothing, and alone among the processes that write to the file."""
+        """Write all or nothing, and alone among the processes that write to the file."""
         with self._lock:
             self.query(begin)
             try:
@@ -136,7 +136,7 @@ class Database:
 
     @contextlib.contextmanager
     def snapshot(self) -> Iterator[None]:
-        """For reads that must see the file at one moment, within a transaction or not."""
+        """Read the file as it is at one moment, within a transaction or not."""
         with self._lock, contextlib.nullcontext() if self._db.in_transaction else self.transaction("BEGIN"):
             yield
 
@@ -160,7 +160,7 @@ class Database:
         self.query(f"PRAGMA user_version={self._schema.version}")
 
     def check_structure(self) -> None:
-        """That the pages and indexes fit together, and each value has its column's type. It reads the whole file."""
+        """Check that pages and indexes fit together, and that each value has its column's type. It reads all."""
         if self.query("PRAGMA integrity_check(1)") != [("ok",)]:
             raise self.damaged(_MALFORMED)
         for table in (table.split()[0] for table in (*self._schema.tables, *self._schema.added)):
@@ -172,11 +172,11 @@ class Database:
                 raise self.damaged(_MALFORMED)
 
     def keep_checksum(self, name: str, *values: object) -> None:
-        """Within the transaction that stores the values. The schema must have `CHECKSUMS`."""
+        """Store a checksum, within the transaction that stores the values. The schema must have `CHECKSUMS`."""
         self.query("INSERT OR REPLACE INTO checksums VALUES (?, ?)", name, _checksum(values))
 
     def fits_checksum(self, name: str, *values: object) -> bool:
-        """Also true of values that were stored without one."""
+        """Return whether values match their checksum, or were stored without one."""
         return all(
             kept == _checksum(values) for (kept,) in self.query("SELECT sha256 FROM checksums WHERE name = ?", name)
         )

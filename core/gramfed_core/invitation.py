@@ -38,7 +38,7 @@ def _stem(hashed_token: bytes) -> str:
 
 
 def stand_in(hashed_token: bytes, identity: bytes, secret: bytes) -> str:
-    """What takes a used token's place. The coordinator's `secret` ties it to the identity that used the token."""
+    """Return what takes a used token's place. The coordinator's `secret` ties it to the identity that used it."""
     tie = keys.derived_key(secret, keys.digest("stand-in", hashed_token, identity))
     return f"used-{_stem(hashed_token)}-{tie.hex()}"
 

@@ -17,7 +17,7 @@ from gramfed_core.settings import Settings
 
 @contextlib.contextmanager
 def analyst_of(client: ClientOptions, narrator: Narrator) -> Iterator[Analyst]:
-    """Several processes may ask from one home at once."""
+    """Open an analyst's home and connection. Several processes may ask from one home at once."""
     invitation = client.invitation
     if invitation.role != ANALYST:
         raise PlanError(
@@ -33,6 +33,6 @@ def analyst_of(client: ClientOptions, narrator: Narrator) -> Iterator[Analyst]:
 def ask(
     analyst: Analyst, table: Mapping[str, Any], source: str, batch: str | None, *, wait: bool, fresh: bool
 ) -> Result:
-    """A question's plan may name its own `batch`."""
+    """Return the answer to a plan, which may name its own `batch`."""
     keys = {key: value for key, value in table.items() if key != "batch"}
     return analyst.ask(keys, source, batch or Settings(dict(table), source).text("batch"), wait=wait, fresh=fresh)

@@ -142,7 +142,7 @@ def _require_trust(invitation: Invitation, home: Home, policy: Policy) -> None:
 
 
 def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narrator: Narrator) -> Result:
-    """With no `store`, the site withdraws."""
+    """Take part in a study, and return its result. With no `store`, the site withdraws."""
     invitation = client.invitation
     if invitation.role:
         raise PlanError("This invites to a consortium. A site runs `gramfed client`, an analyst `gramfed ask`.")

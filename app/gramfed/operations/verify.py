@@ -64,7 +64,7 @@ def _with_product(pca: dict[str, Any]) -> dict[str, Any]:
 
 
 def _rounded_keys(stored: dict[str, Any], path: tuple[str, ...]) -> Collection[str]:
-    """Of the result itself, or of an estimate in it."""
+    """Return the keys, of the result or of an estimate in it, whose last bits may differ between processors."""
     for entry in registry.ANALYSES:
         if path[:1] == (entry.section,) and len(path) == 2 - entry.single:
             return entry.kind.estimate.rounded_in(stored)
@@ -72,7 +72,7 @@ def _rounded_keys(stored: dict[str, Any], path: tuple[str, ...]) -> Collection[s
 
 
 def difference(stored: Any, found: Any, path: tuple[str, ...] = (), *, is_rounded: bool = False) -> str | None:
-    """The key of the first stored value that differs. A key that a later release added is no difference."""
+    """Return the key of the first stored value that differs. A key that a later release added is no difference."""
     if stored == found:
         return None
     if isinstance(stored, dict) and isinstance(found, dict) and stored.keys() <= found.keys():
@@ -87,7 +87,7 @@ def difference(stored: Any, found: Any, path: tuple[str, ...] = (), *, is_rounde
 
 
 def _is_by_name(path: tuple[str, ...]) -> bool:
-    """Whether the keys there are the study's own names, of which none may be missing."""
+    """Return whether the keys at this path are the study's own names, of which none may be missing."""
     named = {"failed", "levels", "dates", "columns_left_out", *(k.section for k in registry.ANALYSES if not k.single)}
     return len(path) == 1 and path[0] in named
 
@@ -98,7 +98,7 @@ def _read(path: Path) -> bytes:
 
 
 def _saved_difference(folder: Path, result: Result) -> str | None:
-    """The first key in which the folder's result.json, which `load` has accepted, differs from the result."""
+    """Return the first key in which the folder's result.json, which `load` has accepted, differs from the result."""
     written, fresh = _read(folder / results.RESULT), results.result_json(result)
     try:
         return None if written == fresh else difference(json.loads(written), json.loads(fresh))

@@ -10,7 +10,7 @@ from gramfed_core.disclosure.policy import Policy
 def accepts(
     record: MemberRecord, members: Members, policy: Policy, expected: str | None, confirm: Callable[[str], None] | None
 ) -> bool:
-    """The first list is taken on trust, as a study's roster is, unless a flag or the policy says otherwise.
+    """Return whether a site may act on a list. The first is taken on trust, unless a flag or the policy forbids that.
 
     Any later one needs a person. Given `expected`, no other fingerprint will do, whatever was accepted before.
     """

@@ -19,12 +19,12 @@ from gramfed_core.study import Study, strictest_of
 
 
 def joint_terms(outline: Outline) -> list[str]:
-    """Those of the one Gram matrix that a plan with common rows sends."""
+    """Return the terms of the one Gram matrix that a plan with common rows sends."""
     return [feature.name for feature in outline.joint.features] if outline.joint in outline.analyses else []
 
 
 def needed_terms(plan: Plan) -> set[str] | None:
-    """None unless that matrix is all that the plan needs."""
+    """Return the terms of a plan's one Gram matrix, or None if the plan needs more than that."""
     if plan.question.is_open:
         return None
     outline = Outline(plan.question)
@@ -32,7 +32,7 @@ def needed_terms(plan: Plan) -> set[str] | None:
 
 
 def _has_same_rows(now: Outline, then: Outline, flow: Flow) -> bool:
-    """The earlier rows may have needed further columns, if no row of any site lacked those."""
+    """Return whether two plans have the same rows. The earlier may have read more columns, if no row lacked those."""
     ours, theirs = now.rows[now.joint], then.rows[then.joint]
     if ours == theirs:
         return True
@@ -88,7 +88,7 @@ def _sliced(study: Study, plan: Plan) -> Result | None:
 
 
 def answer_from(study: Study, plan: Plan) -> Result | None:
-    """The earlier result if the plan is the same, or a slice of its matrix on the same rows. It says which it is."""
+    """Return the earlier result of the same plan, or a slice of its matrix on the same rows, with a warning of that."""
     if study.state.cohort != plan.roster.sites:
         return None
     try:

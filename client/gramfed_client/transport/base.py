@@ -17,10 +17,10 @@ class Transport(Protocol):
     """The network or files. A method that sends returns whether it has arrived, and does not wait to be carried."""
 
     def follow(self, start: pb.Position) -> Generator[pb.Piece, None, None]:
-        """The log from that position. If it ends, nothing more can come in this run."""
+        """Yield the log from that position. If it ends, nothing more can come in this run."""
 
     def holds(self, length: int) -> bool:
-        """Whether the log has that many entries. It answers within seconds."""
+        """Return, within seconds, whether the log has that many entries."""
 
     def post(self, message: Message, progress: Progress) -> bool:
         """Send the message that is due, or what the coordinator still lacks of it."""
@@ -35,7 +35,7 @@ class Transport(Protocol):
         """Say that the site has the outcome."""
 
     def next_step(self) -> str:
-        """What the user must do when the site has to wait."""
+        """Say what the user must do when the site has to wait."""
 
 
 class ConsortiumTransport(Protocol):

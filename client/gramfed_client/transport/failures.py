@@ -29,7 +29,7 @@ def _proxy_failure(status: int, address: Address) -> GramfedError:
 
 
 def certificate_fault(pem: str) -> GramfedError | None:
-    """A cause at this site for which no call can succeed."""
+    """Return a fault of the certificate or of this machine's date, for which no call can succeed."""
     from gramfed_core.certificate import whole_certificate
 
     certificate, now = whole_certificate(pem), datetime.datetime.now(datetime.UTC)
@@ -48,7 +48,7 @@ def certificate_fault(pem: str) -> GramfedError | None:
 
 
 def explain(code: Code, details: str, address: Address, proxied: bool) -> GramfedError:
-    """What a failed call means, and whether to try again."""
+    """Return the error that a failed call means. Only an `InterruptedLinkError` is worth another try."""
     text, said = details.lower(), printable(details[:500])
     if code is Code.UNAUTHENTICATED:
         return NetworkError(f"Not invited. {said} If need be, ask the coordinator to run `gramfed reinvite`.")

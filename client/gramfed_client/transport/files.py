@@ -61,7 +61,7 @@ class FileTransport:
         return self._write([pb.Piece(declining=pb.Declining(attempt=attempt))])
 
     def leave(self) -> None:
-        """The coordinator counts a site as told once it has written the last reply."""
+        """Do nothing, since the coordinator counts a site as told once it has written the last reply."""
 
     def next_step(self) -> str:
         first = (

@@ -50,7 +50,7 @@ class GrpcTransport:
         self._owner = self  # of the channel
 
     def of_question(self, question: str) -> "GrpcTransport":
-        """To one of a consortium's logs, over the same channel."""
+        """Return a transport to one of a consortium's logs, over the same channel."""
         narrowed = copy.copy(self)
         narrowed._metadata = (*self._metadata, (QUESTION_HEADER, question))
         return narrowed

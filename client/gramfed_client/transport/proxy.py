@@ -16,7 +16,7 @@ _RULE = re.compile(r"(?:[a-z]+://)?(?:\[(?P<six>.+)\](?P<prefix>/\d+)?|(?P<host>
 
 
 def _is_exempt(address: Address, rule: str) -> bool:
-    """By one entry of no_proxy: a domain with all below it, a pattern, an address or a range, with any port."""
+    """Return whether an entry of no_proxy matches: a domain, a pattern, an address or a range, with any port."""
     match = _RULE.fullmatch(rule)
     if match is not None:
         if match["port"] and int(match["port"]) != address.port:
@@ -34,7 +34,7 @@ def _is_exempt(address: Address, rule: str) -> bool:
 
 
 def choose_proxy(address: Address, flag: str | None, environment: Mapping[str, str]) -> str | None:
-    """Its URL. A name is never looked up to compare it with a range."""
+    """Return the proxy's URL, or None to dial directly. A name is never looked up to compare it with a range."""
 
     def variable(name: str) -> str:
         return environment.get(name) or environment.get(name.upper(), "")

@@ -25,7 +25,7 @@ class SystemProxy:
 
 
 def system_proxy(address: Address) -> SystemProxy:
-    """A set-up script's answer comes first. The network is never searched for a script."""
+    """Return Windows' proxy settings. A set-up script's answer comes first, but none is searched for."""
     if sys.platform == "win32":
         import pywintypes
         import win32inet
