@@ -289,3 +289,20 @@ def test_the_analyst_is_warned_of_clusters_that_span_sites(lab):
         table.assign(g=1990 + np.arange(120) % 20).to_csv(f"{site}.csv", index=False)
     result = group.enrol().answer({"model": [{"formula": "x1 ~ x2", "cluster": "g"}]})
     assert any('"g"' in each and "at a, b, c its labels look like years" in each for each in result.warnings)
+
+
+def test_a_backup_from_before_the_enrolment_voids_only_a_removed_members_invitation(lab, cli):
+    group = Group(lab)
+    cli("members", "--add-analyst", "bob")
+    shutil.copytree("study", "backup")
+    group.enrol().connect("bob")
+    cli("members", "--remove", "bob")
+    group.visit("a", fingerprint=(fingerprint := group.net.fingerprint))
+    group.coordinator.stop()
+    shutil.rmtree("study")
+    shutil.copytree("backup", "study")
+    lab.start("coordinator").says("listening")
+    group.visit("a")
+    assert fingerprint in group.visit("b")
+    with pytest.raises(gramfed.GramfedError, match="Not invited"):
+        gramfed.connect("backup/invitations/bob.invite", "bob.home")

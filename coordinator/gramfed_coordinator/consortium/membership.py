@@ -107,22 +107,32 @@ class Membership(Registry):
             gone = [name for name, key in known.items() if (name, key) in earlier and name not in lost.identities]
             for name in gone:
                 self._forget(name)
-            moved = []
-            if all(each.serial < lost.serial for each in lists):
-                # An invitation that the backup has as unused may be that of a member who came and went since.
-                moved = [name for name in self._store.roles() if name not in (*known, *lost.identities) and lists]
-                moved += [name for name, key in lost.identities.items() if known.get(name) != key]
-                for name in moved:
-                    self._store.set_role(name, lost.roles.get(name) or self.role(name))
-                    self.db.query("INSERT OR IGNORE INTO sites (name) VALUES (?)", name)
-                    self.replace_token(name, lost.identities.get(name))
-                self._store.add_members(lost.serial, lost.fingerprint, entry)
+            moved = self._adopt(lost) if all(each.serial < lost.serial for each in lists) else []
             self._store.note_restore(
                 "This folder was restored from a backup, and a member has brought back a later list of members."
                 + f" Removed again: {listed(gone, 200)}." * bool(gone)
-                + f" Send a new invitation, from {self.folder / 'invitations'}, to {listed(moved, 200)}." * bool(moved)
+                + f" Send a new invitation to {listed(moved, 200)}, or remove any who is no member." * bool(moved)
             )
         self.write_invitations()
+
+    def _adopt(self, lost: Members) -> list[str]:
+        """Make a list the latest, and return those who need a new invitation."""
+        known, roles = self.identities(), self._store.roles()
+        # An invitation that the backup has as unused may be that of a member who has come and gone since.
+        moved = [name for name in roles if name not in (*known, *lost.identities) and lost.serial > 1]
+        for name, key in lost.identities.items():
+            if roles.get(name) == lost.roles[name] and name not in known:
+                with self.db.transaction():
+                    self.db.query("UPDATE sites SET identity = ? WHERE name = ?", key, name)
+                    self.db.keep_checksum(f"identity {name}", key)
+            elif known.get(name) != key:
+                self._store.set_role(name, lost.roles[name])
+                moved.append(name)
+        for name in moved:
+            self.db.query("INSERT OR IGNORE INTO sites (name) VALUES (?)", name)
+            self.replace_token(name, lost.identities.get(name))
+        self._store.add_members(lost.serial, lost.fingerprint, lost.entry)
+        return moved
 
     def notices(self) -> list[str]:
         """Return what the operator must know of a recent restore, and of enrolments that wait."""
