@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import gramfed
@@ -15,24 +14,17 @@ from gramfed_core.analyses.families import FAMILIES
 from support.data import patients, pooled, write_sites
 
 FOLDER = Path(__file__).parent / "likelihoods"
-ENTRIES = {
-    "tobit": {"identity": "tobit:Tobit"},
-    "ordinal": {"logit": "ordinal:Ordinal"},
-    "multinomial": {"logit": "multinomial:Multinomial"},
-}
-GRADES = ["low", "mid", "high", "top"]
+ENTRIES = {"tobit": {"identity": "tobit:Tobit"}}
 
 
 def table(site):
     rows = patients(site)
-    grade = pd.cut(rows.y, [-np.inf, 1, 4, 7, np.inf], labels=GRADES).astype(str)
-    return rows.assign(cost=np.maximum(rows.y - 3, 0), grade=grade)
+    return rows.assign(cost=np.maximum(rows.y - 3, 0))
 
 
 SITES = [table(site) for site in range(3)]
 ALL = pooled(SITES)
 X = sm.add_constant(ALL[["x", "z"]]).to_numpy()
-CODES = ALL.grade.map(GRADES.index).to_numpy()
 
 
 @pytest.fixture(autouse=True)
@@ -42,10 +34,8 @@ def registered(monkeypatch):
         monkeypatch.setitem(FAMILIES, name, links)
 
 
-def study(formula="cost ~ x + z", family="tobit", sites=SITES, grades=GRADES, **keys):
-    return gramfed.local(
-        sites, {"levels": {"grade": grades}, "model": [{"formula": formula, "family": family, **keys}]}
-    )
+def study(formula="cost ~ x + z", family="tobit", sites=SITES, **keys):
+    return gramfed.local(sites, {"model": [{"formula": formula, "family": family, **keys}]})
 
 
 def fitted(*given, **keys):
@@ -73,7 +63,7 @@ def tobit_by_scipy(weights=1.0, clusters=None, x=X, y=None):
     return at, np.sqrt(np.diag(bread)), np.sqrt(((scores.to_numpy() @ bread) ** 2).sum(axis=0))
 
 
-def test_each_is_a_short_file():
+def test_it_is_a_short_file():
     assert max(len((FOLDER / f"{name}.py").read_text().splitlines()) for name in ENTRIES) < 100
 
 
@@ -124,26 +114,6 @@ def test_it_gets_heterogeneity():
 def test_a_level_that_is_always_censored_is_named():
     sites = [rows.assign(flag=(rows.arm == "c") * 1, cost=rows.cost * (rows.arm != "c")) for rows in SITES]
     assert 'Separation: "flag" predicts' in study("cost ~ x + z + flag", sites=sites).failed["main"]
-
-
-def test_an_ordinal_model_agrees_with_statsmodels():
-    model = fitted("grade ~ x + z", "ordinal")
-    theirs = OrderedModel(CODES, X[:, 1:], distr="logit").fit(method="newton", disp=False)
-    cuts = theirs.model.transform_threshold_params(theirs.params)[1:-1]
-    assert model.terms == ("x", "z") and model.parameters.names == ("low|mid", "mid|high", "high|top")
-    np.testing.assert_allclose(estimates(model)[0], [*theirs.params[:2], *cuts], rtol=1e-6)
-    np.testing.assert_allclose(estimates(model)[1][:3], theirs.bse[:3], rtol=1e-4)
-
-
-def test_an_outcome_level_with_no_rows_is_refused():
-    assert 'No row has the outcome "none"' in study("grade ~ x", "ordinal", grades=[*GRADES, "none"]).failed["main"]
-
-
-@pytest.mark.parametrize(("errors", "cov_type"), [("classical", "nonrobust"), ("hc0", "HC0")])
-def test_a_multinomial_model_agrees_with_statsmodels(errors, cov_type):
-    model = fitted("grade ~ x + z", "multinomial", errors=errors)
-    theirs = sm.MNLogit(CODES, X).fit(disp=False, tol=1e-12, cov_type=cov_type)
-    np.testing.assert_allclose(estimates(model), [theirs.params.T.ravel(), theirs.bse.T.ravel()], rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -79,16 +79,18 @@ class RebuiltModel:
         self.rows = self.outline.rows[self.stated]
         self.method = self.stated.fitter(self.outline.scope(self.stated))
         self.design = self.method.design
-        self.intercept = INTERCEPT in model.terms
+        self.equations = model.equations()  # all have the same terms
+        first = next(iter(self.equations.values()))
+        self.intercept = INTERCEPT in first.terms
         self.regressors = dict(zip(self.design.terms, self.design.regressors, strict=True))
         if model.empty_levels:  # they and a new reference level have no terms
-            self.regressors = {name: each for name, each in self.regressors.items() if name in model.terms}
-        if model.terms != (INTERCEPT,) * self.intercept + tuple(self.regressors):
+            self.regressors = {name: each for name, each in self.regressors.items() if name in first.terms}
+        if first.terms != (INTERCEPT,) * self.intercept + tuple(self.regressors):
             raise ModelError(f"The terms of {self.label} are not those that its plan gives. Fit it again.")
-        self.dropped = [name for name in self.regressors if name in model.dropped]
-        self.kept = [name for name in self.regressors if name not in model.dropped]
+        self.dropped = [name for name in self.regressors if name in first.dropped]
+        self.kept = [name for name in self.regressors if name not in first.dropped]
         self.estimated = [INTERCEPT] * self.intercept + self.kept
-        places = [model.terms.index(name) for name in self.estimated]
+        places = [model.terms.index(prefix + name) for prefix in self.equations for name in self.estimated]
         self.coef, self.vcov = model.coef[places], model.vcov[np.ix_(places, places)]  # separation leaves NaN
 
     def require_understood(self, what: str) -> None:

@@ -142,7 +142,8 @@ def _places(model: Model, name: str) -> list[int]:
     if name in model.terms:
         return [model.terms.index(name)]
     known = {term: [term] for term in model.terms}
-    for parts, names in RebuiltModel(model).terms().items():
+    for parts, plain in RebuiltModel(model).terms().items():
+        names = [prefix + name for prefix in model.equations() for name in plain]
         known.setdefault(":".join(parts), [each for each in names if each not in model.dropped] or names)
 
     def form(text: str) -> list[str]:

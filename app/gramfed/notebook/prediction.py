@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError, ModelError
 from gramfed_core.names import fold, quoted
 
+if TYPE_CHECKING:
+    from gramfed_core.analyses.likelihoods.categorical import CategoricalLikelihood
+
 
 @exported_with(READING)
 def predict(
@@ -39,7 +42,8 @@ def predict(
     """Return the expected outcome in each row of a table, as an array; NaN where a row lacks a value that it needs.
 
     `scale="link"` gives the linear predictor. With `se=True`, or with an `interval` of "confidence" (for the mean)
-    or "prediction" (for a new outcome), it is a data frame that has their columns too.
+    or "prediction" (for a new outcome), it is a data frame that has their columns too. An ordinal or multinomial model
+    gives a column of probabilities for each of its `outcome_levels`.
     """
     fitted, distance = RebuiltModel(self), reach(self, level)
     if se or interval:
@@ -47,7 +51,11 @@ def predict(
     one_of("scale", scale, ("response", "link"))
     _check(fitted, interval and one_of("interval", interval, ("confidence", "prediction")))
     table = Table(as_sources(_as_columns(data)), read_options(reading))
-    eta, error = np.hstack([np.zeros((2, 0)), *_linear_predictors(fitted, table, with_errors=bool(se or interval))])
+    if fitted.method.family.predicts_levels:
+        if se or interval:
+            raise ModelError("An ordinal or multinomial prediction has no standard error or interval. Use contrast.")
+        return _by_level(fitted, table, scale)
+    eta, error = _linear_predictors(fitted, self, table, with_errors=bool(se or interval))
 
     family = fitted.method.family if scale == "response" else Family()
     mean = family.mean
@@ -62,10 +70,22 @@ def predict(
     return data_frame(columns, library, data.index if hasattr(data, "iloc") else None)
 
 
+def _by_level(fitted: RebuiltModel, table: Table, scale: str) -> Floats:
+    """Return each row's probabilities of an outcome's levels, or its linear predictors."""
+    eta = np.array(
+        [_linear_predictors(fitted, each, table, with_errors=False)[0] for each in fitted.equations.values()]
+    )
+    if scale == "link":
+        return eta.T if len(eta) > 1 else eta[0]
+    family = replace(cast("CategoricalLikelihood", fitted.method.family), further=tuple(fitted.model.thresholds))
+    with np.errstate(invalid="ignore"):
+        return family.probabilities(eta).T
+
+
 def _check(fitted: RebuiltModel, interval: str | None) -> None:
     model = fitted.model
     fitted.require_understood("prediction")
-    if obstacle := why_no_prediction(fitted.method):
+    if obstacle := why_no_prediction(fitted.method, takes_levels=True):
         raise ModelError(f"This model {obstacle}. Use contrast for the difference that its terms make.")
     is_plain = model.sigma is not None and not (
         model.weights or model.effects or model.components or fitted.method.errors.is_robust
@@ -99,9 +119,10 @@ def _is_row(item: object) -> bool:
     return isinstance(item, Mapping) and all(map(_is_single, item.values()))
 
 
-def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool) -> Iterator[Floats]:
-    """Yield, for each block of rows, the linear predictors above their standard errors."""
-    predictor, finite = linear_predictor(fitted.method, fitted.model, fitted.named_aliases()), ~np.isnan(fitted.coef)
+def _linear_predictors(fitted: RebuiltModel, equation: Model, table: Table, *, with_errors: bool) -> Floats:
+    """Return one equation's linear predictor in each row, above its standard error."""
+    predictor, finite = linear_predictor(fitted.method, equation, fitted.named_aliases()), ~np.isnan(fitted.coef)
+    blocks = [np.zeros((2, 0))]
     features = [Feature((Piece(variable, name=variable.name),)) for variable in variables_of(fitted.method)]
     for block, complete in _blocks(fitted, table, features):
         values = list(map(block.column, features))
@@ -117,7 +138,8 @@ def _linear_predictors(fitted: RebuiltModel, table: Table, *, with_errors: bool)
         if with_errors:
             design = predictor.design(values, len(block))
             found[1, complete] = standard_errors(design, fitted.vcov[np.ix_(finite, finite)])
-        yield found
+        blocks.append(found)
+    return np.hstack(blocks)
 
 
 def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:

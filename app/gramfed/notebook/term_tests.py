@@ -37,6 +37,9 @@ def anova(self: Model, *, library: str | None = None) -> Any:
         stand_ins = stand_ins[:, stand_ins.any(axis=0)] * spreads[tested, None]
         if stand_ins.size:
             weights = linalg.null_space((stand_ins / abs(stand_ins).max(axis=0)).T, 1e-7).T * spreads[tested]
+        equations = len(fitted.equations)  # a term is tested in all of them at once
+        tested = [equation * len(fitted.estimated) + i for equation in range(equations) for i in tested]
+        weights = np.kron(np.eye(equations), weights)
         return chi_squared(weights, fitted.coef[tested], fitted.vcov[np.ix_(tested, tested)]), len(weights)
 
     tests = []

@@ -110,6 +110,7 @@ def _ratio_tables(models: Sequence[Model]) -> Iterator[tuple[Table, str]]:
 
 def side_by_side(models: Sequence[Model]) -> list[Part]:
     """Tabulate the models' ratios if several have them, and all coefficients if that leaves several models out."""
+    models = [model for model in models if model.terms and not model.likelihood.predicts_levels]
     with_ratios = [model for model in models if Coefficients(model).ratio]
     parts: list[Part] = []
     if len(with_ratios) > 1:

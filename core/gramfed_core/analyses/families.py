@@ -16,6 +16,8 @@ FAMILIES: dict[str, dict[str, str]] = {
     "binomial": {"logit": f"{_GLM}:Binomial", "probit": f"{_GLM}:Probit"},
     "poisson": {"log": f"{_GLM}:Poisson"},
     "negative-binomial": {"log": f"{_GLM}:NegativeBinomial"},
+    "ordinal": {"logit": f"{__package__}.likelihoods.ordinal:Ordinal"},
+    "multinomial": {"logit": f"{__package__}.likelihoods.multinomial:Multinomial"},
     "cox": {"log-hazard": f"{__name__}:ProportionalHazard"},
 }
 
@@ -32,6 +34,7 @@ class Family:
     takes_category: ClassVar[bool] = True  # whether a category of two levels can be the outcome, as 0 and 1
     takes_failures: ClassVar[bool] = False  # whether cbind(successes, failures) can
     has_thresholds: ClassVar[bool] = False  # whether its further parameters are thresholds, in place of an intercept
+    predicts_levels: ClassVar[bool] = False  # whether it predicts a probability for each level, and no one mean
     has_several_equations: ClassVar[bool] = False  # whether each term has a coefficient for each of several outcomes
 
     def for_levels(self, levels: tuple[str, ...]) -> "Family":

@@ -57,6 +57,10 @@ def _structures(stated: Specification) -> list[str]:
 
 def method_of(stated: Specification) -> type[Method]:
     """Return the method that fits a model, or raise `PlanError` if none does."""
+    formula = parse_formula(stated.formula)
+    if not (formula.terms or formula.intercept):
+        fixed: type[Method] = pkgutil.resolve_name(f"{__package__}.checks.fixed_score:FixedScore")
+        return fixed
     family, structures = _family(stated), _structures(stated)
     if len(structures) > 1:
         raise PlanError(f"{structures[0]} cannot be combined with {structures[1]}. Keep one of them.")

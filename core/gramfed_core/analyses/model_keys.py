@@ -52,9 +52,11 @@ def _read_penalty(table: Settings) -> dict[str, Any]:
     falling = tuple(sorted(set(map(float, lambdas)), reverse=True))
     folds: int | str = ""
     if isinstance(table.values.get("folds"), str):
-        folds = table.text("folds")
+        folds = read_group(table, "folds")
     elif "folds" in table.values or (kind and len(falling) != 1):
         folds = table.whole("folds", _FOLDS, 3, limits.BOOTSTRAP_GROUPS)
+    if folds and not (kind or table.flag("checks", False)):
+        raise table.error("folds", "needs `checks` or a `penalty`.")
     if folds and len(falling) == 1:
         raise table.error("folds", "choose among several `lambdas`, and there is one.")
     return {"penalty": kind, "lambdas": falling, "folds": folds}

@@ -115,13 +115,18 @@ def linear_predictor(method: Method, model: Model, aliases: Aliases) -> LinearPr
     )
 
 
-def why_no_prediction(method: Method) -> str:
-    """Say why a kind of model cannot predict a single row, to follow its name. Empty if it can."""
+def why_no_prediction(method: Method, *, takes_levels: bool = False) -> str:
+    """Say why a kind of model cannot predict a single row, to follow its name. Empty if it can.
+
+    With `takes_levels`, a probability for each level of the outcome counts as a prediction.
+    """
     if method.stated.family == "cox":
         return "is a Cox model, which has no prediction, since its baseline hazard is not estimated"
+    if method.family.predicts_levels and not takes_levels:
+        return "predicts a probability for each level of its outcome, and so no one number"
     if any(variable.expression.lags for variable in variables_of(method)) or method.stated.effects == "differences":
         return "has lags or differences, so it cannot predict from single rows"
-    if method.absorbs_intercept:
+    if method.absorbs_intercept and not method.family.has_thresholds:
         return "has fixed effects, so it cannot predict: the units' own effects stay at the sites"
     return ""
 

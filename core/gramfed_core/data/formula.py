@@ -169,7 +169,7 @@ class _Algebra:
                 raise PlanError(f"{quoted(str(tree))} stands on both sides.")
         for tree in (*outcomes, *strata, *(tree for tree in trees if not is_strata(tree))):
             check_functions(tree, also="offset" if tree in offsets else "")
-        if not terms and not self._intercept:
+        if not (terms or self._intercept or offsets):
             raise PlanError("there is nothing to estimate.")
         if followed:
             return Formula(text, followed[1], tuple(terms), True, tuple(offsets), time=followed[0], strata=strata)

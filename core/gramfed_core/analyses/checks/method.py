@@ -2,33 +2,47 @@
 
 The area is Mann and Whitney's, from a histogram of the linear predictor by outcome. An event and another row in one
 bin count as tied, so up to two more rounds split the bins that hold both. Once none does, the area is exact.
+
+With `folds`, the model is first fitted without each fold, and each row is ranked by the fit that did not see it.
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.checks.queries import BINS, GROUPS, HISTOGRAMS, Cuts, RiskHistogram, RiskSums
+from gramfed_core.analyses.checks.folds import Folds
+from gramfed_core.analyses.checks.queries import (
+    BINS,
+    GROUPS,
+    HISTOGRAMS,
+    Cuts,
+    FittedRisk,
+    RiskHistogram,
+    Risks,
+    RiskSums,
+)
 from gramfed_core.analyses.describe import Z_975
-from gramfed_core.analyses.glm import separation
 from gramfed_core.analyses.glm.method import Reweighting
-from gramfed_core.analyses.glm.objective import FirstRound
-from gramfed_core.analyses.likelihoods.rows import Position
+from gramfed_core.analyses.levels import is_flag
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_checks import ModelChecks
-from gramfed_core.analyses.specification import Method, Specification, Wrapper
+from gramfed_core.analyses.specification import Fitter, Method, Specification, Wrapper
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.estimation.start import uncentred
+from gramfed_core.engine.shared_rounds import in_shared_rounds
+from gramfed_core.errors import ModelError
+from gramfed_core.moments.moments import Moments, gram_about
 from gramfed_core.settings import Settings
 
 _GROUP_ROWS = 20  # the fewest that a group of the calibration is planned to have
 _FEWEST_GROUP_ROWS = 10  # which holds even where rows tie
 _WIDEST = 3.0  # a predictor with a larger SD owes it to extreme rows
+
+Fits = tuple[FittedRisk, ...]
 
 
 class WithChecks(Wrapper):
@@ -43,48 +57,78 @@ class WithChecks(Wrapper):
         if stated.weights:
             raise table.error("weights", "cannot be combined with `checks`.")
 
-    def _histogram(self, at: Position | None = None, cuts: Cuts | None = None) -> Query:
-        return Query(RiskHistogram(self.method.source, self.method.family, at, None, cuts), shape=Shape.COUNTS)
+    def __init__(self, new_inner: Callable[[], Fitter]) -> None:
+        super().__init__(new_inner)
+        self._folds = Folds.planned(self.method) if self.method.stated.folds else None
 
-    def _sums(self, at: Position | None = None, groups: Cuts | None = None) -> Query:
-        return Query(RiskSums(self.method.source, self.method.family, at, None, groups), shape=Shape.SUMS)
+    def _risks(self, fits: Fits | None = None) -> Query:
+        return Query(Risks(self.method.source, self._folds, fits))
+
+    def _histogram(self, fits: Fits | None = None, cuts: Cuts | None = None) -> Query:
+        return Query(RiskHistogram(self.method.source, self._folds, fits, cuts), shape=Shape.COUNTS)
+
+    def _sums(self, fits: Fits | None = None, groups: Cuts | None = None) -> Query:
+        sums = RiskSums(self.method.source, self._folds, fits, family=self.method.family, groups=groups)
+        return Query(sums, shape=Shape.SUMS)
+
+    def _refit(self) -> Reweighting:
+        """Return the method for one fold's fit, which needs no robust errors."""
+        plain = replace(self.method.stated, errors="classical", cluster="", lags=None)
+        return type(self.method)(plain, self.method.scope)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        return [*self.inner.later(), [self._histogram()], *[[self._histogram(), self._sums()]] * (HISTOGRAMS - 1)]
+        yield from self.inner.later()
+        if self._folds:
+            first = [query.outline() for query in next(self._refit().run())]
+            for queries in (first, *self._refit().later()):
+                yield [self._folds.without(fold, query) for fold in range(self._folds.count) for query in queries]
+        yield from [[self._risks()], [self._histogram()], *[[self._histogram(), self._sums()]] * (HISTOGRAMS - 1)]
 
     def run(self) -> Rounds[Model]:
-        model, objective = (yield from self.inner.run()), self.method.objective
-        obstacles = {
-            "some rows are separated, and so have no finite predictor": bool(objective.separated),
-            "its outcome is not 0 or 1 in every row": not objective.known.is_binary,
-        }
-        for obstacle in filter(obstacles.get, obstacles):
-            return replace(model, warnings=(*model.warnings, f"It has no checks, since {obstacle}."))
-        checks = yield from self._checks(self.method.position, objective.known)
-        return replace(model, checks=checks)
+        model = yield from self.inner.run()
+        try:
+            checks = yield from self._checks((yield from self._fits(model)))
+        except ModelError as error:
+            return replace(model, warnings=(*model.warnings, f"It has no checks, since {error}"))
+        return replace(model, checks=replace(checks, folds=self.method.stated.folds or None))
 
-    def _first_cuts(self, at: Position, problem: FirstRound) -> Cuts:
+    def _fits(self, model: Model) -> Rounds[Fits]:
+        """Return the fits whose predictions are checked."""
+        if not model.terms:
+            return ()
+        if not self._folds:
+            if self.method.objective.separated:
+                raise ModelError("some rows are separated, and so have no finite predictor.")
+            return (FittedRisk(self.method.position),)
+        refits = [self._refit() for _ in range(self._folds.count)]
+        try:
+            yield from in_shared_rounds([each.run() for each in refits], self._folds.without)
+        except ModelError as error:
+            raise ModelError(f"it cannot be fitted without one of its folds. {error}") from None
+        return tuple(FittedRisk(each.position, each.objective.directions) for each in refits)
+
+    def _first_cuts(self, risks: Moments) -> Cuts:
         """Cut at the quantiles of a logistic distribution, off centre so that no cut falls on a run of tied rows."""
-        constant, *slopes = separation.in_full(at.first, uncentred(at.first, at.centred[0]), self.method.source.terms)
-        weights = np.array([*slopes, 0.0, *[1.0] * self.method.source.has_offset])
-        centre = constant + weights @ problem.plain.mean()
-        sd = np.sqrt(max(weights @ problem.plain.covariance() @ weights, 1e-12))
+        (centre, share), sd = risks.mean(), np.sqrt(max(risks.covariance()[0, 0], 1e-12))
         if sd > _WIDEST:
-            centre, sd = float(self.method.family.predictor(np.array(problem.mean))), _WIDEST
+            centre, sd = float(self.method.family.predictor(np.array(share))), _WIDEST
         shares = (np.arange(1, BINS) - 0.382) / BINS
         return Cuts(centre + 0.6 * sd * np.log(shares / (1 - shares)))
 
-    def _checks(self, at: Position, problem: FirstRound) -> Rounds[ModelChecks]:
-        cuts = self._first_cuts(at, problem)
-        [[total]] = yield [self._histogram(at, cuts)]
+    def _checks(self, fits: Fits) -> Rounds[ModelChecks]:
+        [[moments]] = yield [self._risks(fits)]
+        if not is_flag(gram_about(moments, np.zeros(2)), 2):
+            raise ModelError("its outcome is not 0 or 1 in every row.")
+        cuts = self._first_cuts(moments)
+        [[total]] = yield [self._histogram(fits, cuts)]
         counts = total.reshape(2, -1)
         ends = _group_ends(counts.sum(axis=0))
         others, events = np.diff(np.cumsum(counts, axis=1)[:, ends], prepend=0)
         groups, cuts = Cuts(cuts.edges[ends[:-1]]), _refined(cuts, counts)
-        [total], [risks] = yield [self._histogram(at, cuts), self._sums(at, groups)]
+        [total], [risks] = yield [self._histogram(fits, cuts), self._sums(fits, groups)]
         for _ in range(HISTOGRAMS - 2):
             if len(finer := _refined(cuts, total.reshape(2, -1))) > len(cuts):
-                [[total]] = yield [self._histogram(at, cuts := finer)]
+                [[total]] = yield [self._histogram(fits, cuts := finer)]
         counts, table = total.reshape(2, -1), np.array([others + events, events, risks.total()[: len(ends)]])
         return _estimate(_area(counts), int(counts.any(axis=0).sum()), table)
 

@@ -84,7 +84,7 @@ class WithMargins(Wrapper):
     def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         super().__init__(new_inner)
         method, design = self.method, self.method.design
-        if method.absorbs_intercept or method.family.has_several_equations or method.stated.effects:
+        if method.absorbs_intercept or method.family.predicts_levels or method.stated.effects:
             kind = "panel" if method.stated.effects else method.family.adjective
             raise refusal(method, f"{kind} models have no `margins`, since they predict no one mean for a row.")
         trials = (design.response, design.failures) if design.failures else ()

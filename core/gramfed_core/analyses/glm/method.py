@@ -35,7 +35,7 @@ class Reweighting(MaximumLikelihood):
     objective: GlmObjective
 
     title = "a generalised linear model"
-    keys = MaximumLikelihood.keys | {"checks"}
+    keys = MaximumLikelihood.keys | {"checks", "folds"}
     has_leverage = True
     objective_type: type[GlmObjective] = GlmObjective
 

@@ -87,7 +87,7 @@ class GlmObjective(RowObjective):
     def prepare(self, known: FirstRound, cells: Floats | None) -> Rounds[Floats]:
         """Return the start. `cells` is a direction that is known to separate some rows."""
         self.known, self.unit = known, known.plain.weight / known.plain.n * self.family.deviance_scale(known.mean)
-        self._directions: tuple[Floats, ...] = ()
+        self.directions: tuple[Floats, ...] = ()
         start = self._restart(known.first)
         fresh = None if cells is None else (yield from self._without(cells, is_known=True))
         return start if fresh is None else fresh
@@ -153,7 +153,7 @@ class GlmObjective(RowObjective):
 
     def _without(self, direction: Floats, *, is_known: bool) -> Rounds[Floats | None]:
         """Return a start on the rows that a direction does not separate, or None if it proves not to separate."""
-        first, plain, directions = self.known.first, self.known.plain, (*self._directions, direction)
+        first, plain, directions = self.known.first, self.known.plain, (*self.directions, direction)
         separated = separation.Separated(directions, 1 in self.family.bounds)
         [[start]] = yield from self.ask([Query(replace(self.start, separated=separated))])
         omit = set(range(self.source.terms)) - set(first.kept)
@@ -164,7 +164,7 @@ class GlmObjective(RowObjective):
             return None
         if rest is None or len(separation.undetermined(rest, plain)) == len(first.coef):
             raise separation.blaming(direction, plain, self.titles)
-        self._directions, self.separated = directions, separated
+        self.directions, self.separated = directions, separated
         return self._restart(rest)
 
     def _blaming(self, move: Floats) -> ModelError:

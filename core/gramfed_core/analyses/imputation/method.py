@@ -23,6 +23,7 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
+from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
 from gramfed_core.moments.moments import Moments, rounded_gram
@@ -183,13 +184,4 @@ class Imputed(Wrapper):
     def _fits(self, copies: Sequence[Copy | None]) -> Rounds[list[Model]]:
         """Fit the model to all copies, in shared rounds."""
         running = [self.new_inner().run() for _ in copies]
-        asked, fits = dict(enumerate(map(next, running))), {}
-        while asked:
-            totals = iter((yield [self._on(query, copies[i]) for i, queries in asked.items() for query in queries]))
-            for i, queries in list(asked.items()):
-                try:
-                    asked[i] = running[i].send([next(totals) for _ in queries])
-                except StopIteration as finished:
-                    fits[i] = finished.value
-                    del asked[i]
-        return [fits[i] for i in range(len(copies))]
+        return (yield from in_shared_rounds(running, lambda i, query: self._on(query, copies[i])))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.array_types import Floats
-from gramfed_core.data.design import INTERCEPT
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query
@@ -81,8 +81,7 @@ class MaximumLikelihood(Method):
         constant = first.intercept and not self.absorbs_intercept
         places = [0] * constant + [j + constant for j in first.kept]
         k, loglik = len(places), -last.loss / 2
-        names = self._further_names(first)
-        return tabulate(
+        model = tabulate(
             self,
             places,
             estimate[:k],
@@ -97,9 +96,17 @@ class MaximumLikelihood(Method):
             loglik=loglik,
             aic=2 * (count - loglik),
             iterations=objective.steps + 1,
-            parameters=FurtherParameters(names, estimate[k:], np.sqrt(np.diag(vcov)[k:])) if names else None,
             **variance.figures,
         )
+        return self.with_further_parameters(model, estimate, vcov)
+
+    def with_further_parameters(self, model: Model, estimate: Floats, vcov: Floats) -> Model:
+        """Add what follows the first predictor's coefficients, which `model` has, among all the parameters."""
+        terms = [term for term in model.terms if term not in model.dropped]
+        others = (f"{predictor}: {term}" for predictor in self.family.predictors[1:] for term in terms)
+        names, k = (*others, *self.family.further_names), len(terms)
+        further = FurtherParameters(names, estimate[k:], np.sqrt(np.diag(vcov)[k:])) if names else None
+        return replace(model, parameters=further)
 
     def _level_shares(self, plain: Moments) -> Floats:
         """Return the share of each level of the outcome, if it is a category, and refuse a level that no row has."""
@@ -120,9 +127,3 @@ class MaximumLikelihood(Method):
     def _covariance(self, inverse: Floats) -> Floats:
         vcov = self._reported(self._reported(inverse).T)
         return (vcov + vcov.T) / 2
-
-    def _further_names(self, first: Fit) -> tuple[str, ...]:
-        """Name what follows the first predictor's coefficients: those of any other, and the further parameters."""
-        terms = [INTERCEPT] * first.intercept + [self.design.terms[j] for j in first.kept]
-        others = (f"{predictor}: {term}" for predictor in self.family.predictors[1:] for term in terms)
-        return (*others, *self.family.further_names)

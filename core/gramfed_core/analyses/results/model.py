@@ -45,6 +45,10 @@ class Model(ModelFields):
             overall = replace(overall, coef=self.coef[i], low=low, high=high, is_hidden=self.is_hidden("coef", i))
         return [SubgroupFigure(self.subgroups, overall, model_words.ratio_name(self), self.hidden)]
 
+    def equations(self) -> dict[str, Self]:
+        """Return each linear predictor's coefficients as a model, by the prefix that their names have in `terms`."""
+        return {"": self}
+
     def why_no_fitted_values(self) -> str:
         if not self.separated:
             return ""
@@ -69,8 +73,14 @@ class Model(ModelFields):
     def printed(self) -> Sequence[Part]:
         return [*model_display.printed(self), *(part for each in self.supplements() for part in each.printed())]
 
+    def coefficient_tables(self) -> Sequence[Part]:
+        return model_display.tables(self)
+
+    def coefficient_plots(self) -> Sequence[Plot]:
+        return model_display.plots(self)
+
     def tables(self) -> Sequence[Part]:
-        return [*model_display.tables(self), *(part for each in self.supplements() for part in each.tables())]
+        return [*self.coefficient_tables(), *(part for each in self.supplements() for part in each.tables())]
 
     def plots(self) -> Sequence[Plot]:
-        return [*model_display.plots(self), *(plot for each in self.supplements() for plot in each.plots())]
+        return [*self.coefficient_plots(), *(plot for each in self.supplements() for plot in each.plots())]

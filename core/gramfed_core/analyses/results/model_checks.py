@@ -25,6 +25,7 @@ class ModelChecks(Estimate):
     predicted: Floats  # the mean risk
     observed: Floats
     observed_ci: Floats  # Wilson's
+    folds: int | str | None = None  # as in the plan, if each row was predicted by a fit without its fold
 
     def facts(self) -> Iterator[Statement]:
         lines = []  # for each group: its rows, those with an event, and those without
@@ -41,7 +42,8 @@ class ModelChecks(Estimate):
 
     def tables(self) -> Sequence[Part]:
         low, high = self.auc_ci
-        area = f"Area under the ROC curve (95% CI): {digits.with_interval(self.auc, low, high, 3)}."
+        rows_used = " on held-out rows" if self.folds else ""
+        area = f"Area under the ROC curve{rows_used} (95% CI): {digits.with_interval(self.auc, low, high, 3)}."
         risks = (digits.HIDDEN if np.isnan(risk) else digits.percent(risk) for risk in self.predicted)
         rows = [
             [str(group), digits.count(n), risk, digits.count_share(events, n)]
@@ -59,5 +61,12 @@ class ModelChecks(Estimate):
         calibration = f", and calibration in {len(self.n)} groups of predicted risk" if self.n else ""
         return (
             f"Discrimination was measured by the area under the ROC curve, from ranks in {self.bins:,} bins of the "
-            f"linear predictor{calibration}. No correction was made for optimism."
+            f"linear predictor{calibration}. {self._validation()}"
         )
+
+    def _validation(self) -> str:
+        if not self.folds:
+            return "No correction was made for optimism."
+        is_random = isinstance(self.folds, int)
+        left_out = f"its fold, of {self.folds}" if is_random else f"its {self.labels.label(str(self.folds))}"
+        return f"Each row was predicted by the model fitted without {left_out}, and the predictions were pooled."

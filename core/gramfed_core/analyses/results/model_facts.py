@@ -8,12 +8,12 @@ from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 
-_BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
+BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
 
 
 def _places(terms: Sequence[int]) -> list[Place]:
-    return [(key, term) for term in terms for key in _BY_TERM]
+    return [(key, term) for term in terms for key in BY_TERM]
 
 
 def _resting_on(category: str, level: str, terms: Terms) -> list[int]:

@@ -1,10 +1,11 @@
 """A result class for each family of models, with the numbers and the words that only that family has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from gramfed_core.analyses.groups import group_title
+from gramfed_core.analyses.results.categorical_model import CategoricalModel
 from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards
 from gramfed_core.analyses.results.event_counts import EventCounts
 from gramfed_core.analyses.results.hausman import Hausman
@@ -15,6 +16,7 @@ from gramfed_core.analyses.results.variance_components import VarianceComponents
 from gramfed_core.array_types import Floats
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.digits import significant
+from gramfed_core.engine.display import Part, Plot
 from gramfed_core.engine.record import from_json
 
 _EFFECTS = {
@@ -162,10 +164,32 @@ class PenalizedModel(Model):
         return f"{self.penalty.kind if self.penalty else 'penalised'} regression"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedScoreModel(Model):
+    """A published score, which has checks and no coefficients."""
+
+    def coefficient_tables(self) -> Sequence[Part]:
+        return [f"{self.formula}\nA fixed score, of which nothing was estimated; n = {self.n:,}."]
+
+    def coefficient_plots(self) -> Sequence[Plot]:
+        return ()
+
+    def printed(self) -> Sequence[Part]:
+        return self.tables()
+
+    def methods(self) -> str:
+        validated = f"Model “{self.name}” ({self.formula}) is a fixed score, which was validated without refitting."
+        return " ".join([validated, *(each.methods() for each in self.supplements())])
+
+
 def _class_of(values: Mapping[str, Any]) -> type[Model]:
     """Choose the class from a model's keys, since result.json does not name it."""
     if values.get("penalty"):
         return PenalizedModel
+    if not values.get("terms", True):
+        return FixedScoreModel
+    if values.get("outcome_levels"):
+        return CategoricalModel
     if values["family"] == "cox":
         return CoxModel
     if "|" in values["formula"] and parse_formula(values["formula"]).random:
