@@ -31,7 +31,7 @@ def anova(self: Model, *, library: str | None = None) -> Any:
 
     def without(names: set[str]) -> tuple[float, int]:
         tested = [fitted.intercept + i for i, name in enumerate(fitted.kept) if name in names]
-        weights = np.eye(len(tested))
+        weights: Any = np.eye(len(tested))
         # A dropped regressor that stays can stand in for some of those that go, and that part is not tested.
         stand_ins = multiples[np.ix_(tested, [j for j, name in enumerate(fitted.dropped) if name not in names])]
         stand_ins = stand_ins[:, stand_ins.any(axis=0)] * spreads[tested, None]

@@ -47,7 +47,7 @@ class Heterogeneity(Estimate):
 
     def line(self, name: str = "") -> EffectLine:
         """Return the random-effects estimate as a line of a forest plot."""
-        return EffectLine(name, "", self.coef, self.ci[0], self.ci[1])
+        return EffectLine(name, "", self.coef, self.ci)
 
     def tables(self) -> Sequence[Part]:
         heading = ["Sites", "Q", "df", "p", "I²", "τ²", f"Random-effects {self.ratio_name or 'estimate'} (95% CI)"]

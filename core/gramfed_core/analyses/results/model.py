@@ -41,8 +41,7 @@ class Model(ModelFields):
         term, overall = next(iter(self.subgroups.values())).term, EffectLine("All rows", count(self.n))
         if term in self.terms:
             i = self.terms.index(term)
-            low, high = self.ci[i]
-            overall = replace(overall, coef=self.coef[i], low=low, high=high, is_hidden=self.is_hidden("coef", i))
+            overall = replace(overall, coef=self.coef[i], ci=self.ci[i], is_hidden=self.is_hidden("coef", i))
         return [SubgroupFigure(self.subgroups, overall, model_words.ratio_name(self), self.hidden)]
 
     def equations(self) -> dict[str, Self]:

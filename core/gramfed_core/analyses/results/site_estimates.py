@@ -59,7 +59,7 @@ class SiteEstimates(Estimate):
 
     def _lines(self) -> list[EffectLine]:
         return [
-            EffectLine(site, digits.count(n), self.coef[i], *self.ci[i], is_hidden=self.is_hidden("coef", i))
+            EffectLine(site, digits.count(n), self.coef[i], self.ci[i], self.is_hidden("coef", i))
             for i, (site, n) in enumerate(zip(self.sites, self.n, strict=True))
         ]
 

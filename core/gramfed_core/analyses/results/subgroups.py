@@ -47,9 +47,7 @@ class SubgroupFigure(Estimate):
         effects, lines = self.columns[column], []
         for i, (level, n) in enumerate(zip(effects.levels, effects.n, strict=True)):
             is_hidden = self.is_hidden("subgroups", column, "coef", i)
-            lines.append(
-                EffectLine(indented(level), digits.count(n), effects.coef[i], *effects.ci[i], is_hidden=is_hidden)
-            )
+            lines.append(EffectLine(indented(level), digits.count(n), effects.coef[i], effects.ci[i], is_hidden))
         return lines
 
     @property
