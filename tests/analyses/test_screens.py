@@ -131,6 +131,31 @@ def test_files_are_read_with_the_plan_s_rules_and_a_bad_cell_is_named(tmp_path):
         gramfed.local([path], plan(outcomes="x*"))
 
 
+@pytest.mark.parametrize(
+    "form", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "na_rep": "NA"}, {"quoting": 2, "lineterminator": "\r\n"}]
+)
+def test_every_form_of_text_gives_the_same_numbers(form, tmp_path):
+    table = people().assign(gender='a, "b"; c')[["g1", "gender", "group", "grade", *GENES[2:], "g0"]]
+    table.loc[[0, 40], "g1"] = table.loc[50, ["g2", "g3"]] = table.loc[[9, 89], "g0"] = np.nan
+    table.to_csv(tmp_path / "a.csv", index=False, **form)
+    assert_equals_ols(gramfed.local([tmp_path / "a.csv"], plan()).screens["s"], table, GENES)
+
+
+def test_typed_columns_are_read_as_numbers(tmp_path):
+    table = people().round(2).assign(g1=lambda rows: (10 * rows.g1).astype(int), g3=lambda rows: rows.g3 > 0)
+    table.astype({"g2": "float32"}).to_parquet(tmp_path / "a.parquet")
+    screen = gramfed.local([tmp_path / "a.parquet"], plan(outcomes=GENES)).screens["s"]
+    assert_equals_ols(screen, table.astype({"g3": int}), GENES)
+
+
+def test_a_row_of_the_wrong_length_is_refused_although_another_makes_up_for_it(tmp_path):
+    lines = people().to_csv(index=False).splitlines()
+    lines[60], lines[61] = lines[60] + ",1", lines[61].partition(",")[2]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    with pytest.raises(GramfedError, match="line 61"):
+        gramfed.local([tmp_path / "a.csv"], plan())
+
+
 @pytest.mark.parametrize("formula", ["y ~ a", "~ .", "~ a + offset(b)", "~ a + (1 | id)", "~ 0"])
 def test_a_formula_has_only_terms(formula):
     with pytest.raises(GramfedError, match=r"[Ff]ormula"):

@@ -85,7 +85,7 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
     if policy is None:
         driver, data, each_round = _unguarded(stores, stated, selected)
     else:
-        driver, data, each_round = _rehearsed(stores, stated, policy, note)
+        driver, data, each_round = _rehearsed(stores, stated, selected, policy, note)
     while driver.size:
         totals = each_round()
         if not driver.rounds_done:
@@ -135,9 +135,13 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[st
     return driver, data, each_round
 
 
-def _rehearsed(stores: Mapping[str, RowSource], plan: Plan, policy: Policy, note: Note) -> _Run:
+def _rehearsed(
+    stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, tuple[str, ...]], policy: Policy, note: Note
+) -> _Run:
     """Prepare a run that applies the policy and adds the vectors that a real study would send, with no masks."""
-    sites = {name: PreparedData(store, plan, policy, site=name) for name, store in stores.items()}
+    sites = {
+        name: PreparedData(store, plan, policy, site=name, selected=selected[name]) for name, store in stores.items()
+    }
     decisions = {name: site.before_joining() for name, site in sites.items()}
     if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:
         raise PolicyError("\n\n".join(refusals))

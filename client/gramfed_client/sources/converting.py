@@ -68,7 +68,7 @@ class Converter:
         if schema.wide:
             from gramfed_client.sources.wide_block import WideBlock
 
-            self._wide = wide = WideBlock(file, schema, markers)
+            self._wide = wide = WideBlock(file, schema, markers, positions.values())
             wanted, as_text_too = [*wanted, *wide.positions], as_text_too | wide.as_written
             spellings = tuple(filter(wide.is_missing, spellings))
             if self._summaries and 0 in wide.positions:
@@ -78,6 +78,7 @@ class Converter:
             frozenset(wanted) - as_text_too,
             tuple(text for text in spellings if all(column.is_missing(text) for column in columns)),
             is_final=True,
+            together=self._wide.together if self._wide else (),
         )
 
     def rows(self, block: CellBlock, stats: ReadStats, first_place: int) -> Rows | None:

@@ -64,7 +64,8 @@ class PartitionReader(Reader):
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
         own = tuple(position for position in request.columns if position not in self._constants)
         constants = [self._constants[position] for position in request.columns if position in self._constants]
-        for block in self._file.blocks(replace(request, columns=own or (0,), numeric=request.numeric & set(own))):
+        of_file = replace(request, columns=own or (0,), numeric=request.numeric & set(own), together=())
+        for block in self._file.blocks(of_file):
             cells = block.cells.with_columns(constant.new_from_index(0, block.cells.height) for constant in constants)
             yield replace(block, cells=cells.select(pl.col(map(str, request.columns))))
         file = self._file

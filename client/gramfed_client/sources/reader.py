@@ -16,6 +16,7 @@ from gramfed_client.sources.structure.summary_labels import Marks
 from gramfed_client.sources.values.cells import python_values
 from gramfed_client.sources.values.column import Metadata, RawColumn
 from gramfed_client.sources.values.notation import Notation
+from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError, GramfedError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import printable
@@ -37,6 +38,8 @@ class CellRequest:
     nulls: tuple[str, ...] = ()
     # Whether this is the pass whose rows are used, and not a look at what some columns hold.
     is_final: bool = False
+    # Many of the `numeric` ones, which a reader may give as a block's `matrix`.
+    together: tuple[int, ...] = ()
 
 
 @frozen
@@ -50,6 +53,8 @@ class CellBlock:
     # The share of the source that is read with this block.
     done: float
     marks: Marks = field(default_factory=Marks)
+    # The `together` columns as numbers, if the reader has parsed them. One that is also in `cells` is read from there.
+    matrix: Floats | None = None
 
 
 class Reader(ABC):

@@ -1,6 +1,6 @@
 """A file's block of many plain columns, converted all at once. Only a column that needs more gets rules of its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import polars as pl
@@ -19,16 +19,20 @@ from gramfed_core.names import quoted
 class WideBlock:
     """The columns of `Schema.wide`, in one pass over one file."""
 
-    def __init__(self, file: ColumnIndex, schema: Schema, markers: Markers) -> None:
+    def __init__(self, file: ColumnIndex, schema: Schema, markers: Markers, others: Iterable[int]) -> None:
+        """`others` are the positions of the columns that the study reads one by one."""
         self._file, self._schema, self._markers = file, schema, markers
         self.positions = [file.position(name, is_exact=False) for name in schema.wide]
-        self._keys = list(map(str, self.positions))
+        self._places = {str(at): j for j, at in enumerate(self.positions)}
         described = file.reader.metadata
         self._own_rules = {
             j: self._column(j)
             for j, (name, at) in enumerate(zip(schema.wide, self.positions, strict=True))
             if name in schema.codebook or file.recodes(name, at) or (at in described and described[at].value_labels)
         }
+        alone = {*others, *(self.positions[j] for j in self._own_rules)}
+        self._together = np.flatnonzero([at not in alone for at in self.positions])
+        self.together = tuple(self.positions[j] for j in self._together)
 
     def _column(self, j: int) -> NumericColumn:
         return NumericColumn(
@@ -45,20 +49,24 @@ class WideBlock:
 
     def numbers(self, block: CellBlock) -> Floats:
         """Return the block's values, with NaN where they are missing."""
-        cells = dict(zip(block.cells.columns, block.cells.get_columns(), strict=True))
-        is_plain = _plain_types(block.cells.dtypes)
-        plain = {key for key, dtype in zip(cells, block.cells.dtypes, strict=True) if is_plain[dtype]}
-        together = [j for j, key in enumerate(self._keys) if key in plain and j not in self._own_rules]
-        values = np.empty((block.cells.height, len(self._keys)), order="F")
-        if together:
-            values[:, together] = _floats(pl.DataFrame([cells[self._keys[j]] for j in together]))
+        values, apart, typed = np.empty((block.cells.height, len(self.positions))), {}, {}
+        if block.matrix is not None:
+            values[:, self._together] = block.matrix
+        for cells in block.cells.get_columns():
+            if (j := self._places.get(cells.name)) is not None:
+                if j in self._own_rules or (plain := _plain_numbers(cells)) is None:
+                    apart[j] = cells
+                else:
+                    typed[j] = plain
+        if typed:
+            values[:, list(typed)] = pl.DataFrame(list(typed.values())).to_numpy()
         if len(self._markers.numbers):
             values[np.isin(values, self._markers.numbers)] = np.nan
-        for j in sorted(set(range(len(self._keys))).difference(together)):
-            values[:, j] = self._read_alone(j, cells[self._keys[j]], block.where)
+        for j, cells in apart.items():
+            values[:, j] = self._read_alone(j, cells, block.where)
         if (infinite := np.isinf(values)).any():
             row, j = map(int, np.argwhere(infinite)[0])
-            advice = missing_advice(as_text(cells[self._keys[j]][row]).strip())
+            advice = missing_advice(as_text(float(values[row, j])))
             raise DataError(self._place(block.where(row), j), "the value is infinite or too large.", advice)
         return values
 
@@ -77,11 +85,11 @@ class WideBlock:
         return f"{row}, column {quoted(self._file.reader.header[self.positions[j]].strip())}:"
 
 
-def _plain_types(types: list[pl.DataType]) -> Mapping[pl.DataType, bool]:
-    return {dtype: dtype.is_integer() or dtype in (pl.Float64, pl.Float32) for dtype in set(types)}
-
-
-def _floats(cells: pl.DataFrame) -> Floats:
-    if pl.Float32 in set(cells.dtypes):  # by way of text, as in any other column
-        cells = cells.cast(pl.String).cast(pl.Float64)
-    return np.asarray(cells.to_numpy(), dtype=np.float64)
+def _plain_numbers(cells: pl.Series) -> pl.Series | None:
+    """Return a column whose type is a number's, as floats. Single precision goes by way of text, as it always does."""
+    dtype = type(cells.dtype)
+    if dtype is pl.Float64:
+        return cells
+    if dtype is pl.Float32:
+        return cells.cast(pl.String).cast(pl.Float64)
+    return cells.cast(pl.Float64) if dtype.is_integer() else None

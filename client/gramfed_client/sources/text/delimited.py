@@ -18,6 +18,7 @@ from gramfed_client.sources.text.dialect import Dialect, detect
 from gramfed_client.sources.values.markers import USUAL
 from gramfed_client.sources.values.notation import Notation, all_plain, detected
 from gramfed_core import limits
+from gramfed_core.array_types import Floats
 from gramfed_core.names import quoted
 
 CHUNK_BYTES = 6 * limits.MIB
@@ -78,12 +79,12 @@ class TextReader(Reader):
         parser = _Parser(self, request)
         last: list[TextChunk] = []
         cut = chunks(decoder.pieces(self._chunk_bytes()), self.dialect, self.name, parser.projects)
-        for chunk, cells, marks in in_parallel(parser.parse, cut):
+        for chunk, cells, marks, matrix in in_parallel(parser.parse, cut):
             last = [*last[-1:], chunk] if len(chunk.lines) < _CONTEXT_ROWS else [chunk]
             for kind, line in chunk.extra:
                 self.passed_over(kind, line)
             if chunk.lines:
-                yield CellBlock(cells, places(self.name, "line", chunk.lines), decoder.done, marks)
+                yield CellBlock(cells, places(self.name, "line", chunk.lines), decoder.done, marks, matrix)
         self._decoder = decoder
         count = min(_CONTEXT_ROWS, sample_rows(len(self.header)))
         self.tail = [record for chunk in last for record in chunk.last(count, self.dialect.separator)]
@@ -106,6 +107,11 @@ class _Parser:
         plain = {position for position in request.numeric if self._is_plain(reader.sample[position])}
         self._texts: dict[str, pl.DataType] = {str(i): pl.String() for i in range(self._dialect.width)}
         self._floats = self._texts | {str(position): pl.Float64() for position in plain} if plain else None
+        self._wide = None
+        if request.together:
+            from gramfed_client.sources.text.wide_rows import WideRows
+
+            self._wide = WideRows(self._dialect, request, plain, self._mark)
 
     def _is_plain(self, cells: Sequence[str]) -> bool:
         if all_plain(cells, self._mark or "."):
@@ -114,10 +120,14 @@ class _Parser:
         self._has_markers |= marked
         return marked
 
-    def parse(self, chunk: TextChunk) -> tuple[TextChunk, pl.DataFrame, Marks]:
-        """Return the chunk, less any rows that only now show to be no data, with its cells and its marks."""
-        chunk, cells = self._cells(chunk)
-        return chunk, cells, chunk.marks(self._dialect.separator) if self._request.is_final else Marks()
+    def parse(self, chunk: TextChunk) -> tuple[TextChunk, pl.DataFrame, Marks, Floats | None]:
+        """Return the chunk, less any rows that only now show to be no data, with its cells, marks and matrix."""
+        wide = self._wide.parse(chunk) if self._wide and chunk.text else None
+        if wide is None or self._may_have_extra_rows(chunk, wide[0]):
+            (chunk, cells), matrix = self._cells(chunk), None
+        else:
+            cells, matrix = wide
+        return chunk, cells, chunk.marks(self._dialect.separator) if self._request.is_final else Marks(), matrix
 
     def _cells(self, chunk: TextChunk) -> tuple[TextChunk, pl.DataFrame]:
         if chunk.text:
