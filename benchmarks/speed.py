@@ -15,6 +15,7 @@ import consortium
 import long_ledger
 import models
 import scale
+import screens
 
 ROOT = Path(__file__).parents[1]
 PARTS = (
@@ -26,6 +27,7 @@ PARTS = (
     scale.traffic,
     scale.many_sites,
     scale.many_columns,
+    screens.screen,
     consortium.follow_up,
     consortium.many_questions,
     long_ledger.ledger,
