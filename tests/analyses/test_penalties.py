@@ -84,7 +84,7 @@ def test_an_empty_level_and_a_distant_origin_change_nothing():
 @pytest.mark.parametrize(
     ("plan", "words"),
     [
-        ({"model": {"penalty": "lasso", "family": "binomial"}}, "a penalty is for linear models"),
+        ({"model": {"penalty": "lasso", "alpha": 0.5}}, "elastic-net"),
         ({"model": {"penalty": "lasso", "errors": "hc1"}}, "cannot be combined with a penalty"),
         ({"model": {"folds": 5}}, "cannot be combined with least squares"),
         ({"model": {"penalty": "lasso", "folds": "firm"}}, "listed under"),

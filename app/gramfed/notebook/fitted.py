@@ -40,6 +40,7 @@ _UNDERSTOOD_IN_A_PLAN = (
     "each_site",
     "method",
     "penalty",
+    "alpha",
     "lambdas",
     "folds",
 )

@@ -17,7 +17,6 @@ from gramfed_core.errors import PlanError
 # family's kind.
 STRUCTURES: dict[str, dict[str, str]] = {
     "a random intercept": {"linear": "mixed.linear:LinearMixed", "logistic": "mixed.logistic:LogisticMixed"},
-    "a penalty": {"linear": "penalties.method:Penalized"},
     'effects = "fixed"': {
         "linear": "panels.fixed_effects:FixedEffects",
         "poisson": "panels.poisson_effects:PoissonEffects",
@@ -32,6 +31,7 @@ _WITHOUT_UNITS = "Leave it out, and use errors clustered by the unit. Periods ca
 
 # The keys that add rounds around any method that lists them in its `keys`. Each wraps those above it.
 WRAPPERS = {
+    "penalty": "penalties.method:Penalised",
     "checks": "checks.method:WithChecks",
     "margins": "effects.margins:WithMargins",
     "heterogeneity": "between_sites.comparison:WithHeterogeneity",
@@ -49,7 +49,6 @@ def _structures(stated: Specification) -> list[str]:
     is_plm = (stated.effects, stated.random_method) == ("random", "plm")
     asked = {
         "a random intercept": parse_formula(stated.formula).random,
-        "a penalty": stated.penalty,
         "plm's random effects" if is_plm else f'effects = "{stated.effects}"': stated.effects,
     }
     return [name for name, is_asked in asked.items() if is_asked]
@@ -67,8 +66,7 @@ def method_of(stated: Specification) -> type[Method]:
     if structures and family.kind not in STRUCTURES[structures[0]]:
         adjectives = {family_of(name, None).kind: family_of(name, None).adjective for name in FAMILIES}
         kinds = with_and([adjectives[kind] for kind in STRUCTURES[structures[0]]])
-        advice = "Leave it out." if stated.penalty else _WITHOUT_UNITS
-        raise PlanError(f"{structures[0]} is for {kinds} models, not for a {family.adjective} one. {advice}")
+        raise PlanError(f"{structures[0]} is for {kinds} models, not for a {family.adjective} one. {_WITHOUT_UNITS}")
     path = f"{__package__}.{STRUCTURES[structures[0]][family.kind]}" if structures else family.method
     method: type[Method] = pkgutil.resolve_name(path)
     return method

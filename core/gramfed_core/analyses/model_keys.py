@@ -44,8 +44,8 @@ def read_times(table: Settings) -> tuple[float, ...]:
 
 
 def _read_penalty(table: Settings) -> dict[str, Any]:
-    """Read the keys `penalty`, `lambdas` and `folds`."""
-    kind, lambdas = table.choice("penalty", ("lasso", "ridge"), ""), table.values.get("lambdas", [])
+    """Read the keys `penalty`, `alpha`, `lambdas` and `folds`."""
+    kind, lambdas = table.choice("penalty", ("lasso", "ridge", "elastic-net"), ""), table.values.get("lambdas", [])
     is_list = isinstance(lambdas, list | tuple) and len(lambdas) <= limits.LAMBDAS
     if not is_list or not all(type(each) in (int, float) and 0 < each < math.inf for each in lambdas):
         raise table.error("lambdas", f"must be a list of up to {limits.LAMBDAS:,} numbers above 0.")
@@ -59,7 +59,10 @@ def _read_penalty(table: Settings) -> dict[str, Any]:
         raise table.error("folds", "needs `checks` or a `penalty`.")
     if folds and len(falling) == 1:
         raise table.error("folds", "choose among several `lambdas`, and there is one.")
-    return {"penalty": kind, "lambdas": falling, "folds": folds}
+    alpha = table.values.get("alpha", 0.5 if kind == "elastic-net" else None)
+    if alpha is not None and not (kind == "elastic-net" and type(alpha) in (int, float) and 0 <= alpha <= 1):
+        raise table.error("alpha", 'is the lasso\'s share of penalty = "elastic-net", from 0 to 1.')
+    return {"penalty": kind, "alpha": alpha if alpha is None else float(alpha), "lambdas": falling, "folds": folds}
 
 
 def _read_effects(table: Settings) -> dict[str, Any]:
@@ -155,8 +158,9 @@ def _check_method(table: Settings, model: Specification) -> None:
         raise PlanError(f"{table.where}: {error}") from None
     for wrapper in wrappers_of(model):
         wrapper.check_keys(table, model, method)
+    honoured = method.keys.union(*(wrapper.own_keys for wrapper in wrappers_of(model)))
     for key, plain in vars(Specification(model.name, model.formula)).items():
-        if key not in method.keys and getattr(model, key) != plain:
+        if key not in honoured and getattr(model, key) != plain:
             raise table.error(key, f"cannot be combined with {method.title}.")
     _check_instruments(table, model, method)
     if len(model.clustered_by) > 1 and not method.clusters_two_ways:

@@ -1,7 +1,7 @@
 """[[model]]: a regression, by whichever method its keys call for."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Specification
 from gramfed_core.data.design import Catalogue
 from gramfed_core.data.expression import Expression
-from gramfed_core.data.features import SITE, Block
+from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.formula import Formula, parse_formula
 from gramfed_core.data.schema import Panel
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope, Subanalysis
@@ -33,7 +33,7 @@ class Regression(Specification, Analysis):
     def all_kinds(cls) -> tuple[str, ...]:
         families = (family_of(name, link).kind for name, links in FAMILIES.items() for link in links)
         errors = filter(None, (each.kind for each in COVARIANCES.values()))
-        others = ("instruments", "panel", "mixed", "penalty", *WRAPPERS)
+        others = ("instruments", "panel", "mixed", *WRAPPERS)
         return tuple(dict.fromkeys((*families, "weights", *errors, *others)))
 
     @classmethod
@@ -96,6 +96,10 @@ class Regression(Specification, Analysis):
         from gramfed_core.analyses.effects.parts import assembled
 
         return assembled(own, self.subgroups, found, failed)
+
+    def shrunk(self, scope: Scope) -> Collection[Feature]:
+        categories = self.fitter(scope).categories.levels if self.penalty else {}
+        return {Feature((piece,)) for pieces in categories.values() for piece in pieces}
 
     def fitter(self, scope: Scope) -> Method:
         return self.method_type(self, scope)

@@ -10,6 +10,7 @@ from gramfed_core.analyses.families import family_of
 from gramfed_core.analyses.groups import names_of, periods
 from gramfed_core.analyses.levels import Categories, EmptyLevels
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block, Feature, described, level_pieces
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
@@ -17,6 +18,7 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.estimation.group import Group
+from gramfed_core.estimation.objective import Objective
 from gramfed_core.estimation.sandwich import COVARIANCES
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
@@ -53,6 +55,7 @@ class Specification:
     impute: int | None = None  # the number of imputations
     seed: int | None = None
     penalty: str = ""
+    alpha: float | None = None  # the lasso's share of an elastic net
     lambdas: tuple[float, ...] = ()  # falling
     folds: int | str = ""  # their number, or a category
 
@@ -87,6 +90,23 @@ class LessOffset(Transform):
         return np.column_stack([rows[:, :-2], rows[:, -2] - rows[:, -1]]), weights
 
 
+@frozen(eq=False)
+class Problem:
+    """A model's likelihood in all its terms, collinear or not, as a penalty needs it."""
+
+    objective: Objective[Any]
+    start: Floats  # with 0 for each term
+    regressors: list[int]  # the regressor of each coefficient, or −1 for an intercept
+    moments: Moments  # which begin with the regressors, under the rows' weights
+    weight: float  # of all rows
+    size: float  # by which a loss is averaged: the weight, or the events
+    n: int
+    empty: EmptyLevels
+    reported: Callable[[Floats], Floats]  # turns the objective's parameters into those of the result
+    places: list[int]  # of the first of those among the model's terms, which begin with any intercept
+    further: tuple[str, ...] = ()  # the names of the rest
+
+
 class Fitter(ABC):
     """The rounds of one fit of a model: a method, alone or inside wrappers. It is run once."""
 
@@ -102,6 +122,8 @@ class Fitter(ABC):
 
 class Wrapper(Fitter):
     """The rounds that one key of a [[model]] adds around its method, or around other wrappers."""
+
+    own_keys: ClassVar[frozenset[str]] = frozenset()  # those that it honours itself, whatever the method
 
     def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         """Wrap the fitter that `new_inner` makes. A wrapper that needs several fits calls it again for each."""
@@ -216,6 +238,14 @@ class Method(Fitter):
         for [sums] in totals:
             shares |= self.categories.shares(sums.mean(), self.categories.uncounted)
         return self.categories.empty(shares)
+
+    def problem(self, like: Problem | None) -> Rounds[Problem]:
+        """Take the rounds that prepare its likelihood for a penalty, with the same parameters as `like`."""
+        raise PlanError(f"Model {quoted(self.stated.name)}: a penalty cannot be combined with {self.title}.")
+
+    def problem_outline(self) -> Sequence[Sequence[Query]]:
+        """Return the outline of each round of `problem` but the first, and then that of one step."""
+        return ()
 
     def as_least_squares(self) -> Transform | None:
         """Return the rows on which the model is plain least squares in one round, if there are such."""

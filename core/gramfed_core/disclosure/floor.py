@@ -1,7 +1,8 @@
 """The pooled floor, which is all that can refuse an analysis among trusted members. It stops accidents.
 
     An analysis needs `min_rows` rows, and a model three for each unpenalised coefficient.
-    Each column that it sums is constant, or differs from its commonest value in `min_count` rows.
+    Each column that it sums is constant, or differs from its commonest value in `min_count` rows. A level whose
+    coefficient is penalised may be rarer, and publication hides that coefficient.
 
 Both are judged on all sites' rows together, and bare counts are free. No site knows the pool's commonest value. So each
 counts its values in buckets by their hash, up to a cap, and the rows outside the fullest bucket are those that differ.
@@ -119,7 +120,8 @@ class Floor(_OfColumns):
             analysis.coefficients(self._outline.scope(analysis)),
             self._strictest.least("min_rows"),
         )
-        for row_set, feature in self._of[analysis]:
+        shrunk = analysis.shrunk(self._outline.scope(analysis))
+        for row_set, feature in (cell for cell in self._of[analysis] if cell[1] not in shrunk):
             place = self._place[row_set, feature]
             if feature is None:
                 if rows[place] < least_rows:

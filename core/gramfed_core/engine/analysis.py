@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from gramfed_core.data.design import Catalogue
@@ -155,6 +155,10 @@ class Analysis(ABC):
     def coefficients(self, scope: Scope) -> int:
         """Return how many unpenalised coefficients it estimates."""
         return 0
+
+    def shrunk(self, scope: Scope) -> Collection[Feature]:
+        """Return the levels whose coefficients a penalty holds back, however few rows have them."""
+        return ()
 
     def fitted_values(self, scope: Scope, estimate: Any, kind: str) -> Expression:
         """Return its "response", "link" or "residual" in each row. `estimate` is None until it has one."""

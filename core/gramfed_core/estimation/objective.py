@@ -39,10 +39,10 @@ Q = TypeVar("Q", bound=Quadratic)
 class Objective(ABC, Generic[Q]):
     """The rounds of one fit. A subclass says what to sum at a point, and what the totals mean."""
 
-    most_steps: ClassVar[int] = 30
+    most_steps = 30
     # The gain of the last step, as a share of `size`. That step is taken unconfirmed: it leaves the coefficients an
     # error of about this share, and the standard errors one of its root.
-    tolerance: ClassVar[float] = 1e-18
+    tolerance = 1e-18
     roughness: ClassVar[float] = 0.0  # the error of the loss, if it is only approximated
     on_separation: ClassVar[OnSeparation] = OnSeparation.FOLLOW
 
@@ -82,6 +82,10 @@ class Objective(ABC, Generic[Q]):
     def step(self, here: Q) -> NewtonStep:
         """Return the unpenalised step from a point."""
         return self.solve(here.information, here.score)
+
+    def with_further(self, here: Q, inner: NewtonStep) -> NewtonStep:
+        """Extend a step of the coefficients to any further parameters."""
+        return inner
 
     def accept(self, here: Q, step: NewtonStep) -> None:
         """Take note of a point from which the fit goes on. Raise `ModelError` if it shows that there is no optimum."""

@@ -16,6 +16,7 @@ from gramfed_core.analyses.likelihoods.objective import RowQuadratic
 from gramfed_core.analyses.residuals import RegressionSolution
 from gramfed_core.analyses.results.event_counts import EventCounts, count_events
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
@@ -50,16 +51,21 @@ class Reweighting(MaximumLikelihood):
     def later(self) -> Iterable[Sequence[Query]]:
         return [*self.objective.later(), *self.errors.later(self.objective.start)]
 
-    def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
+    def begin(self, plain: Moments, start: Moments, first: Fit) -> Rounds[Floats]:
         y, means = self.source.terms, plain.mean()
         trials = 1.0 if self.failures is None else float(means[y] + means[y + 1])
         if (mean := float(means[y]) / trials) in self.family.bounds:
             raise ModelError("Separation: the outcome is the same in every row, so no finite estimate exists.")
         gram = gram_about(plain, np.zeros(len(means)))
         is_binary = not (self.failures or self.columns.weights) and is_flag(gram, y + 1)
+        known = FirstRound(plain, first, start.n, mean, is_binary)
+        if self.objective.is_penalised:
+            return self.objective.at_null((yield from self.objective.prepare(known, None)))
         cells = separation.separated_cells(self.design, self.categories, self.source, plain, self.family)
-        point = yield from self.objective.prepare(FirstRound(plain, first, start.n, mean, is_binary), cells)
-        optimum = yield from newton(self.objective, point)
+        return (yield from self.objective.prepare(known, cells))
+
+    def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
+        optimum = yield from newton(self.objective, (yield from self.begin(plain, start, first)))
         self.position = self.objective.position(optimum.estimate)
         return (yield from self._table(optimum, empty, warnings))
 

@@ -92,6 +92,10 @@ class GlmObjective(RowObjective):
         fresh = None if cells is None else (yield from self._without(cells, is_known=True))
         return start if fresh is None else fresh
 
+    def at_null(self, point: Floats) -> Floats:
+        """Return a point whose intercept is that of the model with no terms."""
+        return np.append(self._null, point[1:])
+
     def further_start(self) -> Floats:
         return np.zeros(0)
 

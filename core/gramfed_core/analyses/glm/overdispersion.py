@@ -75,6 +75,9 @@ class NegativeBinomialModel(Reweighting):
     keys = Reweighting.keys - {"impute"}
     objective_type = ThetaObjective
 
+    def _reported(self, fitted: Floats) -> Floats:
+        return np.append(super()._reported(fitted)[:-1], 1 / fitted[-1] if fitted[-1] else math.inf)
+
     def further_figures(self, optimum: Optimum[RowQuadratic]) -> tuple[dict[str, float], list[str]]:
         inverse, information = float(optimum.estimate[-1]), float(optimum.last.information[-1, -1])
         if not optimum.last.at[-1]:

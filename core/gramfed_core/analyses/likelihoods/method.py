@@ -10,10 +10,10 @@ from gramfed_core.analyses.inference import aliases_of, rank_warnings, tabulate,
 from gramfed_core.analyses.levels import NO_SHARE, EmptyLevels
 from gramfed_core.analyses.likelihoods.likelihood import Likelihood
 from gramfed_core.analyses.likelihoods.objective import RowObjective
-from gramfed_core.analyses.likelihoods.rows import Observations
+from gramfed_core.analyses.likelihoods.rows import START_WEIGHT, Observations, Working
 from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method, Specification
+from gramfed_core.analyses.specification import Method, Problem, Specification
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds, Scope
@@ -60,12 +60,34 @@ class MaximumLikelihood(Method):
         first = self.solve(start, self.design.intercept, omit=empty.omitted)
         return (yield from self.fit(plain, start, first, empty, rank_warnings(first, self.term_titles)))
 
+    def begin(self, plain: Moments, start: Moments, first: Fit) -> Rounds[Floats]:
+        """Prepare the objective, and return its first point."""
+        yield from ()
+        spread, self.objective.unit = math.sqrt(float(first.rss) / start.weight) or 1.0, plain.weight / plain.n
+        further = self.family.further_start(spread, self._level_shares(plain))
+        return self.objective.begin(first, start.n, further, spread)
+
+    def problem_outline(self) -> Sequence[Sequence[Query]]:
+        return [self.objective.queries(None)]
+
+    def problem(self, like: Problem | None) -> Rounds[Problem]:
+        [[plain], [start]], empty = yield from self.first_round(
+            Query(self.columns), Query(Working(self.source, self.family))
+        )
+        terms, self.objective.is_penalised = range(self.source.terms), True
+        null = self.solve(start, True, omit=terms, centre=like.objective.first.centre if like else None)
+        kept = [j for j in terms if j not in (like.empty if like else empty).omitted]
+        first = replace(null, kept=tuple(kept), centred_coef=np.pad(null.centred_coef, (0, len(kept))))
+        point, constant = (yield from self.begin(plain, start, first)), not self.absorbs_intercept
+        regressors, weight = [-1, *kept] * len(self.family.predictors), start.weight / START_WEIGHT
+        places = [0] * constant + [j + constant for j in kept]
+        given = start, weight, weight, start.n, empty, self._reported, places, self._further_names(first)
+        return Problem(self.objective, point, regressors, *given)
+
     def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
         """Take the rounds after the first. `first` is the regression of `start`."""
         objective, n = self.objective, start.n
-        spread, objective.unit = math.sqrt(float(first.rss) / start.weight) or 1.0, plain.weight / plain.n
-        further = self.family.further_start(spread, self._level_shares(plain))
-        optimum = yield from newton(objective, objective.begin(first, n, further, spread))
+        optimum = yield from newton(objective, (yield from self.begin(plain, start, first)))
 
         last, count = optimum.last, len(optimum.last.at) - len(objective.omit)
         if self.errors.is_robust and n <= count:

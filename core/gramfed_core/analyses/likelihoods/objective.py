@@ -50,6 +50,7 @@ class RowObjective(Objective[RowQuadratic]):
     most_steps = 38
     on_separation = OnSeparation.REFUSE  # in centred columns, following it would cost the other errors their digits
     working = Working
+    is_penalised = False  # whether its steps are a penalty's, which need no regression of the working residual
 
     def __init__(self, source: Observations, family: Likelihood, titles: Sequence[str]) -> None:
         """`titles` name the regressors."""
@@ -116,7 +117,7 @@ class RowObjective(Objective[RowQuadratic]):
         [loss], score[k:], own, shared = np.split(terms[0].total(), [1, 1 + q, 1 + q + q * q])
         information[k:, k:], information[k:, :k] = own.reshape(q, q), shared.reshape(q, k)
         information[:k, k:] = information[k:, :k].T
-        fit = solve(grams[0], first.intercept, centre=centre) if len(grams) == 1 else None
+        fit = solve(grams[0], first.intercept, centre=centre) if len(grams) == 1 and not self.is_penalised else None
         return RowQuadratic(
             at, float(loss), score, information, self.size(grams[0].weight), fit, [each.total() for [each] in extra]
         )
@@ -130,11 +131,12 @@ class RowObjective(Objective[RowQuadratic]):
         inner = (
             NewtonStep.of_fit(here.fit) if here.fit else NewtonStep.solving(here.information[:k, :k], here.score[:k])
         )
-        return (
-            inner
-            if k == len(here.at)
-            else self.further_step(here, ProfiledParameters(here.information, here.score, inner))
-        )
+        return self.with_further(here, inner)
+
+    def with_further(self, here: RowQuadratic, inner: NewtonStep) -> NewtonStep:
+        if self.coefficients == len(here.at):
+            return inner
+        return self.further_step(here, ProfiledParameters(here.information, here.score, inner))
 
     def further_step(self, here: RowQuadratic, profile: ProfiledParameters) -> NewtonStep:
         """Return Newton's step in all parameters, within `LONGEST_MOVE`. Where the loss is not convex, go downhill."""

@@ -15,7 +15,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 
 LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
-_START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
+START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
 _LARGEST = 1e30  # of a value that is summed
 
 
@@ -148,9 +148,7 @@ class Working(StepRows):
             return super().apply(block, site)
         rows = self.source.read(block, site)
         prior = self.weights(rows)
-        return np.column_stack(
-            [rows.x, np.where(prior > 0, self.first_predictor(rows, site), 0)]
-        ), _START_WEIGHT * prior
+        return np.column_stack([rows.x, np.where(prior > 0, self.first_predictor(rows, site), 0)]), START_WEIGHT * prior
 
     def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
         at, (j, k) = self.position, self.pair

@@ -80,9 +80,12 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
     if counts:
         rows |= {name: {level: each.n for level, each in levels.items()} for name, levels in counts.groups.items()}
         yield from _event_facts(model, counts, terms)
+    path_length = len(model.penalty.lambdas) if model.penalty else 0
     for category, levels in rows.items():
         for level, n in levels.items():
-            yield Fact(FactKind.MEAN, n or 0, _places(_resting_on(category, level, terms)))
+            resting = _resting_on(category, level, terms)
+            path = [("penalty", "coef", row, term) for row in range(path_length) for term in resting]
+            yield Fact(FactKind.MEAN, n or 0, [*_places(resting), *path])
     yield from _site_facts(model, terms)
     for column, effects in (model.subgroups or {}).items():
         yield from effects.facts(column)

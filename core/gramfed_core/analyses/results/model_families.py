@@ -156,12 +156,13 @@ class CoxModel(Model):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PenalizedModel(Model):
-    """A lasso or ridge regression, which has no standard errors."""
+    """A penalised regression, which has no standard errors."""
 
     penalty: Penalty | None = None
 
     def kind(self) -> str:
-        return f"{self.penalty.kind if self.penalty else 'penalised'} regression"
+        family = "" if self.family == "gaussian" else f" {self.likelihood.adjective}"
+        return f"{self.penalty.kind if self.penalty else 'penalised'}{family} regression"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

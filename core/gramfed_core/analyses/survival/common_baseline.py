@@ -129,6 +129,7 @@ class CommonBaseline(CoxObjective):
         if not any(stratum.events.any() for stratum in table.groups):
             raise self.model.follow_up.no_event(table.coding)
         clock = Clock(table.groups)
+        self.events = float(clock.events.sum())
         self.intervals, self._trend_times = len(clock.events), clock.times[interval_ends(clock.pooled_events)[:-1]]
         scale = np.searchsorted(self._trend_times, clock.middles).astype(np.float64)
         centre = plain.mean() if self.model.offset else np.append(plain.mean(), 0.0)

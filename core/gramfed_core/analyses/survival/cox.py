@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from gramfed_core import limits
 from gramfed_core.analyses.families import ProportionalHazard
 from gramfed_core.analyses.inference import tabulate
 from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.specification import Method, Specification
+from gramfed_core.analyses.specification import Method, Problem, Specification
 from gramfed_core.analyses.survival.common_baseline import CommonBaseline
 from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
 from gramfed_core.analyses.survival.life_table import count_groups
@@ -125,6 +127,20 @@ class Cox(Method):
             baseline=Baseline(coding.words, strata, (), end if end < math.inf else None, self.objective.intervals),
             proportional_hazards=self._test(optimum),
         )
+
+    def problem_outline(self) -> Sequence[Sequence[Query]]:
+        rounds = self.objective.later()
+        return rounds[: len(rounds) - self.objective.most_steps + 1]
+
+    def problem(self, like: Problem | None) -> Rounds[Problem]:
+        columns = Columns(tuple(filter(None, (*self.design.regressors, self.offset))))
+        [[plain], [counted]], empty = yield from self.first_round(Query(columns), self.objective.first_query())
+        objective, terms = self.objective, list(range(len(self.design.terms)))
+        objective.omit, start = (like.empty if like else empty).omitted, np.zeros(len(terms))
+        yield from objective.prepare(counted, plain, start)
+        kept, objective.most_gain = [j for j in terms if j not in objective.omit], 4 * objective.events
+        given = plain, plain.weight, objective.events, plain.n, empty, lambda at: at[kept], kept
+        return Problem(objective, start, terms, *given)
 
     def _dropped(self, aliases: Iterable[int]) -> list[str]:
         dropped = listed(self.term_titles[j] for j in aliases)

@@ -116,6 +116,7 @@ class CoxObjective(Objective[CoxQuadratic]):
 
     def __init__(self, model: CoxColumns, names: Sequence[str]) -> None:
         self.model, self.names = model, names
+        self.events = 0.0  # once it is prepared
         self.intervals: int | None = None  # once it is prepared: over how many it is approximated, if it is not exact
 
     @abstractmethod

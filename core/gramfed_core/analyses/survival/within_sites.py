@@ -134,6 +134,7 @@ class WithinSites(CoxObjective):
         if not len(spans):
             raise follow_up.no_event(coding)
         self._code, self._rises = coding.code, _LADDER[spans[:-1]]
+        self.events = float(counts[coding.code, :-1].sum())
         return coding
 
     def _point(self, coef: Floats) -> _SitePoint:

@@ -1,0 +1,112 @@
+"""Penalised likelihoods and the elastic net against glmnet, or against the conditions for a minimum."""
+
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gramfed
+from gramfed.notebook.results import public_result
+from support.data import ROOT
+from support.memory import Board, Site, finish
+
+STORED = json.loads((ROOT / "tests" / "analyses" / "likelihood_penalties.json").read_text())
+ROWS = pd.DataFrame(STORED["rows"])
+SITES = [ROWS[:80], ROWS[80:160], ROWS[160:]]
+LEVELS = {"job": ["clerk", "nurse", "pilot", "rare"], "fold": [1, 2, 3, 4]}
+X = np.column_stack([ROWS.x, ROWS.z, *(ROWS.job == job for job in LEVELS["job"][1:])])
+TERMS = "x + z + job"
+MODELS = {
+    "linear net": {"formula": f"y ~ {TERMS}", "penalty": "elastic-net", "alpha": 0.3},
+    "logistic lasso": {"formula": f"bad ~ {TERMS}", "family": "binomial", "penalty": "lasso"},
+    "logistic ridge": {"formula": f"bad ~ {TERMS}", "family": "binomial", "penalty": "ridge", "weights": "w"},
+    "poisson net": {"formula": f"visits ~ {TERMS} + offset(u)", "family": "poisson", "penalty": "elastic-net"},
+    "cox lasso": {"formula": f"Surv(time, status) ~ {TERMS} + strata(@site)", "penalty": "lasso"},
+}
+
+
+def run(model, tables=SITES, **keys):
+    return gramfed.local(tables, {"levels": LEVELS, "model": model | keys})
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_path_and_its_cross_validation_are_glmnets(name):
+    case = STORED["cases"][name]
+    model = run(MODELS[name], [ROWS] if "cox" in name else SITES, lambdas=case["lambdas"], folds="fold").models["main"]
+    for key in ("lambdas", "coef", "mse", "mse_se", "chosen", "lambda_1se"):
+        np.testing.assert_allclose(getattr(model.penalty, key), case[key], rtol=1e-5, atol=1e-7, err_msg=key)
+    np.testing.assert_allclose(model.coef, case["coef"][case["lambdas"].index(case["chosen"])], rtol=1e-5, atol=1e-7)
+    assert model.penalty.kind in f"{model} {model.methods()}".lower()
+
+
+@pytest.mark.slow
+def test_a_common_baseline_is_near_glmnets_cox_model():
+    case = STORED["cases"]["cox lasso"]
+    keys = {"formula": f"Surv(time, status) ~ {TERMS}", "lambdas": case["lambdas"], "folds": "fold"}
+    penalty = run(MODELS["cox lasso"], **keys).models["main"].penalty
+    np.testing.assert_allclose(penalty.coef, case["coef"], atol=0.01)  # a tenth of the smallest standard error
+    np.testing.assert_allclose(penalty.mse, case["mse"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_default_penalties_are_every_fourth_of_glmnets_and_cost_no_more_rounds_than_a_few():
+    many = run(MODELS["logistic lasso"])
+    lambdas = many.models["main"].penalty.lambdas
+    np.testing.assert_allclose(lambdas[:3], STORED["cases"]["logistic lasso"]["grid"][::4])
+    assert many.models["main"].penalty.folds == 10
+    assert many.rounds <= run(MODELS["logistic lasso"], lambdas=lambdas[[0, -1]].tolist(), folds=3).rounds + 1
+
+
+def negative_binomial(eta, theta):
+    return stats.nbinom.logpmf(ROWS.visits, theta, theta / (theta + np.exp(eta))).mean()
+
+
+def probit(eta):
+    return stats.norm.logcdf((2 * ROWS.bad - 1) * eta).mean()
+
+
+@pytest.mark.parametrize(
+    ("keys", "loglik"),
+    [
+        ({"formula": f"visits ~ {TERMS}", "family": "negative-binomial"}, negative_binomial),
+        ({"formula": f"bad ~ {TERMS}", "family": "binomial", "link": "probit"}, probit),
+    ],
+)
+def test_a_family_that_glmnet_lacks_meets_the_conditions_for_a_minimum(keys, loglik):
+    model = run(keys, penalty="lasso", lambdas=[0.03]).models["main"]
+    at = np.append(model.coef, model.parameters.estimate if model.parameters else [])
+    steps = 1e-5 * np.eye(len(at))
+    ends = [[loglik(point[0] + X @ point[1:6], *point[6:]) for point in (at - h, at + h)] for h in steps]
+    score = np.diff(ends)[:, 0] / 2e-5
+    pull, signs = score[1:6] / (0.03 * X.std(axis=0)), np.sign(at[1:6])
+    np.testing.assert_allclose(np.delete(score, range(1, 6)), 0, atol=1e-7)
+    np.testing.assert_allclose(pull[signs != 0], signs[signs != 0], atol=1e-5)
+    assert 0 < np.count_nonzero(signs) < 5 and abs(pull[signs == 0]).max() < 1
+
+
+def test_more_terms_than_rows_and_a_repeated_term_are_fitted():
+    x = np.random.default_rng(1).normal(size=(24, 30))
+    x[:, 1] = x[:, 0]
+    table = pd.DataFrame(x).add_prefix("x").assign(bad=(x[:, 0] + x[:, 2] > 0) * 1)
+    keys = {"formula": f"bad ~ {' + '.join(table.columns[:-1])}", "family": "binomial", "penalty": "lasso"}
+    model = gramfed.local([table], {"model": keys | {"lambdas": [0.01]}}).models["main"]
+    pull = x.T @ (table.bad - model.predict(table)) / 24 / (0.01 * x.std(axis=0))
+    signs = np.sign(model.coef[1:])
+    np.testing.assert_allclose(pull[signs != 0], signs[signs != 0], atol=1e-6)
+    assert abs(pull).max() < 1 + 1e-6
+
+
+@pytest.mark.slow
+def test_a_rare_level_does_not_stop_a_study_and_is_not_published(tmp_path):
+    case = STORED["cases"]["logistic ridge"]
+    model = MODELS["logistic ridge"] | {"lambdas": case["lambdas"][1:3], "folds": "fold"}
+    sites = [Site(name, table, tmp_path, trust="members") for name, table in zip("abc", SITES, strict=True)]
+    result = public_result(finish(Board("abc", levels=LEVELS, model=[model]), sites)[0])
+    np.testing.assert_allclose(result.models["main"].penalty.mse, case["mse"][1:3], rtol=1e-5)
+    result.save(tmp_path / "out")
+    published = zipfile.ZipFile(tmp_path / "out" / "publication.zip").read("table-1-main.csv").decode()
+    shown = {line.split(",")[0].strip(): any(map(str.isdigit, line)) for line in published.splitlines()}
+    assert result.models["main"].coef[-1] and shown["nurse"] and not shown["rare"], published
