@@ -76,12 +76,12 @@ def probit(eta):
     ],
 )
 def test_a_family_that_glmnet_lacks_meets_the_conditions_for_a_minimum(keys, loglik):
-    model = run(keys, penalty="lasso", lambdas=[0.03]).models["main"]
+    model = run(keys, penalty="lasso", lambdas=[0.06]).models["main"]
     at = np.append(model.coef, model.parameters.estimate if model.parameters else [])
     steps = 1e-5 * np.eye(len(at))
     ends = [[loglik(point[0] + X @ point[1:6], *point[6:]) for point in (at - h, at + h)] for h in steps]
     score = np.diff(ends)[:, 0] / 2e-5
-    pull, signs = score[1:6] / (0.03 * X.std(axis=0)), np.sign(at[1:6])
+    pull, signs = score[1:6] / (0.06 * X.std(axis=0)), np.sign(at[1:6])
     np.testing.assert_allclose(np.delete(score, range(1, 6)), 0, atol=1e-7)
     np.testing.assert_allclose(pull[signs != 0], signs[signs != 0], atol=1e-5)
     assert 0 < np.count_nonzero(signs) < 5 and abs(pull[signs == 0]).max() < 1

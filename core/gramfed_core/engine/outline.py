@@ -3,6 +3,7 @@
 import difflib
 import functools
 import graphlib
+import itertools
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -62,7 +63,7 @@ class Outline:
         self._joint: tuple[Feature, ...] = ()
         stated = [each for whole in question.analyses for each in (whole, *whole.subanalyses(catalogue))]
         self._others = list(question.analyses)
-        needs = {each: [query for queries in self._rounds(each) for query in queries] for each in stated}
+        needs = {each: _distinct(itertools.chain(*self._rounds(each))) for each in stated}
         everywhere = RowSet.having(map(catalogue.vocabulary.named, question.require)) & self._subset(question.subset)
         panels = {each: Panel(*map(catalogue.spelled, each.panel)) for each in question.analyses if each.panel}
         subsets = {each: self._subset(each.condition) for each in stated}
@@ -107,8 +108,10 @@ class Outline:
             self.rows[part] &= self.rows[whole_of(part)]
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)
-        # For each analysis, the outline of each round that it may take.
-        self.rounds = {each: [self.bound(each, queries) for queries in self._rounds(each)] for each in self.analyses}
+        # For each analysis, the outline of each round that it may take, with each query once.
+        self.rounds = {
+            each: [self.bound(each, _distinct(queries)) for queries in self._rounds(each)] for each in self.analyses
+        }
 
     def stage_of(self, analysis: Analysis) -> int:
         return self.stages.get(analysis, 0)
@@ -213,7 +216,7 @@ class Outline:
     def check_size(self, sites: int) -> None:
         """Refuse a plan whose log could outgrow the limits."""
         first = sum(query.size for query in self.first_round)
-        rest = (rounds if self.stage_of(each) else rounds[1:] for each, rounds in self.rounds.items())
+        rest = (self._rounds(each)[not self.stage_of(each) :] for each in self.rounds)
         later = [[sum(query.size for query in queries) for queries in rounds] for rounds in rest]
         largest = max(first, sum(max(sizes, default=0) for sizes in later))
         total = sites * (first + sum(map(sum, later)))
@@ -236,6 +239,11 @@ class Outline:
             if self.catalogue.vocabulary.known_as(name) not in used
             and difflib.get_close_matches(fold(name), list(map(fold, self.schema.numbers)), cutoff=0.7)
         ]
+
+
+def _distinct(queries: Iterable[Query]) -> list[Query]:
+    """Return each query once. Many fits that share a round repeat one object, which is slow to hash."""
+    return list(dict.fromkeys({id(query): query for query in queries}.values()))
 
 
 def _is_fitted(feature: Feature) -> bool:

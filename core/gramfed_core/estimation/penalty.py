@@ -152,7 +152,8 @@ def _lasso_step(
 
 
 def _by_lapack(gram: Floats, target: Floats) -> NewtonStep:
-    return NewtonStep(np.linalg.solve(gram, target), 0.0, 0 * gram, list(range(len(target))), {})
+    move = np.asarray(np.linalg.solve(gram, target), dtype=np.float64)
+    return NewtonStep(move, 0.0, 0 * gram, list(range(len(target))), {})
 
 
 def elastic_net(gram: Floats, target: Floats, lambdas: Floats, alpha: float) -> Floats:

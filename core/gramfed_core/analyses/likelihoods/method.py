@@ -75,7 +75,7 @@ class MaximumLikelihood(Method):
             Query(self.columns), Query(Working(self.source, self.family))
         )
         terms, self.objective.is_penalised = range(self.source.terms), True
-        null = self.solve(start, True, omit=terms, centre=like.objective.first.centre if like else None)
+        null = self.solve(start, True, omit=terms, centre=like.moments.mean() if like else None)
         kept = [j for j in terms if j not in (like.empty if like else empty).omitted]
         first = replace(null, kept=tuple(kept), centred_coef=np.pad(null.centred_coef, (0, len(kept))))
         point, constant = (yield from self.begin(plain, start, first)), not self.absorbs_intercept

@@ -126,13 +126,13 @@ class LikelihoodPath(PathFinder):
     def later(self) -> Iterable[Sequence[Query]]:
         first, rest = next(self._new_method().problem(None)), self.method.problem_outline()
         *preparing, step = [[query.outline() for query in queries] for queries in (first, *rest)]
-        steps = step * len(self.lambdas(1, 1, 1, _STRIDE))
+        count = len(self.lambdas(1, 1, 1, _STRIDE))
 
         def by_fold(queries: list[Query]) -> list[Query]:
             return [query for fold in self._folds for query in _without(fold, queries)]
 
-        path = [*preparing[1:], *[step] * _NULL_STEPS, *[steps] * _PATH_STEPS]
-        folds = [*map(by_fold, preparing), *[by_fold(steps)] * _FOLD_STEPS, steps * len(self._folds)]
+        path = [*preparing[1:], *[step] * _NULL_STEPS, *[step * count] * _PATH_STEPS]
+        folds = [*map(by_fold, preparing), *[by_fold(step) * count] * _FOLD_STEPS, step * count * len(self._folds)]
         return path + folds * bool(self._folds)
 
     def _fold_sizes(self) -> Rounds[list[int]]:

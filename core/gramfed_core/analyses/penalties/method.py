@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -70,8 +71,8 @@ class Penalised(Wrapper):
 
     def run(self) -> Rounds[Model]:
         method, stated = self.method, self.method.stated
-        path, counts = yield from together([self._finder().run(), self._level_counts()])
-        assert isinstance(path, Path)
+        jobs: list[Rounds[Any]] = [self._finder().run(), self._level_counts()]
+        path, counts = yield from together(jobs)
         shown = len(path.places)
         measure = "mean squared error" if method.family.kind == "linear" else "deviance"
         penalty = Penalty(stated.penalty, path.lambdas, path.coef[:, :shown], float(path.lambdas[0]))

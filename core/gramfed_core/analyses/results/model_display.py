@@ -40,7 +40,7 @@ def _around(model: ModelFields, table: Table, note: str) -> list[Part]:
 
 
 def printed(model: ModelFields) -> Sequence[Part]:
-    of_ratio = "" if model.ratio is None else " The interval is that of the ratio."
+    of_ratio = "" if model.ratio is None or model.penalty else " The interval is that of the ratio."
     return _around(model, printed_table(model), f"{words.summary(model)}.{of_ratio}")
 
 
