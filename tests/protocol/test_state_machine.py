@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gramfed_core import limits
 from gramfed_core.data.schema import Kind
 from gramfed_core.errors import ProtocolError, StudyError
 from gramfed_core.protocol import keys, shamir
@@ -104,6 +105,7 @@ BROKEN_RULES = [
     ("call", lambda s: setattr(s.call, "round", 2), "round is wrong"),
     ("call", lambda s: setattr(s.call, "size", 64), "do not give"),
     ("submit", lambda s: setattr(s.submit, "size", 64), r"a submission has \d"),
+    ("submit", lambda s: setattr(s.submit, "tag", b"short"), "tag has the wrong size"),
     ("submit", lambda s: setattr(s, "context", bytes(32)), "another history"),
     ("confirm", lambda s: s.confirm.survivors.pop(), "other survivors"),
     ("reveal", lambda s: s.reveal.shares.append(b""), "wrong size"),
@@ -157,6 +159,7 @@ def labelled(*codes, digest=b"ab"):
         ({"categories": [labelled("\x1b[2J")]}, "repeated or malformed"),
         ({"categories": [labelled("1", digest=b"a whole name")]}, "repeated or malformed"),
         ({"categories": [labelled(*map(str, range(1_001)))]}, "too many value labels"),
+        ({"columns": [pb.Column(name=f"c{i}", kind="numbers") for i in range(2 * limits.COLUMNS + 1)]}, "many columns"),
         ({"attempt": 21}, "20 times"),
     ],
 )
@@ -176,4 +179,15 @@ def test_one_identity_cannot_be_two_sites():
     )
     board.post(first)
     with pytest.raises(ProtocolError, match="repeats a key"):
+        board.post(second)
+
+
+def test_a_site_cannot_join_again_under_another_identity():
+    board = Board("abc")
+    first, second = (
+        MessageBuilder(board.charter, "a", os.urandom(32), fresh_secrets()).join(attempt, {"x": Kind.NUMBER}, {})
+        for attempt in (1, 2)
+    )
+    board.post(first)
+    with pytest.raises(ProtocolError, match="identity|signature"):
         board.post(second)
