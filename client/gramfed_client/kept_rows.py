@@ -10,7 +10,7 @@ import numpy as np
 
 from gramfed_client.sources import ReadStats
 from gramfed_core.data.rows import Rows
-from gramfed_core.data.schema import Schema
+from gramfed_core.data.schema import Schema, hashes_key
 from gramfed_core.storage import scratch_file, storage_errors
 
 _T = TypeVar("_T")
@@ -106,7 +106,10 @@ class KeptRows:
         places = [self.schema.numbers.index(name) for name in schema.numbers]
         for rows in self._all():
             numbers = rows.numbers if schema.numbers == self.schema.numbers else rows.numbers[:, places]
-            codes, groups = _only(rows.codes, list(schema.levels)), _only(rows.groups, schema.labels)
+            codes, groups = (
+                _only(rows.codes, [*schema.levels, *map(hashes_key, schema.hashed)]),
+                _only(rows.groups, schema.labels),
+            )
             yield replace(rows, numbers=numbers, codes=codes, groups=groups)
 
     def stats_of(self, schema: Schema) -> ReadStats:

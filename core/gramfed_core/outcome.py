@@ -11,7 +11,7 @@ from gramfed_core.disclosure.decision import site_sums_warning
 from gramfed_core.disclosure.policy import Strictest
 from gramfed_core.disclosure.protection import TRUSTED, needed_protection
 from gramfed_core.disclosure.publication import without_small_groups
-from gramfed_core.engine.analysis import Analysis, labels, whole_of
+from gramfed_core.engine.analysis import Analysis, design_among, labels, whole_of
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.flow import Flow
@@ -83,6 +83,8 @@ def result_of(
     reasons = driver.left_out | driver.failed
     lacking = {analysis: reasons.get(analysis, unfinished) for analysis in outline.planned if analysis not in finished}
     failed = {analysis: reason for analysis, reason in lacking.items() if whole_of(analysis) is analysis}
+    if (design := design_among(question.analyses)) in failed:
+        raise StudyError(f"The study has no result, since {design.label} gives no errors. {failed[design]}")
     done = {
         analysis: analysis.assemble(finished[analysis], _of_parts(analysis, finished), _of_parts(analysis, lacking))
         for analysis in question.analyses
@@ -95,7 +97,7 @@ def result_of(
         for analysis, each in done.items()
     }
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
-    if not any(whole_of(analysis) is analysis for analysis in finished):
+    if not any(whole_of(analysis) is analysis is not design for analysis in finished):
         raise StudyError(" ".join(["The study has no result.", *failures]))
     notes = [
         # The weightiest come first: what has no estimate, then what changes the rows or the numbers, then notes.
@@ -137,7 +139,9 @@ def result_of(
         levels={**outline.schema.levels, **{name: each.levels for name, each in derived.items() if each.levels}},
         columns_left_out=agreement.left_out,
         dates=agreement.dates,
-        moments=finished.get(outline.joint, shown),
+        is_simple_sample=not design,
+        # No model may be fitted to a survey's stored sums, which would give it the errors of a simple sample.
+        moments=_no_columns(shown.n, exact=shown.exact) if design else finished.get(outline.joint, shown),
         sections=sections,
         **typed,
         **about,

@@ -10,7 +10,7 @@ from gramfed_core.analyses import registry
 from gramfed_core.data.codebook import codebook_lines, read_codebook
 from gramfed_core.data.schema import SITE, Kind
 from gramfed_core.data.vocabulary import is_fitted, read_expression
-from gramfed_core.engine.analysis import Analysis
+from gramfed_core.engine.analysis import Analysis, design_among
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
@@ -163,6 +163,8 @@ def _analyses(top: Settings, derive: dict[str, str]) -> tuple[Analysis, ...]:
     for kind in (entry.kind for entry in registry.ANALYSES if entry.table in top.values):
         for table, name in _tables(top, kind):
             analysis = kind.parse(table, name, tuple(analyses))
+            if design := design_among(analyses):
+                analysis = design.govern(analysis, table)
             has_fitted_weights = is_fitted(table.text("weights"), derive)
             analyses.append(analysis.with_fitted_weights(table) if has_fitted_weights else analysis)
         names = [analysis.name for analysis in analyses if not analysis.single]

@@ -170,10 +170,12 @@ def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
     return from_json(Result, values, models=models, moments=moments, sections=sections)
 
 
-def build_result(shown: Moments, warnings: list[str], *, pca_correlation: bool = False, **rest: Any) -> Result:
+def build_result(
+    shown: Moments, warnings: list[str], *, pca_correlation: bool = False, is_simple_sample: bool = True, **rest: Any
+) -> Result:
     """Return a result with all that follows from the moments of the reported columns.
 
-    `pca_correlation` asks for those components above `WIDE` columns too.
+    `pca_correlation` asks for those components above `WIDE` columns too. Only a simple sample has Fisher's intervals.
     """
     covariance = shown.covariance() if shown.columns else np.zeros((0, 0))
     correlation = correlation_of(covariance)
@@ -188,7 +190,7 @@ def build_result(shown: Moments, warnings: list[str], *, pca_correlation: bool =
         sd=np.sqrt(np.diag(covariance)),
         covariance=covariance,
         correlation=correlation,
-        correlation_ci=describe.correlation_intervals(correlation, shown.n) if narrow else None,
+        correlation_ci=describe.correlation_intervals(correlation, shown.n) if narrow and is_simple_sample else None,
         partial_correlation=partial_correlation(correlation) if narrow else None,
         pca=describe.pca(covariance),
         pca_correlation=describe.pca(correlation) if (narrow or pca_correlation) and not constant else None,

@@ -83,6 +83,11 @@ def analyze(
     if not folders:
         raise DataError("There is no study to add up. Name a folder.")
     results = [load(folder) for folder in folders]
+    for folder in (folder for folder, result in zip(folders, results, strict=True) if result.survey):
+        raise DataError(
+            f"{folder} is a survey, whose design-based errors need the sites' rows. Put the model in a plan with "
+            "[survey], and run that."
+        )
     for later, second in enumerate(results):
         for earlier, first in enumerate(results[:later]):
             _check_pair(f"{folders[earlier]} and {folders[later]}", first, second)

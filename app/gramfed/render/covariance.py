@@ -64,7 +64,7 @@ def strongest(result: Result, most: int) -> Table:
         r = result.correlation[pair]
         low, high = correlation_intervals(r, result.n)
         table.append([name, digits.fixed(r, 3), digits.interval(low, high, 3)])
-    return table
+    return [line[:2] for line in table] if result.survey else table  # Fisher's intervals need a simple sample
 
 
 def bootstrap_interval(ends: Sequence[float]) -> str:

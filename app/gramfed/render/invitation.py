@@ -10,6 +10,7 @@ from gramfed_core.engine.question import Question
 from gramfed_core.names import fold, quoted
 
 _KINDS = {
+    "survey": "A count of the sampled units in each stratum, and their totals, for the margins of error",
     "bootstrap": "A check of how much the results vary by chance",
     "shrinkage": "A steadier estimate of how the columns vary together",
 }

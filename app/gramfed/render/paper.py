@@ -79,7 +79,10 @@ def _covariance(result: Result) -> Iterator[Part | Drawing]:
         yield from (Caption("Covariances"), covariance.matrix(result, "covariance"))
     else:
         yield from (Caption("The most correlated pairs"), covariance.strongest(result, 12))
-        yield "Intervals are by Fisher's z. Every value is in correlation.csv and covariance.csv."
+        yield (
+            "Intervals are by Fisher's z. " * (not result.survey)
+            + "Every value is in correlation.csv and covariance.csv."
+        )
 
 
 def _components(result: Result) -> Iterator[Part | Drawing]:

@@ -15,7 +15,7 @@ from gramfed_client.sources.structure.summaries import SummaryCheck
 from gramfed_client.sources.structure.summary_labels import check_labels
 from gramfed_client.sources.values.categories import CategoryColumn
 from gramfed_client.sources.values.cells import CellError, as_lookup_cells, as_text, translated
-from gramfed_client.sources.values.group_numbers import GroupNumbers
+from gramfed_client.sources.values.group_numbers import GroupNumbers, label_hashes
 from gramfed_client.sources.values.groups import GroupColumn
 from gramfed_client.sources.values.markers import Markers, missing_advice
 from gramfed_client.sources.values.meaning import ColumnError
@@ -23,7 +23,7 @@ from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.coding import Coding, doubts
 from gramfed_core.data.rows import MISSING, Rows
-from gramfed_core.data.schema import Kind
+from gramfed_core.data.schema import Kind, hashes_key
 from gramfed_core.errors import DataError
 from gramfed_core.names import fold, quoted
 
@@ -118,6 +118,7 @@ class Converter:
         if not complete.any():
             return None
         ids = {name: self._ids(block, name, each, complete & ~absent[name]) for name, each in labels.items()}
+        codes |= {hashes_key(name): label_hashes(labels[name]) for name in self._derivation.schema.hashed}
         places = first_place + np.arange(len(complete))
         rows = Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels, wide=wide)
         return rows.only(complete)

@@ -112,7 +112,8 @@ def read_model(kind: type[_M], table: Settings, name: str) -> _M:
         raise PlanError(f"{table.where}: {error}") from None
     estimator = table.choice("method", ("2sls", "gmm"), "")
     usual = "hc0" if estimator == "gmm" else "classical"
-    errors = table.choice("errors", tuple(COVARIANCES), "cluster" if "cluster" in table.values else usual)
+    choices = tuple(key for key, each in COVARIANCES.items() if each.is_choice)
+    errors = table.choice("errors", choices, "cluster" if "cluster" in table.values else usual)
     unit, family = read_group(table, "unit"), table.choice("family", tuple(FAMILIES), "gaussian")
     links = tuple(FAMILIES[family])
     link = table.choice("link", links, links[0])

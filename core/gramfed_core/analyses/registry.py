@@ -21,6 +21,7 @@ class Entry(NamedTuple):
 
 
 ANALYSES = [
+    Entry("survey", "survey", "gramfed_core.analyses.survey.design:Survey", single=True),  # first: it governs the rest
     Entry("model", "models", "gramfed_core.analyses.regression:Regression"),
     Entry("bootstrap", "bootstrap", "gramfed_core.analyses.bootstrap:GroupBootstrap", single=True),
     Entry("shrinkage", "shrinkage", "gramfed_core.analyses.shrinkage:LedoitWolf", single=True),

@@ -84,6 +84,11 @@ class Catalogue:
     def features(self) -> tuple[Feature, ...]:
         return tuple(self._features)
 
+    @property
+    def has_columns(self) -> bool:
+        """Whether the plan has `columns`."""
+        return bool(self._dot)
+
     def apart(self) -> "Catalogue":
         """Return a catalogue of the same names, whose features join neither the plan's one matrix nor its rows."""
         own = copy.copy(self)

@@ -39,6 +39,10 @@ class Lag(NamedTuple):
     panel: Panel
 
 
+def hashes_key(column: str) -> str:
+    return f"@hash of {column}"
+
+
 @frozen
 class Schema:
     """The columns to read, under the plan's spelling. A row that lacks any but the optional ones is dropped."""
@@ -58,6 +62,8 @@ class Schema:
     codebook: Mapping[str, ColumnSpec] = field(default_factory=dict)
     # The columns that the plan spells in one way only. That picks between a table's names that differ only in case.
     exact: frozenset[str] = frozenset()
+    # Those of `labels` whose hashes the rows hold too, among their codes and under `hashes_key`.
+    hashed: tuple[str, ...] = ()
     panels: tuple[Panel, ...] = ()
     lags: tuple[Lag, ...] = ()
     # The level of `SITE` in these rows: their site's place in the roster. Only the site knows it.

@@ -211,6 +211,25 @@ class Subanalysis(Analysis):
         return self.whole.condition
 
 
+@frozen
+class Design(Analysis):
+    """A table that says how the rows were sampled. It reads all rows, and no analysis has an estimate without it."""
+
+    single = stands_apart = True
+
+    @abstractmethod
+    def govern(self, analysis: Analysis, table: Settings) -> Analysis:
+        """Return another analysis of the plan in its design-based form, or refuse it."""
+
+    @abstractmethod
+    def weights_in(self, catalogue: Catalogue) -> Feature:
+        """Return the sampling weights."""
+
+
+def design_among(analyses: Iterable[Analysis]) -> Design | None:
+    return next((each for each in analyses if isinstance(each, Design)), None)
+
+
 def whole_of(analysis: Analysis) -> Analysis:
     return analysis.whole if isinstance(analysis, Subanalysis) else analysis
 

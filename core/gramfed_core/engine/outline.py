@@ -15,7 +15,7 @@ from gramfed_core.data.features import SITE, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Panel
 from gramfed_core.data.vocabulary import own_fitted_values
-from gramfed_core.engine.analysis import Analysis, Scope, whole_of
+from gramfed_core.engine.analysis import Analysis, Scope, design_among, whole_of
 from gramfed_core.engine.collectors import Collector, Fold
 from gramfed_core.engine.pooled_moments import PooledMoments
 from gramfed_core.engine.query import Query
@@ -53,7 +53,8 @@ class Outline:
         is_common = question.rows == "common"
         mentioned = [name for each in question.analyses for name in each.mentioned if not catalogue.levels(name)]
         mentioned = [name for name in mentioned if not catalogue.vocabulary.named(name).expression.fits]
-        named = question.columns or (mentioned if is_common else ())
+        design = design_among(question.analyses)  # under which nothing is summed unweighted, or unasked
+        named = question.columns or (mentioned if is_common and not design else ())
         self._columns = tuple(dict.fromkeys(feature for name in named for feature in catalogue.column(name)))
         for name in (each.name for each in self._columns if _is_fitted(each)):
             raise PlanError(f"`columns` cannot have {quoted(name)}, which is a fitted value. Put it in a [[table]].")
@@ -79,18 +80,19 @@ class Outline:
         together = {each: queries for each, queries in needs.items() if not (each.stands_apart or each.imputes)}
         shared, apart = self._shared_features(together), everywhere
         if is_common:
-            self._columns = self._columns or tuple(each for each in shared if not _reads_site(each))
+            self._columns = self._columns or tuple(each for each in shared if not (design or _reads_site(each)))
             features = shared if self._imputes else catalogue.features
             # Differences are taken among the common rows, so they cost no other analysis a period.
             single = (query for each, queries in together.items() if not each.pairs_rows for query in queries)
             everywhere &= _rows_for([Query(Columns(features)), *single]).before_fitting()
             everywhere = functools.reduce(operator.and_, map(placed, panels.values()), everywhere)
         self.joint = PooledMoments("moments of all terms", shared, is_asked=False)
-        self.covariance = PooledMoments("covariance", self._columns, is_asked=bool(question.columns))
+        weights = design.weights_in(catalogue) if design else None
+        self.covariance = PooledMoments("covariance", self._columns, bool(question.columns), weights)
         # All that the plan gives, left out or not. The first to be left out takes the joint moments with it.
         self.planned: list[Analysis] = [self.covariance, *stated] if self._columns else list(needs)
         self.analyses = [each for each in self.planned if each not in left_out and whole_of(each) not in left_out]
-        has_joint = is_common and bool(shared)
+        has_joint = is_common and bool(shared) and not design
         if has_joint and all(each.stands_apart or self.stage_of(each) for each in left_out):
             self._joint = shared
             self.analyses.insert(0, self.joint)
@@ -104,6 +106,8 @@ class Outline:
             & subsets.get(each, RowSet())
             for each in (*([self.joint] if has_joint else []), *self.planned)
         }
+        if design:
+            self.rows[design] = RowSet()
         for part in (each for each in stated if whole_of(each) is not each):
             self.rows[part] &= self.rows[whole_of(part)]
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
@@ -162,7 +166,8 @@ class Outline:
 
     def bound(self, analysis: Analysis, queries: Iterable[Query]) -> list[Query]:
         """Narrow some queries to an analysis's rows."""
-        return [replace(query, rows=query.rows & self.rows[analysis]) for query in queries]
+        rows = self.rows[analysis]
+        return [each if each.transform.of_all_rows else replace(each, rows=each.rows & rows) for each in queries]
 
     @functools.cached_property
     def _in_joint(self) -> frozenset[Feature]:

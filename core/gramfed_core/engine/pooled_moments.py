@@ -10,7 +10,7 @@ from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import DataError, ModelError, PlanError
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.moments import Moments
+from gramfed_core.moments.moments import Moments, with_mean_weight_one
 from gramfed_core.settings import Settings
 
 
@@ -20,6 +20,7 @@ class PooledMoments(Analysis):
 
     features: tuple[Feature, ...] = field(compare=False)  # the name tells the two apart, and hashes quickly
     is_asked: bool = True
+    weights: Feature | None = field(default=None, compare=False)  # a survey's; they are scaled to add up to n
 
     table = section = "covariance"
     single = True
@@ -33,11 +34,11 @@ class PooledMoments(Analysis):
         return f"the {self.name}"
 
     def run(self, scope: Scope) -> Rounds[Moments]:
-        totals = yield [Query(Columns(self.features))]
+        totals = yield [Query(Columns(self.features, self.weights))]
         moments: Moments = totals[0][0]
         if moments.n < 2:
             # With common rows, nothing else can be estimated either.
             raise (DataError if scope.joint else ModelError)(
                 f"A covariance needs two complete rows or more; there are {moments.n}."
             )
-        return moments
+        return with_mean_weight_one(moments, [each.name for each in self.features]) if self.weights else moments

@@ -53,6 +53,7 @@ def schema_of(
         numbers=numbers,
         levels={name: catalogue.levels(name) for name in used if catalogue.levels(name)},
         labels=labels,
+        hashed=tuple(dict.fromkeys(name for query in asked for name in query.transform.hashed_labels)),
         missing=question.missing,
         dates={name: unit for name, unit in vocabulary.dates.items() if name in numbers},
         codebook={name: codebook[name] for name in columns if name in codebook},

@@ -65,6 +65,11 @@ class Transform(ABC):
         return False
 
     @property
+    def of_all_rows(self) -> bool:
+        """Whether it takes every row, whatever the analysis's subset and missing values, as a survey's design does."""
+        return False
+
+    @property
     @abstractmethod
     def columns(self) -> "Columns":
         """The features whose values it sums, in any combination."""
@@ -101,6 +106,11 @@ class Transform(ABC):
     def labels(self) -> tuple[str, ...]:
         """The columns of groups that it reads."""
         return (self.unit_means.by, *self.unit_means.of.labels) if self.unit_means else ()
+
+    @property
+    def hashed_labels(self) -> tuple[str, ...]:
+        """Those of `labels` for which it needs a hash of each label, which is the same at every site."""
+        return ()
 
     @abstractmethod
     def apply(self, block: Block, site: SiteFacts) -> Weighted: ...

@@ -237,6 +237,14 @@ def distinct_values(tally: BinCounts, first_counts: Integers) -> Rounds[Bins]:
     return _refine(tally, first_counts, is_wanted)
 
 
+def repeated_values(tally: BinCounts, first_counts: Integers) -> Rounds[Bins]:
+    """Find the values that are counted more than once, given the total of `tally.first_query()`."""
+    bins = yield from _refine(tally, first_counts, lambda bins: bins.count > 1)
+    if not bins.is_exact[bins.count > 1].all():
+        raise ModelError(f"There are too many values to tell apart in {1 + LATER_ROUNDS} rounds.")
+    return bins[bins.count > 1]
+
+
 def values_at_ranks(
     tally: BinCounts, first_counts: Integers, ranks: Callable[[int], Sequence[int]]
 ) -> Rounds[list[Floats]]:

@@ -8,7 +8,7 @@ For clusters the scores are first added up by cluster: at the site or, if the si
 import math
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,15 +16,25 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Feature
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import Columns, Transform
+from gramfed_core.engine.transform import Columns, Transform, required
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.estimation.group import Group
-from gramfed_core.estimation.scores import CellScores, Scores, ScoresByLevel, Solution, WindowScores, moving_sums
+from gramfed_core.estimation.scores import (
+    CellScores,
+    Scores,
+    ScoresByLevel,
+    Solution,
+    WindowScores,
+    moments_of,
+    moving_sums,
+)
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
 from gramfed_core.moments.definite import is_indefinite, semidefinite
 from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import quoted
+
+if TYPE_CHECKING:
+    from gramfed_core.estimation.sampling import Sampling
 
 Totals = Sequence[list[Any]]
 
@@ -61,10 +71,6 @@ class Variance:
         return replace(self, vcov=vcov, warnings=(*self.warnings, warning))
 
 
-def _moments_of(scores: Floats) -> Moments:
-    return unchecked_moments(Accumulator(precision="exact").update(scores))
-
-
 def _sandwich_of(scores: Moments, solution: Solution) -> Floats:
     scales = solution.scales
     meat: Floats = rounded_gram(scores, np.zeros(len(scales)))[1:, 1:]
@@ -83,6 +89,7 @@ class Covariance:
 
     kind: ClassVar[str] = ""  # in a policy's `analyses`
     is_robust: ClassVar[bool] = False
+    is_choice: ClassVar[bool] = True  # whether a model's `errors` may name it
     needs: ClassVar[tuple[str, ...]] = ()  # the keys of the model that say which rows are correlated
 
     def title(self, groups: str) -> str:
@@ -192,7 +199,7 @@ class Clustered(Covariance):
 
     def variance(self, solution: Solution, totals: Totals) -> Variance:
         summed = [
-            _moments_of(np.array([level.total() for level in total if level.n])) if group.is_shared else total[0]
+            moments_of(np.array([level.total() for level in total if level.n])) if group.is_shared else total[0]
             for group, total in zip(self.clusters, totals, strict=False)
         ]
         counts = tuple(each.n for each in summed)
@@ -200,7 +207,7 @@ class Clustered(Covariance):
             raise ModelError("Clustered errors need two clusters or more.")
         if len(counts) > 1 and all(group.is_shared for group in self.clusters):
             cells = np.array([level.total() for level in totals[2]]).reshape(-1, 1 + len(solution.scales))
-            summed.append(_moments_of(cells[cells[:, 0] > 0.5, 1:]))
+            summed.append(moments_of(cells[cells[:, 0] > 0.5, 1:]))
         elif len(counts) > 1:
             summed.append(totals[2][0])
         signed = [(sign * _sandwich_of(each, solution), each.n) for sign, each in zip((1, 1, -1), summed, strict=False)]
@@ -276,8 +283,33 @@ class DriscollKraay(_OverTime):
             raise ModelError("Driscoll–Kraay errors need two periods or more.")
         sums = np.array([totals[0][period].total() for period in periods])
         few = f"With only {len(periods)} periods, Driscoll–Kraay errors tend to be too small."
-        found = self._variance(solution, _moments_of(moving_sums(sums, periods, self._lags)))
+        found = self._variance(solution, moments_of(moving_sums(sums, periods, self._lags)))
         return replace(found, df=len(periods) - 1, warnings=(few,) if len(periods) < _FEW_PERIODS else ())
+
+
+@frozen
+class DesignBased(Covariance):
+    """A survey's errors: the primary units' totals of the scores, centred within their strata (see sampling.py)."""
+
+    sampling: "Sampling | None" = None
+
+    is_robust, is_choice = True, False
+
+    def title(self, groups: str) -> str:
+        return "design-based errors"
+
+    def methods(self, groups: str, clusters: Sequence[int], *, is_linear: bool) -> str:
+        return "design-based standard errors"
+
+    def queries(self, scores: Scores) -> list[Query]:
+        sampling = required(self.sampling)
+        return [sampling.scores_query(scores), sampling.units_query]
+
+    def variance(self, solution: Solution, totals: Totals) -> Variance:
+        sampling, scales = required(self.sampling), solution.scales
+        meat, df = sampling.meat(totals[0], sampling.counted(totals[1]), len(scales))
+        vcov = meat * np.outer(scales, scales)
+        return Variance(vcov, vcov, df=df, figures={"design_df": df})
 
 
 COVARIANCES: dict[str, type[Covariance]] = {
@@ -289,4 +321,5 @@ COVARIANCES: dict[str, type[Covariance]] = {
     "cluster": Clustered,
     "newey-west": NeweyWest,
     "driscoll-kraay": DriscollKraay,
+    "survey": DesignBased,
 }

@@ -31,6 +31,13 @@ from gramfed_core.engine.transform import (
 )
 from gramfed_core.estimation.group import Group
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
+from gramfed_core.moments.moments import Moments
+
+
+def moments_of(scores: Floats) -> Moments:
+    """Return the exact moments of some groups' totals of the scores."""
+    return unchecked_moments(Accumulator(precision="exact").update(scores))
 
 
 @frozen(eq=False)

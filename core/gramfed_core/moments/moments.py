@@ -234,6 +234,11 @@ def select(moments: Moments, places: Sequence[int]) -> Moments:
     return replace(moments, columns=tuple(moments.columns[place] for place in places), _cells=cells)
 
 
+def with_mean_weight_one(moments: Moments, names: Sequence[str]) -> Moments:
+    """Return the moments that the same rows would have if their weights added up to n, with these column names."""
+    return Moments(tuple(names), moments.n, moments._cells * (moments.n * ONE) // moments._cells[0], moments.exact)
+
+
 def gram_about(moments: Moments, centre: Floats) -> Fixed:
     """Return the square matrix [1 X−c]ᵀW[1 X−c], in fixed point."""
     return fixed.symmetric(fixed.shift(moments._cells[:], -centre), len(moments.columns) + 1)

@@ -1,6 +1,7 @@
 """Numbering the labels of units or clusters. Polars holds them, so that millions cost little."""
 
 import decimal
+import hashlib
 
 import numpy as np
 import polars as pl
@@ -30,6 +31,14 @@ def group_keys(labels: pl.Series) -> pl.Series:
 
 def canonical_labels(labels: list[str]) -> list[str]:
     return group_keys(pl.Series(labels, dtype=pl.String)).to_list()
+
+
+def label_hashes(labels: pl.Series) -> Integers:
+    """Return 64 bits for each label, which are the same at every site for labels that may name one group."""
+    labels = labels.fill_null("")
+    distinct = labels.unique()
+    digests = b"".join(hashlib.sha256(key.encode()).digest()[:8] for key in group_keys(distinct))
+    return labels.replace_strict(distinct, pl.Series(np.frombuffer(digests, "<i8"))).to_numpy()
 
 
 class _Numbering:

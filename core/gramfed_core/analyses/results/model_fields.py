@@ -60,6 +60,7 @@ class ModelFields(Estimate):
     clusters: int | None = None  # of two groupings, the fewer
     cluster_counts: tuple[int, ...] | None = None  # of each, if there are two
     lags: int | None = None
+    design_df: int | None = None  # under [survey]: the primary units less the strata, among its rows
     shared: tuple[str, ...] = ()  # those of `unit` and `cluster` whose groups the sites share
     # The fit
     ratio: Floats | None = None
