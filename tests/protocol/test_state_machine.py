@@ -159,7 +159,7 @@ def labelled(*codes, digest=b"ab"):
         ({"categories": [labelled("\x1b[2J")]}, "repeated or malformed"),
         ({"categories": [labelled("1", digest=b"a whole name")]}, "repeated or malformed"),
         ({"categories": [labelled(*map(str, range(1_001)))]}, "too many value labels"),
-        ({"columns": [pb.Column(name=f"c{i}", kind="numbers") for i in range(2 * limits.COLUMNS + 1)]}, "many columns"),
+        ({"columns": [pb.Column(name=f"c{i}", kind="numbers") for i in range(limits.FILE_COLUMNS + 1)]}, "many columns"),
         ({"attempt": 21}, "20 times"),
     ],
 )
