@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import gramfed
 from gramfed.notebook.results import public_result
@@ -85,6 +85,42 @@ def test_a_family_that_glmnet_lacks_meets_the_conditions_for_a_minimum(keys, log
     np.testing.assert_allclose(np.delete(score, range(1, 6)), 0, atol=1e-7)
     np.testing.assert_allclose(pull[signs != 0], signs[signs != 0], atol=1e-5)
     assert 0 < np.count_nonzero(signs) < 5 and abs(pull[signs == 0]).max() < 1
+
+
+GRADES = np.digitize(ROWS.y, [-1, 0.5])
+
+
+def ordinal(at):
+    below = special.expit(np.r_[-np.inf, at[5:], np.inf] - (X @ at[:5])[:, None])
+    return np.log(np.diff(below)[range(len(X)), GRADES]).mean()
+
+
+def multinomial(at):
+    eta = np.column_stack([np.zeros(len(X)), at[0] + X @ at[1:6], at[6] + X @ at[7:]])
+    return special.log_softmax(eta, axis=1)[range(len(X)), GRADES].mean()
+
+
+@pytest.mark.parametrize(
+    ("loglik", "sd"),
+    [(ordinal, [*X.std(axis=0), 0, 0]), (multinomial, [0, *X.std(axis=0)] * 2)],
+    ids=["ordinal", "multinomial"],
+)
+def test_an_outcome_of_several_levels_meets_the_conditions_for_a_minimum(loglik, sd, tmp_path):
+    keys = {
+        "formula": f"grade ~ {TERMS}",
+        "family": loglik.__name__,
+        "penalty": "lasso",
+        "lambdas": [0.06, 0.05],
+        "folds": 3,
+    }
+    result = gramfed.local([ROWS.assign(grade=GRADES)], {"levels": LEVELS | {"grade": [0, 1, 2]}, "model": keys})
+    result.save(tmp_path)
+    model = gramfed.load(tmp_path).models["main"]
+    score = np.array([loglik(model.coef + h) - loglik(model.coef - h) for h in 1e-5 * np.eye(len(sd))]) / 2e-5
+    bound, is_in = model.penalty.chosen * np.array(sd), model.coef != 0
+    np.testing.assert_allclose(score[is_in], (bound * np.sign(model.coef))[is_in], atol=1e-7)
+    assert (abs(score) < bound)[~is_in].all() and not is_in.all()
+    assert np.log(model.predict(ROWS)[range(len(X)), GRADES]).mean() == pytest.approx(loglik(model.coef))
 
 
 def test_more_terms_than_rows_and_a_repeated_term_are_fitted():

@@ -86,7 +86,7 @@ def test_an_empty_level_and_a_distant_origin_change_nothing():
     [
         ({"model": {"penalty": "lasso", "alpha": 0.5}}, "elastic-net"),
         ({"model": {"penalty": "lasso", "errors": "hc1"}}, "cannot be combined with a penalty"),
-        ({"model": {"folds": 5}}, "cannot be combined with least squares"),
+        ({"model": {"folds": 5}}, "needs `checks` or a `penalty`"),
         ({"model": {"penalty": "lasso", "folds": "firm"}}, "listed under"),
         ({"model": {"penalty": "lasso", "lambdas": [0]}}, "above 0"),
         ({"model": {"penalty": "lasso", "lambdas": [1], "folds": 5}}, "several `lambdas`"),

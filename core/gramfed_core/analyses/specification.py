@@ -104,7 +104,6 @@ class Problem:
     empty: EmptyLevels
     reported: Callable[[Floats], Floats]  # turns the objective's parameters into those of the result
     places: list[int]  # of the first of those among the model's terms, which begin with any intercept
-    further: tuple[str, ...] = ()  # the names of the rest
 
 
 class Fitter(ABC):
@@ -246,6 +245,10 @@ class Method(Fitter):
     def problem_outline(self) -> Sequence[Sequence[Query]]:
         """Return the outline of each round of `problem` but the first, and then that of one step."""
         return ()
+
+    def with_further_parameters(self, model: Model, estimate: Floats, vcov: Floats) -> Model:
+        """Add what follows the first predictor's coefficients, which `model` has, among all the parameters."""
+        return model
 
     def as_least_squares(self) -> Transform | None:
         """Return the rows on which the model is plain least squares in one round, if there are such."""

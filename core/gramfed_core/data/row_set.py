@@ -7,31 +7,13 @@ import numpy as np
 
 from gramfed_core.array_types import Booleans
 from gramfed_core.data.expression import Calculator, Expression
+from gramfed_core.data.features import Block
+from gramfed_core.data.folds import Folds
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed, quoted
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, whose multiples fall evenly on any stretch of rows
-
-
-@frozen
-class HeldOut:
-    """One fold of a cross-validation: a level of a category, or else an even share of each site's rows."""
-
-    fold: int
-    folds: int
-    category: Variable | None = None
-
-    def holds(self, rows: Rows, schema: Schema) -> Booleans:
-        if self.category:
-            return np.asarray(Calculator(rows, schema).values(self.category.expression).numbers == self.fold)
-        lots = np.asarray(rows.places).astype(np.uint64) * _GOLDEN >> np.uint64(32)
-        return np.asarray(lots * np.uint64(self.folds) >> np.uint64(32) == self.fold)
-
-    def describe(self) -> str:
-        return f"fold {self.fold + 1} of {quoted(self.category.name) if self.category else self.folds}"
+from gramfed_core.names import listed
 
 
 @frozen
@@ -42,7 +24,7 @@ class RowSet:
     defined: frozenset[Expression] = frozenset()  # those that can be missing although these columns are not
     subsets: frozenset[Expression] = frozenset()  # a row fails one that is 0 or missing
     gaps: frozenset[Variable] = frozenset()  # those that are imputed, so that a row need not have them
-    without: HeldOut | None = None
+    without: tuple[Folds, int] | None = None  # a fold that is held out
 
     @classmethod
     def having(cls, variables: Iterable[Variable]) -> "RowSet":
@@ -92,12 +74,15 @@ class RowSet:
                 chosen &= values.numbers != 0
             for values in conditions:  # only now, since one may keep a row from another's log
                 values.check(rows, chosen)
-        return chosen & ~self.without.holds(rows, schema) if self.without else chosen
+        if self.without:
+            folds, fold = self.without
+            chosen &= folds.of(Block(rows, schema)) != fold
+        return chosen
 
     def describe(self) -> str:
         needed = [*sorted(self.present), *sorted(each.text for each in self.defined)]
         having = f" that have {listed(needed)}" if needed else ""
         where = f" where {' and where '.join(sorted(each.text for each in self.subsets))}" if self.subsets else ""
         imputed = f", with any gaps in {listed(sorted(map(str, self.gaps)))} imputed" if self.gaps else ""
-        without = f", but for {self.without.describe()}" if self.without else ""
+        without = f", but for {Folds.describe(*self.without)}" if self.without else ""
         return f"the rows{having}{',' if having and where else ''}{where}{without}{imputed}"

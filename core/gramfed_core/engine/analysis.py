@@ -27,23 +27,6 @@ _Outcome = TypeVar("_Outcome")
 Rounds = Generator[list[Query], list[list[Any]], _Outcome]
 
 
-def together(jobs: Iterable[Rounds[_Outcome]]) -> Rounds[list[_Outcome]]:
-    """Run several jobs in shared rounds, and return what each returns."""
-    running, found = dict(enumerate(jobs)), {}
-    answers: dict[int, Any] = dict.fromkeys(running)
-    while True:
-        asked = {}
-        for place, totals in answers.items():
-            try:
-                asked[place] = running[place].send(totals)
-            except StopIteration as finished:
-                found[place] = finished.value
-        if not asked:
-            return [found[place] for place in running]
-        summed = iter((yield [query for queries in asked.values() for query in queries]))
-        answers = {place: [next(summed) for _ in queries] for place, queries in asked.items()}
-
-
 @frozen
 class Scope:
     """The parts of the study that an analysis may know."""

@@ -1,7 +1,7 @@
 """Several fits within one analysis, such as those of its folds or its imputations, in the rounds of one."""
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
@@ -9,15 +9,20 @@ from gramfed_core.engine.query import Query
 _T = TypeVar("_T")
 
 
-def in_shared_rounds(running: Sequence[Rounds[_T]], adapted: Callable[[int, Query], Query]) -> Rounds[list[_T]]:
+def in_shared_rounds(
+    jobs: Iterable[Rounds[_T]], adapted: Callable[[int, Query], Query] = lambda _, query: query
+) -> Rounds[list[_T]]:
     """Run some fits side by side, and return their results. `adapted(i, query)` is what is summed for fit i."""
-    asked, results = dict(enumerate(map(next, running))), {}
-    while asked:
-        totals = iter((yield [adapted(i, query) for i, queries in asked.items() for query in queries]))
-        for i, queries in list(asked.items()):
+    running, results = list(jobs), {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(running)))
+    while True:
+        asked = {}
+        for i, totals in answers.items():
             try:
-                asked[i] = running[i].send([next(totals) for _ in queries])
+                asked[i] = running[i].send(totals)
             except StopIteration as finished:
                 results[i] = finished.value
-                del asked[i]
-    return [results[i] for i in range(len(running))]
+        if not asked:
+            return [results[i] for i in range(len(running))]
+        summed = iter((yield [adapted(i, query) for i, queries in asked.items() for query in queries]))
+        answers = {i: [next(summed) for _ in queries] for i, queries in asked.items()}

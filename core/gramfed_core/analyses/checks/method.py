@@ -6,13 +6,13 @@ bin count as tied, so up to two more rounds split the bins that hold both. Once 
 With `folds`, the model is first fitted without each fold, and each row is ranked by the fit that did not see it.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.checks.folds import Folds
 from gramfed_core.analyses.checks.queries import (
     BINS,
     GROUPS,
@@ -24,6 +24,7 @@ from gramfed_core.analyses.checks.queries import (
     RiskSums,
 )
 from gramfed_core.analyses.describe import Z_975
+from gramfed_core.analyses.folds import planned_folds, without
 from gramfed_core.analyses.glm.method import Reweighting
 from gramfed_core.analyses.levels import is_flag
 from gramfed_core.analyses.results.model import Model
@@ -59,7 +60,7 @@ class WithChecks(Wrapper):
 
     def __init__(self, new_inner: Callable[[], Fitter]) -> None:
         super().__init__(new_inner)
-        self._folds = Folds.planned(self.method) if self.method.stated.folds else None
+        self._folds = planned_folds(self.method)
 
     def _risks(self, fits: Fits | None = None) -> Query:
         return Query(Risks(self.method.source, self._folds, fits))
@@ -81,7 +82,7 @@ class WithChecks(Wrapper):
         if self._folds:
             first = [query.outline() for query in next(self._refit().run())]
             for queries in (first, *self._refit().later()):
-                yield [self._folds.without(fold, query) for fold in range(self._folds.count) for query in queries]
+                yield [without(self._folds, fold, query) for fold in range(self._folds.count) for query in queries]
         yield from [[self._risks()], [self._histogram()], *[[self._histogram(), self._sums()]] * (HISTOGRAMS - 1)]
 
     def run(self) -> Rounds[Model]:
@@ -102,7 +103,7 @@ class WithChecks(Wrapper):
             return (FittedRisk(self.method.position),)
         refits = [self._refit() for _ in range(self._folds.count)]
         try:
-            yield from in_shared_rounds([each.run() for each in refits], self._folds.without)
+            yield from in_shared_rounds([each.run() for each in refits], functools.partial(without, self._folds))
         except ModelError as error:
             raise ModelError(f"it cannot be fitted without one of its folds. {error}") from None
         return tuple(FittedRisk(each.position, each.objective.directions) for each in refits)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gramfed_core.analyses.checks.folds import Folds
 from gramfed_core.analyses.families import Family
 from gramfed_core.analyses.glm.separation import MOVED
 from gramfed_core.analyses.likelihoods.rows import Observations, Position
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
+from gramfed_core.data.folds import Folds
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import Columns, SiteFacts, Tally, Transform, Weighted, fitted, required
 from gramfed_core.frozen import frozen

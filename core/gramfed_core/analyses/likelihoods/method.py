@@ -81,7 +81,7 @@ class MaximumLikelihood(Method):
         point, constant = (yield from self.begin(plain, start, first)), not self.absorbs_intercept
         regressors, weight = [-1, *kept] * len(self.family.predictors), start.weight / START_WEIGHT
         places = [0] * constant + [j + constant for j in kept]
-        given = start, weight, weight, start.n, empty, self._reported, places, self._further_names(first)
+        given = start, weight, weight, start.n, empty, self._reported, places
         return Problem(self.objective, point, regressors, *given)
 
     def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:
@@ -123,7 +123,6 @@ class MaximumLikelihood(Method):
         return self.with_further_parameters(model, estimate, vcov)
 
     def with_further_parameters(self, model: Model, estimate: Floats, vcov: Floats) -> Model:
-        """Add what follows the first predictor's coefficients, which `model` has, among all the parameters."""
         terms = [term for term in model.terms if term not in model.dropped]
         others = (f"{predictor}: {term}" for predictor in self.family.predictors[1:] for term in terms)
         names, k = (*others, *self.family.further_names), len(terms)

@@ -46,7 +46,7 @@ class LeastSquaresPath(PathFinder):
 
     def run(self) -> Rounds[Path]:
         method, count = self.method, self.stated.folds
-        grouping = AtRandom(count, 1) if isinstance(count, int) else self.fold_column
+        grouping = AtRandom(count, 1) if isinstance(count, int) else self.by_category
         by_fold = [Query(method.rows, grouping)] if grouping else []
         [[moments], *parts], empty = yield from method.first_round(Query(method.rows), *by_fold)
         if moments.n < 2:

@@ -9,18 +9,18 @@
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gramfed_core.analyses.folds import without
 from gramfed_core.analyses.penalties.path import CONSTANT, Path, PathFinder
 from gramfed_core.analyses.specification import Method, Problem
 from gramfed_core.array_types import Floats
-from gramfed_core.data.row_set import HeldOut, RowSet
-from gramfed_core.engine.analysis import Rounds, together
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import Columns
+from gramfed_core.engine.shared_rounds import in_shared_rounds
+from gramfed_core.engine.transform import Columns, required
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Objective, Quadratic
@@ -87,22 +87,6 @@ def _loss_of(optimum: Optimum[Quadratic]) -> float:
     return last.loss - 2 * float(times(last.score[None], move)[0]) + quadratic_form(last.information, move)
 
 
-def _without(fold: HeldOut, queries: Iterable[Query]) -> list[Query]:
-    rows = RowSet(without=fold)
-    return [replace(query, rows=query.rows & rows) for query in queries]
-
-
-def _training(fold: HeldOut, job: Rounds[_T]) -> Rounds[_T]:
-    """Run a job on all rows but a fold."""
-    totals: Any = None
-    try:
-        while True:
-            totals = yield _without(fold, job.send(totals))
-    except StopIteration as finished:
-        outcome: _T = finished.value
-        return outcome
-
-
 def _or_none(job: Rounds[_T]) -> Rounds[_T | None]:
     try:
         return (yield from job)
@@ -113,12 +97,8 @@ def _or_none(job: Rounds[_T]) -> Rounds[_T | None]:
 class LikelihoodPath(PathFinder):
     """Finds the path of a model that is fitted by Newton's method."""
 
-    def __init__(self, method: Method) -> None:
-        super().__init__(method)
-        column, count = self.fold_column, self.stated.folds
-        category = method.scope.catalogue.vocabulary.named(column.column) if column else None
-        count = column.parts if column else count if isinstance(count, int) else 0
-        self._folds = [HeldOut(fold, count, category) for fold in range(count)]
+    def _without(self, fold: int, query: Query) -> Query:
+        return without(required(self.folds), fold, query)
 
     def _new_method(self) -> Method:
         return type(self.method)(self.stated, self.method.scope)
@@ -126,25 +106,25 @@ class LikelihoodPath(PathFinder):
     def later(self) -> Iterable[Sequence[Query]]:
         first, rest = next(self._new_method().problem(None)), self.method.problem_outline()
         *preparing, step = [[query.outline() for query in queries] for queries in (first, *rest)]
-        count = len(self.lambdas(1, 1, 1, _STRIDE))
+        count, folds = len(self.lambdas(1, 1, 1, _STRIDE)), self.folds.count if self.folds else 0
 
         def by_fold(queries: list[Query]) -> list[Query]:
-            return [query for fold in self._folds for query in _without(fold, queries)]
+            return [self._without(fold, query) for fold in range(folds) for query in queries]
 
         path = [*preparing[1:], *[step] * _NULL_STEPS, *[step * count] * _PATH_STEPS]
-        folds = [*map(by_fold, preparing), *[by_fold(step) * count] * _FOLD_STEPS, step * count * len(self._folds)]
-        return path + folds * bool(self._folds)
+        held_out = [*map(by_fold, preparing), *[by_fold(step) * count] * _FOLD_STEPS, step * count * folds]
+        return path + held_out * bool(folds)
 
     def _fold_sizes(self) -> Rounds[list[int]]:
         """Return the rows of each fold that a column names. A row with no fold is then not among the model's."""
-        if not self.fold_column:
-            return [1] * len(self._folds)
-        [parts] = yield [Query(Columns(self.method.design.regressors[:1]), self.fold_column, Shape.SUMS)]
+        if not self.by_category:
+            return [1] * (self.folds.count if self.folds else 0)
+        [parts] = yield [Query(Columns(self.method.design.regressors[:1]), self.by_category, Shape.SUMS)]
         return [part.n for part in parts]
 
     def run(self) -> Rounds[Path]:
-        found: list[Any] = yield from together([self.method.problem(None), self._fold_sizes()])
-        problem, folds = found[0], list(itertools.compress(self._folds, found[1]))
+        found: list[Any] = yield from in_shared_rounds([self.method.problem(None), self._fold_sizes()])
+        problem, folds = found[0], np.flatnonzero(found[1]).tolist()
         whole = _Standardised(problem, self.alpha)
         if not whole.sd.any():
             raise ModelError("Every term is constant.")
@@ -153,20 +133,24 @@ class LikelihoodPath(PathFinder):
         steepest = float((abs(score) / np.where(whole.sd > 0, whole.sd, np.inf)).max()) / problem.weight
         lambdas = self.lambdas(steepest or 1.0, problem.n, int(np.count_nonzero(whole.sd)), _STRIDE)
 
-        tried = yield from together(_or_none(whole.fit(size, null.last, _PATH_STEPS, 1e-12)) for size in lambdas)
+        tried = yield from in_shared_rounds(
+            _or_none(whole.fit(size, null.last, _PATH_STEPS, 1e-12)) for size in lambdas
+        )
         fits = self._converged(tried, lambdas)
         if not self.stated.lambdas:
             falls = _loss_of(null) - np.array([_loss_of(fit) for fit in fits])
             fits = fits[: 2 + max(np.flatnonzero(np.diff(falls) > _SETTLED * falls[1:]), default=0) + 1]
         points = [fit.estimate for fit in fits]
 
-        problems = yield from together(_training(fold, self._new_method().problem(problem)) for fold in folds)
+        problems = yield from in_shared_rounds(
+            (self._new_method().problem(problem) for _ in folds), lambda i, query: self._without(folds[i], query)
+        )
         jobs = [
             _or_none(self._held_out(whole, _Standardised(training, self.alpha), fold, size, at))
             for size, at in zip(lambdas, points, strict=False)
             for fold, training in zip(folds, problems, strict=True)
         ]
-        losses = np.array((yield from together(jobs)), dtype=float).reshape(len(points), len(folds))
+        losses = np.array((yield from in_shared_rounds(jobs)), dtype=float).reshape(len(points), len(folds))
         points = self._converged(
             [at if np.isfinite(row).all() else None for at, row in zip(points, losses, strict=True)], lambdas
         )
@@ -178,15 +162,15 @@ class LikelihoodPath(PathFinder):
             problem.empty,
             losses[: len(points)].T,
             np.array([problem.size - training.size for training in problems]),
-            problem.further,
         )
 
     def _held_out(
-        self, whole: _Standardised, training: _Standardised, fold: HeldOut, size: float, start: Floats
+        self, whole: _Standardised, training: _Standardised, fold: int, size: float, start: Floats
     ) -> Rounds[float]:
         """Return a fold's loss under the fit to all other rows."""
         start = np.where(np.isin(range(len(start)), training.constant), 0, start)
-        fit = yield from _training(fold, training.fit(size, start, _FOLD_STEPS, 1e-8))
+        steps = training.fit(size, start, _FOLD_STEPS, 1e-8)
+        [fit] = yield from in_shared_rounds([steps], lambda _, query: self._without(fold, query))
         return (yield from whole.loss(fit.estimate)) - _loss_of(fit)
 
     def _converged(self, fits: list[_T | None], lambdas: Floats) -> list[_T]:

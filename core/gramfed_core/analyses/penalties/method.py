@@ -9,14 +9,15 @@ import numpy as np
 from gramfed_core.analyses.inference import tabulate
 from gramfed_core.analyses.penalties.least_squares import LeastSquaresPath
 from gramfed_core.analyses.penalties.path import Path, PathFinder
-from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.analyses.results.model_families import new_model
 from gramfed_core.analyses.results.penalty import Penalty
 from gramfed_core.analyses.specification import Method, Specification, Wrapper
 from gramfed_core.data.features import Feature
 from gramfed_core.data.formula import parse_formula
-from gramfed_core.engine.analysis import Rounds, together
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
 from gramfed_core.settings import Settings
@@ -72,17 +73,17 @@ class Penalised(Wrapper):
     def run(self) -> Rounds[Model]:
         method, stated = self.method, self.method.stated
         jobs: list[Rounds[Any]] = [self._finder().run(), self._level_counts()]
-        path, counts = yield from together(jobs)
+        path, counts = yield from in_shared_rounds(jobs)
         shown = len(path.places)
         measure = "mean squared error" if method.family.kind == "linear" else "deviance"
-        penalty = Penalty(stated.penalty, path.lambdas, path.coef[:, :shown], float(path.lambdas[0]))
+        penalty = Penalty(stated.penalty, path.lambdas, path.coef, float(path.lambdas[0]))
         penalty, warnings = replace(penalty, alpha=stated.alpha, measure=measure), []
         if stated.folds:
             penalty = _cross_validated(penalty, path)
             if penalty.chosen == path.lambdas[-1]:
                 warnings.append("The smallest penalty predicts best. State smaller `lambdas`, or use no penalty.")
-        coef, further = np.split(path.coef[path.lambdas.tolist().index(penalty.chosen)], [shown])
-        used = int(np.count_nonzero(coef))
+        estimate = path.coef[path.lambdas.tolist().index(penalty.chosen)]
+        used = int(np.count_nonzero(coef := estimate[:shown]))
         model = tabulate(
             method,
             path.places,
@@ -96,6 +97,7 @@ class Penalised(Wrapper):
             df_resid=path.n - used,
             df_model=used - (not method.absorbs_intercept),
             penalty=penalty,
-            parameters=FurtherParameters(path.further, further, further * np.nan) if path.further else None,
         )
-        return replace(model, level_counts=counts)
+        model = method.with_further_parameters(model, estimate, np.full((len(estimate),) * 2, np.nan))
+        penalty = replace(penalty, coef=path.coef[:, : len(model.coef)])
+        return new_model(**vars(model) | {"level_counts": counts, "penalty": penalty})

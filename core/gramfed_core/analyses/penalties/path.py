@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from gramfed_core.analyses.folds import planned_folds
 from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.specification import Method
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import ByLevel, Query
 from gramfed_core.errors import PlanError
-from gramfed_core.estimation.group import Group
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
@@ -31,7 +31,6 @@ class Path:
     empty: EmptyLevels
     fold_losses: Floats  # a row for each fold: its rows' loss under the fits to all other rows
     fold_weights: Floats
-    further: tuple[str, ...] = ()  # the names of the further parameters
 
 
 class PathFinder(ABC):
@@ -42,11 +41,10 @@ class PathFinder(ABC):
         self.alpha = {"lasso": 1.0, "ridge": 0.0}.get(self.stated.penalty, self.stated.alpha or 0.0)
         if not (method.design.intercept and method.design.terms):
             raise PlanError(f"{where}: a penalty needs an intercept, which it spares, and a term.")
-        folds = self.stated.folds
-        grouping = Group.named(folds, method.scope.catalogue).grouping if folds and isinstance(folds, str) else None
-        if grouping and not isinstance(grouping, ByLevel):
-            raise PlanError(f"{where}: `folds` is a number, or a column whose folds are listed under [levels].")
-        self.fold_column = grouping if isinstance(grouping, ByLevel) else None
+        self.folds = folds = planned_folds(method)
+        self.by_category = (
+            ByLevel(folds.category.name, folds.count, folds.category) if folds and folds.category else None
+        )
 
     def lambdas(self, steepest: float, n: int, terms: int, stride: int = 1) -> Floats:
         """Return the plan's penalties, or else every `stride`-th of glmnet's.

@@ -166,6 +166,11 @@ class PenalizedModel(Model):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class PenalizedCategoricalModel(PenalizedModel, CategoricalModel):
+    """A penalised ordinal or multinomial regression."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class FixedScoreModel(Model):
     """A published score, which has checks and no coefficients."""
 
@@ -186,7 +191,7 @@ class FixedScoreModel(Model):
 def _class_of(values: Mapping[str, Any]) -> type[Model]:
     """Choose the class from a model's keys, since result.json does not name it."""
     if values.get("penalty"):
-        return PenalizedModel
+        return PenalizedCategoricalModel if values.get("outcome_levels") else PenalizedModel
     if not values.get("terms", True):
         return FixedScoreModel
     if values.get("outcome_levels"):
