@@ -80,6 +80,12 @@ def test_a_refusal_has_a_button_and_the_page_then_states_the_looser_rule(visitor
     assert "at least 3 (1 for hiv)" in page.text and "loosens min_count for hiv" in page.text
 
 
+def test_a_study_that_needs_the_other_sites_counts_is_not_plain_green(visitor, invite, tmp_path):
+    data = write(tmp_path / "a.csv", age=range(20, 60), hiv=[1] + [0] * 39)
+    page = visitor().prepare(invite(SITES + 'columns = ["age", "hiv"]'), data).trust()
+    assert "allows this study, on a condition" in page.text and "notice screen good" not in page.response.text
+
+
 def test_a_page_that_has_changed_is_not_approved(visitor, invite, tmp_path):
     page = visitor().prepare(invite(SITES + 'columns = ["age", "sbp"]'), HOSPITALS / "north.csv")
     (tmp_path / "north" / "policy.toml").write_text("min_count = 1")

@@ -1,11 +1,13 @@
 """A real console, driven by a plain HTTP client, beside a real coordinator."""
 
+import contextlib
 import json
 from urllib.parse import quote, urlsplit
 
 import httpx
 import pytest
 
+import gramfed
 from gramfed.console.server import listening
 from support import postgres
 from support.console import PLAN, Visitor, start
@@ -123,6 +125,35 @@ def test_an_officer_decides_for_a_client_that_runs_on_the_command_line(lab):
     group.coordinator.stop()
     assert "There is no news from the coordinator" in analyst.go("").text and "Read the result" in analyst.text
     assert "The coordinator is not running" in visit(lab, "--dir", "study").text
+
+
+def test_a_pending_verdict_follows_the_site_and_a_closed_question_says_why(lab):
+    group = Group(lab)
+    group.prepare("a", policy="")
+    group.enrol()
+    question = group.put({"name": "First", "columns": ["x1", "x2"]})
+    (lab.folder / "live.csv").write_bytes((lab.folder / "a.csv").read_bytes())
+    lab.client("a", "--data", "live.csv").says("awaits approval")
+    page = visit(lab, "--home", "a.home").follow("Read and decide").awaits("Your policy allows this question")
+    (lab.folder / "a.home" / "policy.toml").write_text("min_rows = 500")
+    assert "I approve" not in page.awaits("cannot answer it as things stand").text
+    page.press("Put min_rows = 118 in the policy").awaits("read from 120 rows")
+    with (lab.folder / "live.csv").open("a") as file:
+        file.write("0.5,0.25,0.5,0.25\n")
+    page.awaits("read from 121 rows").press("Approve", {"officer": "Dr Rao"})
+    group.net.cancel(question)
+    assert "This site approved it. It was cancelled." in page.awaits("analyst cancelled it").text
+
+    lab.start("members", "--add-analyst", "bob").ends()
+    with contextlib.suppress(gramfed.WaitingError):
+        group.connect("bob").ask({"columns": ["x3", "x4"]}, wait=False)
+    page.go("/").awaits("Nothing is answered until you have compared")
+
+
+def test_the_ledger_names_the_policy_that_approves(lab):
+    Group(lab).enrol().answer({"columns": ["x1", "x2"]})
+    told = lab.start("ledger", "--home", "a.home").ends().out
+    assert "Asked by: analyst" in told and "Approved by: the policy" in told
 
 
 def test_a_databases_password_is_never_stored_or_shown_and_is_asked_for_again(lab):

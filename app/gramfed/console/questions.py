@@ -12,7 +12,7 @@ from gramfed.operations.approvals import stored_page
 from gramfed.operations.participation import Participation
 from gramfed.render.invitation import asked_in_words
 from gramfed_client.consortium.record import PENDING, MemberRecord
-from gramfed_core.consortium.holds import REASONS
+from gramfed_core.consortium.holds import NEW_MEMBERS, NO_POLICY, REASONS
 from gramfed_core.errors import StudyError
 from gramfed_core.plan import plan_of
 
@@ -60,8 +60,9 @@ def show_question(visit: Visit) -> Response:
         if len(found) != 1:
             raise NotFoundError
         [held], home = found, visit.home()
-        # The client clears a pending question's detail while it works the page out anew.
-        sheet = stored_page(home, held.asked.id) if held.detail or held.state != PENDING else None
+        # A pending question's page is out of date while its detail is cleared, or while the client is blocked.
+        is_current = held.state != PENDING or (held.detail and held.fault not in (NO_POLICY, NEW_MEMBERS))
+        sheet = stored_page(home, held.asked.id) if is_current else None
         return visit.show(
             "question",
             study=_participation(visit, record),

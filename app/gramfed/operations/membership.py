@@ -90,7 +90,7 @@ class _Observer:
             parts = [f"This site cannot answer it as things stand. {error}"]
             page = ApprovalPage(asked.charter.name, refusal=error.args)
         keep_page(self._home.folder, asked.id, page)
-        if held.policy_hold != NO_TRUST and held.fault != NO_DATA:
+        if held.policy_hold != NO_TRUST and held.fault != NO_DATA and not held.detail:
             self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
         return "\n\n".join(parts)
 

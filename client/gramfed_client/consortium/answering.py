@@ -94,6 +94,7 @@ class Answering:
         self._taken_up: dict[str, tuple[PreparedData, pb.Holding]] = {}
         self._errors: dict[str, str] = {}  # the last error in each question's data
         self._retry_at: dict[str, float] = {}
+        self._reviewed_on: dict[str, object] = {}  # the policy, files and ledger that each dry run was made from
         self.is_due_again = False  # whether a question should be tried once more, although nothing has changed
         self._sending: set[str] = set()  # the question whose turn it is, if it is open
 
@@ -218,8 +219,10 @@ class Answering:
         asked, is_automatic = held.asked, policy.approve == "auto" and not held.policy_hold
         if is_automatic and self._record.approve_automatically(asked.id, policy.daily_questions):
             return
-        if held.detail and held.fault != NO_DATA:
+        basis = policy, self._batches.stamps(), len(self._home.ledger.sent(asked.id))
+        if held.detail and held.fault != NO_DATA and self._reviewed_on.get(asked.id) == basis:
             return
+        self._reviewed_on[asked.id] = basis
         start = time.monotonic()
 
         def prepare() -> PreparedData:
@@ -287,7 +290,7 @@ class Answering:
         self._let_go(asked.id)
 
     def _let_go(self, question: str) -> None:
-        for kept in (self._connections, self._taken_up, self._errors, self._retry_at):
+        for kept in (self._connections, self._taken_up, self._errors, self._retry_at, self._reviewed_on):
             kept.pop(question, None)
 
     def enter_decline(self, held: Held) -> None:
