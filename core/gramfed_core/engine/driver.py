@@ -243,8 +243,7 @@ class Driver:
     def _declared(self, analysis: Analysis, asked: Sequence[Query]) -> list[Query]:
         """Bind an analysis's next queries to its rows. The sites approved the outline, so all must be in it."""
         queries = self.outline.bound(analysis, asked)
-        rounds = self.outline.rounds[analysis]
-        known = {query for declared in (rounds[:1] if self._begins else rounds[1:]) for query in declared}
+        known = set(self.outline.rounds[analysis][0]) if self._begins else self.outline.later_queries[analysis]
         for query in queries:
             if query.outline() not in known:
                 raise PlanError(f"The code of {analysis.label} asks for what it did not declare: {query.describe()}.")

@@ -190,6 +190,11 @@ class Outline:
                     served.setdefault(self.sent_for(query), {})[analysis] = None
         return {query: list(analyses) for query, analyses in served.items()}
 
+    @functools.cached_property
+    def later_queries(self) -> dict[Analysis, set[Query]]:
+        """For each analysis, the queries that it may ask after its first round."""
+        return {each: {query for queries in rounds[1:] for query in queries} for each, rounds in self.rounds.items()}
+
     @property
     def first_round(self) -> list[Query]:
         return list(dict.fromkeys(self.sent_for(query) for each in self.due for query in self.rounds[each][0]))
