@@ -121,10 +121,11 @@ class Block:
         if piece.variable not in self._variables:
             values = self._calculator.values(piece.variable.expression)
             values.check(self.rows)
-            self._variables[piece.variable] = x = values.numbers
+            x = values.numbers
             if piece.variable in self.gaps:
                 self._lacking[piece.variable] = np.isnan(x)
-                self._variables[piece.variable] = _with_placeholders(x, is_category=bool(piece.variable.levels))
+                x = _with_placeholders(x, is_category=bool(piece.variable.levels))
+            self._variables[piece.variable] = x  # only now, since a second thread may read the same block
         x = self._variables[piece.variable]
         return x if piece.level is None else np.asarray(x == piece.level, dtype=np.float64)
 
