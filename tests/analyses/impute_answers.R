@@ -21,9 +21,10 @@ d$chol[d$site == 3] <- NA
 d$smoker[runif(n) < 0.2] <- NA
 d$stage[runif(n) < 0.15] <- NA
 
-terms <- with(d, data.frame(age, bmi, chol, smoker, stageII = (stage == "II") * 1, stageIII = (stage == "III") * 1))
+terms <- with(d, data.frame(age, bmi, chol, smoker = factor(smoker), stage = factor(stage)))
 answer <- function(outcomes, fit) {
-  copies <- mice(cbind(terms, outcomes), m = 300, maxit = 8, method = "norm", printFlag = FALSE)
+  copies <- mice(cbind(terms, outcomes), m = 200, maxit = 6, defaultMethod = c("norm", "logreg", "polyreg", "polr"),
+                 printFlag = FALSE)
   found <- pool(lapply(complete(copies, "all"), fit))$pooled
   list(coef = found$estimate, se = sqrt(found$t), fmi = found$fmi)
 }
@@ -32,7 +33,7 @@ answers <- list(
   logistic = answer(d["died"], function(copy) glm(died ~ ., binomial, copy)),
   cox = answer(data.frame(status = d$status, hazard = nelsonaalen(d, time, status)), function(copy) {
     copy <- cbind(copy, d[c("time", "site")])
-    coxph(Surv(time, status) ~ age + bmi + chol + smoker + stageII + stageIII + strata(site), copy)
+    coxph(Surv(time, status) ~ age + bmi + chol + smoker + stage + strata(site), copy)
   })
 )
 

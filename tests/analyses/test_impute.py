@@ -11,6 +11,7 @@ import pytest
 import gramfed
 from gramfed import GramfedError
 from gramfed_core.analyses.imputation import method as impute
+from gramfed_core.analyses.imputation.copies import Copy
 from gramfed_core.analyses.imputation.pooling import pooled
 
 ANSWERS = json.loads(gzip.decompress(Path(__file__).with_name("impute_answers.json.gz").read_bytes()))
@@ -134,6 +135,37 @@ def test_what_cannot_be_imputed_gives_no_estimate(monkeypatch):
     monkeypatch.setattr(impute, "STEPS", 2)
     with pytest.raises(GramfedError, match="had not settled"):
         study()
+
+
+def completed_copies(monkeypatch, formula, rows, **plan):
+    """Fit a model, and return it with the incomplete columns of its last copy."""
+    seen, filled = [], Copy._filled
+    monkeypatch.setattr(Copy, "_filled", lambda *arguments: seen.append(filled(*arguments)) or seen[-1])
+    return fitted(formula, [rows], plan), seen[-1]
+
+
+def test_flags_and_categories_are_drawn_as_levels_that_exist(monkeypatch):
+    levels = {"stage": ["none", *LEVELS["stage"], "IV"]}
+    rows = ROWS.assign(smoker=ROWS.smoker + 1)
+    model, columns = completed_copies(monkeypatch, "sbp ~ age + smoker + stage", rows, levels=levels)
+    assert set(model.imputation.logistic) == {"smoker", "stage"} and "linear for" not in model.methods()
+    assert {tuple(row) for row in columns[:, :4]} == {(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0)}
+    assert set(columns[:, 4]) == {1, 2}
+
+
+def test_a_flag_that_another_term_predicts_perfectly_is_drawn_to_match(monkeypatch):
+    old = 1.0 * (ROWS.age > 60)
+    _, columns = completed_copies(monkeypatch, "sbp ~ age + old", ROWS.assign(old=old.where(ROWS.index % 3 > 0)))
+    assert (columns[:, 0] == old)[abs(ROWS.age - 60) > 5].all()
+
+
+@pytest.mark.slow
+def test_a_site_of_several_blocks_of_rows(tmp_path):
+    simulated("linear", 1, n=110_000).to_csv(tmp_path / "large.csv", index=False, float_format="%.3f")
+    (tmp_path / "policy.toml").write_text('trust = "members"\nmin_sites = 1')
+    plan = {"model": [{"formula": "y ~ a + b + c + d", "impute": 2}]}
+    model = gramfed.local([tmp_path / "large.csv"], plan, policy=tmp_path / "policy.toml").models["main"]
+    assert model.n == 110_000 and model.coef[1:] == pytest.approx([0.5] * 4, abs=0.04)
 
 
 def simulated(kind, seed, n=400):

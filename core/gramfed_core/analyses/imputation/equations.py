@@ -1,4 +1,4 @@
-"""The chain of regressions from which one copy's gaps are drawn.
+"""The chain of regressions from which one copy's numbers are drawn.
 
 Each incomplete column is regressed on the complete ones and on the incomplete ones before it, over all rows of the
 completed copy. One Cholesky factor L of the copy's Gram matrix holds all those regressions: row j gives the
@@ -70,22 +70,32 @@ class Equations:
             coef[i, kept] = solve_triangular(upper, fitted + sigma[i] * z[:-1], check_finite=False)
         return cls(coef, sigma)
 
-    def completed(self, known: Floats, values: Floats, lacking: Booleans, random: np.random.Generator) -> Floats:
-        """Return the incomplete columns' `values`, with each row's gaps drawn together, given all that it has."""
+
+class GapDraws:
+    """Draws each row's gaps together from a copy's equations, given all that the row has."""
+
+    def __init__(self, equations: Equations, lacking: Booleans) -> None:
+        """`lacking` says for each row which of the incomplete columns are to be drawn."""
         from scipy.linalg import solve_triangular
 
-        start = known.shape[1]
-        chain = np.eye(len(self.sigma)) - self.coef[:, start:]
-        solved = solve_triangular(chain, np.column_stack([self.coef[:, :start], np.diag(self.sigma)]), lower=True)
-        slopes, noise = solved[:, :start], solved[:, start:]
-        scales = np.linalg.norm(noise, axis=1)
+        count, start = len(equations.sigma), equations.coef.shape[1] - len(equations.sigma)
+        chain = np.eye(count) - equations.coef[:, start:]
+        solved = solve_triangular(
+            chain, np.column_stack([equations.coef[:, :start], np.diag(equations.sigma)]), lower=True
+        )
+        self.lacking, self._slopes, self._noise = lacking, solved[:, :start], solved[:, start:]
+        scales = np.linalg.norm(self._noise, axis=1)
         scales[scales == 0] = np.inf
-        # A draw of all of them, moved by the least change of its noise that makes it agree with those that are there.
-        draws = known @ slopes.T + random.standard_normal(values.shape) @ noise.T
-        packed = np.ascontiguousarray(lacking).view(f"V{lacking.shape[1]}").ravel()
-        order = np.argsort(packed, kind="stable")
-        for rows in np.split(order, np.flatnonzero(packed[order][1:] != packed[order][:-1]) + 1):
-            if (there := ~lacking[rows[0]]).any():
-                misses = (values[rows] - draws[rows])[:, there] / scales[there]
-                draws[rows] += (noise @ np.linalg.lstsq(noise[there] / scales[there, None], misses.T, 1e-9)[0]).T
-        return np.where(lacking, draws, values)
+        packed = np.ascontiguousarray(lacking).view(f"V{count}").ravel()
+        _, firsts, patterns, sizes = np.unique(packed, return_index=True, return_inverse=True, return_counts=True)
+        self._rows = np.split(np.argsort(patterns, kind="stable"), np.cumsum(sizes))[:-1]
+        # For each pattern of gaps, the least change of the noise that moves the other columns by given amounts.
+        there = (~lacking[firsts] / scales)[:, :, None]
+        self._changes = there * np.linalg.pinv(there * self._noise, 1e-9).transpose(0, 2, 1) @ self._noise.T
+
+    def __call__(self, known: Floats, values: Floats, random: np.random.Generator) -> Floats:
+        """Draw all incomplete columns, and move the draws until they agree with those `values` that are there."""
+        draws: Floats = known @ self._slopes.T + random.standard_normal(values.shape) @ self._noise.T
+        for rows, change in zip(self._rows, self._changes, strict=True):
+            draws[rows] += (values[rows] - draws[rows]) @ change
+        return draws

@@ -3,34 +3,50 @@
 A first round gives rough means. Each step then sums every copy's Gram matrix, from which all parties draw that
 copy's next equations, and from those the sites draw its gaps. When the copies have settled, the model is fitted.
 
-The equations are fitted to all rows, as completed, so that one Gram matrix gives all of a copy's equations.
+The equations are fitted to all rows, as completed, so that one Gram matrix gives all of a copy's equations. Each flag
+or category has a logistic model of its own beside them, which is refitted in the same rounds.
 """
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from gramfed_core.analyses.imputation.categories import (
+    MOST_COEFFICIENTS,
+    Category,
+    Logit,
+    LogitDerivatives,
+    LogitPosterior,
+)
+from gramfed_core.analyses.imputation.copies import Copy
 from gramfed_core.analyses.imputation.equations import Equations, cholesky
 from gramfed_core.analyses.imputation.pooling import pooled
-from gramfed_core.analyses.imputation.rows import Copy, Predictors, Present
+from gramfed_core.analyses.imputation.predictors import Predictors, Present
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Fitter, Method, Specification, Wrapper
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.query import Query
-from gramfed_core.engine.shared_rounds import in_shared_rounds
+from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.newton import Optimum, newton
+from gramfed_core.estimation.objective import Quadratic
 from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import listed, quoted
 from gramfed_core.settings import Settings
 
+_T = TypeVar("_T")
+_Starts = dict[tuple[int, ...], Moments]  # by the places of predictors that are missing together, their moments
+
 STEPS = 40
+_FEWEST_STEPS = 4
+_MOST_ROUNDS = 46  # of all steps, which leaves the model enough of a study's
 _MOST_MIRRORED = 0.8
 _LEAST_OBSERVED = 0.1  # of a column's rows. With fewer, the copies would not settle in `STEPS`.
 _DRIFT = 3.0  # the F statistic above which the copies are still moving together
@@ -69,6 +85,36 @@ def _curve_warnings(drawn: Sequence[Feature]) -> list[str]:
     ]
 
 
+def _first_moments(starts: _Starts, n: int, width: int) -> tuple[Floats, Floats, Floats]:
+    """Return the predictors' means, the share of rows that have each, and a first Gram matrix about those means."""
+    centre, shares, gram = np.zeros(width), np.ones(width), np.diag([float(n), *[0.0] * width])
+    for places, moments in starts.items():
+        centre[list(places)], shares[list(places)] = moments.mean(), moments.n / n
+        inner = np.add(places, 1)
+        gram[np.ix_(inner, inner)] = rounded_gram(moments, moments.mean())[1:, 1:] * (n / moments.n)
+    return centre, shares, gram
+
+
+def _least_steps(observed: float, mirror: float, n: int) -> int:
+    """Return the steps in which the equation of a number forgets its start, some √n standard errors away."""
+    rate = max(1 - observed * (1 + mirror) * 0.75, 0.3)
+    return next(step for step in range(_FEWEST_STEPS, 1_000) if rate**step * math.sqrt(n) * (1 - observed) < 0.1)
+
+
+def _together(jobs: Sequence[Rounds[Any]]) -> Rounds[list[Any]]:
+    """Run several jobs in shared rounds, and return what each returns."""
+    asked, found = dict(enumerate(map(next, jobs))), {}
+    while asked:
+        totals = iter((yield [query for queries in asked.values() for query in queries]))
+        for i, queries in list(asked.items()):
+            try:
+                asked[i] = jobs[i].send([next(totals) for _ in queries])
+            except StopIteration as finished:
+                found[i] = finished.value
+                del asked[i]
+    return [found[i] for i in range(len(jobs))]
+
+
 class Imputed(Wrapper):
     """The rounds of one model with `impute`."""
 
@@ -85,6 +131,7 @@ class Imputed(Wrapper):
         super().__init__(new_inner)
         method = self.method
         self.m, self.seed = method.stated.impute or 0, method.stated.seed or 0
+        self._rounds = 0  # that the copies have taken
         first = [query.outline() for query in next(self.inner.run())]
         self._fitting = [first, *self.inner.later()]
         features = tuple(dict.fromkeys([*method.columns.features, *method.outcomes, *filter(None, [method.duration])]))
@@ -106,9 +153,13 @@ class Imputed(Wrapper):
         return replace(query, rows=query.rows & self.rows, completion=copy)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        rounds = [[Query(self.predictors)]] * STEPS + self._fitting
-        copies = {query: 1 if self.rows.gaps.isdisjoint(query.variables) else self.m for qs in rounds for query in qs}
-        return [[self._on(query, None) for query in queries for _ in range(copies[query])] for queries in rounds]
+        step = [Query(self.predictors), Query(LogitDerivatives(self.predictors), shape=Shape.SUMS)]
+        each_copy = {
+            query: [self._on(query, None)] * (1 if self.rows.gaps.isdisjoint(query.variables) else self.m)
+            for query in set(step).union(*self._fitting)
+        }
+        rounds = [step] * _MOST_ROUNDS + self._fitting
+        return [[each for query in queries for each in each_copy[query]] for queries in rounds]
 
     def run(self) -> Rounds[Model]:
         groups = [tuple(places) for places in self._groups.values()]
@@ -117,9 +168,10 @@ class Imputed(Wrapper):
         n = max(moments.n for moments in starts.values())
         gaps = {self._name(places): n - moments.n for places, moments in starts.items() if moments.n < n}
         self._check_observed(gaps, n)
-        copies, steps = (yield from self._settled(starts, n)) if gaps else ([None], 0)
-        fits = yield from self._fits(copies)
-        model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps)
+        copies, steps = (yield from self._settled(starts, n)) if gaps else ([], 0)
+        fits = yield from self._on_copies(copies or [None], [self.new_inner().run() for _ in copies or [None]])
+        logistic = tuple(self._name(each.category.places) for copy in copies[:1] for each in copy.logits)
+        model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps, logistic=logistic)
         drawn = [self.predictors.features[at] for places in groups if starts[places].n < n for at in places]
         return replace(model, warnings=(*model.warnings, *_curve_warnings(drawn)))
 
@@ -135,53 +187,105 @@ class Imputed(Wrapper):
                 "and more than the model has columns. Drop the term, or fit the complete rows without `impute`."
             )
 
-    def _settled(self, starts: dict[tuple[int, ...], Moments], n: int) -> Rounds[tuple[list[Copy | None], int]]:
+    def _categories(self, starts: _Starts, n: int, centre: Floats, is_flag: Booleans) -> list[Category]:
+        """Return the incomplete flags and categories that get a model of their own.
+
+        One that another term reads too, as an interaction does, cannot be drawn apart from it, and stays linear.
+        """
+        features, found = self.predictors.features, []
+        of_variable: dict[Variable, list[int]] = {}
+        for place in (place for places, moments in starts.items() if moments.n < n for place in places):
+            of_variable.setdefault(features[place].pieces[0].variable, []).append(place)
+        for variable, places in of_variable.items():
+            others = (piece for at, each in enumerate(features) for piece in each.pieces[at in places :])
+            if any(set(piece.variable.columns) & set(variable.columns) for piece in others):
+                continue
+            if variable.levels:
+                shares = np.append(1 - math.fsum(centre[places]), centre[places])
+                values = np.eye(len(places) + 1)[shares > 0.5 / n, 1:]
+            else:
+                values = np.floor(centre[places]) + np.arange(2 * is_flag[places].all())[:, None]
+            if len(values) == 2 or 0 < (len(values) - 1) * (len(features) - len(places) + 1) <= MOST_COEFFICIENTS:
+                found.append(Category(places, values, centre))
+        return found
+
+    def _settled(self, starts: _Starts, n: int) -> Rounds[tuple[list[Copy], int]]:
         """Return the copies to fit, and the number of steps."""
-        width = self.predictors.width
-        centre, shares, gram = np.zeros(width), np.ones(width), np.diag([float(n), *[0.0] * width])
-        for places, moments in starts.items():
-            centre[list(places)], shares[list(places)] = moments.mean(), moments.n / n
-            inner = np.add(places, 1)
-            gram[np.ix_(inner, inner)] = rounded_gram(moments, moments.mean())[1:, 1:] * (n / moments.n)
-        order = np.argsort(-shares, kind="stable")
-        observed, ordered = shares[order][shares[order] < 1], np.ix_(*[np.append(0, order + 1)] * 2)
-        mirrors = np.minimum(1 / observed - 1, _MOST_MIRRORED)
+        centre, shares, gram = _first_moments(starts, n, self.predictors.width)
+        variances, above = np.diag(gram)[1:] / n, centre - np.floor(centre)
+        # Of whole numbers with this mean, only those that take two adjacent values have so small a variance.
+        is_flag = (variances > 0) & (abs(variances - above * (1 - above)) < 1e-12)
+        categories, scales = self._categories(starts, n, centre, is_flag), np.where(is_flag, 1, np.sqrt(variances))
+        is_number = shares < 1
+        is_number[[place for each in categories for place in each.places]] = False
+        order = np.lexsort((-shares, is_number))  # the numbers come last, so their equations read the categories
+        drawn, ordered = order[shares[order] < 1], np.ix_(*[np.append(0, order + 1)] * 2)
+        mirrors = np.minimum(1 / shares[drawn] - 1, _MOST_MIRRORED) * is_number[drawn]
+        least = _least_steps(shares[drawn[-1]], mirrors[-1], n) if is_number.any() else _FEWEST_STEPS
         factors, history = [cholesky(gram[ordered])] * self.m, list[Floats]()
         equations: Sequence[Equations | None] = [None] * self.m
-        # What is left of the start shrinks by about this much a step, from some √n standard errors.
-        rate = max(1 - observed[-1] * (1 + mirrors[-1]) * 0.75, 0.3)
-        least = next(step for step in range(4, 1_000) if rate**step * math.sqrt(n) * (1 - observed[-1]) < 0.1)
+        fits: list[list[Optimum[Quadratic]]] = [[]] * self.m
         last: int | None = None
         for step in range(STEPS + 1):
-            equations = [
-                Equations.drawn(factor, n, mirrors, before if step > 1 else None, self.seed, copy, step)
-                for copy, (factor, before) in enumerate(zip(factors, equations, strict=True))
-            ]
-            copies: list[Copy | None] = [
-                Copy(self.predictors, order.tolist(), centre, each, (self.seed, copy, step))
-                for copy, each in enumerate(equations)
-            ]
-            history = [*history[-2:], np.array(factors)[:, -len(observed) :]]
+            copies = []
+            for copy, (factor, before) in enumerate(zip(factors, equations, strict=True)):
+                key = self.seed, copy, step
+                logits = [Logit.drawn(categories[i], fit, *key, i) for i, fit in enumerate(fits[copy])]
+                own = Equations.drawn(factor, n, mirrors, before if step > 1 else None, *key)
+                copies.append(Copy(self.predictors, order.tolist(), centre, own, logits, key))
+            equations, history = (
+                [each.equations for each in copies],
+                [*history[-2:], np.array(factors)[:, -len(drawn) :]],
+            )
+            is_last_chance = step == STEPS or self._rounds >= _MOST_ROUNDS
             if last is None and step > 2 and not _is_drifting(history[-1], history[0]):
-                last = min(max(least, step + step // 2), STEPS)  # a drift fades below the noise before it is gone
-            if step == last:
+                last = max(least, step + step // 2)  # a drift fades below the noise before it is gone
+            if last is not None and (step == last or is_last_chance):
                 return copies, step
-            if step < STEPS:
-                totals = yield [self._on(Query(self.predictors), copy) for copy in copies]
-                factors = [cholesky(rounded_gram(moments, centre)[ordered]) for [moments] in totals]
-                self._check_free(order[-len(observed) :], equations[0], factors[0])
+            if is_last_chance:
+                break
+            found = yield from self._on_copies(copies, [self._refit(categories, scales, each) for each in fits])
+            factors = [cholesky(rounded_gram(moments, centre)[ordered]) for moments, *_ in found]
+            fits = [own for _, *own in found]
+            self._check_free(drawn, equations[0], factors[0])
         raise ModelError(
-            f"The imputations had not settled after {STEPS} steps. Drop a term that is mostly missing, or one that "
+            f"The imputations had not settled after {step} steps. Drop a term that is mostly missing, or one that "
             "nearly follows from the others."
         )
+
+    def _refit(
+        self, categories: Sequence[Category], scales: Floats, before: Sequence[Optimum[Quadratic]]
+    ) -> Rounds[list[Any]]:
+        """Return one copy's moments, and then the fit of each category's model, which starts from `before`."""
+
+        def moments() -> Rounds[Moments]:
+            [[total]] = yield [Query(self.predictors)]
+            return cast("Moments", total)
+
+        objectives = [LogitPosterior(self.predictors, each, scales) for each in categories]
+        starts = [fit.estimate for fit in before] or [np.zeros(len(each.names)) for each in objectives]
+        return _together([moments(), *map(newton, objectives, starts)])
+
+    def _on_copies(self, copies: Sequence[Copy | None], jobs: Sequence[Rounds[_T]]) -> Rounds[list[_T]]:
+        """Run a job on each copy, in shared rounds."""
+
+        before = self._rounds
+
+        def counted(job: Rounds[_T], copy: Copy | None) -> Rounds[_T]:
+            totals, rounds = None, before
+            while True:
+                try:
+                    queries = job.send(totals)  # type: ignore[arg-type]  # None starts a generator
+                except StopIteration as finished:
+                    return cast("_T", finished.value)
+                rounds += 1
+                self._rounds = max(self._rounds, rounds)
+                totals = yield [self._on(query, copy) for query in queries]
+
+        return _together(list(map(counted, jobs, copies)))
 
     def _check_free(self, drawn: Integers, before: Equations | None, factor: Floats) -> None:
         """Refuse an imputed column that follows exactly from the others, which the copies would only approach."""
         if before and len(bound := drawn[(before.sigma > 0) & (np.diag(factor)[-len(drawn) :] == 0)]):
             names = listed(quoted(self.predictors.features[place].name) for place in bound)
             raise ModelError(f"Wherever it is not missing, {names} follows exactly from other columns. Drop the term.")
-
-    def _fits(self, copies: Sequence[Copy | None]) -> Rounds[list[Model]]:
-        """Fit the model to all copies, in shared rounds."""
-        running = [self.new_inner().run() for _ in copies]
-        return (yield from in_shared_rounds(running, lambda i, query: self._on(query, copies[i])))

@@ -17,12 +17,13 @@ class Imputation(Estimate):
 
     m: int
     seed: int
-    steps: int  # of the chain, each a round
+    steps: int  # of the chain
     imputed: dict[str, int | None]  # the rows whose value was drawn, by column; None is a hidden count
     terms: tuple[str, ...]
     fmi: Floats  # the fraction of missing information
     riv: Floats  # the relative increase in variance
     df: Floats  # Barnard and Rubin's
+    logistic: tuple[str, ...] = ()  # the flags and categories that were drawn from models of their own
 
     def facts(self) -> Iterator[Fact]:
         for name, count in self.imputed.items():
@@ -46,8 +47,12 @@ class Imputation(Estimate):
     def methods(self) -> str:
         if not self.imputed:
             return "No value had to be imputed."
+        own = with_and([self.labels.label(name) for name in self.logistic]) if self.logistic else ""
+        models = [f"logistic or multinomial for {own}"] if own else []
+        if len(self.logistic) < len(self.imputed):
+            models.append(f"linear{' for the others' if own else ''}, with no rounding")
         return (
             f"Values of {self._imputed()} were imputed {self.m} times (seed {self.seed}), taking them to be "
-            f"missing at random, by {self.steps} steps of chained linear equations in the outcome and all terms, with "
-            "levels left unrounded. The estimates were pooled by Rubin's rules."
+            f"missing at random, by {self.steps} steps of chained equations in the outcome and all terms: "
+            f"{'; '.join(models)}. The estimates were pooled by Rubin's rules."
         )

@@ -1,30 +1,22 @@
-"""What a site does to impute: it sums the values that it has, and completes copies of its rows."""
+"""The columns from which gaps are imputed, and the sums of the values that a site has."""
 
-import hashlib
 from collections.abc import Sequence
 
 import numpy as np
 
-from gramfed_core.analyses.imputation.equations import Equations
-from gramfed_core.array_types import Booleans, Floats
+from gramfed_core.array_types import Booleans
 from gramfed_core.data.features import Block, Feature
-from gramfed_core.engine.transform import Columns, Completion, SiteFacts, Transform, Weighted
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.frozen import frozen
 
 
-def _lacking(block: Block, features: Sequence[Feature]) -> Booleans:
+def lacking_in(block: Block, features: Sequence[Feature]) -> Booleans:
     """Return, for each row and feature, whether the value is to be imputed."""
     lacking = np.zeros((len(block), len(features)), dtype=bool)
     for place, feature in enumerate(features):
         for variable in {piece.variable for piece in feature.pieces}:
             lacking[:, place] |= block.lacks(variable)
     return lacking
-
-
-def _seeded_by(values: Floats, key: object) -> np.random.Generator:
-    """Return a generator that repeats for the same values and key, and so differs between sites."""
-    digest = hashlib.sha256(repr(key).encode() + np.ascontiguousarray(values).tobytes()).digest()
-    return np.random.default_rng(np.frombuffer(digest, "<u4"))
 
 
 @frozen
@@ -79,29 +71,4 @@ class Present(Transform):
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         every = self.predictors.apply(block, site)[0]
-        return every[~_lacking(block, self.columns.features).any(axis=1)][:, self.places], None
-
-
-@frozen(eq=False)
-class Copy(Completion):
-    """One completed copy of the rows, at one step."""
-
-    predictors: Predictors
-    order: Sequence[int]  # of the predictors in the equations
-    centre: Floats  # of the predictors
-    equations: Equations
-    key: tuple[int, ...]  # the seed, the copy and the step
-
-    def complete(self, block: Block, site: SiteFacts) -> Block:
-        known, drawn = np.split(self.order, [len(self.order) - len(self.equations.sigma)])
-        features = [self.predictors.features[place] for place in drawn]
-        lacking = _lacking(block, features)
-        if not (rows := lacking.any(axis=1)).any():
-            return block
-        every = self.predictors.apply(block, site)[0]
-        random = _seeded_by(every, self.key)
-        centred, values = every[rows] - self.centre, every[:, drawn]
-        given = np.column_stack([np.ones(len(centred)), centred[:, known]])
-        draws = self.equations.completed(given, centred[:, drawn], lacking[rows], random) + self.centre[drawn]
-        values[rows] = np.where(lacking[rows], draws, values[rows])
-        return block.with_columns(dict(zip(features, values.T, strict=True)))
+        return every[~lacking_in(block, self.columns.features).any(axis=1)][:, self.places], None
