@@ -1,4 +1,4 @@
-"""Write the synthetic patients in examples/hospitals and examples/trial. No value comes from a real person."""
+"""Write the synthetic patients in examples/hospitals, trial and registry. No value comes from a real person."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import numpy as np
 # Each made-up hospital's size and mean age.
 HOSPITALS = {"north": (420, 58), "central": (610, 52), "south": (350, 63)}
 CENTRES = {"north": (380, 69), "central": (460, 66), "south": (290, 71), "west": (170, 68)}
+REGISTRIES = {"north": (700, 66), "central": (900, 63), "south": (500, 68)}
 
 
 def patients(random: np.random.Generator, count: int, mean_age: float) -> list[str]:
@@ -47,6 +48,22 @@ def randomised(random: np.random.Generator, count: int, mean_age: float) -> list
     ]
 
 
+def observed(random: np.random.Generator, count: int, mean_age: float) -> list[str]:
+    """Patients of a registry. The sicker ones get the drug, which multiplies everyone's odds of death by 0.6."""
+    male, diabetes = random.random((2, count)) < [[0.52], [0.3]]
+    age = np.clip(random.normal(mean_age, 10, count), 30, 95).round()
+    severity = random.choice(3, count, p=[0.5, 0.32, 0.18])
+    egfr = np.clip(125 - 0.8 * age - 8 * diabetes + random.normal(0, 14, count), 10, None).round()
+    illness = 0.04 * (age - 65) + 0.5 * diabetes + 0.8 * severity - 0.015 * (egfr - 70)
+    treated = random.logistic(size=count) < illness + 0.3 * male - 1.3
+    died = random.logistic(size=count) < illness + np.log(0.6) * treated - 1.7
+    return [
+        f"{int(treated[i])},{age[i]:.0f},{'male' if male[i] else 'female'},{'yes' if diabetes[i] else 'no'},"
+        f"{('mild', 'moderate', 'severe')[severity[i]]},{egfr[i]:.0f},{int(died[i])}"
+        for i in range(count)
+    ]
+
+
 def write(path: str, heading: str, rows: list[str]) -> None:
     (Path(__file__).parent / path).write_text("\n".join([heading, *rows]) + "\n")
 
@@ -60,3 +77,9 @@ if __name__ == "__main__":
     for name, (size, typical_age) in CENTRES.items():
         heading = "arm,age,sex,diabetes,severity,sbp,ldl,disabled,days,event"
         write(f"trial/{name}.csv", heading, randomised(generator, size, typical_age))
+    for name, (size, typical_age) in REGISTRIES.items():
+        write(
+            f"registry/{name}.csv",
+            "treated,age,sex,diabetes,severity,egfr,died",
+            observed(generator, size, typical_age),
+        )

@@ -82,7 +82,10 @@ def test_means_and_quartiles_can_be_left_unasked():
         ({"by": "@ward"}, "must be a column or"),
         ({"tests": True}, "needs `by`"),
         ({"tests": "yes"}, "true or false"),
-        ({"weights": "age"}, "unknown key"),
+        ({"weights": "age", "quartiles": True}, "second table"),
+        ({"weights": "age", "by": "arm", "tests": True}, "fit a"),
+        ({"nonparametric": True}, "needs `by`"),
+        ({"nonparametric": ["crp"], "by": "arm"}, "not among"),
     ],
 )
 def test_what_a_table_cannot_be_is_refused(keys, words):

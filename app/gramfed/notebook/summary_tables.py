@@ -24,8 +24,12 @@ def tidy(self: SummaryTable, *, library: str | None = None) -> Any:
                 names.append((name, level, group))
                 figures = (None if each is None else each[place] for each in lists)
                 rows.append([*figures, column.smd, column.test and column.test.p])
+                rows[-1] += [] if self.ess is None else [column.smd_unweighted, self.ess[place]]
     texts = zip(("column", "level", "group"), map(labels, zip(*names, strict=True)), strict=True)
-    numbers = zip(("n", "count", "share", *_OF_COLUMN, "smd", "p_value"), np.array(rows, dtype=float).T, strict=True)
+    weighted = ["smd_unweighted", "ess"] if self.weights else []
+    numbers = zip(
+        ("n", "count", "share", *_OF_COLUMN, "smd", "p_value", *weighted), np.array(rows, dtype=float).T, strict=True
+    )
     return data_frame({**dict(texts), **dict(numbers)}, library)
 
 

@@ -21,17 +21,17 @@ def _with_all(counts: Integers) -> Integers:
     return np.concatenate([counts, counts.sum(axis=-1, keepdims=True)], axis=-1)
 
 
-def _of_filled_groups(counts: Integers) -> Integers:
+def of_filled_groups(counts: Integers) -> Integers:
     """Return the counts by level, without the missing values and without the groups that have no other."""
     return counts[:-1, counts[:-1].any(axis=0)]
 
 
 def has_small_expected_count(counts: Integers) -> bool:
-    return bool(comparisons.expected_counts(_of_filled_groups(counts)).min() < comparisons.LEAST_EXPECTED)
+    return bool(comparisons.expected_counts(of_filled_groups(counts)).min() < comparisons.LEAST_EXPECTED)
 
 
 def category_summary(levels: Sequence[str], counts: Integers, *, tests: bool) -> ColumnSummary:
-    table, filled = _with_all(counts), _of_filled_groups(counts)
+    table, filled = _with_all(counts), of_filled_groups(counts)
     *lines, missing = map(tuple, table.tolist())
     with np.errstate(invalid="ignore"):
         shares = table[:-1] / table[:-1].sum(axis=0)
@@ -51,7 +51,7 @@ def flag_summary(low: int, counts: Integers, *, tests: bool) -> ColumnSummary:
     n, share = zeros + ones, column.shares[str(low + 1)]
     with np.errstate(all="ignore"):
         spreads = Spreads(n, low + share, share * (1 - share) * n / (n - 1))
-    column = replace(column, mean=spreads.mean, sd=np.sqrt(spreads.variance), smd=_smd(spreads))
+    column = replace(column, mean=spreads.mean, sd=np.sqrt(spreads.variance), smd=smd_of(spreads))
     found = low + np.clip(np.outer(SHARES, n - 1) + 1 - zeros, 0, 1)
     return _with_quartiles(column, np.where(n > 0, found, np.nan))
 
@@ -68,7 +68,7 @@ def number_summary(
     mean, variance = np.transpose([_mean_and_variance(each) for each in moments])
     spreads = Spreads(np.array([each.n for each in moments]), mean, variance)
     test = comparisons.compare_means(_filled(spreads)) if tests else None
-    return replace(column, mean=mean, sd=np.sqrt(variance), smd=_smd(spreads), test=test)
+    return replace(column, mean=mean, sd=np.sqrt(variance), smd=smd_of(spreads), test=test)
 
 
 def _with_quartiles(column: ColumnSummary, found: Floats) -> ColumnSummary:
@@ -83,7 +83,8 @@ def _filled(spreads: Spreads) -> Spreads:
     return Spreads(spreads.n[groups], spreads.mean[groups], spreads.variance[groups])
 
 
-def _smd(spreads: Spreads) -> float | None:
+def smd_of(spreads: Spreads) -> float | None:
+    """Return the standardised difference between the groups that have rows."""
     return comparisons.smd_of_means(_filled(spreads))
 
 

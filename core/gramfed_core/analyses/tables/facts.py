@@ -17,6 +17,8 @@ class CountedColumn(Protocol):
     def missing(self) -> Counts: ...
     @property
     def counts(self) -> dict[str, Counts]: ...
+    @property
+    def n_weighted(self) -> Counts | None: ...
 
 
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
@@ -47,7 +49,7 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         is_all = group == len(sizes)
         return Fact(FactKind.COUNT, people, places, level_name(name, level) if is_all else None, worth if is_all else 1)
 
-    comparisons: list[Place] = [("columns", name, "smd"), ("columns", name, "test")]
+    comparisons: list[Place] = [("columns", name, key) for key in ("smd", "smd_unweighted", "test")]
     by_level = {level: _filled(line, n, 1) for level, line in column.counts.items()}
     lines: list[list[Fact]] = []  # for each group: its rows with a value, those without, and each level's
     means = []
@@ -65,6 +67,9 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         lines.append([known, missing, *levels])
         yield Fact(FactKind.GROUP, size or 0, [*values, *counts, *shares, *missing.places])
         yield Fact(FactKind.GROUP, people, [*values, *counts, *shares])
+        if column.n_weighted:  # from here on, only those whose weight is not 0
+            people = column.n_weighted[group] or 0
+            yield Fact(FactKind.GROUP, people, [*values, *shares])
         yield Fact(FactKind.SPREAD, people, at(group, "sd", *_QUARTILES))
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:

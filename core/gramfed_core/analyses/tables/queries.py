@@ -5,7 +5,7 @@ import numpy as np
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.query import ByLevel, Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Tally
 from gramfed_core.estimation.bins import BinCounts
 from gramfed_core.frozen import frozen
@@ -19,6 +19,10 @@ def feature_of(variable: Variable) -> Feature:
 def codes_of(category: Variable, block: Block) -> Integers:
     """Return each row's level. Unlike `Block.codes`, this refuses a row for which an expression fails."""
     return block.column(feature_of(category)).astype(np.int64)
+
+
+def grouping_of(by: Variable | None) -> ByLevel | None:
+    return ByLevel(by.name, len(by.levels), by) if by else None
 
 
 def _group_count(by: Variable | None) -> int:
@@ -62,8 +66,12 @@ class Crosstab(Tally):
     def query(self) -> Query:
         return Query(self, shape=Shape.COUNTS)
 
+    def lines(self, block: Block) -> Integers:
+        """Return each row's line in the table of counts."""
+        return _groups_of(self.category, block)
+
     def cells(self, block: Block, site: SiteFacts) -> Integers:
-        return _groups_of(self.category, block) * self.groups + _groups_of(self.by, block)
+        return self.lines(block) * self.groups + _groups_of(self.by, block)
 
     def describe(self) -> str:
         return f"the rows{f' by {self.category.name}' if self.category else ''}{_in_groups(self.by)}"
@@ -93,3 +101,20 @@ class Histogram(BinCounts):
     def describe(self) -> str:
         bins = "bins that close in on the values at its quartiles (one may hold a single person)"
         return f"{quoted(self.number.name)} in {bins}{_in_groups(self.by)}"
+
+
+@frozen
+class GroupValues(Histogram):
+    """Counts each distinct value of a number, for each level of `by`."""
+
+    most_cells = 1 << 18
+
+    @property
+    def groups(self) -> int:
+        return _group_count(self.by)
+
+    def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
+        return _groups_of(self.by, block), block.column(feature_of(self.number))
+
+    def describe(self) -> str:
+        return f"each distinct value of {quoted(self.number.name)} (which may be one person's){_in_groups(self.by)}"

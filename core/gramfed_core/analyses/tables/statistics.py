@@ -1,19 +1,23 @@
 """The statistics of a table's column. Each is an analysis of its own, with its own rows, and can be left out alone."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 
 from gramfed_core.analyses.tables import queries
 from gramfed_core.analyses.tables.quartiles import quartile_ranks, quartiles_of
+from gramfed_core.analyses.tables.ranks import rank_test
+from gramfed_core.analyses.tables.summary import GroupTest
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.expression import Expression, constant
+from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds, Scope, Subanalysis
-from gramfed_core.engine.query import ByLevel, Query
+from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
-from gramfed_core.estimation.bins import values_at_ranks
+from gramfed_core.errors import ModelError
+from gramfed_core.estimation.bins import distinct_values, values_at_ranks
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import quoted
@@ -28,8 +32,14 @@ class Statistic(Subanalysis):
 
     variable: Variable = field(compare=False)
     by: Variable | None = field(compare=False)
+    weights: Variable | None = field(compare=False)
 
     noun = ""
+
+    @property
+    def rows(self) -> RowSet:
+        """The rows that have a weight, so that the statistics before and after weighting are of the same people."""
+        return RowSet.having(filter(None, [self.weights]))
 
     @property
     def label(self) -> str:
@@ -51,7 +61,7 @@ class LevelCounts(Statistic):
             is_value = Expression("in", (value,), ((each,), False), name)
             code = Expression("ifelse", (is_value, constant(each), code), (), name)
         tally = queries.Crosstab(self.by, Variable(name, code, (*(levels or NUMBER_CLASSES), "missing")))
-        [[counts]] = yield [tally.query]
+        [[counts]] = yield [replace(tally.query, rows=self.rows)]
         return np.reshape(counts, (-1, tally.groups))
 
 
@@ -61,8 +71,8 @@ class Means(Statistic):
     noun = "means"
 
     def run(self, scope: Scope) -> Rounds[list[Moments]]:
-        values, by = Columns((queries.feature_of(self.variable),)), self.by
-        groups, [total] = yield [Query(values, ByLevel(by.name, len(by.levels), by) if by else None), Query(values)]
+        values = Columns((queries.feature_of(self.variable),))
+        groups, [total] = yield [Query(values, each, rows=self.rows) for each in (queries.grouping_of(self.by), None)]
         return [*groups, total]
 
 
@@ -82,3 +92,20 @@ class Quartiles(Statistic):
         values = yield from values_at_ranks(tally, counts, quartile_ranks)
         found = list(map(quartiles_of, sizes, values))
         return np.transpose(found if self.by else found * 2)  # with no `by`, the one group is all
+
+
+class Ranks(Statistic):
+    """The rank test of a numeric column between the groups."""
+
+    noun = "rank test"
+
+    def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
+        return queries.GroupValues(self.by, self.variable).later()
+
+    def run(self, scope: Scope) -> Rounds[GroupTest | None]:
+        tally = queries.GroupValues(self.by, self.variable)
+        [[counts]] = yield [tally.first_query()]
+        bins = yield from distinct_values(tally, counts)
+        if not bins.is_exact.all():
+            raise ModelError("There are too many distinct values to count. Round them with round() under [derive].")
+        return rank_test(bins)

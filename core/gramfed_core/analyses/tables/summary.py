@@ -5,22 +5,26 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 
+import numpy as np
+
 from gramfed_core.analyses.tables.facts import Counts, column_facts, group_sizes
+from gramfed_core.analyses.tables.overlap import Overlap
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
-from gramfed_core.engine.display import Caption, Part, indented, sentence, with_and
+from gramfed_core.engine.display import Axis, Caption, Part, Plot, PointPlot, Series, indented, sentence, with_and
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Statement, Total
+from gramfed_core.engine.facts import Fact, FactKind, Statement, Total
 from gramfed_core.frozen import frozen
 
 ALL = "all"
+_BALANCED = 0.1  # the standardised difference below which groups are usually called balanced
 
 _Line = list[str]
 
 
 @frozen
 class GroupTest:
-    """Whether the groups differ. A result of release 0.1.0 may lack the statistic and its degrees of freedom."""
+    """Whether the groups differ. Fisher's test has no statistic, and a result of release 0.1.0 may lack it."""
 
     name: str
     p: float
@@ -46,6 +50,9 @@ class ColumnSummary:
     shares: dict[str, Floats] = field(default_factory=dict)  # of the rows that have a value
     smd: float | None = None
     test: GroupTest | None = None
+    # With weights, the mean, the SD, the shares and `smd` are weighted, and the counts are still of rows.
+    smd_unweighted: float | None = None
+    n_weighted: Counts | None = None  # the rows that have a value, and a weight above 0
 
 
 @frozen(eq=False, repr=False)
@@ -60,6 +67,10 @@ class SummaryTable(Estimate):
     subset: str | None = None
     min_count: int = 1  # above 1 only in a result of release 0.1.0, which holds None for a smaller count
     warnings: tuple[str, ...] = ()
+    weights: str | None = None
+    n_weighted: Counts | None = None  # the rows whose weight is above 0
+    ess: Floats | None = None  # the effective sample size
+    overlap: Overlap | None = None
 
     rounded = frozenset({"columns"})
 
@@ -70,6 +81,9 @@ class SummaryTable(Estimate):
     def facts(self) -> Iterator[Statement]:
         sizes = group_sizes(self.by, self.groups, self.n)
         yield from [Total(sizes)] if sizes else ()
+        for group, people in enumerate(self.n_weighted or ()):
+            yield Fact(FactKind.GROUP, people or 0, [("ess", group)])
+            yield Fact(FactKind.SPREAD, people or 0, [("ess", group)])
         for name, column in self.columns.items():
             yield from column_facts(name, column, self.n, sizes)
 
@@ -77,27 +91,51 @@ class SummaryTable(Estimate):
         by = f" by {self.labels.label(self.by)}" if self.by else ""
         is_unnamed = re.fullmatch(r"main|table\d+", self.name)  # as a plan calls a table that has no name
         title = "Characteristics" if is_unnamed else sentence(self.name.replace("_", " "))
-        about = Caption(title + by + (f", where {self.subset}" if self.subset else ""))
-        return [about, self.grid(), *filter(None, [" ".join(self._notes())])]
+        weighted = f", weighted by {self.labels.label(self.weights)}" if self.weights else ""
+        about = Caption(title + by + weighted + (f", where {self.subset}" if self.subset else ""))
+        overlap = self.overlap.tables() if self.overlap else ()
+        return [about, self.grid(), *filter(None, [" ".join(self._notes())]), *overlap]
+
+    def plots(self) -> Sequence[Plot]:
+        """Return a weighted table's plot of the balance (a Love plot), and that of the scores' overlap."""
+        if not (self.weights and self.by):
+            return ()
+        differences = np.array([(each.smd_unweighted, each.smd) for each in self.columns.values()], dtype=np.float64)
+        before, after = differences.reshape(-1, 2).T
+        heights = -np.arange(len(before), dtype=np.float64)
+        names = dict(zip(heights.tolist(), map(self.labels.label, self.columns), strict=True))
+        x = Axis(
+            "absolute standardised mean difference",
+            span=(0, 1.05 * np.nanmax([*before, *after, _BALANCED])),
+            rule=_BALANCED,
+        )
+        y = Axis("", span=(0.5 - len(names), 0.5), marks=names)
+        series = [Series("Unweighted", before, heights), Series("Weighted", after, heights)]
+        balance = PointPlot("Balance before and after weighting", x, y, series)
+        return [balance, *(self.overlap.plots() if self.overlap else ())]
 
     def grid(self) -> list[_Line]:
         """Return the heading, and a line for each statistic."""
-        compared = ["SMD"] * bool(self.by) + ["p"] * bool(self._tests)
+        compared = (["SMD before", "SMD after"] if self.weights else ["SMD"]) * bool(self.by) + ["p"] * bool(
+            self._tests
+        )
         lines = [["", *self.groups[:-1], sentence(ALL), *compared], ["n", *map(digits.count, self.n)]]
+        if self.ess is not None:
+            sizes = (digits.HIDDEN if math.isnan(size) else digits.fixed(size, 1) for size in self.ess)
+            lines.append(["Effective sample size", *sizes])
         for name, column in self.columns.items():
             first, *others = self._lines(name, column)
-            smd = "" if column.smd is None else digits.fixed(column.smd, 3)
-            p = digits.p_value(column.test.p) if column.test else ""
+            differences = [column.smd_unweighted] * bool(self.weights) + [column.smd]
+            cells = ["" if smd is None else digits.fixed(smd, 3) for smd in differences]
+            cells.append(digits.p_value(column.test.p) if column.test else "")
             if self.is_hidden("columns", name, "smd"):
-                smd = p = digits.HIDDEN
-            lines += [[*first, *[smd, p][: len(compared)]], *others]
+                cells = [digits.HIDDEN] * len(cells)
+            lines += [[*first, *cells[: len(compared)]], *others]
         return [line + [""] * (len(lines[0]) - len(line)) for line in lines]
 
     def _lines(self, name: str, column: ColumnSummary) -> Iterator[_Line]:
         label = self.labels.with_unit(name)
-        counted = {
-            level: list(map(_count, counts, column.shares[level], self.n)) for level, counts in column.counts.items()
-        }
+        counted = {level: self._level_cells(name, level) for level in column.counts}
         if column.mean is not None and "0" in counted:
             yield [label, *counted["1"]]
         else:
@@ -107,6 +145,19 @@ class SummaryTable(Estimate):
             yield from self._numbers(name, column)
         if column.missing[-1] != 0:
             yield [indented("Missing"), *map(digits.count, column.missing)]
+
+    def _level_cells(self, name: str, level: str) -> _Line:
+        counts, shares = self.columns[name].counts[level], self.columns[name].shares[level]
+        if not self.weights:
+            return list(map(_count, counts, shares, self.n))
+        return [
+            digits.HIDDEN
+            if self.is_hidden("columns", name, "shares", level, group)
+            else digits.UNDEFINED
+            if math.isnan(share)
+            else digits.percent(share)
+            for group, share in enumerate(shares)
+        ]
 
     def _numbers(self, name: str, column: ColumnSummary) -> Iterator[_Line]:
         absent = [
@@ -146,13 +197,16 @@ class SummaryTable(Estimate):
         return any(False in (column.exact or ()) for column in self.columns.values())
 
     def _notes(self) -> Iterator[str]:
+        if self.weights:
+            yield "Means, SDs and shares are weighted. n and the missing values count rows."
         if any(column.counts for column in self.columns.values()):
             yield "Shares are of the rows that have a value" + (
                 ", or of n where their number is hidden." if self._hides_missing else "."
             )
         if self.by:
             averaged = ", averaged over all pairs of groups" * (len(self.groups) > 3)
-            yield f"SMD is the absolute standardised mean difference{averaged}."
+            weighting = ", before and after weighting" * bool(self.weights)
+            yield f"SMD is the absolute standardised mean difference{averaged}{weighting}."
         if self._tests:
             yield f"p is from {with_and(self._tests)}."
         if self._is_approximate:
@@ -161,6 +215,12 @@ class SummaryTable(Estimate):
     def methods(self) -> str:
         by = f" by {self.labels.label(self.by)}, with absolute standardised mean differences" if self.by else ""
         said = [f"Each variable was summarised{by}, over the rows in which it was recorded."]
+        if self.weights:
+            said.append(
+                f"Means, standard deviations and shares were weighted by {self.labels.label(self.weights)}, and the "
+                "effective sample size is Kish's."
+            )
+            said += [self.overlap.methods()] if self.overlap else []
         if self._tests:
             said.append(f"Groups were compared by {with_and(self._tests)}.")
         if any(column.median is not None and not column.counts for column in self.columns.values()):
