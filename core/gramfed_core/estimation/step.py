@@ -15,6 +15,8 @@ from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sweep import Tableau, sweep
 
+_DEPENDENT = 1e-11  # the share of a column's sum of squares at which others are taken to explain all of it
+
 
 def portable_product(left: Floats, right: Floats) -> Floats:
     """Return leftᵀ·right with the same bits on every machine."""
@@ -25,6 +27,16 @@ def portable_product(left: Floats, right: Floats) -> Floats:
 def times(matrix: Floats, vector: Floats) -> Floats:
     """Return matrix·vector with the same bits on every machine."""
     return np.array([math.fsum(row) for row in (matrix * vector).tolist()])
+
+
+def cholesky(gram: Floats) -> Floats:
+    """Return the Cholesky factor, with zeros for each dependent column, and the same bits on every machine."""
+    rest, factor = gram.copy(), np.zeros_like(gram)
+    for j in range(len(gram)):
+        if rest[j, j] > _DEPENDENT * gram[j, j]:
+            factor[j:, j] = rest[j:, j] / math.sqrt(rest[j, j])
+            rest[j:, j:] -= np.outer(factor[j:, j], factor[j:, j])
+    return factor
 
 
 def quadratic_form(matrix: Floats, vector: Floats) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed_core.analyses.imputation.equations import cholesky, public_normals
+from gramfed_core.analyses.imputation.equations import public_normals
 from gramfed_core.analyses.imputation.predictors import Predictors, lacking_in
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
@@ -18,6 +18,7 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.estimation.newton import Optimum
 from gramfed_core.estimation.objective import Objective, OnSeparation, Quadratic
+from gramfed_core.estimation.step import cholesky
 from gramfed_core.frozen import frozen
 
 MOST_COEFFICIENTS = 150  # of a multinomial model, whose sums grow with their square

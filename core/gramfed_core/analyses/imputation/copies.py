@@ -75,7 +75,7 @@ class Copy(Completion):
             for logit in self.logits:
                 places = logit.category.places
                 gaps = np.flatnonzero(lacking[:, places[0]])
-                rows[np.ix_(gaps, places)] = logit.category.drawn(rows[gaps], logit.coef, random)
+                rows[gaps[:, None], places] = logit.category.drawn(rows[gaps], logit.coef, random)
             if numbers.any():
                 rows = self._numbers(rows, draws, random)
         return rows

@@ -19,18 +19,6 @@ import numpy as np
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.frozen import frozen
 
-_DEPENDENT = 1e-11  # the share of a column's sum of squares at which others are taken to explain all of it
-
-
-def cholesky(gram: Floats) -> Floats:
-    """Return the Cholesky factor, with zeros for each dependent column, and the same bits on every machine."""
-    rest, factor = gram.copy(), np.zeros_like(gram)
-    for j in range(len(gram)):
-        if rest[j, j] > _DEPENDENT * gram[j, j]:
-            factor[j:, j] = rest[j:, j] / math.sqrt(rest[j, j])
-            rest[j:, j:] -= np.outer(factor[j:, j], factor[j:, j])
-    return factor
-
 
 def public_normals(count: int, *key: int) -> Floats:
     """Return standard normal draws that are the same at every party, whatever its release of NumPy."""

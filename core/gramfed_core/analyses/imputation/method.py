@@ -22,7 +22,7 @@ from gramfed_core.analyses.imputation.categories import (
     LogitPosterior,
 )
 from gramfed_core.analyses.imputation.copies import Copy
-from gramfed_core.analyses.imputation.equations import Equations, cholesky
+from gramfed_core.analyses.imputation.equations import Equations
 from gramfed_core.analyses.imputation.pooling import pooled
 from gramfed_core.analyses.imputation.predictors import Predictors, Present
 from gramfed_core.analyses.results.model import Model
@@ -31,12 +31,13 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.analysis import Rounds
+from gramfed_core.engine.analysis import Rounds, together
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Quadratic
+from gramfed_core.estimation.step import cholesky
 from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import listed, quoted
 from gramfed_core.settings import Settings
@@ -101,20 +102,6 @@ def _least_steps(observed: float, mirror: float, n: int) -> int:
     return next(step for step in range(_FEWEST_STEPS, 1_000) if rate**step * math.sqrt(n) * (1 - observed) < 0.1)
 
 
-def _together(jobs: Sequence[Rounds[Any]]) -> Rounds[list[Any]]:
-    """Run several jobs in shared rounds, and return what each returns."""
-    asked, found = dict(enumerate(map(next, jobs))), {}
-    while asked:
-        totals = iter((yield [query for queries in asked.values() for query in queries]))
-        for i, queries in list(asked.items()):
-            try:
-                asked[i] = jobs[i].send([next(totals) for _ in queries])
-            except StopIteration as finished:
-                found[i] = finished.value
-                del asked[i]
-    return [found[i] for i in range(len(jobs))]
-
-
 class Imputed(Wrapper):
     """The rounds of one model with `impute`."""
 
@@ -169,7 +156,8 @@ class Imputed(Wrapper):
         gaps = {self._name(places): n - moments.n for places, moments in starts.items() if moments.n < n}
         self._check_observed(gaps, n)
         copies, steps = (yield from self._settled(starts, n)) if gaps else ([], 0)
-        fits = yield from self._on_copies(copies or [None], [self.new_inner().run() for _ in copies or [None]])
+        fitted: Sequence[Copy | None] = [*copies] or [None]
+        fits = yield from self._on_copies(fitted, [self.new_inner().run() for _ in fitted])
         logistic = tuple(self._name(each.category.places) for copy in copies[:1] for each in copy.logits)
         model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps, logistic=logistic)
         drawn = [self.predictors.features[at] for places in groups if starts[places].n < n for at in places]
@@ -264,7 +252,8 @@ class Imputed(Wrapper):
 
         objectives = [LogitPosterior(self.predictors, each, scales) for each in categories]
         starts = [fit.estimate for fit in before] or [np.zeros(len(each.names)) for each in objectives]
-        return _together([moments(), *map(newton, objectives, starts)])
+        jobs: list[Rounds[Any]] = [moments(), *map(newton, objectives, starts)]
+        return together(jobs)
 
     def _on_copies(self, copies: Sequence[Copy | None], jobs: Sequence[Rounds[_T]]) -> Rounds[list[_T]]:
         """Run a job on each copy, in shared rounds."""
@@ -282,7 +271,7 @@ class Imputed(Wrapper):
                 self._rounds = max(self._rounds, rounds)
                 totals = yield [self._on(query, copy) for query in queries]
 
-        return _together(list(map(counted, jobs, copies)))
+        return together(map(counted, jobs, copies))
 
     def _check_free(self, drawn: Integers, before: Equations | None, factor: Floats) -> None:
         """Refuse an imputed column that follows exactly from the others, which the copies would only approach."""
