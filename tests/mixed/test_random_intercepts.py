@@ -78,9 +78,9 @@ def test_a_subset_and_two_sites():
 @pytest.mark.parametrize(
     ("formula", "keys", "words"),
     [
-        ("y ~ x + (x | id)", {}, "random slopes"),
-        ("y ~ x + (1 + x | id)", {}, "random slopes"),
-        ("y ~ x + (1 + x || id)", {}, "random slopes"),
+        ("died ~ x + (x | id)", {"family": "binomial"}, "random slope is for linear"),
+        ("y ~ x + (1 + x | year)", {}, "share its units"),
+        ("y ~ x + (1 + x || id)", {}, "always correlated"),
         ("y ~ x + (1 | id) + (1 | @site)", {}, "crossed or nested"),
         ("y ~ x + (1 | site/id)", {}, "nested random effects"),
         ("y ~ x + (1 | sex:id)", {}, "one column"),

@@ -54,7 +54,7 @@ def _terms(formula: Formula) -> list[set[frozenset[str]]]:
     """Return a formula's terms in a form that ignores their order, spacing and case."""
     sides = (formula.terms, formula.instruments or ())
     terms = [{frozenset(fold(str(part)) for part in term) for term in terms} for terms in sides]
-    return [*terms, {frozenset([fold(formula.random)])}]
+    return [*terms, {frozenset([fold(formula.random), fold(formula.slopes)])}]
 
 
 def _rest(formula: Formula) -> object:

@@ -17,6 +17,7 @@ from gramfed_core.errors import PlanError
 # family's kind.
 STRUCTURES: dict[str, dict[str, str]] = {
     "a random intercept": {"linear": "mixed.linear:LinearMixed", "logistic": "mixed.logistic:LogisticMixed"},
+    "a random slope": {"linear": "mixed.slopes:RandomSlopes"},
     'effects = "fixed"': {
         "linear": "panels.fixed_effects:FixedEffects",
         "poisson": "panels.poisson_effects:PoissonEffects",
@@ -47,8 +48,9 @@ def _family(stated: Specification) -> Family:
 
 def _structures(stated: Specification) -> list[str]:
     is_plm = (stated.effects, stated.random_method) == ("random", "plm")
+    formula = parse_formula(stated.formula)
     asked = {
-        "a random intercept": parse_formula(stated.formula).random,
+        "a random slope" if formula.slopes else "a random intercept": formula.random,
         "plm's random effects" if is_plm else f'effects = "{stated.effects}"': stated.effects,
     }
     return [name for name, is_asked in asked.items() if is_asked]

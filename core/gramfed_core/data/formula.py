@@ -36,6 +36,7 @@ class Formula:
     failures: Tree | None = None  # of cbind(successes, failures)
     instruments: tuple[Term, ...] | None = field(default=None, kw_only=True)  # the terms after a "|"
     random: str = field(default="", kw_only=True)  # the column of units in (1 | unit), or "@site"
+    slopes: str = field(default="", kw_only=True)  # of (1 + t | unit), as a formula of its own: "y ~ 1 + t"
     time: Tree | None = field(default=None, kw_only=True)  # of Surv(time, status); `response` is then the status
     strata: tuple[Tree, ...] = field(default=(), kw_only=True)
 
@@ -122,8 +123,9 @@ def expand_formula(text: str, spelled: Callable[[str], str], columns: Sequence[s
         parser.expect("")
         dot = None if columns is None else [Name(name) for name in columns if name not in set(names_in(left))]
         right, instruments = split_instruments(right, DOT)
-        right, unit = split_random(right)
-        formula = replace(_Algebra(spelled, dot).formula(text, left, right), random=unit)
+        right, unit, varying = split_random(right)
+        slopes = "" if varying is None else f"{left} ~ {varying}"
+        formula = replace(_Algebra(spelled, dot).formula(text, left, right), random=unit, slopes=slopes)
         if instruments is None:
             return formula
         first = _Algebra(spelled, dot).formula(text, left, instruments)

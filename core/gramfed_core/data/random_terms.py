@@ -1,4 +1,4 @@
-"""The term (1 | unit) of a formula, as lme4 writes a random intercept."""
+"""The term (1 | unit) or (1 + t | unit) of a formula, as lme4 writes a random intercept and random slopes."""
 
 from gramfed_core.data.features import SITE
 from gramfed_core.data.syntax import THE_SITE, Call, Chain, Literal, Name, Tree, unbracketed
@@ -14,14 +14,9 @@ def _bar(tree: Tree) -> Chain | None:
 
 
 def _unit(bar: Chain) -> str:
-    varying, unit = map(unbracketed, bar.arguments)
+    unit = unbracketed(bar.arguments[1])
     if unit == Literal.of(SITE):  # as R, which cannot read the bare word, may write it
         unit = THE_SITE
-    if varying != _ONE:
-        raise PlanError(
-            f"random slopes, as in {quoted(f'({bar})')}, are not supported. Write (1 | {unit}) for a random "
-            'intercept, or use errors clustered by the unit. For "or", write I(a | b).'
-        )
     if isinstance(unit, Chain) and unit.operators == (":",) and unit.arguments[0] == THE_SITE:
         raise PlanError(f"units lie within their site unless [levels] lists them. Write (1 | {unit.arguments[1]}).")
     if isinstance(unit, Chain) and "/" in unit.operators:
@@ -31,22 +26,24 @@ def _unit(bar: Chain) -> str:
     return unit.name if isinstance(unit, Name) else SITE
 
 
-def split_random(right: Tree) -> tuple[Tree, str]:
-    """Return a right side without its random intercept, and the column of that one's units, if it has one."""
+def split_random(right: Tree) -> tuple[Tree, str, Tree | None]:
+    """Return a right side without its random term, that term's column of units, and its effects if it has slopes."""
     is_sum = isinstance(right, Chain) and right.operators[0] in ("+", "-")
     operands, signs = (right.arguments, right.operators) if isinstance(right, Chain) and is_sum else ((right,), ())
     rest: list[tuple[str, Tree]] = []
-    units = []
+    bars = []
     for sign, operand in zip(("+", *signs), operands, strict=True):
         if sign == "+" and (bar := _bar(operand)):
-            units.append(_unit(bar))
+            bars.append(bar)
         else:
             rest.append((sign, operand))
-    if len(units) > 1:
+    if len(bars) > 1:
         raise PlanError(
-            "crossed or nested random effects are not supported: a model has one random intercept. "
-            "Keep the finest, and write the others as ordinary terms."
+            "crossed or nested random effects are not supported: a model has one random term, such as "
+            "(1 + t | unit). Keep the finest units, and write the others as ordinary terms."
         )
-    if not units:
-        return right, ""
-    return Chain((_ONE, *(tree for _, tree in rest)), tuple(sign for sign, _ in rest)) if rest else _ONE, units[0]
+    if not bars:
+        return right, "", None
+    fixed = Chain((_ONE, *(tree for _, tree in rest)), tuple(sign for sign, _ in rest)) if rest else _ONE
+    varying = unbracketed(bars[0].arguments[0])
+    return fixed, _unit(bars[0]), None if varying == _ONE else varying

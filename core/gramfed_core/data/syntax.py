@@ -34,7 +34,7 @@ _TIGHT = ("/", "^", ":", "%%", "%/%")  # R prints no spaces around these
 _INSTEAD = {
     "=": "To compare, write ==.",
     "&&": "Write &.",
-    "||": "Write |. In a formula, random slopes are not supported.",
+    "||": "Write |. Random slopes are always correlated, as in (1 + t | unit).",
     "%": "For a remainder, write %%.",
     "$": "Write a column's bare name.",
     "[": "Indexing with [ ] is not supported. To choose rows, use `subset`.",

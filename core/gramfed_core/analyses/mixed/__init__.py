@@ -1,1 +1,1 @@
-"""Models with a random intercept. docs/mixed-models.md is the guide."""
+"""Models with random intercepts and slopes. docs/mixed-models.md is the guide."""

@@ -1,4 +1,4 @@
-"""What the linear and the logistic model with a random intercept share."""
+"""What the models with a random intercept or random slopes share."""
 
 import math
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ _FEW_UNITS = 20
 
 
 class RandomIntercept(Method):
-    """A model whose formula has (1 | unit)."""
+    """A model whose formula has (1 | unit), or (1 + t | unit)."""
 
     keys = frozenset({"name", "formula", "subset", "exposure", "subgroups"})
     has_random_intercept = True
@@ -43,7 +43,7 @@ class RandomIntercept(Method):
 
     def with_components(self, model: Model, units: int, components: VarianceComponents) -> Model:
         warnings = []
-        if not components.between:
+        if not (components.between or components.effects):
             warnings.append(
                 "The variance of the random intercept is estimated at its boundary of 0, so the coefficients and "
                 "their errors are those of the model without it."

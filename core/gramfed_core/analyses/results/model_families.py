@@ -120,7 +120,7 @@ class PanelLikelihoodModel(LikelihoodModel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedModel(Model):
-    """A linear or logistic regression with a random intercept."""
+    """A linear or logistic regression with a random intercept, or a linear one with random slopes."""
 
     units: int | None = None
     sigma: float | None = None
@@ -131,14 +131,15 @@ class MixedModel(Model):
     event_counts: EventCounts | None = None
 
     def kind(self) -> str:
-        return f"{super().kind()} with a random intercept by {group_title(str(self.unit), self.shared)}"
+        effects = "random slopes" if self.components and self.components.effects else "a random intercept"
+        return f"{super().kind()} with {effects} by {group_title(str(self.unit), self.shared)}"
 
     def estimator(self) -> str:
         how = "REML" if self.family == "gaussian" else "maximum likelihood, using adaptive Gauss–Hermite quadrature"
         return f"{self.kind()} ({self.units:,} units), fitted by {how}"
 
     def fit_figures(self) -> dict[str, float | None]:
-        return {"sigma": self.sigma, "sd of unit effects": self.sigma_unit}
+        return {"sigma": self.sigma, "sd of unit effects": None if self.icc is None else self.sigma_unit}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
