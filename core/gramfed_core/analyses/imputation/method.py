@@ -10,7 +10,7 @@ or category has a logistic model of its own beside them, which is refitted in th
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,8 +31,9 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.analysis import Rounds, together
+from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
@@ -42,7 +43,7 @@ from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import listed, quoted
 from gramfed_core.settings import Settings
 
-_T = TypeVar("_T")
+_Fits = list[list[Optimum[Quadratic]]]  # for each copy, those of its categories' models
 _Starts = dict[tuple[int, ...], Moments]  # by the places of predictors that are missing together, their moments
 
 STEPS = 40
@@ -118,7 +119,6 @@ class Imputed(Wrapper):
         super().__init__(new_inner)
         method = self.method
         self.m, self.seed = method.stated.impute or 0, method.stated.seed or 0
-        self._rounds = 0  # that the copies have taken
         first = [query.outline() for query in next(self.inner.run())]
         self._fitting = [first, *self.inner.later()]
         features = tuple(dict.fromkeys([*method.columns.features, *method.outcomes, *filter(None, [method.duration])]))
@@ -156,8 +156,8 @@ class Imputed(Wrapper):
         gaps = {self._name(places): n - moments.n for places, moments in starts.items() if moments.n < n}
         self._check_observed(gaps, n)
         copies, steps = (yield from self._settled(starts, n)) if gaps else ([], 0)
-        fitted: Sequence[Copy | None] = [*copies] or [None]
-        fits = yield from self._on_copies(fitted, [self.new_inner().run() for _ in fitted])
+        running = [self.new_inner().run() for _ in range(len(copies) or 1)]
+        fits = yield from in_shared_rounds(running, lambda i, query: self._on(query, copies[i] if copies else None))
         logistic = tuple(self._name(each.category.places) for copy in copies[:1] for each in copy.logits)
         model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps, logistic=logistic)
         drawn = [self.predictors.features[at] for places in groups if starts[places].n < n for at in places]
@@ -212,7 +212,8 @@ class Imputed(Wrapper):
         least = _least_steps(shares[drawn[-1]], mirrors[-1], n) if is_number.any() else _FEWEST_STEPS
         factors, history = [cholesky(gram[ordered])] * self.m, list[Floats]()
         equations: Sequence[Equations | None] = [None] * self.m
-        fits: list[list[Optimum[Quadratic]]] = [[]] * self.m
+        rounds = 0
+        fits: _Fits = [[]] * self.m
         last: int | None = None
         for step in range(STEPS + 1):
             copies = []
@@ -225,53 +226,38 @@ class Imputed(Wrapper):
                 [each.equations for each in copies],
                 [*history[-2:], np.array(factors)[:, -len(drawn) :]],
             )
-            is_last_chance = step == STEPS or self._rounds >= _MOST_ROUNDS
+            is_last_chance = step == STEPS or rounds >= _MOST_ROUNDS
             if last is None and step > 2 and not _is_drifting(history[-1], history[0]):
                 last = max(least, step + step // 2)  # a drift fades below the noise before it is gone
             if last is not None and (step == last or is_last_chance):
                 return copies, step
             if is_last_chance:
                 break
-            found = yield from self._on_copies(copies, [self._refit(categories, scales, each) for each in fits])
-            factors = [cholesky(rounded_gram(moments, centre)[ordered]) for moments, *_ in found]
-            fits = [own for _, *own in found]
+            objectives = [[LogitPosterior(self.predictors, each, scales) for each in categories] for _ in copies]
+            totals, fits = yield from self._refit(copies, objectives, fits)
+            rounds += max((each.steps for of_copy in objectives for each in of_copy), default=1)
+            factors = [cholesky(rounded_gram(moments, centre)[ordered]) for moments in totals]
             self._check_free(drawn, equations[0], factors[0])
         raise ModelError(
             f"The imputations had not settled after {step} steps. Drop a term that is mostly missing, or one that "
             "nearly follows from the others."
         )
 
+    def _moments(self) -> Rounds[Moments]:
+        [[total]] = yield [Query(self.predictors)]
+        return cast("Moments", total)
+
     def _refit(
-        self, categories: Sequence[Category], scales: Floats, before: Sequence[Optimum[Quadratic]]
-    ) -> Rounds[list[Any]]:
-        """Return one copy's moments, and then the fit of each category's model, which starts from `before`."""
-
-        def moments() -> Rounds[Moments]:
-            [[total]] = yield [Query(self.predictors)]
-            return cast("Moments", total)
-
-        objectives = [LogitPosterior(self.predictors, each, scales) for each in categories]
-        starts = [fit.estimate for fit in before] or [np.zeros(len(each.names)) for each in objectives]
-        jobs: list[Rounds[Any]] = [moments(), *map(newton, objectives, starts)]
-        return together(jobs)
-
-    def _on_copies(self, copies: Sequence[Copy | None], jobs: Sequence[Rounds[_T]]) -> Rounds[list[_T]]:
-        """Run a job on each copy, in shared rounds."""
-
-        before = self._rounds
-
-        def counted(job: Rounds[_T], copy: Copy | None) -> Rounds[_T]:
-            totals, rounds = None, before
-            while True:
-                try:
-                    queries = job.send(totals)  # type: ignore[arg-type]  # None starts a generator
-                except StopIteration as finished:
-                    return cast("_T", finished.value)
-                rounds += 1
-                self._rounds = max(self._rounds, rounds)
-                totals = yield [self._on(query, copy) for query in queries]
-
-        return together(map(counted, jobs, copies))
+        self, copies: Sequence[Copy], objectives: Sequence[Sequence[LogitPosterior]], before: _Fits
+    ) -> Rounds[tuple[list[Moments], _Fits]]:
+        """Return each copy's moments, and the fits of its categories' models, which start from `before`."""
+        jobs: list[Rounds[Any]] = []
+        for own, fits in zip(objectives, before, strict=True):
+            starts = [fit.estimate for fit in fits] or [np.zeros(len(each.names)) for each in own]
+            jobs += [self._moments(), *map(newton, own, starts)]
+        count = len(jobs) // len(copies)
+        found = yield from in_shared_rounds(jobs, lambda i, query: self._on(query, copies[i // count]))
+        return found[::count], [found[i + 1 : i + count] for i in range(0, len(found), count)]
 
     def _check_free(self, drawn: Integers, before: Equations | None, factor: Floats) -> None:
         """Refuse an imputed column that follows exactly from the others, which the copies would only approach."""
