@@ -77,10 +77,8 @@ def test_earlier_totals_answer_only_for_the_same_rows_and_unchanged_files(lab):
     for site in "abc":
         group.rows[site][:20, 3] = np.nan
         group.write(site, group.rows[site])
-    group.enrol()
-    first, complete = group.answer(MODEL), group.pooled()[~np.isnan(group.pooled()[:, 3])]
-    group.net.cancel(group.put(MODEL))  # since sites that are away cannot say that their files are unchanged
-    group.go_online()
+    clients = group.enrol().go_online()
+    first, complete = group.net.ask(MODEL), group.pooled()[~np.isnan(group.pooled()[:, 3])]
     for plan, columns in ((MODEL, (0, 1, 2)), (model("x3 ~ x1"), (2, 0))):
         known = group.net.ask(plan, wait=False)
         assert is_fit(known, group.pooled(), *columns) and known.study_id == first.study_id
@@ -93,7 +91,7 @@ def test_earlier_totals_answer_only_for_the_same_rows_and_unchanged_files(lab):
     for plan in (model("x1 ~ x2", errors="hc1"), model("x1 ~ x2", subset="x3 > 0"), model("x1 ~ I(x2^2)")):
         group.net.cancel(group.put(plan))
     group.net.cancel(group.put(MODEL, batch="may"))
-    group.write("b", rows(7))
+    clients["c"].stop()  # so it cannot confirm that its files are unchanged
     group.put(MODEL)
 
 
@@ -106,8 +104,8 @@ def test_earlier_totals_give_what_the_rows_do_and_know_a_name_from_its_meaning(l
         group.write(site, group.rows[site])
     group.enrol()
     derived = {"derive": {"z": "x2 + x3"}, "subset": "x3 > -1"}
-    group.answer(model("x1 ~ z * x4") | derived)
     group.go_online()
+    group.net.ask(model("x1 ~ z * x4") | derived)
     for formula in ("z ~ x4", "x1 ~ x4 + z", "x1 ~ z"):
         known = group.net.ask(model(formula) | derived, wait=False).models["main"]
         fresh = gramfed.local([f"{site}.csv" for site in "abc"], model(formula) | derived | codebook).models["main"]

@@ -94,7 +94,7 @@ class MemberSite:
             return f"The list of members lacks {self._site} with this site's key, so nothing is answered."
         if self._accepts(members, policy):
             return ""
-        return self._record.why_blocked() or "The members' fingerprint is not the one that --fingerprint gives."
+        return self._record.why_blocked() or "Nothing is answered, since --fingerprint gives another fingerprint."
 
     def _receive(self, standing: pb.Standing, members: Members) -> None:
         """Check and store a new question. One that is played again finds its earlier outcome."""
