@@ -125,12 +125,15 @@ class Network:
         times: Iterable[float] | None = None,
         *,
         subset: str | None = None,
+        weights: str | None = None,
+        rmst: float | None = None,
         batch: str | None = None,
         wait: bool = True,
         fresh: bool = False,
     ) -> Curve:
-        """Kaplan–Meier curves, reported at these times or at every distinct time."""
+        """Kaplan–Meier curves or cumulative incidence, reported at these times or at every distinct time."""
         curve = {"formula": formula, "times": None if times is None else list(times), "subset": subset}
+        curve |= {"weights": weights, "rmst": rmst}
         plan = {"name": formula.strip()[: limits.NAME_LENGTH], "curve": curve}
         result = self.ask(plan, batch=batch, wait=wait, fresh=fresh)
         curves: Mapping[str, Curve] = result.curves

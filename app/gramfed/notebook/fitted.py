@@ -28,6 +28,9 @@ _UNDERSTOOD = ("name", "formula", "family", "link", "errors", "cluster", "effect
 _UNDERSTOOD_IN_A_PLAN = (
     *_UNDERSTOOD,
     "time",
+    "times",
+    "ties",
+    "cause",
     "random_method",
     "impute",
     "seed",

@@ -76,7 +76,7 @@ def _risk_sets(fitted: RebuiltModel) -> object:
     method, baseline = fitted.method, fitted.model.baseline
     if not (isinstance(method, Cox) and baseline):
         return None
-    return method.follow_up, fitted.model.events, [times.tolist() for times in baseline.times]
+    return method.follow_up, method.model.is_efron, fitted.model.events, [times.tolist() for times in baseline.times]
 
 
 def _check_alike(small: RebuiltModel, large: RebuiltModel) -> None:

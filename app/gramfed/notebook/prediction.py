@@ -1,5 +1,6 @@
 """Predictions for rows that the analyst holds. They are read, and their terms worked out, as a site's are."""
 
+import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
@@ -33,6 +34,7 @@ def predict(
     data: Any,
     *,
     scale: str = "response",
+    time: float | None = None,
     se: bool = False,
     interval: str | None = None,
     level: float = 0.95,
@@ -43,9 +45,14 @@ def predict(
 
     `scale="link"` gives the linear predictor. With `se=True`, or with an `interval` of "confidence" (for the mean)
     or "prediction" (for a new outcome), it is a data frame that has their columns too. An ordinal or multinomial model
-    gives a column of probabilities for each of its `outcome_levels`.
+    gives a column of probabilities for each of its `outcome_levels`. A Cox model takes a `time`, and gives the risk of
+    its event by then.
     """
     fitted, distance = RebuiltModel(self), reach(self, level)
+    if time is not None:
+        if se or interval or scale != "response":
+            raise ModelError("The risk by a `time` has no standard error, interval or other scale. Leave those out.")
+        return _risks(fitted, Table(as_sources(_as_columns(data)), read_options(reading)), time)
     if se or interval:
         require_errors(self)
     one_of("scale", scale, ("response", "link"))
@@ -80,6 +87,41 @@ def _by_level(fitted: RebuiltModel, table: Table, scale: str) -> Floats:
     family = replace(cast("CategoricalLikelihood", fitted.method.family), further=tuple(fitted.model.thresholds))
     with np.errstate(invalid="ignore"):
         return family.probabilities(eta).T
+
+
+def _risks(fitted: RebuiltModel, table: Table, time: float) -> Floats:
+    """Return each row's risk by a time, from the baseline hazard of its stratum."""
+    from gramfed_core.analyses.survival.cox import Cox
+    from gramfed_core.analyses.survival.follow_up import features_of
+
+    method = fitted.method
+    if not isinstance(method, Cox):
+        raise ModelError("Only a Cox model predicts a risk by a `time`. Leave that out.")
+    fitted.require_understood("prediction")
+    if not (hazards := getattr(fitted.model, "baseline_hazard", None)):
+        raise ModelError(
+            "This model has no baseline hazard. With strata(@site) that stays at the sites, and a model with "
+            "imputation, a separated term or hardly any events has none."
+        )
+    if isinstance(time, bool) or not isinstance(time, numbers.Real) or not time >= 0:
+        raise ModelError("`time` must be one number, and not negative.")
+    links = _linear_predictors(fitted, fitted.model, table, with_errors=False)[0]
+    features, strata = [each for variable in method.follow_up.strata for each in features_of(variable)], [np.zeros(0)]
+    for block, complete in _blocks(fitted, table, features):
+        strata.append(np.full(len(complete), -1.0))
+        strata[-1][complete] = method.model.strata(block)
+    own, risks = np.concatenate(strata), np.full(len(links), np.nan)
+    for place, name in enumerate(method.model.stratum_names()):
+        if not (rows := own == place).any():
+            continue
+        if hazards.get(name) is None:
+            raise ModelError(
+                f"The stratum {quoted(name)} has too few events for a baseline hazard. Leave its rows out."
+            )
+        if time > hazards[name].last:
+            raise ModelError(f"Follow-up in {quoted(name)} ends at {hazards[name].last:g}. Choose no later `time`.")
+        risks[rows] = hazards[name].risk(time, links[rows])
+    return risks
 
 
 def _check(fitted: RebuiltModel, interval: str | None) -> None:

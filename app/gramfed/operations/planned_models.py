@@ -47,7 +47,7 @@ def _planned(result: Result) -> Iterator[_PlannedModel]:
 
 
 def _outcome(formula: Formula) -> str:
-    return fold(f"{formula.response} {formula.time}")
+    return fold(f"{formula.response} {formula.start} {formula.time}")
 
 
 def _terms(formula: Formula) -> list[set[frozenset[str]]]:

@@ -102,16 +102,23 @@ def _check_instruments(table: Settings, model: Specification, method: type[Metho
         raise table.error("errors", 'must be "hc0", "hc1", or by cluster or period, to give GMM its weights.')
 
 
+def _usual_errors(table: Settings, *, is_survival: bool) -> str:
+    """Return the default errors, which for a Cox model are those of R's coxph and crr."""
+    if not is_survival or "penalty" in table.values:
+        return "classical"
+    return "hc0" if "cause" in table.values else "auto" if "weights" in table.values else "classical"
+
+
 def read_model(kind: type[_M], table: Settings, name: str) -> _M:
     if "formula" not in table.values:
         raise table.error("formula", 'is missing. Write, for example, formula = "y ~ a + b".')
     formula = table.text("formula", most=limits.FORMULA_LENGTH)
     try:
-        parse_formula(formula)
+        is_survival = parse_formula(formula).time is not None
     except PlanError as error:
         raise PlanError(f"{table.where}: {error}") from None
     estimator = table.choice("method", ("2sls", "gmm"), "")
-    usual = "hc0" if estimator == "gmm" else "classical"
+    usual = "hc0" if estimator == "gmm" else _usual_errors(table, is_survival=is_survival)
     choices = tuple(key for key, each in COVARIANCES.items() if each.is_choice)
     errors = table.choice("errors", choices, "cluster" if "cluster" in table.values else usual)
     unit, family = read_group(table, "unit"), table.choice("family", tuple(FAMILIES), "gaussian")
@@ -133,12 +140,16 @@ def read_model(kind: type[_M], table: Settings, name: str) -> _M:
         weights=table.text("weights"),
         subset=read_expression(table, "subset"),
         times=read_times(table),
+        ties=table.choice("ties", ("efron", "breslow"), ""),
+        cause=table.text("cause"),
         heterogeneity=table.text("heterogeneity"),
         checks=table.flag("checks", False) or None,
         **_read_effects(table),
         **_read_penalty(table),
         **_read_imputation(table),
     )
+    if errors == "auto" and not is_survival:
+        raise table.error("errors", '= "auto" is for a Cox model. Choose "classical" or "hc0".')
     _check_errors(table, model)
     # Errors that need the periods alone suit repeated cross-sections too, which have no units.
     is_cross_section = COVARIANCES[errors].needs == ("time",) and not (unit or model.effects)

@@ -121,7 +121,7 @@ def why_no_prediction(method: Method, *, takes_levels: bool = False) -> str:
     With `takes_levels`, a probability for each level of the outcome counts as a prediction.
     """
     if method.stated.family == "cox":
-        return "is a Cox model, which has no prediction, since its baseline hazard is not estimated"
+        return "is a Cox model, which has no prediction but the risk by a time, from predict(rows, time=365) in Python"
     if method.family.predicts_levels and not takes_levels:
         return "predicts a probability for each level of its outcome, and so no one number"
     if any(variable.expression.lags for variable in variables_of(method)) or method.stated.effects == "differences":

@@ -46,6 +46,8 @@ class Specification:
     weights: str = ""
     subset: str = ""
     times: tuple[float, ...] = ()
+    ties: str = ""
+    cause: str = ""  # of Fine and Gray's model
     heterogeneity: str = ""
     exposure: str = ""  # the term that the next three are about
     margins: bool | None = None  # true or absent
@@ -176,7 +178,7 @@ class Method(Fitter):
         self.term_titles = tuple(map(described, self.design.regressors))  # for messages
         outcome = self.design.response.pieces[0].variable
         try:
-            self.family = self.family.for_levels(outcome.levels) if outcome.levels else self.family
+            self.family = self.family.for_levels(outcome.levels) if outcome.levels and not formula.time else self.family
         except PlanError as error:
             raise PlanError(f"{where}: {error}") from None
         if self.absorbs_intercept and not formula.terms:
@@ -185,7 +187,7 @@ class Method(Fitter):
         self.offset, self.failures = self.design.offset, self.design.failures
         if self.failures and not self.family.takes_failures:
             raise PlanError(f'{where}: cbind(successes, failures) needs family = "binomial".')
-        later_levels = catalogue.include(Feature((piece,)) for piece in level_pieces(outcome)[2:])
+        later_levels = catalogue.include(Feature((each,)) for each in level_pieces(outcome)[2:] if not formula.time)
         read = (*self.design.features, *later_levels, self.failures, self.offset)
         self.columns = Columns(tuple(filter(None, read)), weights)
         self.categories = Categories(self.design.regressors)

@@ -12,7 +12,7 @@ from gramfed_core import limits
 from gramfed_core.data.functions import check_functions
 from gramfed_core.data.instrument_terms import split_instruments
 from gramfed_core.data.random_terms import split_random
-from gramfed_core.data.survival_terms import is_strata, strata_in, time_and_status
+from gramfed_core.data.survival_terms import is_strata, strata_in, survival_outcome
 from gramfed_core.data.syntax import WORDS, Call, Chain, Literal, Name, Parser, Tree, names_in, renamed, unbracketed
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
@@ -38,6 +38,7 @@ class Formula:
     random: str = field(default="", kw_only=True)  # the column of units in (1 | unit), or "@site"
     slopes: str = field(default="", kw_only=True)  # of (1 + t | unit), as a formula of its own: "y ~ 1 + t"
     time: Tree | None = field(default=None, kw_only=True)  # of Surv(time, status); `response` is then the status
+    start: Tree | None = field(default=None, kw_only=True)  # of Surv(start, time, status)
     strata: tuple[Tree, ...] = field(default=(), kw_only=True)
 
     @property
@@ -48,7 +49,8 @@ class Formula:
     def variables(self) -> tuple[Tree, ...]:
         outcomes = (self.response,) if self.failures is None else (self.response, self.failures)
         if self.time is not None:  # none of these is a column of the covariance
-            outcomes = (Call("Surv", (self.time, self.response, *self.strata), ("",) * (2 + len(self.strata))),)
+            read = (*filter(None, [self.start]), self.time, self.response, *self.strata)
+            outcomes = (Call("Surv", read, ("",) * len(read)),)
         return tuple(dict.fromkeys([*outcomes, *(tree for term in self.all_terms for tree in term), *self.offsets]))
 
     @property
@@ -155,8 +157,8 @@ class _Algebra:
             if len(left.arguments) != 2:
                 raise PlanError("cbind() takes two counts: cbind(successes, failures). Write a model for each outcome.")
             outcomes = [_normal(tree) for tree in left.arguments]
-        if followed := time_and_status(left):
-            outcomes = list(followed)
+        if followed := survival_outcome(left):
+            outcomes = list(followed[1:])
         found = self._terms(right, adding=True)
         trees = list(self._bits)
         terms = [tuple(trees[place] for place in _places(bits)) for bits in sorted(found, key=int.bit_count)]
@@ -169,12 +171,14 @@ class _Algebra:
         for tree in outcomes:
             if any(tree in term for term in terms):
                 raise PlanError(f"{quoted(str(tree))} stands on both sides.")
-        for tree in (*outcomes, *strata, *(tree for tree in trees if not is_strata(tree))):
+        starts = filter(None, followed[:1] if followed else ())
+        for tree in (*outcomes, *starts, *strata, *(tree for tree in trees if not is_strata(tree))):
             check_functions(tree, also="offset" if tree in offsets else "")
         if not (terms or self._intercept or offsets):
             raise PlanError("there is nothing to estimate.")
         if followed:
-            return Formula(text, followed[1], tuple(terms), True, tuple(offsets), time=followed[0], strata=strata)
+            start, time, status = followed
+            return Formula(text, status, tuple(terms), True, tuple(offsets), time=time, start=start, strata=strata)
         return Formula(text, outcomes[0], tuple(terms), self._intercept, tuple(offsets), *outcomes[1:])
 
     def _terms(self, tree: Tree, adding: bool) -> _Terms:

@@ -47,7 +47,30 @@ def event_level(status: Variable) -> int:
     raise PlanError(
         f"the status {quoted(status.name)} has the levels {listed(status.levels)}, and its event is not evident. "
         + _choices(status, choices[:5] if len(status.levels) > 2 else [*map(Literal.of, status.levels)])
+        + " For Fine and Gray's model of competing risks, give the model a `cause`." * (len(status.levels) > 2)
     )
+
+
+def check_states(status: Variable) -> None:
+    """Refuse a status of competing risks that is no category, or whose first level is evidently no censoring."""
+    if not status.levels:
+        raise PlanError(f"`cause` needs the states of {quoted(status.name)} under [levels], with censoring first.")
+    first, *others = status.levels
+    says_censoring = any(_CENSORED.fullmatch(fold(level)) or number_of(level) == 0 for level in others)
+    if _names_event(first) or (says_censoring and _names_event(first) is None and number_of(first) != 0):
+        raise PlanError(
+            f"the first level of {quoted(status.name)} must be censoring, and it is {quoted(first)}. "
+            "Reorder its [levels]."
+        )
+
+
+def cause_level(status: Variable, cause: str) -> int:
+    """Return the position of the state that a model's `cause` names."""
+    if cause not in status.levels[1:]:
+        raise PlanError(
+            f"`cause` must be a level of {quoted(status.name)} after the first: {listed(status.levels[1:])}."
+        )
+    return status.levels.index(cause)
 
 
 def check_status_labels(status: Variable, labels: Mapping[str, str], place: str) -> None:

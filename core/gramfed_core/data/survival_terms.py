@@ -17,17 +17,21 @@ def is_strata(tree: Tree) -> bool:
     return _is_call(tree, "strata")
 
 
-def time_and_status(left: Tree) -> tuple[Tree, Tree] | None:
-    """Return the two arguments of Surv(), or None if the outcome is something else."""
+def survival_outcome(left: Tree) -> tuple[Tree | None, Tree, Tree] | None:
+    """Return any start, the time and the status of Surv(), or None if the outcome is something else."""
     if not (isinstance(left, Call) and _is_call(left, "Surv")):
         return None
     given = matched(left, ("time", "time2", "event", "type"))[0]
-    if given.pop("type", Literal.of("right")) != Literal.of("right") or len(given) != 2 or "time" not in given:
+    kind = given.pop("type", None)
+    kinds = (None, Literal.of("mstate"), Literal.of("counting" if len(given) == 3 else "right"))
+    if kind not in kinds or len(given) < 2 or "time" not in given:
         raise PlanError(
-            "Surv() takes a time and a status, as in Surv(time, status). Late entry, time-varying terms and left or "
+            "Surv() takes a time and a status, as in Surv(time, status) or Surv(start, stop, status). Left and "
             "interval censoring are not supported."
         )
-    return given["time"], given.get("event") or given["time2"]
+    if len(given) == 3:
+        return given["time"], given["time2"], given["event"]
+    return None, given["time"], given.get("event") or given["time2"]
 
 
 def strata_in(calls: Iterable[Tree], *, has_time: bool) -> tuple[Tree, ...]:

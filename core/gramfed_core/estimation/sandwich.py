@@ -314,6 +314,7 @@ class DesignBased(Covariance):
 
 COVARIANCES: dict[str, type[Covariance]] = {
     "classical": Covariance,
+    "auto": HC0,  # a Cox model makes them classical if its weights are whole numbers
     "hc0": HC0,
     "hc1": HC1,
     "hc2": HC2,

@@ -40,7 +40,7 @@ followed <- function(formula, times, subset) {
 in_r <- function(text) as.formula(sub("@site", "site", sub("fate", "dead", text)))
 
 models <- list()
-cox <- function(name, formula, times = NULL, subset = NULL, errors = NULL, cluster = NULL, infinite = NULL, steps = NULL) {
+cox <- function(name, formula, times = NULL, subset = NULL, errors = NULL, cluster = NULL, infinite = NULL, tested = FALSE) {
   rows <- followed(in_r(formula), times, subset)
   given <- list(in_r(formula), rows, control = coxph.control(eps = 1e-13, toler.chol = 1e-14, iter.max = 100), x = TRUE)
   if (!is.null(errors)) given$robust <- TRUE
@@ -53,12 +53,12 @@ cox <- function(name, formula, times = NULL, subset = NULL, errors = NULL, clust
     model = model, terms = I(names(coef)), coef = I(unname(coef)), se = I(unname(se)), infinite = I(c(infinite, character())),
     figures = list(n = fit$n, events = fit$nevent, loglik = fit$loglik[2], null_loglik = fit$loglik[1])
   )
-  if (!is.null(steps)) {
-    test <- cox.zph(fit, function(t) findInterval(t, steps, left.open = TRUE))$table
-    models[[name]]$test <<- list(times = steps, terms = rownames(test), chisq = test[, 1], df = test[, 2], p = test[, 3])
+  if (tested) {
+    test <- cox.zph(fit)$table
+    models[[name]]$test <<- list(terms = rownames(test), chisq = test[, 1], df = test[, 2], p = test[, 3])
   }
 }
-cox("ties", "Surv(time, status) ~ age + x + arm + strata(@site)", steps = c(1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96))
+cox("ties", "Surv(time, status) ~ age + x + arm + strata(@site)", tested = TRUE)
 cox("exact", "Surv(exact, status) ~ age * sex + log(age) + strata(@site)")
 cox("coded", "Surv(time, coded) ~ x + arm + strata(@site)")
 cox("logical", "Surv(time, dead) ~ x + strata(@site)")

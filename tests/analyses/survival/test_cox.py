@@ -24,7 +24,12 @@ def failure(formula, rows=ROWS, **keys):
     [
         (f"{COMMON} + strata(flag)", {}, r"under \[levels\]"),
         ("Surv(time, status) ~ strata(@site)", {}, r"\[\[curve\]\]"),
-        ("Surv(age, time, status) ~ x", {}, "Late entry"),
+        ("Surv(age, time, arm) ~ x", {"cause": "b"}, "no late entry"),
+        ("Surv(time, arm) ~ x", {"cause": "a"}, "after the first: b, c"),
+        ("Surv(time, arm) ~ x", {"cause": "b", "errors": "classical"}, "needs robust errors"),
+        ("Surv(time, coded) ~ x", {"cause": "2"}, r"under \[levels\]"),
+        ("Surv(time, cut(x, c(-9, 0, 9), labels = c('dead', 'lost'))) ~ age", {"cause": "lost"}, "must be censoring"),
+        ("time ~ x", {"errors": "auto"}, "for a Cox model"),
         ("Surv(time, status, type = 'left') ~ x", {}, "interval censoring"),
         ("Surv(time, status) ~ x * strata(arm)", {}, "only be added"),
         ("Surv(time, status) ~ x + cluster(pair)", {}, 'cluster = "'),
@@ -37,7 +42,6 @@ def failure(formula, rows=ROWS, **keys):
         ("time ~ x", {"times": [10]}, "cannot be combined"),
         (STRATIFIED, {"family": "poisson"}, "leave out family"),
         (STRATIFIED, {"errors": "hc3"}, "hc0"),
-        (STRATIFIED, {"weights": "age"}, "cannot be combined with a Cox model"),
         (STRATIFIED, {"cluster": ["pair", "arm"]}, "only one column"),
     ],
 )
@@ -54,6 +58,12 @@ def test_rows_that_are_refused(column, value, message):
         cox(STRATIFIED, rows)
 
 
+def test_a_row_must_end_after_its_start():
+    with pytest.raises(DataError, match='subset = "time > age"'):
+        cox("Surv(age, time, status) ~ x")
+    assert cox("Surv(age, time, status) ~ x + strata(@site)", subset="time > age").n == (ROWS.time > ROWS.age).sum()
+
+
 def test_a_time_may_be_a_span_of_dates_and_no_date():
     start = np.datetime64("2020-01-01") + ROWS.pair.to_numpy()
     rows = ROWS.assign(start=start, end=start + ROWS.time.to_numpy())
@@ -66,6 +76,9 @@ def test_what_cannot_be_estimated():
     assert "both 0 and 2" in failure(STRATIFIED, ROWS.assign(status=ROWS.status + (ROWS.site == 1)))
     assert "no event" in failure(STRATIFIED, ROWS.assign(status=0))
     assert "no event" in failure(COMMON, times=[0.5])
+    two_events = ROWS.exact[ROWS.status == 1].nsmallest(2).max()
+    for terms in ("x", "x + strata(@site)"):
+        assert "too few events" in failure(f"Surv(exact, status) ~ {terms}", times=[two_events])
     assert "never varies" in failure("Surv(time, status) ~ site + strata(@site)")
     assert 'Separation: "far" ' in failure("Surv(exact, status) ~ far + x + strata(@site)", ROWS.assign(far=ROWS.exact))
 
@@ -92,50 +105,72 @@ def test_an_empty_reference_level(keys):
 
 
 def exact_and_common(formula, rows, **keys):
-    """At one site, strata(@site) gives the exact fit of the same model."""
-    return cox(f"{formula} + strata(@site)", rows.assign(site=1), **keys), cox(formula, rows, **keys)
-
-
-def test_a_common_baseline_tests_for_a_trend_as_the_exact_likelihood_does():
-    common = cox(COMMON)
-    steps = common.proportional_hazards.times
-    # The exact test steps at each power of 2 that ends a span with events, so these times give it the same g(t).
-    stretched = 2.0 ** np.searchsorted(steps, ROWS.time) * (0.9 + ROWS.time / 2000)
-    exact = exact_and_common(COMMON, ROWS.assign(time=stretched))[0]
-    assert len(steps) > 10
-    np.testing.assert_allclose(common.proportional_hazards.chisq, exact.proportional_hazards.chisq, 0.02)
-
-
-def test_a_common_baseline_is_exact_with_an_interval_for_each_event(monkeypatch):
-    monkeypatch.setattr(clock, "interval_ends", lambda events, most: np.arange(len(events)))
-    exact, common = exact_and_common(
-        "Surv(exact, status) ~ x + arm + offset(age/30) + strata(sex)", ROWS, cluster="pair"
-    )
-    for key in ("coef", "vcov", "loglik", "null_loglik"):
-        np.testing.assert_allclose(getattr(common, key), getattr(exact, key), 1e-6)
-
-
-def test_a_common_baseline_says_that_it_is_approximate():
-    exact, common = exact_and_common(COMMON, ROWS)
-    assert "approximate" in common.methods() and "approximate" not in exact.methods()
-    assert not common.warnings and 10 < common.baseline.intervals <= common.events // 10
+    """At one site, the fit of any model is exact."""
+    return cox(formula, rows.assign(site=1), **keys), cox(formula, rows, **keys)
 
 
 @pytest.mark.parametrize(
-    ("formula", "rows", "cause"),
+    ("formula", "keys"),
     [
-        ("Surv(exact, status) ~ x + strata(arm, sex, flag > 0, age > 60, pair > 100)", ROWS, "few events"),
-        (
-            "Surv(fast, status) ~ skewed",
-            ROWS.assign(skewed=np.exp(ROWS.x), fast=ROWS.exact / np.exp(np.exp(ROWS.x))),
-            "steeply",
-        ),
+        ("Surv(time, status) ~ x + arm + offset(age/30)", {"cluster": "pair"}),
+        ("Surv(exact * flag / 2, exact, status) ~ x + strata(sex)", {"weights": "tenths", "ties": "breslow"}),
+        ("Surv(exact, status) ~ x + age + strata(pair > 100, pair %in% c(1, 50, 101, 120, 150, 170, 190))", {}),
     ],
 )
-def test_a_common_baseline_warns_where_it_is_rough(formula, rows, cause):
-    exact, common = exact_and_common(formula, rows)
-    assert abs(common.coef - exact.coef) > 0.1 * exact.se
-    assert cause in common.warnings[0] and not exact.warnings
+def test_a_common_baseline_is_close_to_the_exact_fit_and_says_so(formula, keys):
+    exact, common = exact_and_common(formula, ROWS, **keys)
+    assert max(abs(common.coef - exact.coef) / exact.se) < min(0.02, 2 * common.gap) and exact.gap is None
+    np.testing.assert_allclose(common.se, exact.se, 0.01)
+    assert common.concordance == pytest.approx(exact.concordance, abs=0.005)
+    assert "from the exact fit" in common.methods() and "approximate" not in exact.methods()
+
+
+def test_a_common_baseline_tests_for_a_trend_as_the_exact_likelihood_does():
+    exact, common = exact_and_common(COMMON, ROWS)
+    np.testing.assert_allclose(common.proportional_hazards.p, exact.proportional_hazards.p, atol=0.01)
+
+
+def test_strata_that_lie_within_one_site_are_exact():
+    found = cox("Surv(time, status) ~ x + arm + strata(factor(site, levels = c(1, 2, 3, 4)))")
+    np.testing.assert_allclose(found.coef, cox(STRATIFIED).coef, 1e-9)
+    assert found.gap is None
+
+
+def test_a_fit_that_may_be_far_off_is_refused_and_its_remedies_work():
+    rows = ROWS.assign(skewed=np.exp(ROWS.x), fast=ROWS.exact / np.exp(np.exp(ROWS.x)))
+    assert "Add strata(@site)" in failure("Surv(fast, status) ~ skewed", rows)
+    assert cox("Surv(fast, status) ~ skewed + strata(@site)", rows).gap is None
+    assert cox("Surv(fast, status) ~ log(skewed)", rows).gap < 0.12
+
+
+def test_a_shared_stratum_of_a_few_rows_is_refused():
+    rows = ROWS.assign(rare=ROWS.index.isin(ROWS[ROWS.status == 1].groupby("site").head(1).index).astype(int))
+    assert 'stratum "TRUE" has fewer than 5 rows' in failure("Surv(time, status) ~ x + strata(rare > 0)", rows)
+
+
+def test_fine_and_grays_model_with_no_censoring_keeps_the_other_causes_at_risk():
+    rows = ROWS.assign(arm=ROWS.arm.replace("a", "c"))
+    for strata in ("", " + strata(@site)"):
+        found = cox(f"Surv(time, arm) ~ x{strata}", rows, cause="b")
+        kept = cox(f"Surv(ifelse(arm == 'b', time, 999), arm == 'b') ~ x{strata}", rows, ties="breslow", errors="hc0")
+        np.testing.assert_allclose([found.coef, found.se], [kept.coef, kept.se], 1e-5)
+    assert "Fine–Gray" in repr(found) and "subdistribution hazard ratio" in repr(found)
+
+
+def test_events_are_counted_by_group():
+    counted = cox(STRATIFIED).event_counts.groups["arm"]
+    assert {arm: each.events for arm, each in counted.items()} == ROWS.groupby("arm").status.sum().to_dict()
+
+
+def test_a_risk_is_predicted_from_the_baseline_of_its_stratum():
+    analyse(model={"formula": "Surv(exact, status) ~ x + strata(sex)", "ties": "breslow"}).save("saved")
+    model, men = gramfed.load("saved").models["main"], ROWS[ROWS.sex == "m"]
+    risks = np.exp(model.coef[0] * men.x)
+    hazard = sum(1 / risks[men.exact >= time].sum() for time in men.exact[(men.status == 1) & (men.exact <= 30)])
+    found = model.predict({"x": [1.0, 1.0], "sex": ["m", None]}, time=30)
+    np.testing.assert_allclose(found, [1 - np.exp(-hazard * np.exp(model.coef[0])), np.nan], atol=0.002)
+    with pytest.raises(ModelError, match="no later `time`"):
+        model.predict(ROWS, time=1e4)
 
 
 def test_a_stratum_without_events_or_rows_changes_nothing():
@@ -155,9 +190,9 @@ def test_intervals_are_few_and_have_ten_events_each(events):
 
 
 def test_a_common_baseline_with_imputation():
-    exact, common = exact_and_common("Surv(time, status) ~ gap + age", ROWS.assign(site=1), impute=3)
-    assert common.n == len(ROWS) and common.baseline.intervals
-    np.testing.assert_allclose([common.coef, common.se], [exact.coef, exact.se], 0.005)
+    exact, common = exact_and_common("Surv(time, status) ~ gap + age", ROWS, impute=3)
+    assert common.n == len(ROWS) and common.baseline.intervals and 0 < common.gap < 0.05
+    assert max(abs(common.coef - exact.coef) / exact.se) < 1  # the draws differ by site
 
 
 def test_a_sites_own_fit_takes_the_pooled_coding():
@@ -186,6 +221,8 @@ def test_tests_and_refusals_in_a_notebook():
             full.lrtest(other)
     with pytest.raises(ModelError, match="Cox model, which has no prediction"):
         full.predict(ROWS)
+    with pytest.raises(ModelError, match="stays at the sites"):
+        full.predict(ROWS, time=30)
     assert gramfed.analyze("saved", formula=STRATIFIED).models["main"].coef.tolist() == full.coef.tolist()
     with pytest.raises(PlanError, match="stored sums"):
         gramfed.analyze("saved", formula="Surv(time, status) ~ arm + strata(@site)")
@@ -196,4 +233,4 @@ def test_a_start_that_one_small_site_misleads_is_given_up():
     rows = LARGE.assign(status=LARGE.status * (LARGE.site == 1))
     rows["age"] = np.where(rows.site == 1, 60 + rows.x / 100, rows.age)
     keys = {"formula": "Surv(time, status) ~ age", "times": [10, 30, 130]}
-    np.testing.assert_allclose(cox(rows=rows, **keys).coef, cox(rows=rows.assign(site=1), **keys).coef, 1e-7)
+    np.testing.assert_allclose(cox(rows=rows, **keys).coef, cox(rows=rows.assign(site=1), **keys).coef, 1e-3)

@@ -31,5 +31,5 @@ def test_a_common_baseline_is_close(name):
 
 def test_proportional_hazards():
     found, expected = cox(**MODELS["ties"]["model"]).proportional_hazards, MODELS["ties"]["test"]
-    assert [list(found.times), list(found.terms), list(found.df)] == [expected[k] for k in ("times", "terms", "df")]
+    assert [list(found.terms), list(found.df)] == [expected[k] for k in ("terms", "df")]
     np.testing.assert_allclose([found.chisq, found.p], [expected["chisq"], expected["p"]], 1e-6)

@@ -69,6 +69,44 @@ def test_too_many_distinct_times_are_tied_with_a_warning(monkeypatch):
     assert not curve("Surv(round(time), status) ~ 1", pd.DataFrame({"site": 1, "time": times, "status": 2})).warnings
 
 
+def test_the_restricted_mean_and_the_median_follow_up():
+    found = of_times([1, 2, 4, 6], [1, 0, 1, 0], rmst=5)
+    # The curve is 1, 3/4 and 3/8, with the areas 21/8 and 3/8 after its steps.
+    close([found.rmst, found.rmst_se], [[29 / 8], [np.sqrt((21 / 8) ** 2 / 12 + (3 / 8) ** 2 / 2)]])
+    assert found.median_follow_up == 6 and "ends before `rmst`" in of_times([1, 2], [1, 0], rmst=5).warnings[0]
+    by_arm = curve(BY_ARM, rmst=50)
+    close(by_arm.rmst_difference, by_arm.rmst[1:] - by_arm.rmst[0])
+
+
+def test_whole_weights_are_frequencies_and_a_split_row_changes_nothing():
+    rows = ROWS.assign(copies=ROWS.pair % 3, start=0.0)
+    expected = curve(f"{BY_ARM} + strata(sex)", rows.loc[rows.index.repeat(rows.copies)], times=[30, 60])
+    split = pd.concat([rows.assign(time=rows.time / 2, status=0), rows.assign(start=rows.time / 2)])
+    found = curve("Surv(start, time, status) ~ arm + strata(sex)", split, times=[30, 60], weights="copies")
+    close([found.survival, found.se], [expected.survival, expected.se])
+    close(found.logrank.chisq, expected.logrank.chisq)
+
+
+def test_with_no_censoring_a_cumulative_incidence_is_a_binomial_share():
+    rows = ROWS.assign(arm=ROWS.arm.replace("a", "c"))
+    analyse(rows, curve={"name": "km", "formula": "Surv(time, arm) ~ sex", "times": [30], "rmst": 30}).save("saved")
+    found, by_sex = gramfed.load("saved").curves["km"], ((rows.arm == "b") & (rows.time <= 30)).groupby(rows.sex)
+    share = by_sex.mean()[list(found.groups)]
+    close(found.incidence["b"][:, 0], share)
+    close(found.incidence_se["b"][:, 0], np.sqrt(share * (1 - share) / np.array(found.sizes)))
+    assert "Gray's test" in repr(found) and len(found.plots()) == 3
+
+
+def test_a_derived_flag_can_be_the_group():
+    plan = {"derive": {"old": "age > 60"}, "curve": [{"name": "km", "formula": "Surv(time, status) ~ old"}]}
+    assert gramfed.local([ROWS], plan).curves["km"].sizes == ((ROWS.age <= 60).sum(), (ROWS.age > 60).sum())
+
+
+def test_late_entry_with_sampling_weights_is_refused():
+    result = analyse(curve={"name": "km", "formula": "Surv(time / 2, time, status) ~ 1", "weights": "exact"})
+    assert "only whole numbers" in result.failed["km"]
+
+
 def test_an_empty_group_is_left_out():
     found = curve(BY_ARM, times=[30, 60], subset='arm != "a"')
     assert (found.groups, found.logrank.df) == (("b", "c"), 1) and 'No row is in "a"' in found.warnings[0]
@@ -116,7 +154,8 @@ def test_a_saved_curve_loads_as_it_was():
     [
         ({"formula": "time ~ arm"}, "needs Surv"),
         ({"formula": "Surv(time, status) ~ age"}, "no category"),
-        ({"formula": f"{BY_ARM} + strata(@site)"}, "only categories"),
+        ({"formula": "Surv(time, status) ~ strata(sex)"}, "stratifies the test"),
+        ({"times": [10], "rmst": 20}, "not after the last"),
         ({"formula": f"{BY_ARM} + offset(x)"}, "only categories"),
         ({"times": [2, 2]}, "must rise"),
         ({"times": []}, "numbers"),

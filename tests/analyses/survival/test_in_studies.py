@@ -43,8 +43,9 @@ def test_a_study_gives_just_what_one_machine_gives(lab, cli):
         model = [
             {name = "common", formula = "Surv(exact, coded) ~ gap + arm", times = [90], cluster = "pair"},
             {name = "by site", formula = "Surv(time, coded) ~ x + strata(@site)", errors = "hc0"},
+            {name = "causes", formula = "Surv(time, arm) ~ x", cause = "b", weights = "tenths"},
         ]
-        curve = [{name = "km", formula = "Surv(exact, coded) ~ arm"}]
+        curve = [{name = "km", formula = "Surv(exact, coded) ~ arm + strata(@site)", weights = "tenths"}]
     """
     result, expected = trusted_study(lab, sites_of(ROWS), plan), gramfed.local(sites_of(ROWS), plan)
     assert to_json([result.models, result.curves]) == to_json([expected.models, expected.curves])

@@ -53,7 +53,7 @@ _MOST_MIRRORED = 0.8
 _LEAST_OBSERVED = 0.1  # of a column's rows. With fewer, the copies would not settle in `STEPS`.
 _DRIFT = 3.0  # the F statistic above which the copies are still moving together
 _FADING = 0.85  # the share of its residuals, after two steps, below which an equation is still closing in
-_KEYS = ("name", "formula", "family", "link", "errors", "subset", "times", "impute", "seed")
+_KEYS = ("name", "formula", "family", "link", "errors", "subset", "times", "ties", "cause", "impute", "seed")
 
 
 def _gap_name(variable: Variable) -> str:

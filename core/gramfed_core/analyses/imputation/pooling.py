@@ -38,6 +38,8 @@ def _common(fits: Sequence[Model]) -> Model:
         blank["event_counts"] = replace(counts, groups={name: counts.groups[name] for name in alike})
     if fits[0].iterations:
         blank["iterations"] = max(fit.iterations or 0 for fit in fits)
+    if "gap" in blank:  # of a Cox model from the exact fit
+        blank["gap"] = max(vars(fit)["gap"] or 0.0 for fit in fits)
     return replace(fits[0], **blank)
 
 

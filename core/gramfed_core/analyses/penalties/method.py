@@ -22,7 +22,7 @@ from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import ModelError
 from gramfed_core.settings import Settings
 
-_PLAIN_KEYS = {"name", "formula", "subset", "weights", "family", "link", "times", "cause"}
+_PLAIN_KEYS = {"name", "formula", "subset", "weights", "family", "link", "times", "ties", "cause"}
 
 
 def _cross_validated(penalty: Penalty, path: Path) -> Penalty:

@@ -75,7 +75,12 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
     terms, counts = Terms(model), model.event_counts
     yield Fact(FactKind.MEAN, model.n, _places(range(len(model.terms))))
     if model.baseline and model.events:
-        yield Fact(FactKind.COUNT, model.events, [("events",)], events_name(model.baseline.event))
+        yield Fact(
+            FactKind.COUNT,
+            model.events,
+            [("events",), *[("event_counts", "overall", "events")] * bool(counts)],
+            events_name(model.baseline.event),
+        )
     rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
     if counts:
         rows |= {name: {level: each.n for level, each in levels.items()} for name, levels in counts.groups.items()}

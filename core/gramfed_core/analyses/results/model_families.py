@@ -1,12 +1,12 @@
 """A result class for each family of models, with the numbers and the words that only that family has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from gramfed_core.analyses.groups import group_title
 from gramfed_core.analyses.results.categorical_model import CategoricalModel
-from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards
+from gramfed_core.analyses.results.cox_figures import Baseline, BaselineHazard, ProportionalHazards
 from gramfed_core.analyses.results.event_counts import EventCounts
 from gramfed_core.analyses.results.hausman import Hausman
 from gramfed_core.analyses.results.instrument_tests import Instruments
@@ -17,6 +17,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.digits import significant
 from gramfed_core.engine.display import Part, Plot
+from gramfed_core.engine.facts import Fact, FactKind, Statement
 from gramfed_core.engine.record import from_json
 
 _EFFECTS = {
@@ -150,9 +151,31 @@ class CoxModel(Model):
     null_loglik: float | None = None
     baseline: Baseline | None = None
     proportional_hazards: ProportionalHazards | None = None
+    event_counts: EventCounts | None = None
+    concordance: float | None = None
+    gap: float | None = None  # in standard errors: how far an approximate fit's coefficients may be from the exact
+    baseline_hazard: dict[str, BaselineHazard] | None = None  # by stratum
+
+    rounded = Model.rounded | {"concordance", "gap", "baseline_hazard"}
+
+    def kind(self) -> str:
+        return "Fine–Gray regression" if self.baseline and self.baseline.cause else super().kind()
 
     def estimator(self) -> str:
-        return f"{self.kind()}, with Efron's method for ties"
+        ties = self.baseline.ties.capitalize() if self.baseline else "Efron"
+        gap = (
+            "" if self.gap is None else f" (an estimated {significant(self.gap, 1)} standard errors from the exact fit)"
+        )
+        return f"{self.kind()}{gap}, with {ties}'s method for ties"
+
+    def fit_figures(self) -> dict[str, float | None]:
+        return {"concordance": self.concordance, "estimated gap from the exact fit, in std. errors": self.gap}
+
+    def facts(self) -> Iterator[Statement]:
+        yield from super().facts()
+        for stratum, each in (self.baseline_hazard or {}).items():
+            places = [("baseline_hazard", stratum)]
+            yield from (Fact(FactKind.SPREAD, each.n, places), Fact(FactKind.COUNT, len(each.times), places))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,6 +26,8 @@ def ratio_name(model: ModelFields) -> str:
     """Return the name of exp(coefficient), or nothing if the model has no ratios."""
     if model.ratio is None:
         return ""
+    if model.baseline and model.baseline.cause:
+        return "subdistribution hazard ratio"
     is_share = model.event_counts is not None and model.event_counts.is_share
     is_risk = is_share and model.family == "poisson" and "offset" not in model.formula
     return "risk ratio" if is_risk else model.likelihood.ratio

@@ -1,24 +1,23 @@
-"""The clock of a common baseline: Efron's cumulative hazard when every coefficient is 0, in a few wide intervals.
+"""The clock of a baseline that sites share: the pooled events, joined into a few wide intervals.
 
-Take a stratum's events in order, tied ones in turn. At the l-th of d tied events with n rows at risk, counted from 0,
-the clock advances by 1/(n − l), and for a row that is one of those events by (1 − l/d)/(n − l). So Σ advance·e^η over
-the rows is the mean risk in that event's risk set, which is all that the partial likelihood needs.
+All that the partial likelihood needs at an event is the mean of e^η·(1, x) over its risk set. Sums for each event would
+subtract to one person's covariates. So each event has a *position* u in its interval, with mean 0 and mean square 1.
+The sites sum those means over the interval, as they are and times u, which gives their level and slope and no more.
 
-Sums for each event would subtract to one person's covariates. So events are joined into intervals, and each event has
-a *position* u in its interval, with mean 0 and mean square 1. A row's *exposures* to an interval are E = Σ advance and
-F = Σ u·advance. Sums weighted by those give the mean risk's level and slope over the interval, and nothing finer.
+A stratum with very few events is *untimed*: its one mean is over all of its rows, whenever they are at risk.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
-from gramfed_core.analyses.survival.efron import sums_before, sums_by
-from gramfed_core.analyses.survival.life_table import Exits
-from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.analyses.survival.follow_up import ENTRY
+from gramfed_core.analyses.survival.risk_sets import Events, RiskSets
+from gramfed_core.analyses.survival.runs import places_within, sums_by
+from gramfed_core.array_types import Floats, Integers
 
 FEWEST_EVENTS = 10  # in an interval. A stratum with fewer has one interval, and no slope
+FEWEST_TIMED = 5  # events, below which a stratum is untimed
 _MOST_INTERVALS = 30
+_LOWEST = 0.2  # share of an interval's mean risk, to which its line may fall
 
 
 def most_intervals(strata: int) -> int:
@@ -37,82 +36,70 @@ def interval_ends(events: Integers, most: int = _MOST_INTERVALS) -> Integers:
     return np.array([*ends, len(events) - 1])
 
 
-def _places_within(sizes: Integers) -> Integers:
-    """Return 0, 1, … for each of some runs of these sizes, one after another."""
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-
-
-def _roughness(passed: Floats, sizes: Floats, at_risk: Integers) -> float:
-    """Return about the share by which the intervals distort small coefficients and their variances.
-
-    Each event moves the mean of those at risk by about 1/n of a row, so that mean is a random walk. This is the walk's
-    variance about each interval's line. For each event, `passed` is the share of its interval's `sizes` events so far.
-    """
-    about_mean = passed * (1 - passed)
-    about_line = about_mean * np.where(sizes >= FEWEST_EVENTS, 1 - 3 * about_mean, 1)
-    return float(np.mean(sizes * about_line / at_risk / at_risk))
-
-
 class Clock:
-    """The exposures of any row. As in efron.py, a slot is a time at which a stratum has events; cell 2s holds the
-    events of slot s, and cell 2s + 1 the rows that are censored from then until the next slot."""
+    """The intervals of some pooled events. Sums over them have the shape (level or slope, interval, column)."""
 
-    def __init__(self, strata: Sequence[Exits]) -> None:
-        """At least one stratum must have an event."""
-        times = [each.times[each.events > 0] for each in strata]
-        tied = [each.events[each.events > 0] for each in strata]
-        ends = [interval_ends(each, most_intervals(len(strata))) for each in tied if len(each)]
-        self._lengths = np.array([len(each) for each in ends])  # of the strata that have events, in intervals
-        slots_in = np.concatenate([np.diff(each, prepend=-1) for each in ends])
-        self._intervals = np.repeat(np.arange(len(slots_in)), slots_in)  # of the slots
-        self._strata = np.repeat(np.arange(len(strata)), [len(each) for each in times])
-        self.times, ranks = np.unique(np.concatenate(times), return_inverse=True)  # of all strata's events
-        self._order = self._strata * len(self.times) + ranks
+    def __init__(self, events: Events, strata: int) -> None:
+        """There must be an event. `strata` is their number, with or without rows."""
+        self.events, exits = events, events.exits
+        by_stratum = np.split(events.tied, np.cumsum(events.lengths)[:-1])
+        slots_in = np.concatenate(
+            [np.diff(interval_ends(each, most_intervals(strata)), prepend=-1) for each in by_stratum]
+        )
+        self.intervals = np.repeat(np.arange(len(slots_in)), slots_in)[events.slots]  # of the events
+        counts = np.bincount(self.intervals)
+        self.weights = np.bincount(self.intervals, events.weights)  # of each interval's events
+        self.strata = exits.groups[events.lines[np.cumsum(slots_in) - 1]]  # of the intervals
+        self.is_timed = counts >= FEWEST_TIMED
 
-        events = np.concatenate(tied)
-        self.pooled_events = np.bincount(ranks, events).astype(np.int64)  # at each of `times`
-        self.events = np.bincount(self._intervals, events).astype(np.int64)  # in each interval
-        slots = np.repeat(np.arange(len(events)), events)  # from here on, arrays have an entry for each event
-        self.middles = self.times[ranks[slots[np.cumsum(self.events) - 1 - self.events // 2]]]  # median event times
+        # By Breslow's method tied events share a risk set, so a slope through two slots would give both back.
+        has_slope = (counts >= FEWEST_EVENTS) & (events.is_efron | (slots_in > 2))
+        turns = 1.0 * places_within(counts)[:, None]
+        turns = turns if events.is_efron else events.slot_means(turns)[events.slots]
+        turns -= self._means(turns)
+        spreads = np.where(has_slope[self.intervals], np.sqrt(self._means(turns * turns)[:, 0]), np.inf)
+        self.positions: Floats = turns[:, 0] / spreads
 
-        turns, sizes = _places_within(events), self.events[self._intervals[slots]].astype(np.float64)
-        at_risk = np.concatenate([each.at_risk(own) for each, own in zip(strata, times, strict=True)])[slots] - turns
-        self.log_at_risk = float(np.log(at_risk).sum())
-        spreads = np.where(sizes >= FEWEST_EVENTS, np.sqrt((sizes * sizes - 1) / 12), np.inf)
-        positions = (_places_within(self.events) - (sizes - 1) / 2) / spreads
-        self._positions = np.bincount(slots, positions) / events
-        self.roughness = _roughness((_places_within(self.events) + 1) / sizes, sizes, at_risk)
+        # For each stratum its interval, if it is untimed, and what a row's weight counts for in that.
+        self._untimed = np.full(strata, len(counts))
+        self._untimed[self.strata[~self.is_timed]] = np.flatnonzero(~self.is_timed)
+        sizes = np.bincount(exits.groups, exits.weights[:, :ENTRY].sum(axis=1), strata)
+        self._untimed_shares = np.append(self.weights / sizes[self.strata], 0.0)
+        self._advances = self.is_timed[self.intervals] * events.weights / events.at_risk
 
-        advances = np.column_stack([1 / at_risk, positions / at_risk])
-        passing = sums_by(slots, advances, len(events))
-        own = sums_by(slots, advances * (1 - turns / events[slots])[:, None], len(events))
-        earlier = sums_before(passing, slots_in)
-        # E and F: for each cell, in its own interval; and for each interval, of a row that outlasts it.
-        self._partial = np.stack([earlier + own, earlier + passing], axis=1).reshape(-1, 2)
-        self._whole = sums_by(self._intervals, passing, len(slots_in))
+    def __len__(self) -> int:
+        return len(self.weights)
 
-    def cells(self, strata: Integers, times: Floats, is_event: Booleans) -> Integers:
-        """Return each row's cell, or a negative number if it leaves before its stratum's first event."""
-        keys = strata * len(self.times) + np.searchsorted(self.times, times, side="right")
-        slots = np.searchsorted(self._order, keys) - 1
-        return np.where((slots >= 0) & (self._strata[slots] == strata), 2 * slots + ~is_event, -1)
+    def _means(self, values: Floats) -> Floats:
+        """Return, for each event, its interval's weighted mean of some values of the events."""
+        sums = sums_by(self.intervals, self.events.weights[:, None] * values, len(self))
+        return np.asarray((sums / self.weights[:, None])[self.intervals])
 
-    def intervals(self, cells: Integers) -> Integers:
-        return self._intervals[cells // 2]
+    def sums(self, sets: RiskSets, values: Floats) -> Floats:
+        """Return some rows' part of each interval's sum, over its events, of the mean value of those at risk."""
+        means, untimed = self._advances[:, None] * sets.sums(values), self._untimed[sets.strata]
+        level, slope = (sums_by(self.intervals, each, len(self)) for each in (means, self.positions[:, None] * means))
+        level += sums_by(untimed, (self._untimed_shares[untimed] * sets.weights)[:, None] * values, len(self))
+        return np.array([level, slope])
 
-    def positions(self, cells: Integers) -> Floats:
-        """Return the mean position of the events in each cell's slot."""
-        return np.asarray(self._positions[cells // 2])
+    def accumulated(self, sets: RiskSets, rates: Floats) -> Floats:
+        """Return each row's exposure: what a value of 1 adds to `sums`, times `rates`, which have that shape."""
+        at_events = self._advances * (rates[0, self.intervals] + self.positions * rates[1, self.intervals])
+        untimed = (self._untimed_shares * np.append(rates[0], 0.0))[self._untimed[sets.strata]]
+        return np.asarray(sets.weights * (sets.accumulated(at_events[:, None])[:, 0] + untimed))
 
-    def exposed_sums(self, cells: Integers, values: Floats) -> Floats:
-        """Return Σ E·values and Σ F·values over some rows, each with a row for every interval."""
-        intervals, count = self.intervals(cells), len(self.events)
-        later = sums_before(sums_by(intervals, values, count)[::-1], self._lengths[::-1])[::-1]
-        own = [sums_by(intervals, exposure[:, None] * values, count) for exposure in self._partial[cells].T]
-        return np.array(own) + self._whole.T[:, :, None] * later
+    def line(self, sums: Floats) -> Floats:
+        """Return the mean values of those at risk at each event, from all sites' `sums`."""
+        level, slope = (sums / self.weights[:, None])[:, self.intervals]
+        return np.asarray(level + self.positions[:, None] * slope)
 
-    def accumulated(self, cells: Integers, rates: Floats) -> Floats:
-        """Return Σ (E·rates[0] + F·rates[1]) over the intervals, for some rows. Each rate has a row for an interval."""
-        intervals = self.intervals(cells)
-        earlier = sums_before((self._whole.T[:, :, None] * rates).sum(axis=0), self._lengths)
-        return np.asarray(earlier[intervals] + (self._partial[cells].T[:, :, None] * rates[:, intervals]).sum(axis=0))
+    def positive_line(self, sums: Floats) -> Floats:
+        """Return `line` for a first column of risks. A slope that would take that near 0 is flattened."""
+        falls = np.zeros(len(self))
+        np.maximum.at(falls, self.intervals, -self.positions * (sums[1, :, 0] / sums[0, :, 0])[self.intervals])
+        return self.line(np.array([sums[0], sums[1] / np.maximum(falls / (1 - _LOWEST), 1)[:, None]]))
+
+    def about_line(self, values: Floats) -> Floats:
+        """Return what is left of some values of the events after their own line in each timed interval."""
+        line = self._means(values) + self.positions[:, None] * self._means(self.positions[:, None] * values)
+        return np.asarray(values - self.is_timed[self.intervals, None] * line)

@@ -1,33 +1,45 @@
-"""Cox regression, with Efron's method for ties."""
+"""Cox regression, and Fine and Gray's for competing risks."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gramfed_core import limits
 from gramfed_core.analyses.families import ProportionalHazard
 from gramfed_core.analyses.inference import tabulate
-from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards
+from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards, Trend
+from gramfed_core.analyses.results.event_counts import count_events
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Problem, Specification
-from gramfed_core.analyses.survival.common_baseline import CommonBaseline
+from gramfed_core.analyses.survival.concordance import PredictorCounts, Ranks
+from gramfed_core.analyses.survival.cox_rows import Point
 from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
 from gramfed_core.analyses.survival.life_table import count_groups
-from gramfed_core.analyses.survival.likelihood import CoxColumns, CoxQuadratic, ScoreResiduals
-from gramfed_core.analyses.survival.within_sites import CoxStart, WithinSites, unpacked
+from gramfed_core.analyses.survival.likelihood import CoxColumns, ScoreResiduals, unpacked
+from gramfed_core.analyses.survival.objective import CoxObjective
+from gramfed_core.analyses.survival.product_limit import Steps, median_follow_up, product_limit
+from gramfed_core.analyses.survival.review import EventsByTerm, Review, ReviewSums
+from gramfed_core.analyses.survival.supplements import on_all_strata, supplements, supplements_outline
+from gramfed_core.analyses.survival.within_sites import CoxStart
+from gramfed_core.array_types import Floats
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
-from gramfed_core.errors import PlanError
-from gramfed_core.estimation.newton import Optimum
+from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.estimation.sandwich import Covariance
 from gramfed_core.estimation.scores import ScoreSolution
+from gramfed_core.estimation.step import NewtonStep, quadratic_form
+from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import listed, quoted
 
-_ERRORS = ("classical", "hc0", "hc1", "cluster")
+_ERRORS = ("classical", "auto", "hc0", "hc1", "cluster")
+# The estimated gap from the exact fit, in standard errors, above which a model of many events, or of few, is refused.
+_MANY_EVENTS, _LARGEST_GAPS = 300, (0.1, 0.24)
 
 
 def _check(stated: Specification, follow_up: FollowUp) -> None:
@@ -37,12 +49,23 @@ def _check(stated: Specification, follow_up: FollowUp) -> None:
         raise PlanError(f'a Cox model has no errors = "{stated.errors}". For R\'s robust = TRUE, write "hc0".')
     if not parse_formula(stated.formula).terms:
         raise PlanError("a Cox model has no intercept, so it needs a term. For survival alone, write a [[curve]].")
+    if stated.cause and follow_up.start:
+        raise PlanError("Fine and Gray's model takes no late entry. Leave out `cause`, and censor the other causes.")
+    if stated.cause and stated.errors == "classical" and not stated.penalty:
+        raise PlanError("Fine and Gray's model needs robust errors. Leave out `errors`.")
     if follow_up.by_site:
         return
     for variable in (variable for variable in follow_up.strata if not variable.levels):
         raise PlanError(f"the sites share the strata of {quoted(variable.name)}, so list them under [levels].")
     if count_groups(follow_up.strata) > limits.LEVELS:
         raise PlanError(f"the sites can share {limits.LEVELS:,} strata at most. Use fewer, or add strata(@site).")
+
+
+def _spread(plain: Moments, coef: Floats) -> float:
+    """Return the standard deviation of the linear predictor, from the moments of the regressors and any offset."""
+    gram = rounded_gram(plain, plain.mean())
+    variance = quadratic_form(gram[1:, 1:], np.append(coef, 1.0)[: len(gram) - 1]) / gram[0, 0]
+    return math.sqrt(variance) if variance > 0 else 1.0
 
 
 class _CoxSolution(ScoreSolution):
@@ -53,10 +76,10 @@ class _CoxSolution(ScoreSolution):
 
 
 class Cox(Method):
-    """A Cox model. Its first round gives a start and counts the events, and the objective says what rounds follow."""
+    """A Cox model. Its rounds give a start, the life table, the steps, their review, and its supplements."""
 
     title = "a Cox model"
-    keys = Method.keys | {"impute", "heterogeneity", "family", "times"}
+    keys = Method.keys | {"impute", "heterogeneity", "family", "times", "weights", "ties", "cause"}
     absorbs_intercept = True
 
     @classmethod
@@ -65,15 +88,17 @@ class Cox(Method):
 
     def __init__(self, stated: Specification, scope: Scope) -> None:
         try:
-            self.follow_up = FollowUp.of(parse_formula(stated.formula), stated.times, scope.catalogue)
+            formula = parse_formula(stated.formula)
+            self.follow_up = FollowUp.of(formula, stated.times, scope.catalogue, stated.weights, stated.cause)
             _check(stated, self.follow_up)
         except PlanError as error:
             raise PlanError(f"Model {quoted(stated.name)}: {error}") from None
         super().__init__(replace(stated, family="cox"), scope)
-        self.model = CoxColumns(self.follow_up, self.design.regressors, self.offset)
+        self.ties = stated.ties or ("breslow" if stated.cause else "efron")  # as in R's crr and coxph
+        self.model = CoxColumns(self.follow_up, self.design.regressors, self.offset, self.ties == "efron")
         self.columns = ScoreResiduals(self.model).columns
         [self.duration] = features_of(self.follow_up.time)
-        self.objective = (WithinSites if self.follow_up.by_site else CommonBaseline)(self.model, self.term_titles)
+        self.objective = CoxObjective(self.model, self.term_titles)
 
     @property
     def outcomes(self) -> tuple[Feature, ...]:
@@ -83,30 +108,62 @@ class Cox(Method):
     def check(self, block: Block) -> None:
         self.follow_up.check(block)
 
+    @property
+    def _moments_query(self) -> Query:
+        return Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))), self.follow_up.weights))
+
     def later(self) -> Iterable[Sequence[Query]]:
-        return [*self.objective.later(), *self.errors.later(ScoreResiduals(self.model))]
+        errors = self.errors.later(ScoreResiduals(self.model))
+        review = self._review_queries(None, None, None, is_ranked=not self.follow_up.by_site)
+        return [*self.objective.later(), review, *supplements_outline(self.model), *errors]
+
+    def _review_queries(
+        self, at: Point | None, curve: Steps | None, spread: float | None, *, is_ranked: bool
+    ) -> list[Query]:
+        sums = [
+            Query(each, shape=Shape.SUMS) for each in (ReviewSums(self.model, at, curve), EventsByTerm(self.model, at))
+        ]
+        return sums + [Query(PredictorCounts(self.model, at, spread), shape=Shape.COUNTS)] * is_ranked
 
     def run(self) -> Rounds[Model]:
-        [[plain], [own], [counted]], empty = yield from self.first_round(
-            Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))))),
+        objective, names = self.objective, self.design.terms
+        [[plain], [own], *counted], empty = yield from self.first_round(
+            self._moments_query,
             Query(CoxStart(self.model), shape=Shape.SUMS),
-            self.objective.first_query(),
+            *objective.first_queries(),
         )
-        names, end = self.design.terms, self.follow_up.end
         pulls, information = unpacked(own.total(), len(names))
-        self.objective.omit = empty.omitted
-        start = self.objective.solve(information, pulls).move
-        coding = yield from self.objective.prepare(counted, plain, start)
-        optimum, aliases = yield from self.objective.maximise(start)
-        kept, last = optimum.first_step.kept, optimum.last
-        influence, loglik = optimum.step.inverse[:, kept], -last.loss / 2
+        objective.omit = empty.omitted
+        start = objective.solve(information, pulls).move
+        yield from objective.prepare(counted, plain, start)
+        optimum, aliases = yield from objective.maximise(start)
+
+        last = replace(objective.point(optimum.last.at), sums=optimum.last.sums)
+        everyone, spread = objective.table.exits.unweighted().regrouped(), _spread(plain, last.coef)
+        is_ranked = bool(last.clock) and not self.stated.cause
+        [[reviewed], [by_term], *binned] = yield self._review_queries(
+            last, product_limit(everyone), spread, is_ranked=is_ranked
+        )
+        review, kept = Review(reviewed.total(), len(names)), optimum.first_step.kept
+        step, gap = optimum.step, None
+        if last.clock:
+            step = objective.solve(review.information, review.score)
+            gap = self._gap(review, optimum.step, step, [j for j in kept if j not in optimum.infinite])
+        estimate, loglik = last.coef + step.move, review.loglik + step.gain / 2
+
+        baseline = None if optimum.infinite else on_all_strata(objective.point(estimate), objective.table.exits)
+        hazards, net_concordant = yield from supplements(
+            baseline, last, Ranks(spread, binned[0][0]) if binned else None
+        )
+        pairs = 0.0 if self.stated.cause else review.pairs + (last.clock.events.pairs if last.clock else 0.0)
+        counts = self._counted(by_term.total())
+        influence = step.inverse[:, kept]
         solution = _CoxSolution(ScoreResiduals(self.model, last.residuals), plain.n, influence[kept], influence)
         variance = yield from self.errors.covariance(solution)
-        strata = (SITE,) * self.follow_up.by_site + tuple(each.name for each in self.follow_up.strata)
         return tabulate(
             self,
             kept,
-            optimum.estimate[kept],
+            estimate[kept],
             variance.vcov,
             empty=empty,
             infinite=optimum.infinite,
@@ -116,16 +173,55 @@ class Cox(Method):
             },
             df=None,
             clusters=variance.clusters,
-            warnings=[*coding.warnings, *self.objective.warnings(optimum), *self._dropped(aliases)],
+            warnings=[*objective.table.coding.warnings, *self._dropped(aliases)],
             n=plain.n,
             df_resid=plain.n - len(kept),
-            events=round(last.size),
             loglik=loglik,
-            null_loglik=last.null_loglik,
+            null_loglik=optimum.last.null_loglik,
             aic=2 * (len(kept) - loglik),
-            iterations=self.objective.steps,
-            baseline=Baseline(coding.words, strata, (), end if end < math.inf else None, self.objective.intervals),
-            proportional_hazards=self._test(optimum),
+            iterations=objective.steps,
+            baseline=self._baseline(median_follow_up(everyone)),
+            baseline_hazard=hazards or None,
+            gap=gap,
+            concordance=(1 + (review.net_concordant + net_concordant) / pairs) / 2 if pairs else None,
+            proportional_hazards=None if optimum.infinite else self._test(review.trend, step),
+            **counts,
+        )
+
+    def _gap(self, review: Review, rough: NewtonStep, corrected: NewtonStep, finite: list[int]) -> float:
+        """Return how many standard errors a coefficient may be from the exact fit. Refuse a fit that is far from it."""
+        gap = math.inf
+        if set(finite) <= set(corrected.kept):
+            errors = review.likely_errors(corrected.inverse, corrected.move - rough.move)[finite]
+            gap = float(max(errors / np.sqrt(np.diag(corrected.inverse)[finite] * self.objective.unit)))
+        if not gap <= _LARGEST_GAPS[self.objective.events < _MANY_EVENTS]:
+            size = f"{gap:.2f} standard errors" if gap < 1 else "a standard error or more"
+            raise ModelError(
+                f"With a baseline that the sites share, a coefficient could be {size} from the exact fit. That happens "
+                "with few events, small strata, or a few rows whose risk is far above the others'. Add strata(@site), "
+                "which is exact; or use fewer strata, or the log of a skewed term."
+            )
+        return gap
+
+    def _counted(self, total: Floats) -> dict[str, Any]:
+        """Return the counts of events from the total of `EventsByTerm`, which also settles errors = "auto"."""
+        if self.stated.errors == "auto":
+            self.stated = replace(self.stated, errors="hc0" if total[0] else "classical")
+            self.errors = self.errors if total[0] else Covariance()
+        by_level = count_events(self.design, *np.split(total[1:], 3), is_share=False)
+        return {"events": self.objective.events, "event_counts": by_level}
+
+    def _baseline(self, follow_up: float) -> Baseline:
+        clock, end = self.objective.origin.clock, self.follow_up.end
+        return Baseline(
+            event=self.objective.table.coding.words,
+            strata=(SITE,) * self.follow_up.by_site + tuple(each.name for each in self.follow_up.strata),
+            times=(),
+            end=end if end < math.inf else None,
+            intervals=len(clock) if clock else None,
+            ties=self.ties,
+            cause=self.stated.cause or None,
+            median_follow_up=None if math.isnan(follow_up) else follow_up,
         )
 
     def problem_outline(self) -> Sequence[Sequence[Query]]:
@@ -133,22 +229,24 @@ class Cox(Method):
         return rounds[: len(rounds) - self.objective.most_steps + 1]
 
     def problem(self, like: Problem | None) -> Rounds[Problem]:
-        columns = Columns(tuple(filter(None, (*self.design.regressors, self.offset))))
-        [[plain], [counted]], empty = yield from self.first_round(Query(columns), self.objective.first_query())
         objective, terms = self.objective, list(range(len(self.design.terms)))
+        [[plain], *counted], empty = yield from self.first_round(self._moments_query, *objective.first_queries())
         objective.omit, start = (like.empty if like else empty).omitted, np.zeros(len(terms))
         yield from objective.prepare(counted, plain, start)
-        kept, objective.most_gain = [j for j in terms if j not in objective.omit], 4 * objective.events
-        given = plain, plain.weight, objective.events, plain.n, empty, lambda at: at[kept], kept
-        return Problem(objective, start, terms, *given)
+        objective.unit = plain.weight / plain.n
+        kept, events = [j for j in terms if j not in objective.omit], objective.unit * objective.events
+        objective.most_gain = 4 * events
+        return Problem(objective, start, terms, plain, plain.weight, events, plain.n, empty, lambda at: at[kept], kept)
 
     def _dropped(self, aliases: Iterable[int]) -> list[str]:
         dropped = listed(self.term_titles[j] for j in aliases)
         return [f"Dropped as constant within strata, or collinear with earlier terms: {dropped}."] if dropped else []
 
-    def _test(self, optimum: Optimum[CoxQuadratic]) -> ProportionalHazards | None:
+    def _test(self, trend: Trend, step: NewtonStep) -> ProportionalHazards | None:
+        """Test proportional hazards. With sampling weights or competing risks, the test is not valid."""
+        if self.stated.cause or (self.stated.weights and self.errors.is_robust):
+            return None
         terms: dict[str, list[int]] = {}
-        for place in optimum.first_step.kept:
+        for place in step.kept:
             terms.setdefault(":".join(self.design.parts[place]), []).append(place)
-        step = optimum.step
-        return None if optimum.infinite else optimum.last.trend.tested(terms, step.inverse, step.move)
+        return trend.tested(terms, step.inverse, step.move)

@@ -1,4 +1,4 @@
-"""`Curve`: Kaplan–Meier estimates by group, and how they are shown."""
+"""`Curve`: Kaplan–Meier estimates and cumulative incidence by group, and how they are shown."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,9 @@ from dataclasses import field
 
 import numpy as np
 
-from gramfed_core.analyses.survival.product_limit import LogRank, Steps
+from gramfed_core.analyses.describe import Z_975
+from gramfed_core.analyses.survival.product_limit import Steps
+from gramfed_core.analyses.survival.rank_tests import LogRank
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
@@ -21,12 +23,14 @@ from gramfed_core.engine.display import (
     Series,
     Table,
     indented,
+    sentence,
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
 from gramfed_core.frozen import frozen
 
+_OF_STEPS = ("times", "survival", "se", "ci")
 _SHOWN_TIMES = 8
 _DRAWN_STEPS = 2_000  # a smaller share of the figure's height than one in these cannot be seen
 
@@ -39,6 +43,23 @@ def _round_times(last: float, most: int) -> Floats:
     factor = next(factor for factor in (1, 2, 5, 10, 20) if factor * 10.0**exponent * (most + 1) > last)
     times = np.array([float(f"{factor * multiple}e{exponent}") for multiple in range(1, most + 1)])
     return times[times <= last]
+
+
+def _drawn(name: str, curve: Steps) -> Series:
+    """Return the steps of a curve that can be seen."""
+    is_seen = np.append(np.diff(np.floor(curve.survival[:-1] * _DRAWN_STEPS), prepend=np.inf) != 0, True)
+    return Series(name, curve.times[is_seen], curve.survival[is_seen], curve.ci[is_seen])
+
+
+def _test_line(name: str, test: LogRank | None) -> list[str]:
+    return [f"{name}: χ² = {fixed(test.chisq)} on {test.df} df, {p_clause(test.p)}."] if test else []
+
+
+def _with_interval(estimate: float, se: float) -> list[str]:
+    if np.isnan(estimate):
+        return [digits.HIDDEN, ""]
+    value, low, high = (fixed(estimate + z * se, digits.decimals(se or estimate)) for z in (0, -Z_975, Z_975))
+    return [value, f"{low} to {high}"]
 
 
 @exported_class
@@ -71,8 +92,25 @@ class Curve(Estimate):
     sizes: tuple[int | None, ...] = ()  # each group's rows
     steps: tuple[Steps, ...] = ()  # each group's whole curve
     end: float | None = None  # of follow-up, if the plan has `times`
+    strata: tuple[str, ...] = ()  # of the tests
+    weights: str | None = None  # `n`, `sizes`, `at_risk` and `events` still count rows
+    is_robust: bool = False  # whether the errors and the test allow for sampling weights
+    has_late_entry: bool = False
+    median_follow_up: float = math.nan  # of all rows, by the reverse Kaplan–Meier method
+    rmst_time: float | None = None
+    rmst: Floats | None = None
+    rmst_se: Floats | None = None
+    rmst_difference: Floats | None = None  # from the first group, which has none
+    rmst_difference_se: Floats | None = None
+    # By cause, if there are several. `survival` is then that of being free of all.
+    cause_events: dict[str, tuple[int | None, ...]] = field(default_factory=dict)
+    incidence: dict[str, Floats] = field(default_factory=dict)
+    incidence_se: dict[str, Floats] = field(default_factory=dict)
+    incidence_ci: dict[str, Floats] = field(default_factory=dict)
+    incidence_steps: dict[str, tuple[Steps, ...]] = field(default_factory=dict)
+    gray: dict[str, LogRank] = field(default_factory=dict)
 
-    rounded = frozenset({"ci", "logrank", "steps"})
+    rounded = frozenset({"ci", "logrank", "steps", "incidence_ci", "incidence_steps", "gray"})
 
     @property
     def group_sizes(self) -> tuple[int | None, ...]:
@@ -83,21 +121,38 @@ class Curve(Estimate):
     def _has_every_time(self) -> bool:
         return bool(self.sizes) and self.end is None
 
+    def _incidence_places(self, group: int) -> list[Place]:
+        keys = ("incidence", "incidence_se", "incidence_ci")
+        places: list[Place] = [(key, cause, group) for cause in self.incidence for key in keys]
+        return places + [("incidence_steps", cause, group, key) for cause in self.incidence for key in _OF_STEPS]
+
+    def _curve_places(self, group: int) -> list[Place]:
+        """Return the places of all that follows from a group's curve."""
+        places: list[Place] = [(key, group) for key in ("survival", "se", "ci", "median", "median_ci")]
+        if self.rmst is not None:
+            compared = [group - 1] if group else range(len(self.groups) - 1)
+            places += [(key, group) for key in ("rmst", "rmst_se")]
+            places += [(key, place) for key in ("rmst_difference", "rmst_difference_se") for place in compared]
+        return [*places, *(("steps", group, key) for key in _OF_STEPS), *self._incidence_places(group)]
+
     def facts(self) -> Iterator[Statement]:
         """State each group's curve and counts. Its curve has a step for each event, so it would give those back."""
         shown = np.append(self._shown_times(self._table_times), self._shown_times(_SHOWN_TIMES - 2))
         sizes, events = [], []
         for i, (group, size) in enumerate(zip(self.groups, self.group_sizes, strict=True)):
-            curve: list[Place] = [(key, i) for key in ("survival", "se", "ci", "median", "median_ci")]
-            curve += [("steps", i, key) for key in ("times", "survival", "se", "ci")]
-            yield Fact(FactKind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), ("logrank",)])
+            curve, by_cause = self._curve_places(i), [("cause_events", cause, i) for cause in self.cause_events]
+            tests: list[Place] = [("logrank",), *(("gray", cause) for cause in self.gray)]
+            yield Fact(FactKind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), *by_cause, *tests])
             yield Fact(FactKind.SPREAD, size or 0, [*curve, ("at_risk", i)])
             for place in np.unique(np.searchsorted(self.times, shown)).tolist():
                 yield Fact(FactKind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
             name = level_name(", ".join(self.by), group)
             sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
             happened = (size or 0) if None in self.events[i] else sum(filter(None, self.events[i]))
-            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i)]))
+            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i), *by_cause]))
+            # The other causes' curves and that of all would give back the curve of a rare cause.
+            for own in self.cause_events.values():
+                yield Fact(FactKind.COUNT, own[i] or 0, [*self._incidence_places(i), *by_cause])
         yield Total(sizes)
         # A curve does not show its events in all, but a Cox model on its rows does.
         yield Total(
@@ -110,7 +165,9 @@ class Curve(Estimate):
 
     def _follow_up(self) -> str:
         if self.sizes:
-            return "All follow-up is used." if self.end is None else f"Follow-up is censored at {number(self.end)}."
+            used = "All follow-up is used." if self.end is None else f"Follow-up is censored at {number(self.end)}."
+            median = self.median_follow_up
+            return used if np.isnan(median) else f"{used} Its median is {number(median)}, by reverse Kaplan–Meier."
         grid = "the plan's grid" if self.step is None else f"a grid with steps of {number(self.step)}"
         merged = f", of which {self.merged.size:,} intervals were merged with the next" if self.merged.size else ""
         return f"Times were rounded up to {grid}{merged}, and censored at {number(self.times[-1])}."
@@ -141,34 +198,66 @@ class Curve(Estimate):
     def _at_risk(self, group: int, times: Floats) -> list[int | None]:
         return [self.at_risk[group][place] for place in np.searchsorted(self.times, times)]
 
-    def _reported(self, group: int) -> Steps:
+    def _reported(self, group: int, cause: str | None = None) -> Steps:
         """Return a group's curve from time 0, as far as its values at `times` give it."""
-        start = np.nan if np.isnan(self.survival[group, 0]) else 1.0
-        columns = (0.0, self.times), (start, self.survival[group]), (0.0, self.se[group]), (start, self.ci[group])
+        of_cause = (self.incidence, self.incidence_se, self.incidence_ci)
+        shares, se, ci = (each[cause] for each in of_cause) if cause else (self.survival, self.se, self.ci)
+        start = np.nan if np.isnan(shares[group, 0]) else float(not cause)
+        columns = (0.0, self.times), (start, shares[group]), (0.0, se[group]), (start, ci[group])
         return Steps(*(np.insert(values, 0, first, axis=0) for first, values in columns))
 
-    def _survival(self, most: int) -> Table:
-        table, times = [[self.labels.with_unit(self.time), "At risk", "Survival", "95% CI"]], self._shown_times(most)
+    def _over_time(self, most: int, cause: str | None = None) -> Table:
+        """Tabulate the survival, or the cumulative incidence of a cause."""
+        heading = [self.labels.with_unit(self.time), "At risk", "Incidence" if cause else "Survival", "95% CI"]
+        table, times = [heading], self._shown_times(most)
         for i, group in enumerate(self.groups):
             table += [[group, "", "", ""]] if self.by else []
-            curve = self._reported(i).at(times)
+            curve = self._reported(i, cause).at(times)
             rows = zip(map(number, times), self._at_risk(i, times), curve.survival, curve.ci, strict=True)
             for time, at_risk, share, (low, high) in rows:
-                interval = "" if np.isnan(low) or share == 1 else f"{percent(low)} to {percent(high)}"
+                interval = "" if np.isnan(low) or low == high else f"{percent(low)} to {percent(high)}"
                 shown = digits.HIDDEN if np.isnan(share) else percent(share)
                 table.append([indented(time) if self.by else time, count(at_risk), shown, interval])
         return table
 
+    def _restricted_means(self) -> Sequence[Part]:
+        if self.rmst is None or self.rmst_se is None or self.rmst_difference is None or self.rmst_difference_se is None:
+            return []
+        table = [["Group", "Mean", "95% CI", "Difference", "95% CI", "p"]]
+        differences = [["reference", "", ""]] + [
+            [*_with_interval(each, se), digits.p_value(math.erfc(abs(each / se) / math.sqrt(2))) if se > 0 else ""]
+            for each, se in zip(self.rmst_difference, self.rmst_difference_se, strict=True)
+        ]
+        for group, mean, se, difference in zip(self.groups, self.rmst, self.rmst_se, differences, strict=True):
+            table.append([group, *_with_interval(mean, se), *difference])
+        caption = Caption(f"Restricted mean survival up to {number(self.rmst_time or 0)}")
+        return [caption, table if len(self.groups) > 1 else [row[:3] for row in table]]
+
+    def _causes(self, most: int) -> Iterator[Part]:
+        for cause, events in self.cause_events.items():
+            yield from (Caption(f"Cumulative incidence of “{cause}”"), self._over_time(most, cause))
+            yield f"Events: {', '.join(f'{count(n)} ({group})' for group, n in zip(self.groups, events, strict=True))}."
+            yield from _test_line("Gray's test", self.gray.get(cause))
+
+    @property
+    def _test_name(self) -> str:
+        strata = with_and([self.labels.label(name) for name in self.strata] or [""])
+        return "robust " * self.is_robust + "log-rank test" + (f" stratified by {strata}" if strata else "")
+
     def _parts(self, most: int) -> Sequence[Part]:
-        rows, test = f", where {self.subset}" if self.subset else "", self.logrank
+        rows = f", where {self.subset}" if self.subset else ""
+        weighted = f", weighted by {self.weights} (the counts are of rows)" if self.weights else ""
+        entry = " after its start, and" if self.has_late_entry else ""
         return [
-            f"{self.formula}{rows}\nKaplan–Meier estimates, with an event where {self.event}",
+            f"{self.formula}{rows}\nKaplan–Meier estimates{weighted}, with an event where {self.event}",
             Caption(f"Events, and the median of “{self.labels.with_unit(self.time)}”"),
             self._medians(),
-            *([f"Log-rank test: χ² = {fixed(test.chisq)} on {test.df} df, {p_clause(test.p)}."] if test else []),
-            Caption("Survival over time"),
-            self._survival(most),
-            f"{self._follow_up()} A row is at risk up to and including its own time.",
+            *_test_line(sentence(self._test_name), self.logrank),
+            *self._restricted_means(),
+            Caption("Survival free of all causes" if self.incidence else "Survival over time"),
+            self._over_time(most),
+            f"{self._follow_up()} A row is at risk{entry} up to and including its own time.",
+            *self._causes(most),
         ]
 
     def tables(self) -> Sequence[Part]:
@@ -177,32 +266,50 @@ class Curve(Estimate):
     def printed(self) -> Sequence[Part]:
         return self._parts(_SHOWN_TIMES if self._has_every_time else 5 * _SHOWN_TIMES)
 
-    def _line(self, group: int) -> Series:
+    def _whole_curve(self, group: int) -> Steps:
         """Return a group's step curve, which ends with its follow-up."""
         if self.steps:
-            curve = self.steps[group]
-        else:
-            curve = self._reported(group)
-            curve = curve.at(curve.times[: 1 + sum(each != 0 for each in self.at_risk[group])])
-        is_seen = np.append(np.diff(np.floor(curve.survival[:-1] * _DRAWN_STEPS), prepend=np.inf) != 0, True)
-        return Series(self.groups[group], curve.times[is_seen], curve.survival[is_seen], curve.ci[is_seen])
+            return self.steps[group]
+        curve = self._reported(group)
+        return curve.at(curve.times[: 1 + sum(each != 0 for each in self.at_risk[group])])
 
-    def plots(self) -> Sequence[Plot]:
-        shown = [i for i in range(len(self.groups)) if not np.isnan(self.survival[i, 0])]
+    def _plot(self, title: str, axis: Axis, curves: Sequence[Steps]) -> list[Plot]:
+        """Plot the curves that are not hidden, with their numbers at risk."""
+        shown = [i for i, curve in enumerate(curves) if not np.isnan(curve.survival[0])]
         marks = self._shown_times(_SHOWN_TIMES - 2)
         marks = marks[marks > 0]
-        at_risk = (np.array([self.group_sizes[i], *self._at_risk(i, marks)], dtype=np.float64) for i in shown)
-        counts = [Series(self.groups[i], np.append(0.0, marks), each) for i, each in zip(shown, at_risk, strict=True)]
-        lines = [self._line(i) for i in shown]
-        axes = Axis(self.labels.with_unit(self.time)), Axis("Survival", is_share=True, span=(0.0, 1.0))
+        first = [] if self.has_late_entry else [0.0]  # before anyone has entered, nobody is at risk
+        at_risk = ([self.group_sizes[i]] * len(first) + self._at_risk(i, marks) for i in shown)
+        counts = [
+            Series(self.groups[i], np.append(first, marks), np.array(each, dtype=np.float64))
+            for i, each in zip(shown, at_risk, strict=True)
+        ]
+        lines = [_drawn(self.groups[i], curves[i]) for i in shown]
         by = f" by {with_and([self.labels.label(name) for name in self.by])}" if self.by else ""
-        title = f"Kaplan–Meier estimates of survival{by}" + ", with 95% intervals" * (len(lines) <= MOST_BANDS)
-        return [LinePlot(title, *axes, lines, steps=True, at_risk=counts)] if lines else []
+        title += by + ", with 95% intervals" * (len(lines) <= MOST_BANDS)
+        time = Axis(self.labels.with_unit(self.time))
+        return [LinePlot(title, time, axis, lines, steps=True, at_risk=counts)] if lines else []
+
+    def plots(self) -> Sequence[Plot]:
+        axis, curves = Axis("Survival", is_share=True, span=(0.0, 1.0)), map(self._whole_curve, range(len(self.groups)))
+        plots = self._plot("Kaplan–Meier estimates of survival", axis, list(curves))
+        for cause, own in self.incidence_steps.items():
+            plots += self._plot(f"Cumulative incidence of “{cause}”", Axis("Cumulative incidence", is_share=True), own)
+        return plots
 
     def methods(self) -> str:
         rows = f", on the rows where {self.subset}" if self.subset else ""
-        test = ", and the groups are compared by the log-rank test" if self.logrank else ""
+        weighted = f" with weights {self.weights}" if self.weights else ""
+        errors = "infinitesimal jackknife" if self.is_robust else "Greenwood's"
+        test = f", and the groups are compared by the {self._test_name}" if self.logrank else ""
+        gray = ", and is compared by Gray's test" if self.gray else ""
+        causes = f" Each cause's cumulative incidence is the Aalen–Johansen estimate{gray}." if self.incidence else ""
+        mean = (
+            f" The restricted mean is the area under the curve up to {number(self.rmst_time)}."
+            if self.rmst_time
+            else ""
+        )
         return (
-            f"Curve “{self.name}” ({self.formula}{rows}) is the Kaplan–Meier estimate, with Greenwood's standard "
-            f"errors and 95% intervals on the log scale{test}. {self._follow_up()}"
+            f"Curve “{self.name}” ({self.formula}{rows}) is the Kaplan–Meier estimate{weighted}, with {errors} "
+            f"standard errors and 95% intervals on the log scale{test}.{causes}{mean} {self._follow_up()}"
         )

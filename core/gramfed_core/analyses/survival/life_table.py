@@ -1,27 +1,48 @@
-"""The pooled life table: each group's events and censorings at each distinct time, from bare counts."""
+"""The pooled life table: each group's entries, events and censorings at each distinct time, from bare counts.
+
+With weights, one more round sums those in each cell of the table.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.survival.follow_up import CODES, FollowUp, StatusCoding, features_of, is_later
+from gramfed_core.analyses.survival.exits import Exits
+from gramfed_core.analyses.survival.follow_up import ENTRY, FollowUp, Spells, StatusCoding, features_of
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.transform import Columns
+from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.errors import ModelError
 from gramfed_core.estimation.bins import BinCounts, distinct_values
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
+_MOST_WEIGHTED_CELLS = 50_000
 
-def count_groups(by: tuple[Variable, ...]) -> int:
+
+def count_groups(by: Sequence[Variable]) -> int:
     return math.prod(len(variable.levels) for variable in by)
+
+
+def groups_of(by: Sequence[Variable], block: Block) -> Integers:
+    """Return each row's crossed level of some categories, of which the last varies fastest."""
+    groups = np.zeros(len(block), dtype=np.int64)
+    for variable in by:
+        groups = groups * len(variable.levels) + block.codes(variable)
+    return groups
 
 
 @frozen
 class ExitCounts(BinCounts):
-    """Counts the rows by their time, within each code of the status and each crossed level of some categories."""
+    """Counts the rows by their time, within each code of the status and each crossed level of some categories.
+
+    Late entries are counted as one more code.
+    """
 
     follow_up: FollowUp
     by: tuple[Variable, ...]
@@ -30,69 +51,117 @@ class ExitCounts(BinCounts):
 
     @property
     def columns(self) -> Columns:
-        return Columns(tuple(feature for variable in self.by for feature in features_of(variable)))
+        return Columns(tuple(each for variable in self.by for each in features_of(variable)), self.follow_up.weights)
 
     @property
     def unsummed(self) -> tuple[Variable, ...]:
-        return self.follow_up.time, self.follow_up.status
+        return (*self.follow_up.time_variables, self.follow_up.status)
+
+    @property
+    def codes(self) -> int:
+        return self.follow_up.code_count + (self.follow_up.start is not None)
 
     @property
     def groups(self) -> int:
-        return count_groups(self.by) * CODES
+        return count_groups(self.by) * self.codes
 
     def describe(self) -> str:
         by = listed(quoted(variable.name) for variable in (*self.by, self.follow_up.status))
-        return f"the rows at each exact value of {quoted(self.follow_up.time.name)} (a count may be 1), by {by}"
+        times = " and ".join(quoted(variable.name) for variable in self.follow_up.time_variables)
+        return f"the rows at each exact value of {times} (a count may be 1), by {by}"
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
         """Rows that outlast the end of follow-up all get one later time, so their own times are not sent."""
-        follow_up, groups = self.follow_up, np.zeros(len(block), dtype=np.int64)
-        for variable in self.by:
-            groups = groups * len(variable.levels) + block.codes(variable)
+        follow_up = self.follow_up
+        firsts = np.where(follow_up.row_weights(block) > 0, groups_of(self.by, block), -1) * self.codes
+        groups = firsts + follow_up.codes(block)
         times = np.where(follow_up.outlasts(block), 2 * follow_up.end + 1, follow_up.times(block))
-        return groups * CODES + follow_up.codes(block), times
-
-
-@frozen(eq=False)
-class Exits:
-    """One group's distinct times, in rising order, with the rows that leave at each."""
-
-    times: Floats
-    events: Integers
-    leaving: Integers  # the events and the censored rows
-
-    def at_risk(self, times: Floats) -> Integers:
-        """Return the number of rows whose time is not before each of `times`."""
-        return np.append(np.cumsum(self.leaving[::-1])[::-1], 0)[np.searchsorted(self.times, times)]
-
-    def events_between(self, times: Floats) -> Integers:
-        """Return the number of events at or before each of `times`, and after the one before it."""
-        passed = np.append(0, np.cumsum(self.events))[np.searchsorted(self.times, times, side="right")]
-        return np.diff(passed, prepend=0)
+        if (entries := follow_up.entries(block)) is None:
+            return groups, times
+        return np.append(groups, firsts + follow_up.code_count), np.append(times, entries)
 
 
 @frozen(eq=False)
 class LifeTable:
     coding: StatusCoding
-    groups: list[Exits]  # one for each crossed level, even if it has no rows
+    exits: Exits  # its groups are the crossed levels
     is_exact: bool  # false if there were too many distinct times, and neighbouring ones were tied
 
 
 def life_table(tally: ExitCounts, first_counts: Integers) -> Rounds[LifeTable]:
-    """Find the life table, given the total of `tally.first_query()`. Nearly equal times take the earliest of them."""
+    """Find the life table with no weights, given the total of `tally.first_query()`."""
     bins = yield from distinct_values(tally, first_counts)
-    follow_up, (groups, codes) = tally.follow_up, np.divmod(bins.group, CODES)
-    coding = follow_up.coding(np.bincount(codes, minlength=CODES))
-    events = bins.count * ((codes == coding.code) & (bins.values <= follow_up.end))
-    distinct, places = np.unique(np.minimum(bins.values, follow_up.end), return_inverse=True)
-    opens_time = np.append(True, is_later(distinct))
-    times = distinct[opens_time][np.cumsum(opens_time) - 1][places]
+    follow_up, (groups, codes) = tally.follow_up, np.divmod(bins.group, tally.codes)
+    coding = follow_up.coding(np.bincount(codes, minlength=tally.codes)[: follow_up.code_count])
+    kinds = follow_up.kinds(codes, coding.code) * (bins.values <= follow_up.end)
+    kinds[codes == follow_up.code_count] = ENTRY
+    times, rows = np.minimum(bins.values, follow_up.end), 1.0 * bins.count
+    return LifeTable(coding, Exits.of(groups, times, kinds, follow_up.causes, rows, rows), bool(bins.is_exact.all()))
 
-    def exits(rows: Integers) -> Exits:
-        own, places = np.unique(times[rows], return_inverse=True)
-        return Exits(
-            own, *(np.bincount(places, each[rows], len(own)).astype(np.int64) for each in (events, bins.count))
+
+@frozen
+class OfLifeTable(Transform):
+    """A transform of the rows that a pooled life table holds."""
+
+    tally: ExitCounts
+    table: LifeTable | None = fitted()
+
+    @property
+    def columns(self) -> Columns:
+        return self.tally.columns
+
+    @property
+    def unsummed(self) -> tuple[Variable, ...]:
+        return self.tally.unsummed
+
+
+class ExitWeights(OfLifeTable):
+    """One row for a block: how many weights are fractions, and the weights and their squares in each cell of the table
+    that has rows."""
+
+    @property
+    def width(self) -> int:
+        return 1 + 2 * (int(np.count_nonzero(self.table.exits.rows)) if self.table else _MOST_WEIGHTED_CELLS)
+
+    def describe(self) -> str:
+        return f"the weights, and their squares, of {self.tally.describe()}"
+
+    def query(self) -> Query:
+        return Query(self, shape=Shape.SUMS)
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        table = required(self.table)
+        spells = self.tally.follow_up.spells(block, table.coding.code, groups_of(self.tally.by, block))
+        groups, times, kinds, weights = spells.only(spells.weights > 0).records()
+        shape = table.exits.rows.shape
+        cells = np.flatnonzero(table.exits.rows)
+        own = np.searchsorted(cells, table.exits.lines_of(groups, times) * shape[1] + kinds % shape[1])
+        sums = (np.bincount(own, weights**power, len(cells)) for power in (1, 2))
+        return np.concatenate([[np.count_nonzero(weights % 1)], *sums], dtype=np.float64)[None], None
+
+
+def with_weights(tally: ExitCounts, table: LifeTable) -> Rounds[LifeTable]:
+    """Add the weights to a life table, if there are any. As in R, whole numbers are taken as frequencies."""
+    if tally.follow_up.weights is None:
+        return table
+    cells = np.nonzero(table.exits.rows)
+    if len(cells[0]) > _MOST_WEIGHTED_CELLS or not table.is_exact:
+        raise ModelError(
+            f"Weights can be summed at {_MOST_WEIGHTED_CELLS:,} distinct times at most. Round the time in the formula, "
+            "as in Surv(round(time), status)."
         )
+    [[sums]] = yield [ExitWeights(tally, table).query()]
+    total, (weights, squares) = sums.total(), np.zeros((2, *table.exits.rows.shape))
+    weights[cells], squares[cells] = total[1:].reshape(2, -1)
+    return replace(table, exits=replace(table.exits, weights=weights, squares=squares if total[0] else None))
 
-    starts = np.searchsorted(groups, np.arange(1, count_groups(tally.by)))
-    return LifeTable(coding, list(map(exits, np.split(np.arange(len(groups)), starts))), bool(bins.is_exact.all()))
+
+def weights_outline(tally: ExitCounts) -> list[list[Query]]:
+    """Return the outline of the round that `with_weights` takes."""
+    return [[ExitWeights(tally).query()]] if tally.follow_up.weights else []
+
+
+def own_exits(spells: Spells, causes: int, *, with_squares: bool = False) -> Exits:
+    """Return the life table of one site's rows, whose weights are above 0."""
+    groups, times, kinds, weights = spells.records()
+    return Exits.of(groups, times, kinds, causes, np.ones(len(times)), weights, *[weights * weights] * with_squares)

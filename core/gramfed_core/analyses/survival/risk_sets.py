@@ -1,114 +1,107 @@
-"""The partial likelihood of one site's rows, whose risk sets stay within the site."""
+"""Who is at risk at each event of a Cox model, and with what weight.
+
+A *slot* is a time at which a stratum has events. Tied events take turns: by Efron's method, the l-th of d sees the
+share 1 − l/d of each of them still at risk, and by Breslow's all of each. Every turn has their mean weight.
+
+A row is at risk after its entry, and up to its own time. In Fine and Gray's model, a row with a competing event at T
+stays at risk with the weight G(t−)/G(T−), where G is its stratum's Kaplan–Meier estimate of remaining uncensored.
+
+Without late entry, no sum is found by taking one from another, so a small risk set keeps its digits beside a large one.
+"""
 
 import numpy as np
 
-from gramfed_core.analyses.survival.efron import Efron
-from gramfed_core.analyses.survival.follow_up import is_later
-from gramfed_core.analyses.survival.likelihood import CoxColumns, without_constant_terms
-from gramfed_core.array_types import Booleans, Floats, Integers
-from gramfed_core.data.features import Block
-from gramfed_core.estimation.objective import Quadratic
-from gramfed_core.estimation.start import ridge_fit
-
-OVERFLOW = -1e30  # stands for a log-likelihood that is out of range, since a site cannot send infinity
-_LARGEST_LOG_RISK = 300.0
-_STRETCH = 8_192  # rows, whose products stay in the cache
+from gramfed_core.analyses.survival.exits import Exits
+from gramfed_core.analyses.survival.follow_up import COMPETING, EVENT, Spells
+from gramfed_core.analyses.survival.runs import places_within, run_lengths, sums_after, sums_before, sums_by
+from gramfed_core.array_types import Floats
 
 
-class TimeOrder:
-    """A site's rows by stratum, and then by time."""
+class Events:
+    """The events of a life table, in the order of their strata and times. Its groups are the strata."""
 
-    def __init__(self, model: CoxColumns, block: Block) -> None:
-        strata, times = model.strata(block), model.follow_up.times(block)
-        self.rows = np.argsort(times)
-        if model.follow_up.strata:
-            short = strata.astype(np.min_scalar_type(strata.max()))  # which NumPy sorts by radix
-            self.rows = self.rows[np.argsort(short[self.rows], kind="stable")]
-        self.times = times[self.rows]
-        self.opens_stratum: Booleans = np.append(True, np.diff(strata[self.rows]) != 0)
-        self.opens_time: Booleans = self.opens_stratum | np.append(True, is_later(self.times))
+    def __init__(self, exits: Exits, *, is_efron: bool) -> None:
+        self.exits, self.is_efron = exits, is_efron
+        self.lines = lines = np.flatnonzero(exits.rows[:, EVENT])  # of the slots
+        self.tied = exits.rows[lines, EVENT].astype(np.int64)
+        self.lengths = run_lengths(exits.groups[lines])  # of the strata that have events, in slots
+        tied_weights, others = exits.weights[lines, EVENT], exits.staying[lines]
+        self.pairs = float((tied_weights * others).sum())  # of an event and a row that outlasts it
+        self.uncensored: Floats | None = None  # G(t−) of each line, if there are competing events
+        if exits.rows.shape[1] > COMPETING + 1:
+            lost = exits.weights[:, 0] / np.maximum(exits.at_risk, 1e-300)
+            self.uncensored = np.exp(sums_before(np.log(np.maximum(1 - lost, 1e-300)), exits.lengths))
+            competing = exits.weights[:, COMPETING]
+            earlier = self.uncensored * sums_before(competing / self.uncensored, exits.lengths)
+            others = others + (competing + earlier)[lines]
+
+        self.slots = slots = np.repeat(np.arange(len(lines)), self.tied)  # from here on, an entry for each event
+        self.times, self.weights = exits.times[lines][slots], (tied_weights / self.tied)[slots]
+        self.remaining = 1 - is_efron * places_within(self.tied) / self.tied[slots]  # the share of its slot's events
+        self.at_risk = others[slots] + self.remaining * tied_weights[slots]
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def slot_means(self, values: Floats) -> Floats:
+        """Return each slot's mean of some values, which have a row for each event."""
+        return sums_by(self.slots, values, len(self.tied)) / self.tied[:, None]
 
 
 class RiskSets:
-    """The rows that are at risk at some event, each in its cell. efron.py explains the cells."""
+    """Some rows, which the life table of `events` holds, against those events."""
 
-    def __init__(self, model: CoxColumns, block: Block, code: int) -> None:
-        order = TimeOrder(model, block)
-        is_event = model.follow_up.events(block, code)[order.rows]
-        strata, moments = np.cumsum(order.opens_stratum) - 1, np.cumsum(order.opens_time) - 1
-        counts = np.bincount(moments[is_event], minlength=moments[-1] + 1)
-        firsts = np.flatnonzero(order.opens_time)[counts > 0]  # the first row of each slot
-        self.events, self.times = counts[counts > 0], order.times[firsts]
-        self._lengths = np.unique(strata[firsts], return_counts=True)[1]
-        slots = (np.cumsum(counts > 0) - 1)[moments]
-        used = np.append(strata[firsts], -1)[slots] == strata
-        self.rows, self.cells, self._is_event = order.rows[used], (2 * slots + ~is_event)[used], is_event[used]
-        starts = np.flatnonzero(np.diff(strata[used], prepend=-1))
-        self.x = np.empty((len(self.rows), len(model.regressors)), order="F")
-        for column, feature in zip(self.x.T, model.regressors, strict=True):
-            column[:] = _centred(block.column(feature).take(self.rows), starts)
-        self.offset = _centred(model.offsets(block).take(self.rows), starts)
+    def __init__(self, events: Events, spells: Spells) -> None:
+        self.events, self.weights, self.strata = events, spells.weights, spells.groups
+        exits, count = events.exits, len(events.lines)
+        strata = exits.groups[events.lines]
+        lines = exits.lines_of(spells.groups, spells.times)
+        passed = np.cumsum(exits.rows[:, EVENT] > 0)  # the slots up to each line
+        # A row is at risk from the slot `first` until before `stop`.
+        self.stop = passed[lines]
+        if spells.entries is None:
+            self.first = np.searchsorted(strata, spells.groups)
+        else:
+            self.first = passed[exits.lines_of(spells.groups, spells.entries)]
+        is_at_risk = self.first < self.stop
+        self.is_event = is_at_risk & (spells.kinds == EVENT)
+        self.own_slots = self.stop[self.is_event] - 1  # of the rows that are events
+        # Cell 2s holds the events of slot s, and cell 2s + 1 the other rows whose last slot it is.
+        self._cells = np.where(is_at_risk, 2 * self.stop - 1 - self.is_event, 2 * count)
+        self._entry_slots = None if spells.entries is None else np.where(is_at_risk, self.first, count)
+        lingers = (spells.kinds == COMPETING) & (np.append(strata, -1)[self.stop] == spells.groups)
+        self._lingering = np.flatnonzero(lingers)
+        self._lingering_lines = lines[lingers]
+        self.is_used = is_at_risk | lingers  # whether a row is in any risk set
 
-    def at(self, coef: Floats, *, with_offset: bool = True) -> "Risks":
-        return Risks(self, self.x @ coef + self.offset * with_offset)
+    def sums(self, values: Floats) -> Floats:
+        """Return, for each event, the weighted sum of the rows' values over its risk set."""
+        events, values = self.events, self.weights[:, None] * values
+        count, lengths = len(events.lines), events.lengths
+        cells = sums_by(self._cells, values, 2 * count)
+        tied, leaving = cells[0::2], cells[1::2]
+        others = leaving + sums_after(tied + leaving, lengths)
+        if self._entry_slots is not None:
+            others -= sums_after(sums_by(self._entry_slots, values, count), lengths)
+        if (uncensored := events.uncensored) is not None:
+            rows = self._lingering
+            joining = sums_by(self.stop[rows], values[rows] / uncensored[self._lingering_lines, None], count)
+            others += uncensored[events.lines, None] * (joining + sums_before(joining, lengths))
+        return np.asarray(others[events.slots] + events.remaining[:, None] * tied[events.slots])
 
-    def efron(self, risks: Floats, x: Floats) -> Efron:
-        # A column at a time, since a product of all would be as large as the table.
-        sums = [np.bincount(self.cells, risks * column, 2 * len(self.events)) for column in (1.0, *x.T)]
-        return Efron(self._lengths, self.events, np.column_stack(sums))
-
-    def loglik(self, eta: Floats, efron: Efron) -> float:
-        is_in_range = eta.max() < _LARGEST_LOG_RISK and eta[self._is_event].min() > -_LARGEST_LOG_RISK
-        return float(eta[self._is_event].sum()) - efron.log_sizes() if is_in_range else 2 * OVERFLOW
-
-    def null_loglik(self) -> float:
-        return self.loglik(self.offset, self.efron(_risks(self.offset), self.x[:, :0]))
-
-    def own_fit(self) -> Quadratic | None:
-        """Return the unpenalised derivatives near the fit under a ridge of 1 on each standardised term.
-
-        It is only a start, so it leaves out any offset.
-        """
-
-        def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
-            risks = self.at(coef, with_offset=False)
-            return -2 * risks.loglik, *risks.derivatives()
-
-        variances = np.einsum("ij,ij->j", self.x, self.x) / len(self.x)
-        optimum = ridge_fit(derivatives, np.where(variances > 0, variances, 1.0))
-        return optimum.last if optimum else None
-
-
-def _centred(column: Floats, starts: Integers) -> Floats:
-    """Centre a column in place within the strata that begin at `starts`. A constant becomes exactly 0."""
-    if len(column):
-        sizes = np.diff(starts, append=len(column))
-        column -= np.repeat(column[starts], sizes)
-        column -= np.repeat(np.add.reduceat(column, starts) / sizes, sizes)
-    return column
-
-
-def _risks(eta: Floats) -> Floats:
-    return np.exp(np.clip(eta, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
-
-
-class Risks:
-    """A site's risk sets at one point."""
-
-    def __init__(self, sets: RiskSets, eta: Floats) -> None:
-        self._sets, self._risks = sets, _risks(eta)
-        self._efron = sets.efron(self._risks, sets.x)
-        self.loglik = sets.loglik(eta, self._efron)
-
-    def derivatives(self, scale: Floats | None = None) -> tuple[Floats, Floats]:
-        """Return the score and the information, with each slot's part multiplied by its `scale`."""
-        x, cells = self._sets.x, self._sets.cells
-        expected = self._risks * self._efron.hazard(scale)[cells]
-        observed = (cells % 2 == 0) * (1.0 if scale is None else scale[cells // 2])
-        parts = (slice(start, start + _STRETCH) for start in range(0, len(x), _STRETCH))
-        squares = np.sum([x[part].T @ (expected[part, None] * x[part]) for part in parts], axis=0)
-        information = squares - self._efron.mean_products(scale)
-        return without_constant_terms((observed - expected) @ x, information, squares)
-
-    def residuals(self) -> Floats:
-        return self._efron.residuals(self._sets.cells, self._sets.x, self._risks)
+    def accumulated(self, rates: Floats) -> Floats:
+        """Return, for each row, the sum of the events' rates while it is at risk. Its own weight is left out."""
+        events, nothing = self.events, np.zeros((1, rates.shape[1]))
+        passing, own = (
+            sums_by(events.slots, each, len(events.lines)) for each in (rates, events.remaining[:, None] * rates)
+        )
+        earlier = sums_before(passing, events.lengths)
+        by_cell = np.stack([earlier + own, earlier + passing], axis=1).reshape(-1, rates.shape[1])
+        totals = np.vstack([by_cell, nothing])[self._cells]
+        if self._entry_slots is not None:
+            totals -= np.vstack([earlier, nothing])[self._entry_slots]
+        if (uncensored := events.uncensored) is not None:
+            faded = uncensored[events.lines, None] * passing
+            later = (faded + sums_after(faded, events.lengths))[self.stop[self._lingering]]
+            totals[self._lingering] += later / uncensored[self._lingering_lines, None]
+        return np.asarray(totals)

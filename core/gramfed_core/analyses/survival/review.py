@@ -1,0 +1,98 @@
+"""The round that follows the steps of a Cox model.
+
+It gives the likelihood with each site's corrections for shared strata (risks.py), and how far that may still be from
+the exact one; the derivatives for the test of proportional hazards; and the concordant pairs within sites.
+"""
+
+import math
+
+import numpy as np
+
+from gramfed_core.analyses.results.cox_figures import Trend
+from gramfed_core.analyses.survival.concordance import net_concordant
+from gramfed_core.analyses.survival.cox_rows import AtPoint
+from gramfed_core.analyses.survival.follow_up import EVENT
+from gramfed_core.analyses.survival.likelihood import packed, packed_width, unpacked
+from gramfed_core.analyses.survival.product_limit import Steps
+from gramfed_core.analyses.survival.risks import Risks, SharedRisks
+from gramfed_core.array_types import Floats
+from gramfed_core.data.features import Block
+from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
+from gramfed_core.estimation.step import portable_product
+from gramfed_core.frozen import frozen
+
+# What is left after the correction, as simulations show it: a multiple of the strays' products, and a share of the
+# correction itself.
+_STRAYS, _CORRECTION = 0.5, 0.3
+
+
+@frozen
+class ReviewSums(AtPoint):
+    """One row for the site, which `Review` reads."""
+
+    curve: Steps | None = fitted()  # all rows' Kaplan–Meier estimate S, for the trend g(t) = 1 − S(t−)
+
+    at_once = True
+
+    @property
+    def width(self) -> int:
+        return 3 + 4 * packed_width(self.model) + 3
+
+    def describe(self) -> str:
+        return (
+            "the site's partial likelihood, its concordant pairs, and its score and information as they are and "
+            f"weighted by time, at the estimate of {self.model.describe()}"
+        )
+
+    def _part(self, risks: Risks) -> Floats:
+        sets, curve, terms = risks.rows.sets, required(self.curve), len(self.model.regressors)
+        scale = 1 - curve.before(sets.events.times)
+        derivatives = [packed(*risks.derivatives(each)) for each in (None, scale, scale**2)]
+        derivatives[2][:terms] = 0  # no test needs that score
+        pairs, sizes, strays = [0.0, 0.0], np.zeros(3), np.zeros((terms, terms))
+        if isinstance(risks, SharedRisks):
+            sizes, strays = risks.roughness()
+        elif not self.model.follow_up.has_competing_risks:
+            pairs = [net_concordant(sets, risks.eta), sets.events.pairs]
+        return np.concatenate([[risks.loglik(), *pairs], sizes, *derivatives, packed(np.zeros(terms), strays)])
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        return sum(map(self._part, required(self.at).risks(block)), np.zeros(self.width))[None], None
+
+
+class Review:
+    """The total of `ReviewSums`."""
+
+    def __init__(self, total: Floats, terms: int) -> None:
+        self.loglik, self.net_concordant, self.pairs, self._strays, self._squared, self._by_interval = total[
+            :6
+        ].tolist()
+        plain, once, twice, strays = (unpacked(each, terms) for each in np.split(total[6:], 4))
+        self.score, self.information = plain
+        self.trend, self._mean_strays = Trend(*once, twice[1]), strays[1]
+
+    def likely_errors(self, inverse: Floats, correction: Floats) -> Floats:
+        """Return about how far each corrected coefficient may be from that of the exact likelihood.
+
+        The neglected products ε·δ of two sites add up at random over the intervals, so their size follows from Σε²,
+        Σδδᵀ, and the share of those that a typical interval has.
+        """
+        concentration = self._by_interval / self._squared if self._squared > 0 else 0.0
+        moves = np.maximum((portable_product(self._mean_strays, inverse) * inverse).sum(axis=0), 0)
+        return _STRAYS * np.sqrt(moves) * math.sqrt(self._strays * concentration) + _CORRECTION * abs(correction)
+
+
+class EventsByTerm(AtPoint):
+    """Whether a row's weight is a fraction; and, with no weights, (1, x), its squares, and (1, x) in an event."""
+
+    @property
+    def width(self) -> int:
+        return 1 + 3 * (1 + len(self.model.regressors))
+
+    def describe(self) -> str:
+        return f"the terms, their squares, and the terms of the events, in {self.model.describe()}"
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        spells = self.model.follow_up.spells(block, required(self.at).code, np.zeros(len(block), dtype=np.int64))
+        x = (spells.weights > 0)[:, None] * np.column_stack([np.ones(len(block)), block.values(self.model.regressors)])
+        return np.column_stack([spells.weights % 1 > 0, x, x * x, (spells.kinds == EVENT)[:, None] * x]), None
