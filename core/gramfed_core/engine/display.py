@@ -65,6 +65,7 @@ class Axis:
     span: tuple[float, float] | None = None  # by default, that of the points
     marks: dict[float, str] = field(default_factory=dict)  # by default, round numbers
     rule: float | None = None  # where a line crosses the plot: no effect, the event, the chosen penalty
+    logarithmic: bool = False  # whether the numbers are logs of ratios, which the axis then shows
 
 
 @frozen

@@ -15,6 +15,7 @@ from gramfed_core.engine.display import MOST_BANDS, Axis, LinePlot, PointPlot, S
 _COLOURS = (svg.BLUE, "#d55e00", "#00876a", "#a8508a", "#8c6d00", "#3d3d3d", "#3b9ad1")
 _DASHES = ("", "7 3", "2 3", "9 3 2 3")
 _ROW = 18.0
+_WIDEST_LOGS = 7.0  # a band of ratios is cut off beyond about 1,000
 
 
 def _style(place: int) -> tuple[str, str]:
@@ -31,6 +32,8 @@ def _span(axis: Axis, values: Sequence[Floats], *, tight: bool = False) -> tuple
     known = np.concatenate([*values, list(axis.marks), [] if axis.rule is None else [axis.rule]])
     known = known[np.isfinite(known)]
     low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
+    if axis.logarithmic:
+        low, high = max(low, -_WIDEST_LOGS), min(high, _WIDEST_LOGS)
     if not (tight and low < high):
         low, high = svg.padded(low, high)
     return (max(low, 0.0), min(high, 1.0)) if axis.is_share and low < 1 and high > 0 else (low, high)
@@ -38,6 +41,8 @@ def _span(axis: Axis, values: Sequence[Floats], *, tight: bool = False) -> tuple
 
 def _marks(axis: Axis, at: svg.Scale) -> dict[float, str]:
     given = {value: svg.with_minus(text) for value, text in sorted(axis.marks.items()) if at.low <= value <= at.high}
+    if axis.logarithmic:
+        return svg.ratio_marks(at.low, at.high)
     return given or svg.marks(at.low, at.high, is_share=axis.is_share)
 
 

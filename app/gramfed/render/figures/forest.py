@@ -12,18 +12,6 @@ _PITCH = 22.0
 _WIDEST_LOGS = 14.0  # a ratio's interval that reaches beyond e^±14 leaves the plot
 
 
-def _ratio_ticks(low: float, high: float) -> dict[float, str]:
-    """Choose round ratios for a logarithmic axis, keyed by their logarithms."""
-    if high - low < 1.5:
-        marks = svg.marks(math.exp(low), math.exp(high), 5)
-        return {math.log(ratio): text for ratio, text in marks.items() if ratio > 0}
-    decades = range(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1)
-    stride = math.ceil(len(decades) / 7)
-    ratios = [(k, d) for d in decades if d % stride == 0 for k in ((1, 2, 5) if high - low < 6 else (1,))]
-    placed = {math.log(k * 10.0**d): f"{k * 10.0**d:g}" if abs(d) < 5 else f"{k}e{d}" for k, d in ratios}
-    return {at: text for at, text in placed.items() if low <= at <= high}
-
-
 def _line(plot: IntervalPlot, row: int, at: svg.Scale, y: float) -> list[str]:
     point, (low, high) = plot.points[row], plot.intervals[row]
     if not math.isfinite(point):
@@ -50,7 +38,9 @@ def forest(plot: IntervalPlot) -> str:
     at = svg.Scale(*svg.padded(ends.min(initial=0), ends.max(initial=0)), left, right)
 
     parts = [svg.text(right + beside - 2, 9, heading, fill=svg.GREY)] if figures else []
-    for value, text in (_ratio_ticks(at.low, at.high) if plot.logarithmic else svg.marks(at.low, at.high, 5)).items():
+    for value, text in (
+        svg.ratio_marks(at.low, at.high) if plot.logarithmic else svg.marks(at.low, at.high, 5)
+    ).items():
         parts.append(svg.line(at(value), top, at(value), base))
         parts.append(svg.text(at(value), base + 12, text, "middle", size=11, fill=svg.GREY))
     parts += [svg.line(at(0), top, at(0), base, svg.GREY), svg.line(left, base, right, base, svg.GREY)]

@@ -59,6 +59,18 @@ def shortened(name: str, most: int = 26) -> str:
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
+def ratio_marks(low: float, high: float) -> dict[float, str]:
+    """Choose round ratios for a logarithmic axis, keyed by their logarithms."""
+    if high - low < 1.5:
+        plain = marks(math.exp(low), math.exp(high), 5)
+        return {math.log(ratio): text for ratio, text in plain.items() if ratio > 0}
+    decades = range(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1)
+    stride = math.ceil(len(decades) / 7)
+    ratios = [(k, d) for d in decades if d % stride == 0 for k in ((1, 2, 5) if high - low < 6 else (1,))]
+    placed = {math.log(k * 10.0**d): f"{k * 10.0**d:g}" if abs(d) < 5 else f"{k}e{d}" for k, d in ratios}
+    return {at: text for at, text in placed.items() if low <= at <= high}
+
+
 def width_of(words: str, size: float = 12) -> float:
     """Estimate the width of some text generously, since the reader's font is unknown."""
     wide = sum(1 if unicodedata.east_asian_width(c) == "W" else 0.4 * (c.isupper() or c in "mw%") for c in words)

@@ -9,6 +9,7 @@ from gramfed_core.analyses.results.effect_lines import EffectLine
 from gramfed_core.analyses.results.model_facts import model_facts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Terms
+from gramfed_core.analyses.results.spline_curves import spline_curves
 from gramfed_core.analyses.results.subgroups import SubgroupFigure
 from gramfed_core.arguments import exported_class
 from gramfed_core.engine.digits import count
@@ -30,7 +31,7 @@ class Model(ModelFields):
 
     def supplements(self) -> list[Estimate]:
         """Return the estimates among its fields, with each term labelled as the table has it."""
-        if not (own := [*super().supplements(), *self._subgroup_figure()]):
+        if not (own := [*spline_curves(self.equations()), *super().supplements(), *self._subgroup_figure()]):
             return own
         labels = self.labels.with_terms(Terms(self).names())
         return [each.labelled(labels) for each in own]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gramfed_core.analyses.results.event_counts import EventCount
 from gramfed_core.analyses.results.event_study import event_studies
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Line, Terms
+from gramfed_core.analyses.results.spline_curves import splines_of
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine import digits
@@ -17,6 +19,7 @@ from gramfed_core.engine.digits import exact_p, fixed, number
 from gramfed_core.engine.display import Caption, IntervalPlot, Part, Plot, Table, sentence
 
 _REFERENCE, _NO_ESTIMATE = "reference", "not estimable"
+_SPLINE = "see its curve"
 _VAST = 1e6  # a ratio beyond this, or its inverse, says only that the term is barely estimable
 
 
@@ -27,10 +30,11 @@ def printed_table(model: ModelFields) -> Table:
     ratio, bounds = model.ratio, model.ci if model.ratio_ci is None else model.ratio_ci
     heading = ["term", "estimate", "std. error", "z" if model.df is None else "t", "p"]
     table = [[*heading, *([] if ratio is None else [words.ratio_name(model)]), "2.5%", "97.5%"]]
+    of_splines = {place for each in splines_of(Terms(model)) for place in each.places}
     for i, term in enumerate(model.terms):
         row = [term, number(model.coef[i]), number(model.se[i]), number(model.statistic[i], 4), exact_p(model.p[i])]
         ends = [number(value, 4) for value in (*([] if ratio is None else [ratio[i]]), *bounds[i])]
-        table.append(row + (["", "", ""] if ratio is not None and term == INTERCEPT else ends))
+        table.append(row + (["", "", ""] if ratio is not None and (term == INTERCEPT or i in of_splines) else ends))
     return table
 
 
@@ -56,7 +60,14 @@ class Coefficients:
 
     def __init__(self, model: ModelFields) -> None:
         terms = Terms(model)
-        self.model, self.lines = model, terms.lines()
+        # A spline has one line, in the place of its first basis term.
+        self.model, self.splines = model, {each.places[0]: each for each in splines_of(terms)}
+        later = {place for each in self.splines.values() for place in each.places[1:]}
+        self.lines = [
+            replace(line, name=self.splines[line.place].name(terms)) if line.place in self.splines else line
+            for line in terms.lines()
+            if line.place not in later
+        ]
         self.slopes = [line for line in self.lines if line.place is None or model.terms[line.place] != INTERCEPT]
         self.ratio = words.ratio_name(model) if self.slopes else ""
         if self.ratio:
@@ -82,6 +93,8 @@ class Coefficients:
 
     def in_words(self, place: int) -> str:
         """Write a term's estimate with its interval: 0.49 (0.31 to 0.80)."""
+        if any(place in each.places for each in self.splines.values()):
+            return _SPLINE
         if math.isnan(self.model.coef[place]):
             return self._absence(place)
         value, interval = self.estimate(place)
@@ -89,6 +102,9 @@ class Coefficients:
 
     def _cells(self, line: Line) -> list[str]:
         model, place = self.model, line.place
+        if place in self.splines:
+            p = self.splines[place].p(model)
+            return [_SPLINE, *[""] * (1 if self.ratio else 2), "" if math.isnan(p) else digits.p_value(p)]
         if place is None or math.isnan(model.coef[place]):
             said = self._absence(place) if place is not None else _REFERENCE if line.is_reference else ""
             return [said] + [""] * (2 if self.ratio else 3)
@@ -122,6 +138,7 @@ class Coefficients:
             line
             for line in self.slopes
             if line.category not in drawn
+            and line.place not in self.splines
             and (line.place is None or not any(name in drawn for name, _ in self.factors[line.place]))
         ]
         if any(line.place is not None and np.isfinite(self.model.ci[line.place]).all() for line in lines):
@@ -137,7 +154,7 @@ def _events_text(count: EventCount, is_share: bool) -> str:
 
 def _note(model: ModelFields) -> str:
     facts = [f"{name} = {count:,}" for name, count in words.counts(model).items()]
-    if counts := model.event_counts:
+    if (counts := model.event_counts) and not model.baseline:
         facts.insert(1, f"events = {_events_text(counts.overall, counts.is_share)}")
     facts += [f"events = {digits.HIDDEN}"] * model.is_hidden("events")
     facts += [f"{name} = {digits.significant(value)}" for name, value in words.figures(model).items()]
