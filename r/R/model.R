@@ -90,7 +90,8 @@ print.gramfed_model <- function(x, digits = max(3L, getOption("digits") - 3L), .
 FIGURES <- c(
   sigma = "sigma", r.squared = "r2", adj.r.squared = "adj_r2", df.residual = "df_resid", deviance = "deviance",
   null.deviance = "null_deviance", aic = "aic", theta = "theta", clusters = "clusters", units = "units",
-  sigma.unit = "sigma_unit", sigma.within = "sigma_within", icc = "icc", nevent = "events"
+  sigma.unit = "sigma_unit", sigma.within = "sigma_within", icc = "icc", nevent = "events",
+  concordance = "concordance", gap = "gap"
 )
 
 # The tests of a model's instruments, in the columns of summary.ivreg.

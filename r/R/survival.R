@@ -1,24 +1,43 @@
 # Cox models and Kaplan-Meier curves.
 
 fed_coxph <- function(formula, net, times = NULL, subset = NULL, robust = FALSE, cluster = NULL, levels = NULL,
-                      batch = NULL, wait = TRUE, heterogeneity = NULL, impute = NULL, seed = NULL) {
-  columns <- as.list(substitute(list(subset = subset, cluster = cluster)))[-1]
+                      batch = NULL, wait = TRUE, heterogeneity = NULL, impute = NULL, seed = NULL,
+                      weights = NULL, ties = NULL, cause = NULL) {
+  columns <- as.list(substitute(list(subset = subset, cluster = cluster, weights = weights)))[-1]
   errors <- if (one_flag(robust, "robust") && is.null(columns$cluster)) "hc0"
   plan <- model_plan(with_quoted_site(formula), "cox", columns, errors, NULL, levels, parent.frame())
   plan$model[[1]]$times <- time_list(times)
+  plan$model[[1]]$ties <- if (!is.null(ties)) one_text(ties, "ties")
+  plan$model[[1]]$cause <- if (!is.null(cause)) one_text(as.character(cause), "cause")
   plan <- with_imputation(plan, impute, seed)
   as_model(ask(net, with_heterogeneity(plan, heterogeneity), batch, wait), match.call())
 }
 
-fed_survfit <- function(formula, net, times = NULL, subset = NULL, levels = NULL, batch = NULL, wait = TRUE) {
+fed_survfit <- function(formula, net, times = NULL, subset = NULL, levels = NULL, batch = NULL, wait = TRUE,
+                        weights = NULL, rmst = NULL) {
   where <- parent.frame()
   subset <- condition_text(filled(substitute(subset), where))
-  curve <- list(formula = formula_text(formula, where), subset = subset, times = time_list(times))
-  result <- ask(net, list(levels = levels_table(levels), curve = list(curve)), batch, wait)
+  curve <- list(formula = formula_text(formula, where), subset = subset, times = time_list(times), rmst = rmst)
+  weights <- filled(substitute(weights), where)
+  derive <- if (is.call(weights)) list(curve_weights = code_of(weights))
+  curve$weights <- if (is.null(derive)) column_name(weights, "weights") else names(derive)
+  result <- ask(net, list(levels = levels_table(levels), derive = derive, curve = list(curve)), batch, wait)
   if (!length(result[["curves"]])) {
     refuse(paste(unlist(result[["failed"]]), collapse = " "))
   }
   structure(list(call = match.call(), curve = result[["curves"]][[1]], result = result), class = "gramfed_survfit")
+}
+
+# The cumulative hazard of each stratum, for a row whose linear predictor is 0.
+fed_basehaz <- function(fit) {
+  strata <- fit$model[["baseline_hazard"]]
+  if (!length(strata)) {
+    refuse("This model has no baseline hazard. That needs a Cox model without strata(\"@site\") or imputation.")
+  }
+  do.call(rbind, lapply(names(strata), function(name) {
+    own <- strata[[name]]
+    data.frame(hazard = numbers(own[["hazard"]]) * exp(-own[["link"]]), time = numbers(own[["times"]]), strata = name)
+  }))
 }
 
 # R cannot parse the bare @site of a plan.
@@ -38,8 +57,27 @@ hazard_tests <- function(tests) {
   if (!is.null(tests)) vapply(tests[c("chisq", "df", "p")], numbers, numbers(tests[["p"]]), unlist(tests[["terms"]]))
 }
 
-tidy.gramfed_survfit <- function(x, ...) {
-  curve <- x$curve
+# A curve with one cause's cumulative incidence in place of the survival.
+for_cause <- function(curve, cause) {
+  if (is.null(cause)) return(curve)
+  if (!one_text(cause, "cause") %in% names(curve[["incidence"]])) {
+    refuse(paste0("`cause` must be one of the curve's competing risks: ", toString(names(curve[["incidence"]])), "."))
+  }
+  keys <- c(survival = "incidence", se = "incidence_se", ci = "incidence_ci", steps = "incidence_steps")
+  curve[names(keys)] <- lapply(curve[keys], `[[`, cause)
+  curve[["events"]] <- lapply(curve[["events"]], lapply, function(count) NULL)
+  curve
+}
+
+print_test <- function(name, test, digits) {
+  if (!is.null(test)) {
+    cat(name, ": Chisq = ", format(test[["chisq"]], digits = digits), " on ", test[["df"]], " df, p = ",
+        format.pval(test[["p"]], digits), "\n", sep = "")
+  }
+}
+
+tidy.gramfed_survfit <- function(x, cause = NULL, ...) {
+  curve <- for_cause(x$curve, cause)
   flat <- function(groups) unlist(lapply(groups, numbers))
   ends <- function(end) flat(lapply(curve[["ci"]], lapply, `[[`, end))
   data.frame(
@@ -49,7 +87,7 @@ tidy.gramfed_survfit <- function(x, ...) {
   )
 }
 
-summary.gramfed_survfit <- function(object, ...) tidy(object)
+summary.gramfed_survfit <- function(object, ...) tidy(object, ...)
 
 nobs.gramfed_survfit <- function(object, ...) object$curve[["n"]]
 
@@ -59,19 +97,21 @@ print.gramfed_survfit <- function(x, digits = max(3L, getOption("digits") - 3L),
   print(cbind(
     n = numbers(curve[["sizes"]]),
     events = vapply(curve[["events"]], function(counts) sum(numbers(counts)), 0),
+    rmean = if (!is.null(curve[["rmst"]])) numbers(curve[["rmst"]]),
+    `se(rmean)` = if (!is.null(curve[["rmst"]])) numbers(curve[["rmst_se"]]),
     median = numbers(curve[["median"]]),
     number_matrix(curve[["median_ci"]], unlist(curve[["groups"]]), c("0.95LCL", "0.95UCL"))
   ), digits = digits)
-  if (!is.null(test <- curve[["logrank"]])) {
-    cat("\nLog-rank test: Chisq = ", format(test[["chisq"]], digits = digits), " on ", test[["df"]], " df, p = ",
-        format.pval(test[["p"]], digits), "\n", sep = "")
-  }
+  cat("\n")
+  print_test("Log-rank test", curve[["logrank"]], digits)
+  for (cause in names(curve[["gray"]])) print_test(paste("Gray's test for", cause), curve[["gray"]][[cause]], digits)
   invisible(x)
 }
 
-plot.gramfed_survfit <- function(x, col = seq_along(x$curve[["groups"]]), xlab = x$curve[["time"]], ylab = "Survival",
-                                 ylim = 0:1, ...) {
-  steps <- lapply(x$curve[["steps"]], function(group) lapply(group[c("times", "survival")], numbers))
+plot.gramfed_survfit <- function(x, col = seq_along(x$curve[["groups"]]), xlab = x$curve[["time"]],
+                                 ylab = if (is.null(cause)) "Survival" else "Cumulative incidence", ylim = 0:1,
+                                 cause = NULL, ...) {
+  steps <- lapply(for_cause(x$curve, cause)[["steps"]], function(group) lapply(group[c("times", "survival")], numbers))
   last <- max(unlist(lapply(steps, `[[`, "times")))
   graphics::plot(c(0, last), ylim, type = "n", xlab = xlab, ylab = ylab, ylim = ylim, ...)
   col <- rep_len(col, length(steps))
