@@ -132,8 +132,8 @@ class Network:
         fresh: bool = False,
     ) -> Curve:
         """Kaplan–Meier curves or cumulative incidence, reported at these times or at every distinct time."""
-        curve = {"formula": formula, "times": None if times is None else list(times), "subset": subset}
-        curve |= {"weights": weights, "rmst": rmst}
+        at = None if times is None else list(times)
+        curve = {"formula": formula, "times": at, "subset": subset, "weights": weights, "rmst": rmst}
         plan = {"name": formula.strip()[: limits.NAME_LENGTH], "curve": curve}
         result = self.ask(plan, batch=batch, wait=wait, fresh=fresh)
         curves: Mapping[str, Curve] = result.curves

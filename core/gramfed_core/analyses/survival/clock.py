@@ -48,13 +48,13 @@ class Clock:
         )
         self.intervals = np.repeat(np.arange(len(slots_in)), slots_in)[events.slots]  # of the events
         counts = np.bincount(self.intervals)
-        self.weights = np.bincount(self.intervals, events.weights)  # of each interval's events
+        self.weights = np.bincount(self.intervals, events.weights).astype(np.float64)  # of each one's events
         self.strata = exits.groups[events.lines[np.cumsum(slots_in) - 1]]  # of the intervals
         self.is_timed = counts >= FEWEST_TIMED
 
         # By Breslow's method tied events share a risk set, so a slope through two slots would give both back.
         has_slope = (counts >= FEWEST_EVENTS) & (events.is_efron | (slots_in > 2))
-        turns = 1.0 * places_within(counts)[:, None]
+        turns = places_within(counts)[:, None].astype(np.float64)
         turns = turns if events.is_efron else events.slot_means(turns)[events.slots]
         turns -= self._means(turns)
         spreads = np.where(has_slope[self.intervals], np.sqrt(self._means(turns * turns)[:, 0]), np.inf)

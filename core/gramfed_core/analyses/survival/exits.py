@@ -34,7 +34,7 @@ class Exits:
         keys, lines = np.unique(groups * len(distinct) + ranks, return_inverse=True)
         width = causes + 2
         cells = lines * width + kinds % width
-        tables = (1.0 * np.bincount(cells, each, len(keys) * width).reshape(-1, width) for each in amounts)
+        tables = (np.bincount(cells, each, len(keys) * width).astype(float).reshape(-1, width) for each in amounts)
         return cls(keys // max(len(distinct), 1), distinct[keys % max(len(distinct), 1)], *tables)
 
     def __len__(self) -> int:

@@ -178,9 +178,9 @@ class FollowUp:
         """Return the kind of ending that each code stands for, given the code of an event."""
         if not self.has_competing_risks:
             return (codes == code).astype(np.int64)
-        return (
-            codes if self.event_level is None else np.where(codes == self.event_level, EVENT, COMPETING * (codes > 0))
-        )
+        if self.event_level is None:
+            return codes
+        return np.asarray(np.where(codes == self.event_level, EVENT, COMPETING * (codes > 0)))
 
     def entries(self, block: Block) -> Floats | None:
         """Return each row's start, if it has one, cut off at the end of follow-up."""

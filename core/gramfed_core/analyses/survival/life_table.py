@@ -95,7 +95,7 @@ def life_table(tally: ExitCounts, first_counts: Integers) -> Rounds[LifeTable]:
     coding = follow_up.coding(np.bincount(codes, minlength=tally.codes)[: follow_up.code_count])
     kinds = follow_up.kinds(codes, coding.code) * (bins.values <= follow_up.end)
     kinds[codes == follow_up.code_count] = ENTRY
-    times, rows = np.minimum(bins.values, follow_up.end), 1.0 * bins.count
+    times, rows = np.minimum(bins.values, follow_up.end), bins.count.astype(np.float64)
     return LifeTable(coding, Exits.of(groups, times, kinds, follow_up.causes, rows, rows), bool(bins.is_exact.all()))
 
 

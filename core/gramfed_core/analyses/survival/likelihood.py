@@ -113,7 +113,7 @@ class ScoreResiduals(OfCox):
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         follow_up = self.model.follow_up
-        return required(self.at)(block), 1.0 * (follow_up.row_weights(block) > 0) if follow_up.weights else None
+        return required(self.at)(block), np.sign(follow_up.row_weights(block)) if follow_up.weights else None
 
 
 @frozen(eq=False)

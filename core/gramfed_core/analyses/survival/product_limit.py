@@ -65,7 +65,9 @@ def running_covariance(group: Exits, first: Floats, second: Floats) -> Floats:
 def survival_of(group: Exits) -> Floats:
     """Return the Kaplan–Meier estimate after each line, with an event of any cause."""
     has_event = group.events > 0
-    return np.cumprod(np.divide(group.staying, group.at_risk, out=np.ones(len(group)), where=has_event))
+    return np.cumprod(
+        np.divide(group.staying, group.at_risk, out=np.ones(len(group)), where=has_event), dtype=np.float64
+    )
 
 
 def _log_jumps(group: Exits) -> Floats:

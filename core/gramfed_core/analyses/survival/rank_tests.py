@@ -55,7 +55,7 @@ def _log_rank(groups: Sequence[Exits], times: Floats, at_risk: Floats, events: F
 
 def _gray(at_risk: Floats, events: Floats, competing: Floats) -> tuple[Floats, Floats]:
     """Return the score and variance of Gray (1988) with ρ = 0. Each argument has a column for each group."""
-    survival = np.cumprod(1 - _ratio(events + competing, at_risk), axis=0)
+    survival = np.cumprod(1 - _ratio(events + competing, at_risk), axis=0, dtype=np.float64)
     before = np.vstack([np.ones(at_risk.shape[1]), survival[:-1]])
     gains, sizes = before * _ratio(events, at_risk), _ratio(at_risk, before)
     eligible = sizes * (1 - (np.cumsum(gains, axis=0) - gains))  # at risk on the scale of the subdistribution
@@ -63,7 +63,7 @@ def _gray(at_risk: Floats, events: Floats, competing: Floats) -> tuple[Floats, F
     score = (events - deaths * _ratio(eligible, eligible.sum(axis=1, keepdims=True))).sum(axis=0)
 
     common_gains = _ratio(deaths, size)  # of the incidence, if all groups share it
-    free = 1 - np.cumsum(common_gains, axis=0)
+    free = 1 - np.cumsum(common_gains, axis=0, dtype=np.float64)
     hazard, odds = _ratio(common_gains, free + common_gains), _ratio(free, survival)
     event_variances = (1 - _ratio(deaths - 1, size * before - 1)) * _ratio(before * common_gains, at_risk)
     competing_variances = (1 - _ratio(competing - 1, at_risk - 1)) * competing * _ratio(before, at_risk) ** 2

@@ -79,7 +79,8 @@ class Review:
         """
         concentration = self._by_interval / self._squared if self._squared > 0 else 0.0
         moves = np.maximum((portable_product(self._mean_strays, inverse) * inverse).sum(axis=0), 0)
-        return _STRAYS * np.sqrt(moves) * math.sqrt(self._strays * concentration) + _CORRECTION * abs(correction)
+        neglected = _STRAYS * np.sqrt(moves) * math.sqrt(self._strays * concentration)
+        return np.asarray(neglected + _CORRECTION * abs(correction))
 
 
 class EventsByTerm(AtPoint):

@@ -45,7 +45,7 @@ class Events:
 
     def slot_means(self, values: Floats) -> Floats:
         """Return each slot's mean of some values, which have a row for each event."""
-        return sums_by(self.slots, values, len(self.tied)) / self.tied[:, None]
+        return np.asarray(sums_by(self.slots, values, len(self.tied)) / self.tied[:, None])
 
 
 class RiskSets:
@@ -56,7 +56,7 @@ class RiskSets:
         exits, count = events.exits, len(events.lines)
         strata = exits.groups[events.lines]
         lines = exits.lines_of(spells.groups, spells.times)
-        passed = np.cumsum(exits.rows[:, EVENT] > 0)  # the slots up to each line
+        passed = np.cumsum(exits.rows[:, EVENT] > 0, dtype=np.int64)  # the slots up to each line
         # A row is at risk from the slot `first` until before `stop`.
         self.stop = passed[lines]
         if spells.entries is None:

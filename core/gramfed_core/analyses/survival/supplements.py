@@ -17,11 +17,11 @@ from gramfed_core.analyses.survival.runs import sums_by
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import required
+from gramfed_core.engine.transform import Transform, required
 
 
 def supplements_outline(model: CoxColumns) -> list[list[Query]]:
-    rounds = [[IntervalSums(model, with_terms=False), RankSums(model)], [NetConcordant(model)]]
+    rounds: list[list[Transform]] = [[IntervalSums(model, with_terms=False), RankSums(model)], [NetConcordant(model)]]
     return [] if model.follow_up.by_site else [[Query(each, shape=Shape.SUMS) for each in own] for own in rounds]
 
 
