@@ -31,7 +31,13 @@ class Agreement:
 
     def comparing(self, by_site: Mapping[str, Mapping[str, Coding]]) -> "Agreement":
         """Return the agreement with the sites' codings added, and refuse codings that cannot be pooled."""
-        twins = twins_among([self.question.columns, *by_site.values()])
+        # Only a column that has a sign or labels at some site can be in conflict, and most of a wide table have none.
+        coded = {fold(name) for own in by_site.values() for name, each in own.items() if each.sign or each.labels}
+        twins = twins_among([self.question.columns, *by_site.values()] if coded else ())
+        by_site = {
+            site: {name: each for name, each in own.items() if coded and fold(name) in coded}
+            for site, own in by_site.items()
+        }
         spelling: dict[str, str | None] = {fold(name): None for name in self.left_out}
         spelling |= {name_key(name, twins): name for name in self.question.columns}
         codings: dict[str, dict[str, Coding]] = {}

@@ -94,6 +94,7 @@ def test_the_plan_and_the_result_survive_being_written(tmp_path):
     gramfed.local(split(table := table_of(30, 12)), keys).save(tmp_path)
     result = gramfed.load(tmp_path)
     assert_agrees(result.pca, table[["x2", "x1", "x10", "x11"]], 2)
+    assert result.frame("pca", library="pandas").shape == (4, 2)
     assert result.components.n == result.models["main"].n == 30
     assert "PC2" in (tmp_path / "report.html").read_text(encoding="utf-8")
 

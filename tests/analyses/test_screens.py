@@ -11,6 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import gramfed
 from gramfed import GramfedError
+from gramfed_core.analyses.screens.moderation import moderated, variance_prior
 from gramfed_core.plan import parse_plan, plan_from, plan_text
 from support.memory import Board, Site, finish
 
@@ -190,7 +191,7 @@ site <- rep(1:3, length.out = ncol(y))
 y[1:50, site == 3] <- NA; y[cbind(51:107, 1:57)] <- NA; y[108, ] <- 7
 for (i in 1:3) {
   genes <- if (i == 3) nrow(y):51 else 1:nrow(y)
-  write.csv(data.frame(cancer = people$cancer, t(y[genes, ]), check.names = FALSE)[site == i, ], paste0(i, ".csv"))
+  write.csv(data.frame(cancer = people$cancer, t(y[genes, ]), check.names = FALSE)[site == i, ], paste0("s", i, ".csv"))
 }
 fit <- lmFit(y, model.matrix(~ cancer, people))
 fit <- if ("legacy" %in% names(formals(eBayes))) eBayes(fit, legacy = TRUE) else eBayes(fit)
@@ -200,14 +201,17 @@ write.csv(cbind(fit$coefficients, se, fit$p.value, apply(fit$p.value, 2, p.adjus
 
 
 @pytest.mark.slow
-def test_a_study_under_trust_agrees_with_limma_on_bladderbatch(tmp_path):
+def test_a_study_under_trust_agrees_with_limma_on_bladderbatch(lab, tmp_path):
     in_r(BLADDER, tmp_path)
-    keys = {
-        "levels": {"cancer": ["Biopsy", "Cancer", "Normal"]},
-        "screen": [{"name": "s", "outcomes": "*_at", "formula": "~ cancer", "moderate": True}],
-    }
-    result = study(tmp_path, [tmp_path / f"{i}.csv" for i in (1, 2, 3)], keys)
-    screen, expected = result.screens["s"], pd.read_csv(tmp_path / "limma.csv", index_col=0)
+    stated = """
+    sites = ["s1", "s2", "s3"]
+    levels.cancer = ["Biopsy", "Cancer", "Normal"]
+    screen = [{name = "s", outcomes = "*_at", formula = "~ cancer", moderate = true}]
+    """
+    for process in [lab.coordinator(stated), *(lab.client(f"s{i}", "--trust-members") for i in (1, 2, 3))]:
+        process.ends()
+    screen = gramfed.load(tmp_path / "s2.out").screens["s"]
+    expected = pd.read_csv(tmp_path / "limma.csv", index_col=0)
     assert list(screen.outcomes) == list(expected.index)
     assert not screen.left_out
     found = np.hstack([screen.coef, screen.se, screen.p, screen.fdr])
@@ -223,3 +227,22 @@ def test_the_site_is_a_term_and_a_small_site_s_own_numbers_are_hidden(tmp_path):
     expected = smf.ols("g1 ~ grade + site", table).fit().params[["Intercept", "grade", "site[T.b]"]]
     np.testing.assert_allclose(screen.coef[1, :3], expected)
     assert np.isnan([screen.coef[:, 3], screen.p[:, 3]]).all()
+
+
+def test_moderation_on_variances_whose_prior_is_known():
+    """The variances are drawn from the model itself: a prior of 8 degrees of freedom and scale 4."""
+    random, df = np.random.default_rng(0), np.resize([3.0, 10.0], 200_000)
+    variances = 4 * 8 / random.chisquare(8, len(df)) * random.chisquare(df) / df
+    np.testing.assert_allclose(variance_prior(variances, df), (8, 4), 0.02)
+    assert variance_prior(np.array([2.0, 2.2]), np.array([5.0, 5.0])) == (np.inf, 2.1)
+    posterior, total_df = moderated(np.array([1.0, 9.0]), np.array([2.0, 20.0]), 6, 5)
+    np.testing.assert_allclose([posterior, total_df], [[32 / 8, 210 / 26], [8, 22]])
+
+
+def test_the_dry_run_tells_an_officer_of_the_outcomes(cli, tmp_path):
+    people().to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "study.toml").write_text(plan_text(plan_from(plan() | {"sites": list("abc")})))
+    flags = "--data", tmp_path / "a.csv", "--plan", tmp_path / "study.toml", "--trust-members"
+    shown = " ".join(cli("client", "--dry-run", *flags).out.split())
+    assert "each of 8 columns (g0, g1" in shown
+    assert "only the name and kind leave" not in shown

@@ -38,13 +38,15 @@ def frame(self: Result, name: str = "covariance", *, library: str | None = None)
     """
     if not self.columns:
         raise ModelError('This result has no covariance. With rows = "own", name its `columns` in the plan.')
-    names, components = self.columns, [f"PC{i + 1}" for i in range(len(self.columns))]
+    names, pcas = self.columns, {"pca": self.pca, "pca_correlation": self.pca_correlation}
+    loadings = {key: pca.loadings if pca and pca.loadings.size else None for key, pca in pcas.items()}
+    components = [f"PC{i + 1}" for i in range(max(len(pca.sdev) for pca in pcas.values() if pca))]
     matrices: dict[str, NamedMatrix] = {
-        "covariance": (names, names, self.covariance),
-        "correlation": (names, names, self.correlation),
+        "covariance": (names, names, self.covariance if self.matrix_columns else None),
+        "correlation": (names, names, self.correlation if self.matrix_columns else None),
         "partial_correlation": (names, names, self.partial_correlation),
-        "pca": (names, components, self.pca.loadings if self.pca else None),
-        "pca_correlation": (names, components, self.pca_correlation.loadings if self.pca_correlation else None),
+        "pca": (names, components, loadings["pca"]),
+        "pca_correlation": (names, components, loadings["pca_correlation"]),
         "summary": (names, ("mean", "sd"), np.column_stack([self.mean, self.sd])),
     }
     return labelled(name, matrices, library)

@@ -88,9 +88,10 @@ def _columns(run: DryRun) -> Iterator[str]:
     labels = {
         name: label if fold(name) in fold(label).split() else f"{label} ({name})" for name, label in labels.items()
     }
-    yield f"{listed((labels.get(name, name) for name in schema.columns), _MOST_NAMES)}."
+    used = dict.fromkeys(run.prepared.columns)
+    yield f"{listed((labels.get(name, name) for name in used), _MOST_NAMES)}."
     yield f"They are read from {stats.rows_read:,} rows of {run.prepared.data.name}."
-    if only_named := [name for name in run.prepared.offer if name not in schema.columns]:
+    if only_named := [name for name in run.prepared.offer if name not in used]:
         yield f"Of these further columns, only the name and kind leave: {listed(only_named, _MOST_NAMES)}."
 
 
@@ -105,7 +106,7 @@ def _what_leaves(run: DryRun) -> Iterator[str]:
 
 
 def _safeguards(run: DryRun) -> Iterator[str]:
-    policy, columns = run.policy, run.prepared.outline.schema.columns
+    policy, columns = run.policy, run.prepared.columns
     rows, count = (_least(policy, rule, columns) for rule in ("min_rows", "min_count"))
     people = "people" if run.prepared.evidence.rows.id_column and run.protection != TRUSTED else "rows"
     if run.protection == TRUSTED:
@@ -121,7 +122,7 @@ def _safeguards(run: DryRun) -> Iterator[str]:
 
 def _risks(run: DryRun) -> Iterator[str]:
     policy, outline = run.policy, run.prepared.outline
-    columns = outline.schema.columns
+    columns = run.prepared.columns
     if run.protection == TRUSTED:
         yield "A count may be of one person, and a reader who sets out to can work a person's values out of the totals."
         yield from _loosened(policy, columns, ("min_rows", "min_count"))

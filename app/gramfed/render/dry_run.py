@@ -85,6 +85,8 @@ def _columns(run: DryRun) -> Part:
         else:
             role = "a category" if name in outline.schema.levels else "labels of groups"
             table.append([name, role, f"{stats.missing[name]:,}", "", ""])
+    if selected := run.prepared.selected:
+        table.append([f"{len(selected):,} that the plan selects: {listed(selected, 3)}", "numbers", "", "", ""])
     return table
 
 

@@ -7,11 +7,12 @@ from gramfed_core.data.words import in_words
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.display import with_and
 from gramfed_core.engine.question import Question
-from gramfed_core.names import fold, quoted
+from gramfed_core.names import fold, listed, quoted
 
 _KINDS = {
     "survey": "A count of the sampled units in each stratum, and their totals, for the margins of error",
     "bootstrap": "A check of how much the results vary by chance",
+    "covariance": "How some columns vary together, within each of several groups",
     "shrinkage": "A steadier estimate of how the columns vary together",
 }
 
@@ -40,6 +41,9 @@ def _analysis(analysis: Analysis, question: Question) -> str:
         if analysis.table == "curve":
             return f"A curve of {outcome}" + (f", by {others}" if others else "")
         return f"A model of {outcome}" + (f", as it depends on {others}" if others else "")
+    if analysis.selection:
+        columns = f"every column among {listed(analysis.selection.entries, 8)}"
+        return f"A model of {columns}" if analysis.table == "screen" else f"The main patterns of variation in {columns}"
     return _KINDS.get(analysis.table, f"An analysis of the kind {quoted(analysis.table)}")
 
 

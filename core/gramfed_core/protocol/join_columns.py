@@ -32,8 +32,11 @@ def kinds_in(join: pb.Join) -> dict[str, Kind]:
 
 
 def codings_in(join: pb.Join) -> dict[str, Coding]:
+    plain = Coding()
     return {
         column.name: Coding(column.sign, {label.code: label.digest for label in column.labels})
+        if column.sign or column.labels
+        else plain
         for column in columns_in(join)
     }
 

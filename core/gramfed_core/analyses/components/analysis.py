@@ -150,6 +150,7 @@ class LeadingComponents(Analysis):
             {
                 "columns": tuple(summed.names[j] for j in np.flatnonzero(is_used)),
                 "mean": means.many[is_used],
+                "precision": "fast",
                 "sd": sd[is_used],
                 "pca": nothing if self.scaled else leading,
                 "pca_correlation": leading if self.scaled else None,

@@ -6,6 +6,7 @@ import numpy as np
 
 from gramfed_core.array_types import Floats
 
+_BISECTIONS = 60
 _LEAST_VARIANCE = 1e-5  # as a share of the median, so that a constant outcome has a logarithm
 
 
@@ -15,7 +16,6 @@ def variance_prior(variances: Floats, df: Floats) -> tuple[float, float]:
     The variances follow a scaled F distribution, which is fitted to the mean and the variance of their logarithms.
     The degrees of freedom are infinite if they differ no more than by chance.
     """
-    from scipy.optimize import brentq
     from scipy.special import digamma, polygamma
 
     if len(variances) == 1:
@@ -25,7 +25,10 @@ def variance_prior(variances: Floats, df: Floats) -> tuple[float, float]:
     excess = logs.var(ddof=1) - polygamma(1, df / 2).mean()
     if excess <= 0:
         return math.inf, float(variances.mean())
-    half = math.exp(brentq(lambda log: polygamma(1, math.exp(log)) - excess, -30, 60, xtol=1e-14))
+    low, high = 1e-12, 1e24  # trigamma falls, so bisection inverts it, and no party waits for scipy.optimize to load
+    for _ in range(_BISECTIONS):
+        half = math.sqrt(low * high)
+        low, high = (half, high) if polygamma(1, half) > excess else (low, half)
     return 2 * half, math.exp(logs.mean() + digamma(half) - math.log(half))
 
 

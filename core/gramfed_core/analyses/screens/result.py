@@ -1,6 +1,6 @@
 """`ScreenResult`: the coefficients and tests of many outcomes, with their tables and volcano plots."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class ScreenResult(Estimate):
     warnings: tuple[str, ...] = ()
 
     rounded = frozenset({"coef", "se", "p", "fdr", "df", "prior_df", "prior_variance"})
+
+    def result_fields(self) -> Mapping[str, str]:
+        return {"precision": "fast"}
 
     def facts(self) -> Iterator[Statement]:
         """State that the report's numbers rest on at least the rows of the rarest outcome."""

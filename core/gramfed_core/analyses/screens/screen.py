@@ -129,8 +129,13 @@ class Screen(Analysis):
             means.n,
             tuple(outcomes),
             terms,
-            *map(by_outcome, (fits.coef, se, p, np.column_stack([false_discovery_rates(each) for each in p.T]))),
-            *map(by_outcome, (means.counts, np.sqrt(own), np.where(means.counts > 0, df, np.nan))),
+            coef=by_outcome(fits.coef),
+            se=by_outcome(se),
+            p=by_outcome(p),
+            fdr=by_outcome(np.column_stack([false_discovery_rates(each) for each in p.T])),
+            rows=by_outcome(means.counts),
+            sigma=by_outcome(np.sqrt(own)),
+            df=by_outcome(np.where(means.counts > 0, df, np.nan)),
             moderated=self.moderate,
             prior_df=prior[0] if prior and math.isfinite(prior[0]) else None,
             prior_variance=prior[1] if prior else None,
@@ -142,7 +147,7 @@ class Screen(Analysis):
 
 def _site_rows(summed: OutcomeProducts) -> dict[str, int]:
     """Return each site's rows, if the site is a term. They follow from the means of its indicators."""
-    means, rows = required(summed.means), {}
+    means, rows = required(summed.means), dict[str, int]()
     for feature, share in zip(summed.source.features, means.few.tolist(), strict=True):
         piece, *others = feature.pieces
         if piece.variable.name == SITE and piece.level is not None and not others:
