@@ -9,8 +9,9 @@ import numpy as np
 
 from gramfed_core.analyses.survey.means import Derived, estimate_means, rounds_of_means
 from gramfed_core.data.features import Block
-from gramfed_core.engine.analysis import Rounds, Scope, Subanalysis, together
+from gramfed_core.engine.analysis import Rounds, Scope, Subanalysis
 from gramfed_core.engine.query import Query
+from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns, SiteFacts, Weighted, fitted
 from gramfed_core.estimation.sampling import Sampling
 from gramfed_core.frozen import frozen
@@ -60,7 +61,7 @@ class ColumnErrors(Subanalysis):
         if means.n < 2:
             return {}
         products = (CentredProducts(rows, line, tuple(means.mean.tolist())) for line in range(rows.width))
-        lines = yield from together(estimate_means(self.sampling, each) for each in products)
+        lines = yield from in_shared_rounds(estimate_means(self.sampling, each) for each in products)
         errors = np.zeros((rows.width, rows.width))
         for i, line in enumerate(lines):
             errors[i, : i + 1] = errors[: i + 1, i] = line.se * means.n / (means.n - 1)
