@@ -45,6 +45,11 @@ def test_a_level_that_one_fold_s_fit_separates_is_ranked_last():
     assert checks.auc == pytest.approx(area(held_out("died ~ x + rare", rows, "part"), rows.died), abs=1e-4)
 
 
+def test_a_level_that_only_just_passes_the_floor_costs_the_model_nothing():
+    sites = SITES | {"p0": SITES["p0"].assign(z=SITES["p0"].z.mask(SITES["p0"].index < 3, 9))}
+    assert study("died ~ x + I(z > 8)", sites, trust="members", folds="part").models["main"].checks.folds == "part"
+
+
 def test_numbered_folds_keep_a_cluster_whole():
     """Each person's rows are copies, with noise for an outcome. Only a fit that has seen a copy can beat chance."""
     random = np.random.default_rng(1)

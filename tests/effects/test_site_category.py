@@ -26,7 +26,18 @@ def test_as_a_term_it_is_a_category_of_the_sites():
     model, theirs = result.models["main"], smf.ols("y ~ x * place", ALL).fit()
     assert model.terms == ("(Intercept)", "x", "@sitep1", "@sitep2", "x:@sitep1", "x:@sitep2")
     np.testing.assert_allclose(model.coef, theirs.params.iloc[[0, 3, 1, 2, 4, 5]])
+    np.testing.assert_allclose(model.predict(SITES["p1"], site="p1"), theirs.predict(SITES["p1"]))
+    with pytest.raises(gramfed.GramfedError, match="whose rows"):
+        model.predict(ALL)
     assert list(result.columns) == ["y", "x"]
+
+
+def test_the_bootstrap_gives_no_interval_of_a_site_and_keeps_a_model_s_own_rows():
+    sites = {name: rows.assign(z=rows.z.where(rows.index < 40)) for name, rows in SITES.items()}
+    plan = {"rows": "own", "bootstrap": {}, "model": [{"formula": "y ~ x"}, {"formula": "y ~ x + @site"}]}
+    with_gaps, whole = (gramfed.local(sites, plan | {"columns": ["y", last]}).bootstrap.coef_ci for last in "zx")
+    assert list(whole) == ["model1"]
+    np.testing.assert_allclose(np.diff(with_gaps["model1"]), np.diff(whole["model1"]), rtol=0.3)
 
 
 def test_it_chooses_rows():

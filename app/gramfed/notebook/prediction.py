@@ -20,9 +20,9 @@ from gramfed_core.arguments import exported_with, one_of
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.row_set import RowSet
-from gramfed_core.data.schema import Kind, Schema
+from gramfed_core.data.schema import SITE, Kind, Schema
 from gramfed_core.errors import DataError, ModelError
-from gramfed_core.names import fold, quoted
+from gramfed_core.names import fold, listed, quoted
 
 if TYPE_CHECKING:
     from gramfed_core.analyses.likelihoods.categorical import CategoricalLikelihood
@@ -38,6 +38,7 @@ def predict(
     se: bool = False,
     interval: str | None = None,
     level: float = 0.95,
+    site: str | None = None,
     library: str | None = None,
     **reading: Any,
 ) -> Any:
@@ -46,13 +47,13 @@ def predict(
     `scale="link"` gives the linear predictor. With `se=True`, or with an `interval` of "confidence" (for the mean)
     or "prediction" (for a new outcome), it is a data frame that has their columns too. An ordinal or multinomial model
     gives a column of probabilities for each of its `outcome_levels`. A Cox model takes a `time`, and gives the risk of
-    its event by then.
+    its event by then. A model that has @site as a term needs the rows' `site`.
     """
     fitted, distance = RebuiltModel(self), reach(self, level)
     if time is not None:
         if se or interval or scale != "response":
             raise ModelError("The risk by a `time` has no standard error, interval or other scale. Leave those out.")
-        return _risks(fitted, Table(as_sources(_as_columns(data)), read_options(reading)), time)
+        return _risks(fitted, Table(as_sources(_as_columns(data)), read_options(reading)), site, time)
     if se or interval:
         require_errors(self)
     one_of("scale", scale, ("response", "link"))
@@ -61,8 +62,8 @@ def predict(
     if fitted.method.family.predicts_levels:
         if se or interval:
             raise ModelError("An ordinal or multinomial prediction has no standard error or interval. Use contrast.")
-        return _by_level(fitted, table, scale)
-    eta, error = _linear_predictors(fitted, self, table, with_errors=bool(se or interval))
+        return _by_level(fitted, table, site, scale)
+    eta, error = _linear_predictors(fitted, self, table, site, with_errors=bool(se or interval))
 
     family = fitted.method.family if scale == "response" else Family()
     mean = family.mean
@@ -77,10 +78,10 @@ def predict(
     return data_frame(columns, library, data.index if hasattr(data, "iloc") else None)
 
 
-def _by_level(fitted: RebuiltModel, table: Table, scale: str) -> Floats:
+def _by_level(fitted: RebuiltModel, table: Table, site: str | None, scale: str) -> Floats:
     """Return each row's probabilities of an outcome's levels, or its linear predictors."""
     eta = np.array(
-        [_linear_predictors(fitted, each, table, with_errors=False)[0] for each in fitted.equations.values()]
+        [_linear_predictors(fitted, each, table, site, with_errors=False)[0] for each in fitted.equations.values()]
     )
     if scale == "link":
         return eta.T if len(eta) > 1 else eta[0]
@@ -89,7 +90,7 @@ def _by_level(fitted: RebuiltModel, table: Table, scale: str) -> Floats:
         return family.probabilities(eta).T
 
 
-def _risks(fitted: RebuiltModel, table: Table, time: float) -> Floats:
+def _risks(fitted: RebuiltModel, table: Table, site: str | None, time: float) -> Floats:
     """Return each row's risk by a time, from the baseline hazard of its stratum."""
     from gramfed_core.analyses.survival.cox import Cox
     from gramfed_core.analyses.survival.follow_up import features_of
@@ -105,9 +106,9 @@ def _risks(fitted: RebuiltModel, table: Table, time: float) -> Floats:
         )
     if isinstance(time, bool) or not isinstance(time, numbers.Real) or not time >= 0:
         raise ModelError("`time` must be one number, and not negative.")
-    links = _linear_predictors(fitted, fitted.model, table, with_errors=False)[0]
+    links = _linear_predictors(fitted, fitted.model, table, site, with_errors=False)[0]
     features, strata = [each for variable in method.follow_up.strata for each in features_of(variable)], [np.zeros(0)]
-    for block, complete in _blocks(fitted, table, features):
+    for block, complete in _blocks(fitted, table, site, features):
         strata.append(np.full(len(complete), -1.0))
         strata[-1][complete] = method.model.strata(block)
     own, risks = np.concatenate(strata), np.full(len(links), np.nan)
@@ -161,12 +162,14 @@ def _is_row(item: object) -> bool:
     return isinstance(item, Mapping) and all(map(_is_single, item.values()))
 
 
-def _linear_predictors(fitted: RebuiltModel, equation: Model, table: Table, *, with_errors: bool) -> Floats:
+def _linear_predictors(
+    fitted: RebuiltModel, equation: Model, table: Table, site: str | None, *, with_errors: bool
+) -> Floats:
     """Return one equation's linear predictor in each row, above its standard error."""
     predictor, finite = linear_predictor(fitted.method, equation, fitted.named_aliases()), ~np.isnan(fitted.coef)
     blocks = [np.zeros((2, 0))]
     features = [Feature((Piece(variable, name=variable.name),)) for variable in variables_of(fitted.method)]
-    for block, complete in _blocks(fitted, table, features):
+    for block, complete in _blocks(fitted, table, site, features):
         values = list(map(block.column, features))
         for term, is_unknown in predictor.violations(values, len(block)):
             if is_unknown.any():
@@ -184,10 +187,18 @@ def _linear_predictors(fitted: RebuiltModel, equation: Model, table: Table, *, w
     return np.hstack(blocks)
 
 
-def _blocks(fitted: RebuiltModel, table: Table, features: list[Feature]) -> Iterator[tuple[Block, Booleans]]:
+def _blocks(
+    fitted: RebuiltModel, table: Table, site: str | None, features: list[Feature]
+) -> Iterator[tuple[Block, Booleans]]:
     """Return the rows that have all of the features, and which of a block's rows those are."""
     variables = [piece.variable for feature in features for piece in feature.pieces]
-    schema, stats = _schema(fitted, table, {name for each in variables for name in each.columns}), ReadStats()
+    names, sites = {name for each in variables for name in each.columns}, fitted.outline.question.sites
+    if SITE in names and site not in sites:
+        raise ModelError(
+            f"The model has {SITE} as a term. Say whose rows these are with site=, one of: {listed(sites)}."
+        )
+    schema, stats = _schema(fitted, table, names - {SITE}), ReadStats()
+    schema = replace(schema, site=sites.index(site) if site in sites else None)
     needed = RowSet.having(variables)
     for rows in table.read(schema, stats):
         complete = needed.holds(rows, schema)

@@ -166,7 +166,10 @@ class GroupBootstrap(Analysis):
         is_dealt_whole = all(fold(name) == fold(self.cluster) for name in model.grouped_by)
         if model.subset or model.impute or model.has_instruments or not is_dealt_whole:
             return False
-        return model.fitter(Scope(catalogue)).as_least_squares() is not None
+        method = model.fitter(Scope(catalogue))
+        # The intervals of a site's own coefficient would show what the model hides of a small site.
+        goes_by_site = any(SITE in category.columns for category in method.categories.levels)
+        return method.as_least_squares() is not None and not goes_by_site
 
     def subanalyses(self, catalogue: Catalogue) -> Iterable[Subanalysis]:
         return [ModelBootstrap(each.name, self, each) for each in self.models if self._covers(each, catalogue)]

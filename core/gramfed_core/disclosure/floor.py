@@ -14,6 +14,7 @@ Here too is the check behind `allow_site_means = false`, which needs the same co
 import operator
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -64,7 +65,10 @@ class _OfColumns:
         by_rows: dict[RowSet, dict[Feature, None]] = {}
         for analysis in outline.due:  # one that reads a fitted value is judged once that value exists
             queries = dict.fromkeys(query for queries in outline.rounds[analysis] for query in queries)
-            cells = dict.fromkeys((query.rows, each) for query in queries for each in (None, *self._columns(query)))
+            # A fit without one fold is judged on all folds, so that a rare level does not cost the model itself.
+            cells = dict.fromkeys(
+                (replace(query.rows, without=None), each) for query in queries for each in (None, *self._columns(query))
+            )
             self._of[analysis] = list(cells)
             for rows, feature in cells:
                 by_rows.setdefault(rows, {}).update({feature: None} if feature else {})

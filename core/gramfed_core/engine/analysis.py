@@ -170,7 +170,7 @@ class Analysis(ABC):
 
 @frozen
 class Subanalysis(Analysis):
-    """A piece of an analysis that has its own rounds and some of the whole's rows, and can be left out alone."""
+    """A piece of an analysis that can be left out alone. If it stands apart, its rows are among the whole's."""
 
     whole: Analysis
 

@@ -108,7 +108,7 @@ class Outline:
         }
         if design:
             self.rows[design] = RowSet()
-        for part in (each for each in stated if whole_of(each) is not each):
+        for part in (each for each in stated if each.stands_apart and whole_of(each) is not each):
             self.rows[part] &= self.rows[whole_of(part)]
         always = frozenset.intersection(*(rows.present for rows in self.rows.values()))
         self.schema = replace(schema, optional=frozenset(schema.columns) - always)

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import json
 import math
+import pkgutil
 import types
 import typing
 from collections.abc import Iterator, Mapping
@@ -56,7 +57,8 @@ def to_json(value: Any) -> bytes:
 
 def from_json(kind: type[_T], value: Any, **given: Any) -> _T:
     """Read a dataclass from JSON, passing over unknown keys so that results may gain some. `given` overrides."""
-    hints = typing.get_type_hints(kind)
+    lazy = {path.partition(":")[2]: pkgutil.resolve_name(path) for path in getattr(kind, "lazy_types", ())}
+    hints = typing.get_type_hints(kind, localns=lazy or None)
     known = {name: _convert(hints[name], item) for name, item in value.items() if name in hints and name not in given}
     return kind(**(known | given))
 

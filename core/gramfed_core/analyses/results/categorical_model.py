@@ -31,6 +31,9 @@ class CategoricalModel(Model):
     def _threshold_places(self) -> range:
         return range(len(self.terms) - len(self.thresholds), len(self.terms))
 
+    def is_constant(self, place: int) -> bool:
+        return place in self._threshold_places or super().is_constant(place)
+
     def equations(self) -> dict[str, Self]:
         prefixes = [""] if self.likelihood.has_thresholds else [f"{level}:" for level in self.outcome_levels[1:]]
         size = self._threshold_places.start // len(prefixes)

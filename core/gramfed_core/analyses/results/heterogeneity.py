@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Self
 
-from gramfed_core.analyses.results.effect_lines import EffectLine
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, sentence
 from gramfed_core.engine.estimate import Estimate
@@ -45,14 +44,12 @@ class Heterogeneity(Estimate):
         i2, ci = 1 - df / q if q > df else 0.0, (coef - reach, coef + reach)
         return cls(term, sites, without, q, df, p, i2, tau2, coef, se, ci, coef_p, ratio_name)
 
-    def line(self, name: str = "") -> EffectLine:
-        """Return the random-effects estimate as a line of a forest plot."""
-        return EffectLine(name, "", self.coef, self.ci)
-
     def tables(self) -> Sequence[Part]:
+        from gramfed_core.analyses.results.effect_lines import EffectLine
+
         heading = ["Sites", "Q", "df", "p", "I²", "τ²", f"Random-effects {self.ratio_name or 'estimate'} (95% CI)"]
         test = [digits.fixed(self.q), str(self.df), digits.p_value(self.p), digits.percent(self.i2)]
-        estimate = self.line().in_words(is_ratio=bool(self.ratio_name))
+        estimate = EffectLine("", "", self.coef, self.ci).in_words(is_ratio=bool(self.ratio_name))
         row = [str(self.sites), *test, digits.significant(self.tau2) if self.tau2 else "0", estimate]
         return [Caption(f"Heterogeneity of “{self.labels.label(self.term)}” over the sites"), [heading, row]]
 

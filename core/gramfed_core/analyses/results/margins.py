@@ -53,7 +53,8 @@ class Margins(Estimate):
         if not i:
             return [*own, "reference", "", ""]
         ratio = cell("ratio", self.ratio_ci, 1, max(digits.decimals(self.ratio[i] * self.log_ratio_se[i], 1), 2))
-        return [*own, cell("difference", self.difference_ci, scale, places), digits.p_value(self.p[i]), ratio]
+        p = "" if math.isnan(self.difference[i]) else digits.p_value(self.p[i])
+        return [*own, cell("difference", self.difference_ci, scale, places), p, ratio]
 
     def tables(self) -> Sequence[Part]:
         names = ("Risk, %", "Difference, points", "Risk ratio") if self.is_risk else ("Mean", "Difference", "Ratio")

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gramfed_core.analyses.results import model_display, model_words
-from gramfed_core.analyses.results.effect_lines import EffectLine
 from gramfed_core.analyses.results.model_facts import model_facts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.analyses.results.spline_curves import spline_curves
-from gramfed_core.analyses.results.subgroups import SubgroupFigure
 from gramfed_core.arguments import exported_class
 from gramfed_core.engine.digits import count
 from gramfed_core.engine.display import Part, Plot, Table, with_and
@@ -39,6 +37,9 @@ class Model(ModelFields):
     def _subgroup_figure(self) -> list[Estimate]:
         if not self.subgroups:
             return []
+        from gramfed_core.analyses.results.effect_lines import EffectLine
+        from gramfed_core.analyses.results.subgroups import SubgroupFigure
+
         term, overall = next(iter(self.subgroups.values())).term, EffectLine("All rows", count(self.n))
         if term in self.terms:
             i = self.terms.index(term)

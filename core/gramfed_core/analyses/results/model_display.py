@@ -34,7 +34,7 @@ def printed_table(model: ModelFields) -> Table:
     for i, term in enumerate(model.terms):
         row = [term, number(model.coef[i]), number(model.se[i]), number(model.statistic[i], 4), exact_p(model.p[i])]
         ends = [number(value, 4) for value in (*([] if ratio is None else [ratio[i]]), *bounds[i])]
-        table.append(row + (["", "", ""] if ratio is not None and (term == INTERCEPT or i in of_splines) else ends))
+        table.append(row + (["", "", ""] if ratio is not None and (model.is_constant(i) or i in of_splines) else ends))
     return table
 
 

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from gramfed_core.analyses.families import Family, family_of
 from gramfed_core.analyses.results.further_parameters import FurtherParameters
 from gramfed_core.analyses.results.heterogeneity import Heterogeneity
 from gramfed_core.analyses.results.impute_summary import Imputation
-from gramfed_core.analyses.results.margins import Margins
 from gramfed_core.analyses.results.model_checks import ModelChecks
 from gramfed_core.analyses.results.origin import Origin
-from gramfed_core.analyses.results.site_estimates import SiteEstimates
-from gramfed_core.analyses.results.subgroups import SubgroupEffects
 from gramfed_core.array_types import Floats
+from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.estimate import Estimate
+
+if TYPE_CHECKING:
+    from gramfed_core.analyses.results.margins import Margins
+    from gramfed_core.analyses.results.site_estimates import SiteEstimates
+    from gramfed_core.analyses.results.subgroups import SubgroupEffects
 
 # The released keys that only some families have. Every model still answers to them, and writes them to result.json.
 _KEYS_OF_SOME_FAMILIES = (
@@ -78,9 +81,9 @@ class ModelFields(Estimate):
     site_counts: dict[str, dict[str, int]] | None = None  # the same for the categories that tell sites apart
     # Further output
     parameters: FurtherParameters | None = None
-    margins: Margins | None = None
-    subgroups: dict[str, SubgroupEffects] | None = None  # by column
-    each_site: SiteEstimates | None = None
+    margins: "Margins | None" = None
+    subgroups: "dict[str, SubgroupEffects] | None" = None  # by column
+    each_site: "SiteEstimates | None" = None
     heterogeneity: Heterogeneity | None = None
     checks: ModelChecks | None = None
     imputation: Imputation | None = None  # `df` is then the least of its own, which are by term
@@ -91,6 +94,12 @@ class ModelFields(Estimate):
         {"p", "ci", "ratio", "ratio_ci", "f", "f_p", "null_deviance", "loglik", "null_loglik", "aic"}
         | {"theta", "theta_se", "parameters", "hausman", "instruments", "proportional_hazards"}
         | {"margins", "subgroups", "each_site", "heterogeneity", "checks", "penalty"}
+    )
+
+    # The classes of its fields that are imported only to read a result, since a small study is mostly start-up.
+    lazy_types: ClassVar[tuple[str, ...]] = tuple(
+        f"{__package__}.{path}"
+        for path in ("margins:Margins", "subgroups:SubgroupEffects", "site_estimates:SiteEstimates")
     )
 
     def __getattr__(self, name: str) -> Any:
@@ -110,6 +119,10 @@ class ModelFields(Estimate):
     @property
     def likelihood(self) -> Family:
         return family_of(self.family, self.link)
+
+    def is_constant(self, place: int) -> bool:
+        """Tell whether a coefficient is an intercept or a threshold, whose exponential is no ratio."""
+        return self.terms[place].endswith(INTERCEPT)
 
     def kind(self) -> str:
         """Name the model for a title, as in "logistic regression"."""

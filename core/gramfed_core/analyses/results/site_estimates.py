@@ -74,7 +74,8 @@ class SiteEstimates(Estimate):
         return [Caption(self._title), [heading, *rows], *combined]
 
     def plots(self) -> Sequence[Plot]:
-        combined = [self.meta_analysis.line("Random-effects mean")] if self.meta_analysis else []
+        mean = self.meta_analysis
+        combined = [EffectLine("Random-effects mean", "", mean.coef, mean.ci)] if mean else []
         return forest(self._title, self.ratio_name, [*self._lines(), *combined])
 
     def methods(self) -> str:
