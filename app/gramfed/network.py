@@ -94,7 +94,7 @@ class Network:
     def lm(
         self, formula: str, *, batch: str | None = None, wait: bool = True, fresh: bool = False, **keys: Any
     ) -> Model:
-        """A linear model. `keys` are those of a plan's [[model]], such as `errors` and `subset`, or `derive`."""
+        """A linear model. `keys` are those of a plan's [[model]], such as `errors` and `subset`, `derive` or `survey`."""
         return self.glm(formula, "gaussian", batch=batch, wait=wait, fresh=fresh, **keys)
 
     def glm(
@@ -108,8 +108,11 @@ class Network:
         **keys: Any,
     ) -> Model:
         """A generalised linear model, with `keys` as for `lm`."""
-        derive, model = keys.pop("derive", None), {"formula": formula, "family": family}
-        plan = {"name": formula.strip()[: limits.NAME_LENGTH], "derive": derive, "model": model | keys}
+        beside, model = (
+            {key: keys.pop(key, None) for key in ("derive", "survey")},
+            {"formula": formula, "family": family},
+        )
+        plan = {"name": formula.strip()[: limits.NAME_LENGTH], **beside, "model": model | keys}
         result = self.ask(plan, batch=batch, wait=wait, fresh=fresh)
         return _only(result.models, result)
 
@@ -150,8 +153,9 @@ class Network:
         **keys: Any,
     ) -> SummaryTable:
         """Columns by group and overall. `keys` are those of a plan's [[table]], such as `tests` and `subset`."""
+        survey = keys.pop("survey", None)
         table = {"columns": [columns] if isinstance(columns, str) else columns, "by": by, **keys}
-        result = self.ask({"name": "table", "table": table}, batch=batch, wait=wait, fresh=fresh)
+        result = self.ask({"name": "table", "survey": survey, "table": table}, batch=batch, wait=wait, fresh=fresh)
         tables: Mapping[str, SummaryTable] = result.tables
         return _only(tables, result)
 

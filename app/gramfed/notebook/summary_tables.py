@@ -5,10 +5,19 @@ from typing import Any
 import numpy as np
 
 from gramfed.notebook.frames import data_frame, labels
-from gramfed_core.analyses.tables.summary import SummaryTable
+from gramfed_core.analyses.tables.summary import ColumnSummary, SummaryTable
 from gramfed_core.arguments import exported
 
 _OF_COLUMN = ("missing", "mean", "sd", "q1", "median", "q3", "quartile_error")
+# A survey's further columns, each with the key that stands in for it in a level's row.
+_OF_SURVEY = {"se": "shares_se", "deff": "shares_deff", "total": "totals", "total_se": "totals_se"}
+
+
+def _of_survey(column: ColumnSummary, level: str, group: int) -> list[float | None]:
+    lists = [
+        (getattr(column, own) or {}).get(level) if level else getattr(column, key) for key, own in _OF_SURVEY.items()
+    ]
+    return [None if each is None else each[group] for each in lists]
 
 
 @exported
@@ -25,8 +34,10 @@ def tidy(self: SummaryTable, *, library: str | None = None) -> Any:
                 figures = (None if each is None else each[place] for each in lists)
                 rows.append([*figures, column.smd, column.test and column.test.p])
                 rows[-1] += [] if self.ess is None else [column.smd_unweighted, self.ess[place]]
+                rows[-1] += _of_survey(column, level, place) if self.is_survey else []
     texts = zip(("column", "level", "group"), map(labels, zip(*names, strict=True)), strict=True)
     weighted = ["smd_unweighted", "ess"] if self.weights else []
+    weighted += _OF_SURVEY if self.is_survey else []
     numbers = zip(
         ("n", "count", "share", *_OF_COLUMN, "smd", "p_value", *weighted), np.array(rows, dtype=float).T, strict=True
     )

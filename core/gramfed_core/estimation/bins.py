@@ -26,7 +26,7 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import SiteFacts, Tally, fitted, required
+from gramfed_core.engine.transform import SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 
@@ -113,8 +113,8 @@ class Grid:
         ends, ranks = np.unique(self.bins.low, return_inverse=True)
         return ends, self.bins.group * len(ends) + ranks
 
-    def cells(self, groups: Integers, values: Floats) -> Integers:
-        """Return the cells in which some rows count. A row that is in no open bin counts in none."""
+    def counts(self, groups: Integers, values: Floats, multiples: Floats | None = None) -> Floats:
+        """Count some rows, each once or some whole number of times. A row that is in no open bin counts in none."""
         keys, (ends, order) = _keys(values), self._index
         places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
         is_inside = (places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places])
@@ -124,8 +124,12 @@ class Grid:
         cells, first_bit = [starts + (leading.astype(np.int64) & (parts - 1))], starts + parts
         rest = (keys ^ (leading << shift.astype(np.uint64))) >> lowest.astype(np.uint64)
         present = int(np.bitwise_or.reduce(rest))
-        cells += [first_bit[rest & np.uint64(1 << bit) != 0] + bit for bit in range(64) if present >> bit & 1]
-        return np.concatenate(cells)
+        having = {bit: rest & np.uint64(1 << bit) != 0 for bit in range(64) if present >> bit & 1}
+        cells += [first_bit[rows] + bit for bit, rows in having.items()]
+        if multiples is not None:
+            inside = multiples[is_inside]
+            multiples = np.concatenate([inside, *(inside[rows] for rows in having.values())])
+        return np.bincount(np.concatenate(cells), multiples, self.width).astype(np.float64)
 
     def refined(self, counts: Integers) -> Bins:
         """Return the parts that hold any row, given the total of the sites' counts."""
@@ -148,7 +152,7 @@ class Grid:
 
 
 @frozen(kw_only=True)
-class BinCounts(Tally):
+class BinCounts(Transform):
     """Counts a variable's rows on a grid, by group. A subclass says what it reads, and describes that."""
 
     grid: Grid | None = fitted()
@@ -171,8 +175,12 @@ class BinCounts(Tally):
     def width(self) -> int:
         return self.most_cells if self.grid is None else self.grid.width
 
-    def cells(self, block: Block, site: SiteFacts) -> Integers:
-        return required(self.grid).cells(*self.grouped_values(block))
+    def multiples(self, block: Block) -> Floats | None:
+        """Return the whole number of times that each row counts, or None for once."""
+        return None
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        return required(self.grid).counts(*self.grouped_values(block), self.multiples(block))[None], None
 
     def query(self, grid: Grid | None) -> Query:
         return Query(replace(self, grid=grid), shape=Shape.COUNTS)

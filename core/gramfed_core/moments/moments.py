@@ -236,7 +236,8 @@ def select(moments: Moments, places: Sequence[int]) -> Moments:
 
 def with_mean_weight_one(moments: Moments, names: Sequence[str]) -> Moments:
     """Return the moments that the same rows would have if their weights added up to n, with these column names."""
-    return Moments(tuple(names), moments.n, moments._cells * (moments.n * ONE) // moments._cells[0], moments.exact)
+    cells = moments._cells[:]
+    return Moments(tuple(names), moments.n, cells * (moments.n * ONE) // cells[0], moments.exact)
 
 
 def gram_about(moments: Moments, centre: Floats) -> Fixed:

@@ -56,7 +56,11 @@ class Survey(Design):
         if analysis.table == "model":
             from gramfed_core.analyses.survey.model import SurveyRegression
 
-            return SurveyRegression.under(self, analysis, table)
+            return SurveyRegression.under(analysis, table, self.weights, self.sampling)
+        if analysis.table == "table":
+            from gramfed_core.analyses.survey.table import SurveyTable
+
+            return SurveyTable.under(analysis, table, self.weights, self.sampling)
         raise PlanError(
             f"{table.where}: `{analysis.table}` has no design-based errors, so it cannot be combined with [survey], "
             "which takes `columns`, [[table]] and [[model]]. Leave it out."

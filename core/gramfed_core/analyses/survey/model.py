@@ -1,7 +1,8 @@
 """A [[model]] under [survey]: the weighted fit with design-based errors, as R's svyglm gives it."""
 
+from collections.abc import Callable
 from dataclasses import field, fields, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,16 +10,15 @@ from gramfed_core.analyses.inference import intervals, two_sided, wald_p
 from gramfed_core.analyses.regression import Regression
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method
+from gramfed_core.data.design import Catalogue
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.transform import required
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.sampling import Sampling
 from gramfed_core.estimation.sandwich import DesignBased
 from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
-
-if TYPE_CHECKING:
-    from gramfed_core.analyses.survey.design import Survey
 
 _KEYS = ("name", "formula", "family", "link", "weights", "subset")  # any other is refused
 _FAMILIES = ("gaussian", "binomial", "poisson")
@@ -31,14 +31,16 @@ _REFUSED = "has no design-based errors, so it cannot be combined with [survey]."
 class SurveyRegression(Regression):
     """A regression whose weights and errors are those of the plan's design."""
 
-    survey: "Survey | None" = field(default=None, compare=False)
+    sampling_in: Callable[[Catalogue], Sampling] | None = field(default=None, compare=False)
 
     @classmethod
     def plan_keys(cls) -> tuple[str, ...]:
         return _KEYS
 
     @classmethod
-    def under(cls, survey: "Survey", model: Analysis, table: Settings) -> Self:
+    def under(
+        cls, model: Analysis, table: Settings, weights: str, sampling_in: Callable[[Catalogue], Sampling]
+    ) -> Self:
         """Put a model under a design, or refuse the key that does not allow it."""
         stated: dict[str, Any] = {key: getattr(model, key) for key in _KEYS}
         for key in (key for key, value in table.values.items() if key not in _KEYS and value is not False):
@@ -54,11 +56,11 @@ class SurveyRegression(Regression):
         ):
             if is_there:
                 raise table.error("formula", f"is {part}, which {_REFUSED} Leave that model out.")
-        return cls(**{**stated, "weights": survey.weights}, errors="survey", survey=survey)
+        return cls(**{**stated, "weights": weights}, errors="survey", sampling_in=sampling_in)
 
     def fitter(self, scope: Scope) -> Method:
         method = super().fitter(scope)
-        method.errors = DesignBased(sampling=required(self.survey).sampling(scope.catalogue))
+        method.errors = DesignBased(sampling=required(self.sampling_in)(scope.catalogue))
         return method
 
     def run(self, scope: Scope) -> Rounds[Model]:

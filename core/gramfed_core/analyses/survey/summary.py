@@ -4,23 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gramfed_core.analyses.inference import intervals
+from gramfed_core.analyses.tables.design_based import HEADING, cells
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Fact, FactKind
 from gramfed_core.frozen import frozen
-
-HEADING = ("Mean (95% CI)", "SE", "Design effect", "Total", "SE of total")
-
-
-def cells(mean: float, se: float, deff: float, total: float, total_se: float, df: float) -> list[str]:
-    """Write the cells under `HEADING`."""
-    places, of_total = digits.decimals(se), digits.decimals(total_se)
-    [(low, high)] = intervals(np.array([mean]), np.array([se]), int(np.nan_to_num(df)))
-    of_mean = [digits.with_interval(mean, low, high, places), digits.fixed(se, places), digits.fixed(deff, 2)]
-    return [*of_mean, digits.fixed(total, of_total), digits.fixed(total_se, of_total)]
 
 
 @frozen(eq=False, repr=False)
@@ -59,8 +49,8 @@ class SurveySummary(Estimate):
         if self.columns:
             figures = np.array([self.mean, self.se, self.deff, self.total, self.total_se]).T.tolist()
             lines = (
-                [self.labels.label(name), *cells(mean, se, deff, total, total_se, self.column_df or 0)]
-                for name, (mean, se, deff, total, total_se) in zip(self.columns, figures, strict=True)
+                [self.labels.label(name), *cells(*own, df=self.column_df)]
+                for name, own in zip(self.columns, figures, strict=True)
             )
             parts += [Caption("Design-based means and totals"), [["Variable", *HEADING], *lines]]
         return parts

@@ -8,6 +8,10 @@ from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, l
 Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
 
 _QUARTILES = ("q1", "median", "q3", "exact", "quartile_error")
+_OF_QUARTILES = tuple(f"{quartile}_{key}" for quartile in _QUARTILES[:3] for key in ("se", "ci"))
+_OF_MEAN = ("mean", "sd", "se", "deff", "total", "total_se", "total_deff")
+_OF_SPREAD = ("sd", "se", "deff", "total_se", "total_deff", *_QUARTILES, *_OF_QUARTILES)
+_OF_SHARE = ("shares", "shares_se", "shares_deff", "totals", "totals_se")
 # A reader misses a margin more than a cell, and the flow of rows gives the overall missing count too.
 _WORTH_OF_MARGIN, _WORTH_OF_MISSING = 5, 50
 
@@ -54,15 +58,20 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
     lines: list[list[Fact]] = []  # for each group: its rows with a value, those without, and each level's
     means = []
     for group, (size, gaps) in enumerate(zip(n, _filled(column.missing, n, 0), strict=True)):
-        people, values = (size or 0) - gaps, [*at(group, "mean", "sd", *_QUARTILES), *comparisons]
+        people, values = (size or 0) - gaps, [*at(group, *_OF_MEAN, *_OF_SPREAD), *comparisons]
         counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
-        shares: list[Place] = [("columns", name, "shares", level, group) for level in by_level]
-        known = Fact(FactKind.COUNT, people, shares, worth=1 if shares else 0)
+        of_levels: list[list[Place]] = [
+            [("columns", name, key, level, group) for key in _OF_SHARE] for level in by_level
+        ]
+        shares = [place for places in of_levels for place in places]
+        known = Fact(
+            FactKind.COUNT, people, [*shares, *at(group, "df", "deff", "total_deff")], worth=1 if shares else 0
+        )
         missing = count(gaps, group, at(group, "missing"), None, _WORTH_OF_MISSING)
         # A flag's mean and quartiles follow from its counts.
         levels = [
-            count(line[group], group, [own, share, *values], level)
-            for (level, line), own, share in zip(by_level.items(), counts, shares, strict=True)
+            count(line[group], group, [own, *share, *values], level)
+            for (level, line), own, share in zip(by_level.items(), counts, of_levels, strict=True)
         ]
         lines.append([known, missing, *levels])
         yield Fact(FactKind.GROUP, size or 0, [*values, *counts, *shares, *missing.places])
@@ -70,11 +79,11 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         if column.n_weighted:  # from here on, only those whose weight is not 0
             people = column.n_weighted[group] or 0
             yield Fact(FactKind.GROUP, people, [*values, *shares])
-        yield Fact(FactKind.SPREAD, people, at(group, "sd", *_QUARTILES))
+        yield Fact(FactKind.SPREAD, people, at(group, *_OF_SPREAD))
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:
             yield Total(levels, known)
         else:
-            means.append(Fact(FactKind.MEAN, people, [*at(group, "mean", "sd"), *comparisons]))
+            means.append(Fact(FactKind.MEAN, people, [*at(group, *_OF_MEAN), *comparisons]))
     if sizes:
         yield from (Total(across[:-1], across[-1]) for across in (*zip(*lines, strict=True), means) if across)

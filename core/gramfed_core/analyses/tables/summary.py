@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import field
+from functools import partial
 
 import numpy as np
 
+from gramfed_core.analyses.tables.design_based import HEADING, column_lines
 from gramfed_core.analyses.tables.facts import Counts, column_facts, group_sizes
 from gramfed_core.analyses.tables.overlap import Overlap
 from gramfed_core.array_types import Floats
@@ -30,7 +32,7 @@ class GroupTest:
     p: float
     statistic: float | None = None
     df: float | None = None
-    df_denominator: int | None = None
+    df_denominator: float | None = None
 
 
 @frozen(eq=False)
@@ -53,6 +55,23 @@ class ColumnSummary:
     # With weights, the mean, the SD, the shares and `smd` are weighted, and the counts are still of rows.
     smd_unweighted: float | None = None
     n_weighted: Counts | None = None  # the rows that have a value, and a weight above 0
+    # Under [survey]: a number's design-based errors, design effects and total, and then each level's.
+    df: Counts | None = None
+    se: Floats | None = None
+    deff: Floats | None = None
+    total: Floats | None = None
+    total_se: Floats | None = None
+    total_deff: Floats | None = None
+    q1_se: Floats | None = None
+    q1_ci: Floats | None = None
+    median_se: Floats | None = None
+    median_ci: Floats | None = None
+    q3_se: Floats | None = None
+    q3_ci: Floats | None = None
+    shares_se: dict[str, Floats] | None = None
+    shares_deff: dict[str, Floats] | None = None
+    totals: dict[str, Floats] | None = None
+    totals_se: dict[str, Floats] | None = None
 
 
 @frozen(eq=False, repr=False)
@@ -71,12 +90,18 @@ class SummaryTable(Estimate):
     n_weighted: Counts | None = None  # the rows whose weight is above 0
     ess: Floats | None = None  # the effective sample size
     overlap: Overlap | None = None
+    is_survey: bool = False
 
     rounded = frozenset({"columns"})
 
     @property
     def analysed(self) -> int | None:
         return self.n[-1]
+
+    @property
+    def _shows_balance(self) -> bool:
+        """Whether the weights are meant to make the groups alike, which a survey's are not."""
+        return bool(self.weights) and not self.is_survey
 
     def facts(self) -> Iterator[Statement]:
         sizes = group_sizes(self.by, self.groups, self.n)
@@ -93,12 +118,22 @@ class SummaryTable(Estimate):
         title = "Characteristics" if is_unnamed else sentence(self.name.replace("_", " "))
         weighted = f", weighted by {self.labels.label(self.weights)}" if self.weights else ""
         about = Caption(title + by + weighted + (f", where {self.subset}" if self.subset else ""))
-        overlap = self.overlap.tables() if self.overlap else ()
-        return [about, self.grid(), *filter(None, [" ".join(self._notes())]), *overlap]
+        further = self.overlap.tables() if self.overlap else self._design_based()
+        return [about, self.grid(), *filter(None, [" ".join(self._notes())]), *further]
+
+    def _design_based(self) -> Sequence[Part]:
+        """Return the table of errors and totals that follows a survey's table, and nothing for any other."""
+        lines = [
+            [f"{self.labels.label(name)}: {first}", group, *others]
+            for name, column in self.columns.items()
+            for place, group in enumerate(self.groups)
+            for first, *others in column_lines(vars(column), place, partial(self.is_hidden, "columns", name))
+        ]
+        return [Caption("Design-based estimates"), [["Variable", "Group", *HEADING], *lines]] if lines else []
 
     def plots(self) -> Sequence[Plot]:
         """Return a weighted table's plot of the balance (a Love plot), and that of the scores' overlap."""
-        if not (self.weights and self.by):
+        if not (self._shows_balance and self.by):
             return ()
         differences = np.array([(each.smd_unweighted, each.smd) for each in self.columns.values()], dtype=np.float64)
         before, after = differences.reshape(-1, 2).T
@@ -116,7 +151,7 @@ class SummaryTable(Estimate):
 
     def grid(self) -> list[_Line]:
         """Return the heading, and a line for each statistic."""
-        compared = (["SMD before", "SMD after"] if self.weights else ["SMD"]) * bool(self.by) + ["p"] * bool(
+        compared = (["SMD before", "SMD after"] if self._shows_balance else ["SMD"]) * bool(self.by) + ["p"] * bool(
             self._tests
         )
         lines = [["", *self.groups[:-1], sentence(ALL), *compared], ["n", *map(digits.count, self.n)]]
@@ -125,7 +160,7 @@ class SummaryTable(Estimate):
             lines.append(["Effective sample size", *sizes])
         for name, column in self.columns.items():
             first, *others = self._lines(name, column)
-            differences = [column.smd_unweighted] * bool(self.weights) + [column.smd]
+            differences = [column.smd_unweighted] * self._shows_balance + [column.smd]
             cells = ["" if smd is None else digits.fixed(smd, 3) for smd in differences]
             cells.append(digits.p_value(column.test.p) if column.test else "")
             if self.is_hidden("columns", name, "smd"):
@@ -205,7 +240,7 @@ class SummaryTable(Estimate):
             )
         if self.by:
             averaged = ", averaged over all pairs of groups" * (len(self.groups) > 3)
-            weighting = ", before and after weighting" * bool(self.weights)
+            weighting = ", before and after weighting" * self._shows_balance
             yield f"SMD is the absolute standardised mean difference{averaged}{weighting}."
         if self._tests:
             yield f"p is from {with_and(self._tests)}."
@@ -225,6 +260,7 @@ class SummaryTable(Estimate):
             said.append(f"Groups were compared by {with_and(self._tests)}.")
         if any(column.median is not None and not column.counts for column in self.columns.values()):
             how = "were read from pooled histograms" if self._is_approximate else "are those of R's quantile (type 7)"
+            how = "are those of R's svyquantile, with Woodruff's intervals" if self.is_survey else how
             said.append(f"Quartiles {how}.")
         return " ".join(said)
 
