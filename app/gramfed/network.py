@@ -94,7 +94,7 @@ class Network:
     def lm(
         self, formula: str, *, batch: str | None = None, wait: bool = True, fresh: bool = False, **keys: Any
     ) -> Model:
-        """A linear model. `keys` are those of a plan's [[model]], such as `errors` and `subset`, `derive` or `survey`."""
+        """A linear model. `keys` are those of a plan's [[model]], such as `errors`, or `derive` or `survey`."""
         return self.glm(formula, "gaussian", batch=batch, wait=wait, fresh=fresh, **keys)
 
     def glm(

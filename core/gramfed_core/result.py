@@ -31,7 +31,7 @@ FORMAT = 1
 # Above this many columns, the matrices that take one line of Python to derive are left out.
 WIDE = 200
 _SHOWN = 12
-_PAPER_ORDER = {"table": 0, "model": 1, "curve": 2}
+_PAPER_ORDER = {"survey": -1, "table": 0, "model": 1, "curve": 2}
 
 
 @exported_class

@@ -20,9 +20,9 @@ SYNTHETIC = json.loads(gzip.decompress((HERE / "answers.json.gz").read_bytes()))
     ("name", "shares_units"),
     [
         ("population", False),
-        ("fraction_in_a_subset", False),
-        pytest.param("fraction_in_a_subset", True, marks=pytest.mark.slow),
-        ("no_strata", True),
+        pytest.param("fraction_in_a_subset", False, marks=pytest.mark.slow),
+        ("fraction_in_a_subset", True),
+        pytest.param("no_strata", True, marks=pytest.mark.slow),
         ("no_psu", False),
     ],
 )

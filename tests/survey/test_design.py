@@ -130,6 +130,7 @@ def households(site):
     return rows.assign(kind=random.choice(["p", "q"], len(band)))
 
 
+@pytest.mark.slow
 def test_a_small_groups_errors_and_totals_are_hidden(tmp_path):
     plan = {
         "levels": {"band": ["few", "some", "many"], "kind": ["p", "q"]},

@@ -19,6 +19,7 @@ from gramfed_coordinator.status import StudyStatus
 from gramfed_coordinator.study_log import StudyLog
 from gramfed_core import limits
 from gramfed_core.address import Address
+from gramfed_core.engine.analysis import Design
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, PlanError
 from gramfed_core.invitation import ANALYST, SITE
@@ -42,9 +43,10 @@ def read_study_plan(path: Path | None, sites: Sequence[str], fallback: Sequence[
 
 
 def _stated(path: Path | None, sites: Sequence[str], fallback: Sequence[str], *, is_codebook: bool) -> Plan:
-    """Read the plan that the flags state. A consortium's codebook is a plan without its analyses."""
+    """Read the plan that the flags state. A consortium's codebook is a plan with no analyses but a survey's design."""
     plan = read_study_plan(path, sites, fallback)
-    return Plan(plan.roster, replace(plan.question, analyses=())) if is_codebook else plan
+    kept = tuple(each for each in plan.question.analyses if isinstance(each, Design))
+    return Plan(plan.roster, replace(plan.question, analyses=kept)) if is_codebook else plan
 
 
 def _check_resumption(opened: Host, path: Path | None, sites: Sequence[str], analysts: Sequence[str]) -> Path | None:

@@ -164,8 +164,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
         check_version(str(path), values.get("format"), FORMAT)
         moments = Moments.load(path.with_name(MOMENTS))
         result = result_from_json(values, moments)
-        width = len(result.matrix_columns)
-        belongs = (moments.n, moments.columns[:width]) == (result.n, result.matrix_columns)
+        width = 0 if result.survey else len(result.matrix_columns)  # a survey stores no sums
+        belongs = (moments.n, moments.columns[:width]) == (result.n, result.matrix_columns[:width])
         if belongs and np.array_equal(moments.mean()[:width], result.mean[:width]):
             return result
     except (ValueError, TypeError, AttributeError, RecursionError, OverflowError, DataError):

@@ -18,7 +18,7 @@ def is_asked(result: Result) -> bool:
     """Tell whether to show the covariance. A plan of models has that of their columns too, unasked."""
     if not result.matrix_columns or result.plan is None:
         return bool(result.matrix_columns)
-    has_others = any(estimate.tables() for _, _, estimate in result.estimates())
+    has_others = any(estimate.tables() for table, _, estimate in result.estimates() if table != "survey")
     return not has_others or "columns" in load_toml(result.plan, "The result's plan")
 
 

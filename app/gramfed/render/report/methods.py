@@ -26,7 +26,7 @@ def _pooling(result: Result) -> Iterator[str]:
     if result.rows == "own":
         yield "Each analysis used the rows that had all of its own variables."
     elif result.tables:  # each says which rows it used
-        if result.columns or any(table != "table" for table, *_ in result.estimates()):
+        if result.columns or any(table not in ("table", "survey") for table, *_ in result.estimates()):
             yield "All analyses but the tables used the same rows: those that had every variable of any of them."
     else:
         yield "Rows that lacked any variable of the study were dropped, and all analyses used the rows that remained."
