@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+EXTRAS ?= all
 BIN = $(VENV)/bin
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --plugin=protoc-gen-mypy=$(BIN)/protoc-gen-mypy
 
 # The tests start hundreds of processes, each of which would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint stubs check-stubs check-install check-release check-lowest check-windows bench faults
+.PHONY: demo test test-slow lint stubs check-stubs check-install check-release check-lowest check-windows bench faults release
 
 demo: $(VENV)/.installed
 	$(BIN)/gramfed demo
@@ -31,8 +32,11 @@ check-stubs: $(VENV)/.dev
 	$(PROTOC) --python_out=$$fresh --grpc_python_out=$$fresh --mypy_out=quiet:$$fresh proto/gramfed_proto/gramfed.proto; \
 	for stub in $$fresh/gramfed_proto/*; do diff -u proto/gramfed_proto/$${stub##*/} $$stub; done
 
+release: $(VENV)/.dev
+	bash .ci/release $(abspath $(BIN)) dist $(EXTRAS)
+
 check-install: $(VENV)/.dev
-	bash .ci/check-install $(abspath $(BIN))/python
+	bash .ci/check-install $(abspath $(BIN))
 
 check-release: $(VENV)/.dev
 	bash .ci/check-release $(abspath $(BIN))
