@@ -1,6 +1,7 @@
 # Running `gramfed ask`. No shell is involved, and a plan travels in a file.
 
 WAITING <- 75
+KEPT_FILES <- c("result.json", "moments.bin") # from which `gramfed examine` works
 
 connect <- function(invite, home = NULL, fingerprint = NULL, address = NULL, quiet = FALSE,
                     command = getOption("gramfed.command", "gramfed")) {
@@ -29,6 +30,8 @@ refuse <- function(..., class = NULL) {
   stop(errorCondition(paste0(...), class = c(class, "gramfed_error")))
 }
 
+warn <- function(...) warning(warningCondition(paste0(...), class = "gramfed_warning"))
+
 one_text <- function(value, name) {
   if (!is.character(value) || length(value) != 1 || is.na(value)) {
     refuse("`", name, "` must be one string.")
@@ -46,29 +49,36 @@ absolute <- function(path) {
   if (grepl("^([/\\\\]|[A-Za-z]:)", path)) path else file.path(getwd(), path)
 }
 
-# The parsed result.json.
-ask <- function(net, plan, batch, wait) {
+# The parsed result.json. With `keep`, its attribute "files" has the bytes of `KEPT_FILES`.
+ask <- function(net, plan, batch, wait, keep = FALSE) {
+  force(plan)
   if (!inherits(net, "gramfed_consortium")) {
     refuse("`net` must be what gramfed::connect() returns.")
   }
   dir.create(folder <- tempfile("gramfed"))
   on.exit(unlink(folder, recursive = TRUE))
   writeLines(toml(plan), file.path(folder, "question.toml"))
-  result <- run_ask(net, c("--plan=question.toml", flag("batch", batch), if (!wait) "--no-wait"), folder)
-  for (text in result[["warnings"]]) {
-    warning(warningCondition(text, class = "gramfed_warning"))
-  }
-  result
+  flags <- c("--plan=question.toml", flag("batch", batch), if (!wait) "--no-wait", if (keep) "--out=result")
+  result <- run_ask(net, flags, folder)
+  for (text in result[["warnings"]]) warn(text)
+  warn_of_changed_fits(plan, result)
+  paths <- stats::setNames(file.path(folder, "result", KEPT_FILES), KEPT_FILES)
+  structure(result, files = if (keep) lapply(paths, function(path) readBin(path, "raw", file.size(path))))
 }
 
 run_ask <- function(net, flags = NULL, folder = NULL) {
+  jsonlite::parse_json(run_gramfed(net$command, c("ask", net$flags, flags, "--json"), folder, net$quiet))
+}
+
+# What the command prints. Its progress comes as messages, and its error as a condition.
+run_gramfed <- function(command, arguments, folder, quiet = FALSE) {
   has_failed <- FALSE
   progress <- function(line, process) {
     has_failed <<- has_failed || grepl("^(Error|Usage): ", line)
-    if (!has_failed && !net$quiet) message(line)
+    if (!has_failed && !quiet) message(line)
   }
   done <- processx::run(
-    net$command[1], c(net$command[-1], "ask", net$flags, flags, "--json"),
+    command[1], c(command[-1], arguments),
     wd = folder, error_on_status = FALSE, stderr_line_callback = progress,
     env = c("current", PYTHONIOENCODING = "utf-8"), encoding = "UTF-8"
   )
@@ -83,7 +93,7 @@ run_ask <- function(net, flags = NULL, folder = NULL) {
     }
     refuse(sub("^Error: ", "", paste(lines[start:length(lines)], collapse = "\n")))
   }
-  jsonlite::parse_json(done$stdout)
+  done$stdout
 }
 
 # JSON's null is NA.

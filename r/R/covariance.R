@@ -1,13 +1,14 @@
 # Pooled means, covariances and correlations.
 
-fed_cov <- function(columns, net, levels = NULL, batch = NULL, wait = TRUE) {
+fed_cov <- function(columns, net, levels = NULL, batch = NULL, wait = TRUE, ...) {
   if (inherits(columns, "formula") && length(columns) == 2) {
-    columns <- added_names(columns[[2]])
+    columns <- added_names(filled(columns, environment(columns)))
   }
-  if (!is.character(columns) || !length(columns)) {
+  if (!length(columns) || !is.character(unlist(columns))) {
     refuse("`columns` must be names, as in c(\"age\", \"bmi\") or ~ age + bmi.")
   }
-  result <- ask(net, list(columns = as.list(unname(columns)), levels = levels_table(levels)), batch, wait)
+  plan <- list(columns = as.list(unname(columns)), levels = levels_table(levels))
+  result <- ask(net, with_keys(plan, list(...), parent.frame()), batch, wait)
   names <- unlist(result[["columns"]])
   found <- list(
     cov = number_matrix(result[["covariance"]], names), cor = number_matrix(result[["correlation"]], names),
@@ -17,11 +18,12 @@ fed_cov <- function(columns, net, levels = NULL, batch = NULL, wait = TRUE) {
   structure(found, class = "gramfed_cov")
 }
 
+# A list of the names or expressions that + joins.
 added_names <- function(term) {
   if (is.call(term) && identical(term[[1]], quote(`+`))) {
-    return(unlist(lapply(as.list(term)[-1], added_names)))
+    return(do.call(c, lapply(as.list(term)[-1], added_names)))
   }
-  column_name(term, "columns")
+  list(variable_name(term, "columns"))
 }
 
 as.matrix.gramfed_cov <- function(x, ...) x$cov

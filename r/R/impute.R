@@ -1,11 +1,5 @@
 # Multiple imputation.
 
-with_imputation <- function(plan, impute, seed) {
-  plan$model[[1]]$impute <- impute
-  plan$model[[1]]$seed <- seed
-  plan
-}
-
 # By term, in the columns of mice::pool.
 imputation_figures <- function(fit) {
   found <- fit$model[["imputation"]]

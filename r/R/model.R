@@ -1,30 +1,32 @@
 # A fitted model: gramfed's numbers, in R's shapes.
 
 fed_lm <- function(formula, net, weights = NULL, subset = NULL, errors = NULL, cluster = NULL, effects = NULL,
-                   unit = NULL, time = NULL, lags = NULL, method = NULL, levels = NULL, batch = NULL, wait = TRUE,
-                   random.method = NULL, heterogeneity = NULL, impute = NULL, seed = NULL) {
+                   unit = NULL, time = NULL, lags = NULL, method = NULL, levels = NULL, batch = NULL, wait = TRUE, ...) {
   columns <- substitute(list(weights = weights, subset = subset, cluster = cluster, unit = unit, time = time))
   plan <- model_plan(formula, "gaussian", as.list(columns)[-1], errors, effects, levels, parent.frame(), lags, method)
-  plan$model[[1]]$random_method <- if (!is.null(random.method)) one_text(random.method, "random.method")
-  plan <- with_imputation(plan, impute, seed)
-  as_model(ask(net, with_heterogeneity(plan, heterogeneity), batch, wait), match.call())
+  fit_model(net, with_keys(plan, list(...), parent.frame()), batch, wait, match.call())
 }
 
 fed_glm <- function(formula, family = stats::gaussian, net, weights = NULL, subset = NULL, errors = NULL,
                     cluster = NULL, levels = NULL, batch = NULL, wait = TRUE, checks = FALSE, effects = NULL,
-                    unit = NULL, time = NULL, heterogeneity = NULL, impute = NULL, seed = NULL) {
+                    unit = NULL, time = NULL, ...) {
   columns <- substitute(list(weights = weights, subset = subset, cluster = cluster, unit = unit, time = time))
   plan <- model_plan(formula, family, as.list(columns)[-1], errors, effects, levels, parent.frame())
   plan$model[[1]]$checks <- if (one_flag(checks, "checks")) TRUE
-  plan <- with_imputation(plan, impute, seed)
-  as_model(ask(net, with_heterogeneity(plan, heterogeneity), batch, wait), match.call())
+  fit_model(net, with_keys(plan, list(...), parent.frame()), batch, wait, match.call())
 }
 
-as_model <- function(result, call) {
-  if (!length(result[["models"]])) {
+# The plan's first model. Any others are the earlier fits that it reads.
+fit_model <- function(net, plan, batch, wait, call) {
+  result <- ask(net, plan, batch, wait, keep = TRUE)
+  model <- result[["models"]][[plan$model[[1]][["name"]]]]
+  if (is.null(model)) {
     refuse(paste(unlist(result[["failed"]]), collapse = " "))
   }
-  structure(list(call = call, model = result[["models"]][[1]], result = result), class = "gramfed_model")
+  fit <- list(
+    call = call, model = model, result = c(result), plan = c(plan), files = attr(result, "files"), command = net$command
+  )
+  structure(fit, class = "gramfed_model")
 }
 
 # gramfed calls I(x^2) just x^2.
@@ -112,6 +114,7 @@ summary.gramfed_model <- function(object, ...) {
   figures$diagnostics <- diagnostics(object$model[["instruments"]])
   figures$zph <- hazard_tests(object$model[["proportional_hazards"]])
   figures$heterogeneity <- heterogeneity_figures(object$model[["heterogeneity"]])
+  figures$varcor <- effect_covariance(object$model[["components"]])
   figures$imputation <- imputation_figures(object)
   structure(c(list(fit = object, coefficients = table), figures), class = "summary.gramfed_model")
 }
@@ -122,6 +125,10 @@ print.summary.gramfed_model <- function(x, digits = max(3L, getOption("digits") 
   figures <- vapply(x[intersect(names(FIGURES), names(x))], format, "", digits = digits + 1L)
   cat("\n")
   print(noquote(figures))
+  if (!is.null(x$varcor)) {
+    cat("\nCovariance of the random effects:\n")
+    print(x$varcor, digits = digits)
+  }
   if (!is.null(x$heterogeneity)) {
     cat("\nHeterogeneity of ", x$fit$model[["heterogeneity"]][["term"]], " over the sites:\n", sep = "")
     print(noquote(vapply(x$heterogeneity, format, "", digits = digits)))

@@ -135,10 +135,9 @@ family_keys <- function(family) {
 # `unevaluated` holds the arguments that speak of the sites' columns.
 model_plan <- function(formula, family, unevaluated, errors, effects, levels, where, lags = NULL, method = NULL) {
   given <- lapply(unevaluated, filled, where)
-  derive <- if (is.call(given$weights)) list(model_weights = code_of(given$weights))
   model <- list(
     formula = formula_text(formula, where),
-    weights = if (is.null(derive)) column_name(given$weights, "weights") else names(derive),
+    weights = variable_name(given$weights, "weights"),
     subset = condition_text(given$subset),
     errors = if (!is.null(errors)) tolower(one_text(errors, "errors")) else if (!is.null(given$cluster)) "cluster",
     cluster = cluster_names(given$cluster),
@@ -148,5 +147,5 @@ model_plan <- function(formula, family, unevaluated, errors, effects, levels, wh
     lags = lags,
     method = if (!is.null(method)) one_text(method, "method")
   )
-  list(levels = levels_table(levels), derive = derive, model = list(c(model, family_keys(family))))
+  list(levels = levels_table(levels), model = list(c(model, family_keys(family))))
 }

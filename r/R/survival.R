@@ -1,27 +1,24 @@
 # Cox models and Kaplan-Meier curves.
 
 fed_coxph <- function(formula, net, times = NULL, subset = NULL, robust = FALSE, cluster = NULL, levels = NULL,
-                      batch = NULL, wait = TRUE, heterogeneity = NULL, impute = NULL, seed = NULL,
-                      weights = NULL, ties = NULL, cause = NULL) {
+                      batch = NULL, wait = TRUE, weights = NULL, ties = NULL, cause = NULL, ...) {
   columns <- as.list(substitute(list(subset = subset, cluster = cluster, weights = weights)))[-1]
   errors <- if (one_flag(robust, "robust") && is.null(columns$cluster)) "hc0"
   plan <- model_plan(with_quoted_site(formula), "cox", columns, errors, NULL, levels, parent.frame())
   plan$model[[1]]$times <- time_list(times)
   plan$model[[1]]$ties <- if (!is.null(ties)) one_text(ties, "ties")
   plan$model[[1]]$cause <- if (!is.null(cause)) one_text(as.character(cause), "cause")
-  plan <- with_imputation(plan, impute, seed)
-  as_model(ask(net, with_heterogeneity(plan, heterogeneity), batch, wait), match.call())
+  fit_model(net, with_keys(plan, list(...), parent.frame()), batch, wait, match.call())
 }
 
 fed_survfit <- function(formula, net, times = NULL, subset = NULL, levels = NULL, batch = NULL, wait = TRUE,
-                        weights = NULL, rmst = NULL) {
+                        weights = NULL, rmst = NULL, ...) {
   where <- parent.frame()
   subset <- condition_text(filled(substitute(subset), where))
   curve <- list(formula = formula_text(formula, where), subset = subset, times = time_list(times), rmst = rmst)
-  weights <- filled(substitute(weights), where)
-  derive <- if (is.call(weights)) list(curve_weights = code_of(weights))
-  curve$weights <- if (is.null(derive)) column_name(weights, "weights") else names(derive)
-  result <- ask(net, list(levels = levels_table(levels), derive = derive, curve = list(curve)), batch, wait)
+  curve$weights <- variable_name(filled(substitute(weights), where), "weights")
+  plan <- with_keys(list(levels = levels_table(levels), curve = list(curve)), list(...), where)
+  result <- ask(net, plan, batch, wait)
   if (!length(result[["curves"]])) {
     refuse(paste(unlist(result[["failed"]]), collapse = " "))
   }

@@ -1,7 +1,8 @@
 # A table of columns by group.
 
-fed_table <- function(columns, net, by = NULL, subset = NULL, tests = FALSE, means = TRUE, quartiles = TRUE,
-                      levels = NULL, batch = NULL, wait = TRUE) {
+fed_table <- function(columns, net, by = NULL, subset = NULL, tests = NULL, means = NULL, quartiles = NULL,
+                      levels = NULL, batch = NULL, wait = TRUE, weights = NULL, ...) {
+  weights <- variable_name(filled(substitute(weights), parent.frame()), "weights")
   by <- filled(substitute(by), parent.frame())
   subset <- filled(substitute(subset), parent.frame())
   if (inherits(columns, "formula") && length(columns) == 2) {
@@ -13,14 +14,18 @@ fed_table <- function(columns, net, by = NULL, subset = NULL, tests = FALSE, mea
     }
     columns <- added_names(side)
   }
-  if (!is.character(columns) || !length(columns)) {
+  if (!length(columns) || !is.character(unlist(columns))) {
     refuse("`columns` must be names, as in c(\"age\", \"sex\") or ~ age + sex | arm.")
   }
   table <- list(
-    columns = as.list(unname(columns)), by = column_name(by, "by"), subset = condition_text(subset),
-    tests = one_flag(tests, "tests"), means = one_flag(means, "means"), quartiles = one_flag(quartiles, "quartiles")
+    columns = as.list(unname(columns)), by = variable_name(by, "by"), subset = condition_text(subset),
+    weights = weights, tests = tests, means = means, quartiles = quartiles
   )
-  result <- ask(net, list(levels = levels_table(levels), table = list(table)), batch, wait)
+  plan <- with_keys(list(levels = levels_table(levels), table = list(table)), list(...), parent.frame())
+  result <- ask(net, plan, batch, wait)
+  if (!length(result[["tables"]])) {
+    refuse(paste(unlist(result[["failed"]]), collapse = " "))
+  }
   structure(list(table = result[["tables"]][[1]], result = result), class = "gramfed_table")
 }
 
@@ -33,9 +38,10 @@ tidy.gramfed_table <- function(x, ...) {
     column <- x$table[["columns"]][[name]]
     of_level <- function(key) if (is.na(level)) NA_real_ else numbers(column[[key]][[level]])
     keys <- c("missing", "mean", "sd", "q1", "median", "q3", "quartile_error", "smd")
+    if (!is.null(x$table[["weights"]])) keys <- c(keys, "smd_unweighted")
     data.frame(
       column = name, level = level, group = unlist(x$table[["groups"]]), n = numbers(x$table[["n"]]),
-      count = of_level("counts"), share = of_level("shares"), lapply(column[keys], or_na),
+      count = of_level("counts"), share = of_level("shares"), lapply(stats::setNames(column[keys], keys), or_na),
       p.value = or_na(column[["test"]][["p"]])
     )
   }
@@ -51,13 +57,15 @@ as.matrix.gramfed_table <- function(x, digits = 3L, ...) {
   rows <- tidy(x)
   groups <- unlist(x$table[["groups"]])
   shown <- function(values, digits) format(values, digits = digits, trim = TRUE, big.mark = ",", scientific = FALSE)
-  line <- function(name, cells, known, smd = NA, p = NA) {
-    compared <- c(SMD = sprintf("%.3f", smd), p = if (isTRUE(p < 0.001)) "< 0.001" else sprintf("%.3f", p))
-    cells <- c(ifelse(is.na(known), "-", cells), ifelse(is.na(c(smd, p)), "", compared))
+  line <- function(name, cells, known, smd = NA, p = NA, before = NA) {
+    compared <- c(`SMD unweighted` = sprintf("%.3f", before), SMD = sprintf("%.3f", smd))
+    compared <- c(compared, p = if (isTRUE(p < 0.001)) "< 0.001" else sprintf("%.3f", p))
+    cells <- c(ifelse(is.na(known), "-", cells), ifelse(is.na(c(before, smd, p)), "", compared))
     matrix(cells, 1, dimnames = list(name, c(groups, names(compared))))
   }
   n <- numbers(x$table[["n"]])
-  lines <- list(line("n", shown(n, 15L), n))
+  ess <- numbers(x$table[["ess"]])
+  lines <- list(line("n", shown(n, 15L), n), if (length(ess)) line("Effective sample size", shown(ess, digits), ess))
   for (name in unique(rows$column)) {
     own <- rows[rows$column == name, ]
     first <- own[seq_along(groups), ]
@@ -65,10 +73,14 @@ as.matrix.gramfed_table <- function(x, digits = 3L, ...) {
     counts <- lapply(stats::na.omit(unique(own$level)), function(level) {
       at <- own[own$level == level, ]
       shares <- ifelse(is.na(at$share), "", sprintf(" (%.1f%%)", 100 * at$share))
+      if (length(ess)) {
+        return(line(paste0("  ", level), sprintf("%.1f%%", 100 * at$share), at$share))
+      }
       line(paste0("  ", level), paste0(shown(at$count, 15L), shares), at$count)
     })
     of <- lapply(first[c("mean", "sd", "q1", "median", "q3")], shown, digits)
-    lines <- c(lines, list(line(name, "", rep(0, length(groups)), own$smd[1], own$p.value[1])), counts, list(
+    heading <- line(name, "", rep(0, length(groups)), own[["smd"]][1], own$p.value[1], c(own$smd_unweighted, NA)[1])
+    lines <- c(lines, list(heading), counts, list(
       if (has("mean")) line("  Mean (SD)", sprintf("%s (%s)", of$mean, of$sd), first$mean),
       if (has("median")) line("  Median (Q1 to Q3)", sprintf("%s (%s to %s)", of$median, of$q1, of$q3), first$median),
       if (!isTRUE(all(first$missing == 0))) line("  Missing", shown(first$missing, 15L), first$missing)

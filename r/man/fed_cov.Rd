@@ -8,11 +8,11 @@
 \title{Means, Covariances and Correlations over All Sites}
 \description{Of the rows that are complete in these columns.}
 \usage{
-fed_cov(columns, net, levels = NULL, batch = NULL, wait = TRUE)
+fed_cov(columns, net, levels = NULL, batch = NULL, wait = TRUE, ...)
 }
 \arguments{
   \item{columns}{Their names, or a formula such as \code{~ age + bmi}.}
-  \item{net, levels, batch, wait}{As for \code{\link{fed_lm}}.}
+  \item{net, levels, batch, wait, \dots}{As for \code{\link{fed_lm}}.}
 }
 \value{
   A list with \code{cov}, \code{cor}, \code{center} and \code{n.obs}, as \code{\link{cov.wt}} gives, and with

@@ -11,11 +11,11 @@
 \description{A Cox or Fine-Gray model; or Kaplan-Meier curves or cumulative incidence, with their tests.}
 \usage{
 fed_coxph(formula, net, times = NULL, subset = NULL, robust = FALSE, cluster = NULL,
-          levels = NULL, batch = NULL, wait = TRUE, heterogeneity = NULL,
-          impute = NULL, seed = NULL, weights = NULL, ties = NULL, cause = NULL)
+          levels = NULL, batch = NULL, wait = TRUE, weights = NULL, ties = NULL,
+          cause = NULL, ...)
 
 fed_survfit(formula, net, times = NULL, subset = NULL, levels = NULL, batch = NULL,
-            wait = TRUE, weights = NULL, rmst = NULL)
+            wait = TRUE, weights = NULL, rmst = NULL, ...)
 
 fed_basehaz(fit)
 }
@@ -31,7 +31,7 @@ fed_basehaz(fit)
   \item{cause}{For Fine and Gray's model, a level of the status. Its first level is censoring.}
   \item{rmst}{The time up to which the restricted mean survival is given.}
   \item{fit}{What \code{fed_coxph} returns.}
-  \item{weights, subset, cluster, levels, batch, wait, heterogeneity, impute, seed}{As for \code{\link{fed_lm}}.}
+  \item{weights, subset, cluster, levels, batch, wait, \dots}{As for \code{\link{fed_lm}}.}
 }
 \value{
   \code{fed_coxph} gives a \code{\link{gramfed_model}}. Its summary has the tests of proportional hazards as \code{zph}.

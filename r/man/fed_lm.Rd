@@ -6,14 +6,11 @@
 \usage{
 fed_lm(formula, net, weights = NULL, subset = NULL, errors = NULL, cluster = NULL,
        effects = NULL, unit = NULL, time = NULL, lags = NULL, method = NULL,
-       levels = NULL, batch = NULL, wait = TRUE, random.method = NULL,
-       heterogeneity = NULL,
-       impute = NULL, seed = NULL)
+       levels = NULL, batch = NULL, wait = TRUE, ...)
 
 fed_glm(formula, family = stats::gaussian, net, weights = NULL, subset = NULL,
         errors = NULL, cluster = NULL, levels = NULL, batch = NULL, wait = TRUE,
-        checks = FALSE, effects = NULL, unit = NULL, time = NULL, heterogeneity = NULL,
-       impute = NULL, seed = NULL)
+        checks = FALSE, effects = NULL, unit = NULL, time = NULL, ...)
 }
 \arguments{
   \item{formula}{A model formula. In \code{fed_lm}, instruments follow a bar: \code{y ~ x + w | z + w}.}
@@ -30,17 +27,19 @@ fed_glm(formula, family = stats::gaussian, net, weights = NULL, subset = NULL,
   \item{method}{\code{"gmm"} for two-step GMM in place of two-stage least squares.}
   \item{effects}{\code{"fixed"}, \code{"twoways"}, \code{"differences"}, \code{"between"} or \code{"random"}, for each
     \code{unit}. A Poisson model takes \code{"fixed"}.}
-  \item{random.method}{\code{"plm"} for the variance components that plm gives on an unbalanced panel.}
   \item{checks}{Whether to ask for a binomial model's AUC and calibration, which are then in \code{fit$model$checks}.}
   \item{levels}{A named list with the levels of each category that the codebook lacks, the reference first.}
-  \item{heterogeneity}{The name of a term or coefficient, to compare the sites' own estimates of it.}
-  \item{impute, seed}{The number of multiple imputations of missing terms, and their seed.}
   \item{batch}{The name of one batch of rows. By default all rows count.}
   \item{wait}{Whether to wait for the sites.}
+  \item{\dots}{Any other key of a plan's model, such as \code{impute = 20} or \code{heterogeneity = "arm"}; the plan's
+    \code{derive}, \code{require} and \code{sites}; and in \code{plan = list()} its other keys. A one-sided formula is
+    an expression of columns. Write a list of one as \code{list("sex")}.}
 }
 \details{
   A name in \code{formula}, \code{weights}, \code{subset}, \code{cluster} or \code{unit} means a column at the sites.
   For the value of a variable of your own, write \code{.(name)}, as in \code{\link{bquote}}.
+
+  In any expression, \code{predict(score)} and \code{residuals(score)} may name an earlier fit. The question fits it again.
 }
 \value{A \code{\link{gramfed_model}}.}
 \examples{

@@ -7,15 +7,15 @@
 \title{A Table of Columns by Group, over All Sites}
 \description{Counts, means, quartiles and standardised differences. Each column uses all the rows that have it.}
 \usage{
-fed_table(columns, net, by = NULL, subset = NULL, tests = FALSE, means = TRUE,
-          quartiles = TRUE, levels = NULL, batch = NULL, wait = TRUE)
+fed_table(columns, net, by = NULL, subset = NULL, tests = NULL, means = NULL,
+          quartiles = NULL, levels = NULL, batch = NULL, wait = TRUE, weights = NULL, ...)
 }
 \arguments{
-  \item{columns}{Their names, or a formula such as \code{~ age + sex | arm}.}
+  \item{columns}{Their names, or a formula such as \code{~ age + log(crp) + sex | arm}.}
   \item{by}{The category whose levels are the groups, if the formula has no bar.}
   \item{tests}{Whether to compare the groups by t, ANOVA and chi-squared tests.}
-  \item{means, quartiles}{Whether to ask for those of the numeric columns.}
-  \item{net, subset, levels, batch, wait}{As for \code{\link{fed_lm}}.}
+  \item{means, quartiles}{Whether to ask for those of the numeric columns. By default it does.}
+  \item{net, subset, levels, batch, wait, weights, \dots}{As for \code{\link{fed_lm}}.}
 }
 \value{
   A list with gramfed's \code{table} and whole \code{result}. \code{tidy} gives a row for each column, level and group,

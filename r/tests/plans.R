@@ -16,11 +16,16 @@ same(str2lang(text_of(long))[[3]], long[[3]])
 for (pair in list(quote(a + b), quote(c("a", "b")), c("a", "b"))) same(gramfed:::cluster_names(pair), list("a", "b"))
 same(gramfed:::toml(list(lags = 2)), '"lags" = 2')
 
+keys <- list(random.method = "plm", subgroups = c("a", "b"), require = "x", derive = list(old = ~ age > .(third)))
+plan <- gramfed:::with_keys(list(model = list(list(formula = "y ~ x"))), c(keys, list(plan = list(rows = "own"))), globalenv())
+same(plan$model[[1]], list(formula = "y ~ x", random_method = "plm", subgroups = list("a", "b"), name = "main"))
+same(c(plan)[-1], list(derive = list(old = "age > 0.33333333333333331"), require = list("x"), rows = "own"))
+
 stopifnot(
   grepl("Write I(a^2)", refusal(text_of(y ~ b + b:a^2)), fixed = TRUE),
   grepl("two sides", refusal(text_of(~a))),
   grepl("connect()", refusal(gramfed::fed_lm(y ~ x, data.frame())), fixed = TRUE),
   grepl("one column", refusal(gramfed::fed_lm(y ~ x, NULL, cluster = ~ a + b + c))),
-  grepl("one column", refusal(gramfed::fed_cov(~ log(a), NULL))),
+  grepl("name of a plan's key", refusal(gramfed::fed_cov(~a, NULL, NULL, NULL, TRUE, 3))),
   grepl("not found", refusal(gramfed::connect("a.invite", command = "no-such-program")))
 )

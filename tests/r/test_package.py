@@ -41,7 +41,8 @@ def test_r_finds_nothing_amiss():
 
 
 @pytest.mark.timeout(500)
-def test_the_answers_are_those_of_lm_and_glm(lab):
+@pytest.mark.parametrize("script", ["building.R", "compare.R"])
+def test_the_answers_are_those_of_lm_and_glm(lab, script):
     def table(site):
         frame = patients(site, 400)
         frame['the "kind"'] = np.random.default_rng(site).choice(["a\\b", "it's", "é</"], len(frame))
@@ -49,7 +50,8 @@ def test_the_answers_are_those_of_lm_and_glm(lab):
 
     tables = write_sites(lab.folder, "abc", table)
     columns = json.dumps(list(tables["a"]))
-    Path("policy.toml").write_text(f'approve = "auto"\ntrust = "members"\ncolumns = {columns}\ndaily_questions = 99')
+    policy = f'approve = "auto"\ntrust = "members"\ncolumns = {columns}\ndaily_questions = 99\nmin_sites = 2'
+    Path("policy.toml").write_text(policy)
     (lab.folder / "study.toml").write_text(toml(sites=list(tables), levels=LEVELS))
     lab.start("coordinator", "--consortium", "--listen", "127.0.0.1:0").says("gramfed client")
     for site in tables:
@@ -57,5 +59,6 @@ def test_the_answers_are_those_of_lm_and_glm(lab):
     Path("library").mkdir()
     run("R", "CMD", "INSTALL", "--library=library", ROOT / "r")
     environment = os.environ | {"R_LIBS": str(Path("library").resolve()), "LC_ALL": "C.UTF-8"}
-    shown = run("Rscript", Path(__file__).with_name("compare.R"), sys.executable, env=environment)
+    Path("both.R").write_text("".join(Path(__file__).with_name(name).read_text() for name in ("connect.R", script)))
+    shown = run("Rscript", "both.R", sys.executable, env=environment)
     assert "All agree." in shown and "1,200 rows at 3 sites" in shown and "Pr(>|z|)" in shown

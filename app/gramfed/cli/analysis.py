@@ -184,3 +184,31 @@ def demo(folder: Path | None, consortium: bool, trial: bool) -> None:
     if not trial:
         click.echo("For a clinical trial's tables and curves, run: gramfed demo --trial", err=True)
     click.echo("For a study of your own, start with: gramfed plan sample.csv --out study.toml", err=True)
+
+
+@click.command()
+@click.argument("result", type=PATH)
+@click.option("--model", "name", metavar="NAME", default="main", help="Default: main.")
+@click.option("--against", type=PATH, metavar="DIR", help="Test the likelihood ratio with this result's model.")
+@click.option("--data", "file", type=options.DATA, metavar="FILE", help="Predict these rows, in place of a test.")
+@click.option("--scale", type=click.Choice(["response", "link"]), default="response", help="Of the predictions.")
+@click.option("--se", is_flag=True, help="Add the predictions' standard errors.")
+@click.option("--interval", type=click.Choice(["confidence", "prediction"]), help="Add their intervals.")
+@click.option("--level", type=float, default=0.95, help="Of the intervals. Default: 0.95.")
+def examine(result: Path, name: str, against: Path | None, file: str | None, **predicting: Any) -> None:
+    """Test a fitted model's terms, or predict from it, as CSV.
+
+    \b
+    Example:
+      gramfed examine results --model primary
+    """
+    from gramfed.notebook import examining
+
+    if against and file:
+        raise click.UsageError("Give one of --against and --data.")
+    model = examining.model_in(result, name)
+    if file:
+        table = examining.predictions(model, file, **predicting)
+    else:
+        table = examining.tests(model, against and examining.model_in(against, name))
+    click.echo(table.write_csv(), nl=False)

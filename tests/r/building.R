@@ -1,0 +1,46 @@
+# Tests, predictions, further keys and earlier fits, after connect.R.
+
+score <- fed_glm(died ~ x + arm, binomial, net)
+expected <- exact_glm(died ~ x + arm, binomial)
+new <- data.frame(x = c(1 / 3, NA, 2), arm = factor(c("a", "b", "c")), z = 2)
+close_to(predict(score, new), predict(expected, new))
+close_to(predict(score, new, "response", se.fit = TRUE), predict(expected, new, "response", se.fit = TRUE)[1:2])
+nested <- anova(fed_glm(died ~ x, binomial, net), score)
+close_to(nested$Chisq, anova(exact_glm(died ~ x, binomial), expected)$Deviance[2])
+
+fit <- fed_lm(y ~ x + arm + old, net, derive = list(old = ~ z > 2), require = "w")
+rows$old <- 1 * (rows$z > 2)
+plain <- lm(y ~ x + arm + old, rows)
+close_to(anova(fit)[["Pr(>F)"]], drop1(plain, test = "F")[["Pr(>F)"]][-1])
+close_to(predict(fit, new[1, ], interval = "prediction", level = 0.9), predict(plain, cbind(new[1, ], old = 0), interval = "p", level = 0.9))
+stopifnot(grepl("needs `newdata`", refusal(predict(fit))), grepl("arm", refusal(predict(fit, new[c("x", "z")]))))
+print(anova(fit))
+
+rows$ps <- fitted(expected)
+weights <- list(ps = ~ predict(score), inverse = "ifelse(died == 1, 1/ps, 1/(1 - ps))")
+rows$inverse <- with(rows, ifelse(died == 1, 1 / ps, 1 / (1 - ps)))
+fit <- fed_lm(y ~ died, net, weights = inverse, derive = weights, exposure = "died", margins = TRUE)
+plain <- lm(y ~ died, rows, weights = inverse)
+close_to(list(coef(fit), vcov(fit)), list(coef(plain), sandwich::vcovHC(plain, "HC0")))
+close_to(unlist(fit$model$margins$mean), unname(cumsum(coef(plain))))
+close_to(coef(fed_lm(x ~ residuals(fit), net))[[2]], coef(lm(x ~ residuals(plain), rows))[[2]])
+
+found <- fed_table(~ log(z) + I(x > 0) + arm | died == 1, net, weights = 1 / predict(score))
+of <- split(tidy(found), tidy(found)$column)
+close_to(of$`log(z)`$mean[3], weighted.mean(log(rows$z), 1 / rows$ps))
+close_to(of$`I(x > 0)`$mean[1], with(rows[rows$died == 0, ], weighted.mean(x > 0, 1 / ps)))
+stopifnot("SMD unweighted" %in% colnames(as.matrix(found)))
+print(found)
+found <- fed_table(~ x | died == 1, net, nonparametric = TRUE)
+close_to(tidy(found)$p.value[1], wilcox.test(x ~ died, rows)$p.value)
+
+some <- rows[seq_len(800), ]
+close_to(fed_cov(~ y + log(z), net, sites = c("a", "b"))$cov[1, 2], cov(some$y, log(some$z)))
+changed <- tryCatch(fed_lm(y ~ predict(score), net, sites = c("a", "b")), gramfed_warning = conditionMessage)
+stopifnot(grepl("fitted again", changed))
+
+fit <- suppressWarnings(fed_lmer(y ~ x + (1 + x | unit), net))
+expected <- suppressMessages(lme4::lmer(y ~ x + (1 + x | unit), rows))
+stopifnot(all.equal(c(summary(fit)$varcor), c(lme4::VarCorr(expected)$unit), tolerance = 1e-2))
+print(summary(fit))
+cat("All agree.\n")
