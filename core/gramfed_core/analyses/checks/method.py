@@ -17,10 +17,10 @@ from gramfed_core.analyses.checks.queries import (
     BINS,
     GROUPS,
     HISTOGRAMS,
+    CheckedRows,
     Cuts,
     FittedRisk,
     RiskHistogram,
-    Risks,
     RiskSums,
 )
 from gramfed_core.analyses.describe import Z_975
@@ -63,7 +63,7 @@ class WithChecks(Wrapper):
         self._folds = planned_folds(self.method)
 
     def _risks(self, fits: Fits | None = None) -> Query:
-        return Query(Risks(self.method.source, self._folds, fits))
+        return Query(CheckedRows(self.method.source, self._folds, fits))
 
     def _histogram(self, fits: Fits | None = None, cuts: Cuts | None = None) -> Query:
         return Query(RiskHistogram(self.method.source, self._folds, fits, cuts), shape=Shape.COUNTS)

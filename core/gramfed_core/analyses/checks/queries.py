@@ -46,7 +46,7 @@ class FittedRisk:
 
 
 @frozen
-class Risks(Transform):
+class CheckedRows(Transform):
     """Each row's linear predictor and outcome. The predictor is that of the fit which did not see the row's fold."""
 
     source: Observations
@@ -85,7 +85,7 @@ class Risks(Transform):
 
 
 @frozen
-class RiskHistogram(Risks, Tally):
+class RiskHistogram(CheckedRows, Tally):
     """Counts the rows without an event in each bin, and then the events."""
 
     cuts: Cuts | None = fitted()
@@ -105,7 +105,7 @@ class RiskHistogram(Risks, Tally):
 
 
 @frozen(kw_only=True)
-class RiskSums(Risks):
+class RiskSums(CheckedRows):
     """Each row's predicted risk, in the column of its calibration group."""
 
     family: Family
