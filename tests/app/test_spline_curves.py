@@ -31,5 +31,5 @@ def test_the_band_is_walds_and_no_basis_term_is_shown_as_a_ratio():
     reach = 1.959964 * np.sqrt(contrast @ model.vcov @ contrast)
     np.testing.assert_allclose(curve.intervals[-1], contrast @ model.coef + [-reach, reach], atol=1e-6)
     [row] = model.tables()[2][1:]
-    assert row[:2] == ["age, spline", "see its curve"] and row[-1] == p_value(model.anova().p[0])
+    assert row[:2] == ["age, spline", "see its curve"] and row[-1] == p_value(model.wald(list(model.terms)).p)
     assert [each[-3:] for each in model.table()[1:]] == [["", "", ""]] * 3

@@ -143,6 +143,13 @@ def test_a_fit_that_may_be_far_off_is_refused_and_its_remedies_work():
     assert cox("Surv(fast, status) ~ log(skewed)", rows).gap < 0.12
 
 
+def test_a_rough_fit_is_made_again_on_halved_intervals():
+    rows = ROWS.assign(fast=ROWS.exact / np.exp(ROWS.x))[::12]
+    exact, common = exact_and_common("Surv(fast, status) ~ x", rows)
+    assert common.events // 10 < common.baseline.intervals <= common.events // 5
+    assert abs(common.coef - exact.coef) < 0.12 * exact.se
+
+
 def test_a_shared_stratum_of_a_few_rows_is_refused():
     rows = ROWS.assign(rare=ROWS.index.isin(ROWS[ROWS.status == 1].groupby("site").head(1).index).astype(int))
     assert 'stratum "TRUE" has fewer than 5 rows' in failure("Surv(time, status) ~ x + strata(rare > 0)", rows)

@@ -79,7 +79,7 @@ def test_fine_and_grays_model_is_close_to_crr(answer, name):
     [
         *("cgd", "recurrent", "recurrent_by_site", "recurrent_strata", "heart", "veteran", "veteran_strata", "lung"),
         *("pbc", "pbc_skewed", "pbc_strata", "pbc_weights", "pbc_copies", "pbc_weights_by_site", "gbsg", "colon"),
-        *("nwtco", "mgus2", "mgus2_on_age", "flchain"),
+        *("nwtco", "mgus2", "mgus2_on_age", "flchain", "ovarian"),
     ],
 )
 def test_a_cox_model_is_close_to_coxph(answer, name):

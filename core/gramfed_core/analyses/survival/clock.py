@@ -15,7 +15,7 @@ from gramfed_core.analyses.survival.runs import places_within, sums_by
 from gramfed_core.array_types import Floats, Integers
 
 FEWEST_EVENTS = 10  # in an interval. A stratum with fewer has one interval, and no slope
-FEWEST_TIMED = 5  # events, below which a stratum is untimed
+FEWEST_TIMED = 5  # events in half an interval. A stratum with fewer is untimed
 _MOST_INTERVALS = 30
 _LOWEST = 0.2  # share of an interval's mean risk, to which its line may fall
 
@@ -25,27 +25,35 @@ def most_intervals(strata: int) -> int:
     return max(min(_MOST_INTERVALS, 600 // strata), 5)
 
 
-def interval_ends(events: Integers, most: int = _MOST_INTERVALS) -> Integers:
+def interval_ends(events: Integers, most: int = _MOST_INTERVALS, fewest: int = FEWEST_EVENTS) -> Integers:
     """Join times into intervals of about equally many events. Return the place of each interval's last time."""
     passed, ends, done = np.cumsum(events), list[int](), 0
-    while (count := min(most - len(ends), (left := int(passed[-1]) - done) // FEWEST_EVENTS)) > 1:
+    while (count := min(most - len(ends), (left := int(passed[-1]) - done) // fewest)) > 1:
         end = int(np.searchsorted(passed, done + left // count))
-        if passed[-1] - passed[end] < FEWEST_EVENTS:
+        if passed[-1] - passed[end] < fewest:
             break
         ends, done = [*ends, end], int(passed[end])
     return np.array([*ends, len(events) - 1])
 
 
+def _runs(events: Integers, ends: Integers) -> list[Integers]:
+    return np.split(events, ends[:-1] + 1)
+
+
 class Clock:
     """The intervals of some pooled events. Sums over them have the shape (level or slope, interval, column)."""
 
-    def __init__(self, events: Events, strata: int) -> None:
-        """There must be an event. `strata` is their number, with or without rows."""
-        self.events, exits = events, events.exits
+    def __init__(self, events: Events, strata: int, *, is_fine: bool = False) -> None:
+        """There must be an event. `strata` is their number, with or without rows.
+
+        A fine clock halves each interval. So its sums and those of the plain one subtract to nothing smaller.
+        """
+        self.events, self.is_fine, exits = events, is_fine, events.exits
         by_stratum = np.split(events.tied, np.cumsum(events.lengths)[:-1])
-        slots_in = np.concatenate(
-            [np.diff(interval_ends(each, most_intervals(strata)), prepend=-1) for each in by_stratum]
-        )
+        runs = [run for each in by_stratum for run in _runs(each, interval_ends(each, most_intervals(strata)))]
+        if is_fine:
+            runs = [half for run in runs for half in _runs(run, interval_ends(run, 2, FEWEST_TIMED))]
+        slots_in = np.array([len(run) for run in runs])
         self.intervals = np.repeat(np.arange(len(slots_in)), slots_in)[events.slots]  # of the events
         counts = np.bincount(self.intervals)
         self.weights = np.bincount(self.intervals, events.weights).astype(np.float64)  # of each one's events
@@ -53,7 +61,7 @@ class Clock:
         self.is_timed = counts >= FEWEST_TIMED
 
         # By Breslow's method tied events share a risk set, so a slope through two slots would give both back.
-        has_slope = (counts >= FEWEST_EVENTS) & (events.is_efron | (slots_in > 2))
+        has_slope = (counts >= (FEWEST_TIMED if is_fine else FEWEST_EVENTS)) & (events.is_efron | (slots_in > 2))
         turns = places_within(counts)[:, None].astype(np.float64)
         turns = turns if events.is_efron else events.slot_means(turns)[events.slots]
         turns -= self._means(turns)

@@ -14,14 +14,12 @@ from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHaza
 from gramfed_core.analyses.results.event_counts import count_events
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Problem, Specification
-from gramfed_core.analyses.survival.concordance import PredictorCounts, Ranks
-from gramfed_core.analyses.survival.cox_rows import Point
 from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
 from gramfed_core.analyses.survival.life_table import count_groups
 from gramfed_core.analyses.survival.likelihood import CoxColumns, ScoreResiduals, unpacked
 from gramfed_core.analyses.survival.objective import CoxObjective
-from gramfed_core.analyses.survival.product_limit import Steps, median_follow_up, product_limit
-from gramfed_core.analyses.survival.review import EventsByTerm, Review, ReviewSums
+from gramfed_core.analyses.survival.product_limit import median_follow_up
+from gramfed_core.analyses.survival.reviewed_fit import reviewed_fit, reviewed_outline
 from gramfed_core.analyses.survival.supplements import on_all_strata, supplements, supplements_outline
 from gramfed_core.analyses.survival.within_sites import CoxStart
 from gramfed_core.array_types import Floats
@@ -30,16 +28,13 @@ from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns
-from gramfed_core.errors import ModelError, PlanError
+from gramfed_core.errors import PlanError
 from gramfed_core.estimation.sandwich import Covariance
 from gramfed_core.estimation.scores import ScoreSolution
-from gramfed_core.estimation.step import NewtonStep, quadratic_form
-from gramfed_core.moments.moments import Moments, rounded_gram
+from gramfed_core.estimation.step import NewtonStep
 from gramfed_core.names import listed, quoted
 
 _ERRORS = ("classical", "auto", "hc0", "hc1", "cluster")
-# The estimated gap from the exact fit, in standard errors, above which a model of many events, or of few, is refused.
-_MANY_EVENTS, _LARGEST_GAPS = 300, (0.1, 0.24)
 
 
 def _check(stated: Specification, follow_up: FollowUp) -> None:
@@ -59,13 +54,6 @@ def _check(stated: Specification, follow_up: FollowUp) -> None:
         raise PlanError(f"the sites share the strata of {quoted(variable.name)}, so list them under [levels].")
     if count_groups(follow_up.strata) > limits.LEVELS:
         raise PlanError(f"the sites can share {limits.LEVELS:,} strata at most. Use fewer, or add strata(@site).")
-
-
-def _spread(plain: Moments, coef: Floats) -> float:
-    """Return the standard deviation of the linear predictor, from the moments of the regressors and any offset."""
-    gram = rounded_gram(plain, plain.mean())
-    variance = quadratic_form(gram[1:, 1:], np.append(coef, 1.0)[: len(gram) - 1]) / gram[0, 0]
-    return math.sqrt(variance) if variance > 0 else 1.0
 
 
 class _CoxSolution(ScoreSolution):
@@ -114,16 +102,7 @@ class Cox(Method):
 
     def later(self) -> Iterable[Sequence[Query]]:
         errors = self.errors.later(ScoreResiduals(self.model))
-        review = self._review_queries(None, None, None, is_ranked=not self.follow_up.by_site)
-        return [*self.objective.later(), review, *supplements_outline(self.model), *errors]
-
-    def _review_queries(
-        self, at: Point | None, curve: Steps | None, spread: float | None, *, is_ranked: bool
-    ) -> list[Query]:
-        sums = [
-            Query(each, shape=Shape.SUMS) for each in (ReviewSums(self.model, at, curve), EventsByTerm(self.model, at))
-        ]
-        return sums + [Query(PredictorCounts(self.model, at, spread), shape=Shape.COUNTS)] * is_ranked
+        return [*self.objective.later(), *reviewed_outline(self.objective), *supplements_outline(self.model), *errors]
 
     def run(self) -> Rounds[Model]:
         objective, names = self.objective, self.design.terms
@@ -136,34 +115,21 @@ class Cox(Method):
         objective.omit = empty.omitted
         start = objective.solve(information, pulls).move
         yield from objective.prepare(counted, plain, start)
-        optimum, aliases = yield from objective.maximise(start)
+        fit = yield from reviewed_fit(objective, start, plain)
+        optimum, aliases, last, step, review = fit.optimum, fit.aliases, fit.last, fit.step, fit.review
+        kept, exits = optimum.first_step.kept, objective.table.exits
 
-        last = replace(objective.point(optimum.last.at), sums=optimum.last.sums)
-        everyone, spread = objective.table.exits.unweighted().regrouped(), _spread(plain, last.coef)
-        is_ranked = bool(last.clock) and not self.stated.cause
-        [[reviewed], [by_term], *binned] = yield self._review_queries(
-            last, product_limit(everyone), spread, is_ranked=is_ranked
-        )
-        review, kept = Review(reviewed.total(), len(names)), optimum.first_step.kept
-        step, gap = optimum.step, None
-        if last.clock:
-            step = objective.solve(review.information, review.score)
-            gap = self._gap(review, optimum.step, step, [j for j in kept if j not in optimum.infinite])
-        estimate, loglik = last.coef + step.move, review.loglik + step.gain / 2
-
-        baseline = None if optimum.infinite else on_all_strata(objective.point(estimate), objective.table.exits)
-        hazards, net_concordant = yield from supplements(
-            baseline, last, Ranks(spread, binned[0][0]) if binned else None
-        )
+        baseline = None if optimum.infinite else on_all_strata(objective.point(fit.estimate), exits)
+        hazards, net_concordant = yield from supplements(baseline, last, fit.ranks)
         pairs = 0.0 if self.stated.cause else review.pairs + (last.clock.events.pairs if last.clock else 0.0)
-        counts = self._counted(by_term.total())
+        counts = self._counted(fit.by_term)
         influence = step.inverse[:, kept]
         solution = _CoxSolution(ScoreResiduals(self.model, last.residuals), plain.n, influence[kept], influence)
         variance = yield from self.errors.covariance(solution)
         return tabulate(
             self,
             kept,
-            estimate[kept],
+            fit.estimate[kept],
             variance.vcov,
             empty=empty,
             infinite=optimum.infinite,
@@ -176,32 +142,17 @@ class Cox(Method):
             warnings=[*objective.table.coding.warnings, *self._dropped(aliases)],
             n=plain.n,
             df_resid=plain.n - len(kept),
-            loglik=loglik,
+            loglik=fit.loglik,
             null_loglik=optimum.last.null_loglik,
-            aic=2 * (len(kept) - loglik),
+            aic=2 * (len(kept) - fit.loglik),
             iterations=objective.steps,
-            baseline=self._baseline(median_follow_up(everyone)),
+            baseline=self._baseline(median_follow_up(exits.regrouped())),
             baseline_hazard=hazards or None,
-            gap=gap,
+            gap=fit.gap,
             concordance=(1 + (review.net_concordant + net_concordant) / pairs) / 2 if pairs else None,
             proportional_hazards=None if optimum.infinite else self._test(review.trend, step),
             **counts,
         )
-
-    def _gap(self, review: Review, rough: NewtonStep, corrected: NewtonStep, finite: list[int]) -> float:
-        """Return how many standard errors a coefficient may be from the exact fit. Refuse a fit that is far from it."""
-        gap = math.inf
-        if set(finite) <= set(corrected.kept):
-            errors = review.likely_errors(corrected.inverse, corrected.move - rough.move)[finite]
-            gap = float(max(errors / np.sqrt(np.diag(corrected.inverse)[finite] * self.objective.unit)))
-        if not gap <= _LARGEST_GAPS[self.objective.events < _MANY_EVENTS]:
-            size = f"{gap:.2f} standard errors" if gap < 1 else "a standard error or more"
-            raise ModelError(
-                f"With a baseline that the sites share, a coefficient could be {size} from the exact fit. That happens "
-                "with few events, small strata, or a few rows whose risk is far above the others'. Add strata(@site), "
-                "which is exact; or use fewer strata, or the log of a skewed term."
-            )
-        return gap
 
     def _counted(self, total: Floats) -> dict[str, Any]:
         """Return the counts of events from the total of `EventsByTerm`, which also settles errors = "auto"."""

@@ -40,7 +40,7 @@ class ByInterval(AtPoint):
 
     def sums_width(self, columns: int) -> int:
         strata = count_groups(self.model.follow_up.strata)
-        return 2 * columns * (len(required(self.at.clock)) if self.at else strata * most_intervals(strata))
+        return 2 * columns * (len(required(self.at.clock)) if self.at else 2 * strata * most_intervals(strata))
 
 
 @frozen

@@ -57,8 +57,8 @@ class CoxObjective(Objective[CoxQuadratic]):
         return [self._tally.first_query(), *sites]
 
     def later(self) -> list[list[Query]]:
-        shared = [] if self._by_site else [*weights_outline(self._tally), [interval_sums(self.model, None)] * 2]
-        return [*self._tally.later(), *shared, *super().later()]
+        weights = [] if self._by_site else weights_outline(self._tally)
+        return [*self._tally.later(), *weights, *self.refit_outline()]
 
     def prepare(self, totals: list[list[Any]], plain: Moments, start: Floats) -> Rounds[None]:
         """Take the totals of `first_queries`, and the moments of the regressors and any offset."""
@@ -73,11 +73,19 @@ class CoxObjective(Objective[CoxQuadratic]):
             return
         self.table = yield from with_weights(self._tally, self.table)
         if clock := self._shared_clock(totals[1][0]):
-            self.origin = replace(self.origin, clock=clock)
             self.tolerance, self._has_local_strata = _APPROXIMATE_TOLERANCE, len(clock.events) < events
-            points = [self.origin, self.point(start)]
-            sums = yield [interval_sums(self.model, point) for point in points]
-            self._common = CommonBaseline(*(IntervalTotals(at, each) for at, [each] in zip(points, sums, strict=True)))
+            yield from self.use(clock, start)
+
+    def use(self, clock: Clock, start: Floats) -> Rounds[None]:
+        """Sum the shared strata by this clock from now on. One round predicts the weights of the first step."""
+        self.origin, self.steps = replace(self.origin, clock=clock), 0
+        points = [self.origin, self.point(start)]
+        sums = yield [interval_sums(self.model, point) for point in points]
+        self._common = CommonBaseline(*(IntervalTotals(at, each) for at, [each] in zip(points, sums, strict=True)))
+
+    def refit_outline(self) -> list[list[Query]]:
+        """Return the outline of `use` and of the steps after it."""
+        return [[interval_sums(self.model, None)] * 2] * (not self._by_site) + super().later()
 
     def _shared_clock(self, sites: Integers) -> Clock | None:
         """Return the clock of the strata that have events, and rows at several sites. `sites` counts those."""

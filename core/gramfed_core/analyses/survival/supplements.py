@@ -31,7 +31,8 @@ def on_all_strata(estimate: Point, exits: Exits) -> Point | None:
     exits = exits.only(np.bincount(exits.groups, exits.rows[:, EVENT])[exits.groups] >= FEWEST_TIMED)
     if model.follow_up.by_site or not len(exits):
         return None
-    return replace(estimate, clock=Clock(Events(exits, is_efron=model.is_efron), len(model.stratum_names())))
+    events, is_fine = Events(exits, is_efron=model.is_efron), bool(estimate.clock and estimate.clock.is_fine)
+    return replace(estimate, clock=Clock(events, len(model.stratum_names()), is_fine=is_fine))
 
 
 def _baseline_hazards(at: Point, sums: Floats) -> dict[str, BaselineHazard]:
