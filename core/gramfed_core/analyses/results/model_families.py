@@ -173,6 +173,7 @@ class CoxModel(Model):
 
     def facts(self) -> Iterator[Statement]:
         yield from super().facts()
+        yield Fact(FactKind.SPREAD, self.n, [("baseline", "median_follow_up")] * bool(self.baseline))
         for stratum, each in (self.baseline_hazard or {}).items():
             places = [("baseline_hazard", stratum)]
             yield from (Fact(FactKind.SPREAD, each.n, places), Fact(FactKind.COUNT, len(each.times), places))

@@ -12,7 +12,7 @@ from gramfed_core.names import fold
 
 _SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
 _OUTCOME = re.compile(r"(?:`[^`]*`|[^~])*")
-_PAIR = re.compile(r"Surv\([^,]*, *(?P<status>[\w.]+|`[^`]*`) *\)|cbind\( *(?P<successes>[\w.]+|`[^`]*`) *,.*")
+_PAIR = re.compile(r"Surv\((?:[^,]*,){1,2} *(?P<status>[\w.]+|`[^`]*`) *\)|cbind\( *(?P<successes>[\w.]+|`[^`]*`) *,.*")
 
 Factor = tuple[str, str | None]  # a variable and, if it is a category, one of its levels
 

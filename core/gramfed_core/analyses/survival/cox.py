@@ -146,7 +146,7 @@ class Cox(Method):
             null_loglik=optimum.last.null_loglik,
             aic=2 * (len(kept) - fit.loglik),
             iterations=objective.steps,
-            baseline=self._baseline(median_follow_up(exits.regrouped())),
+            baseline=self._baseline(median_follow_up(exits.regrouped(), self.follow_up.end)),
             baseline_hazard=hazards or None,
             gap=fit.gap,
             concordance=(1 + (review.net_concordant + net_concordant) / pairs) / 2 if pairs else None,

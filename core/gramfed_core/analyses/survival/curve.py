@@ -227,7 +227,7 @@ class KaplanMeier(Analysis):
             weights=self.weights or None,
             is_robust=exits.squares is not None,
             has_late_entry=exits.has_entries,
-            median_follow_up=median_follow_up(exits.regrouped()),
+            median_follow_up=median_follow_up(exits.regrouped(), follow_up.end),
             gray={cause: test for cause, test in zip(causes, gray, strict=False) if test},
             **_incidence(groups, causes, tied),
             **(_restricted_means(groups, self.rmst) if self.rmst else {}),

@@ -177,7 +177,7 @@ class FollowUp:
     def kinds(self, codes: Integers, code: int) -> Integers:
         """Return the kind of ending that each code stands for, given the code of an event."""
         if not self.has_competing_risks:
-            return (codes == code).astype(np.int64)
+            return np.asarray(codes == code, dtype=np.int64)
         if self.event_level is None:
             return codes
         return np.asarray(np.where(codes == self.event_level, EVENT, COMPETING * (codes > 0)))

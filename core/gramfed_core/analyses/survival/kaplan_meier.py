@@ -153,6 +153,7 @@ class Curve(Estimate):
             # The other causes' curves and that of all would give back the curve of a rare cause.
             for own in self.cause_events.values():
                 yield Fact(FactKind.COUNT, own[i] or 0, [*self._incidence_places(i), *by_cause])
+        yield Fact(FactKind.SPREAD, self.n, [("median_follow_up",)])
         yield Total(sizes)
         # A curve does not show its events in all, but a Cox model on its rows does.
         yield Total(

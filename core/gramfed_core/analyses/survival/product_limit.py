@@ -109,9 +109,13 @@ def restricted_mean(group: Exits, until: float) -> Sequence[float]:
     return float(times[0] + later[0]), float(np.sqrt(max(running_covariance(group, jumps, jumps)[-1], 0)))
 
 
-def median_follow_up(group: Exits) -> float:
-    """Return the median by the reverse Kaplan–Meier method. With late entry it is NaN, since a row may be no person."""
+def median_follow_up(group: Exits, end: float) -> float:
+    """Return the median by the reverse Kaplan–Meier method, or NaN unless it is reached before the `end` of follow-up.
+
+    With late entry it is NaN too, since a row may be only part of a person's time.
+    """
     if group.has_entries:
         return np.nan
     reverse = np.column_stack([group.rows[:, 1:ENTRY].sum(axis=1), group.rows[:, 0], group.rows[:, ENTRY]])
-    return product_limit(replace(group, rows=reverse).unweighted()).medians()[0]
+    median = product_limit(replace(group, rows=reverse).unweighted()).medians()[0]
+    return median if median < end else np.nan
