@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gramfed
-from gramfed_core.analyses.survival import clock
+from gramfed_core.analyses.survival import clock, reviewed_fit
 from gramfed_core.errors import DataError, ModelError, PlanError
 from support.survival import LARGE, LEVELS, ROWS, analyse, cox, plan_of, sites_of
 
@@ -143,11 +143,19 @@ def test_a_fit_that_may_be_far_off_is_refused_and_its_remedies_work():
     assert cox("Surv(fast, status) ~ log(skewed)", rows).gap < 0.12
 
 
-def test_a_rough_fit_is_made_again_on_halved_intervals():
-    rows = ROWS.assign(fast=ROWS.exact / np.exp(ROWS.x))[::12]
+@pytest.mark.parametrize("extreme", [1, 2, 4])
+def test_a_few_rows_that_outweigh_all_others_give_no_wrong_number(extreme):
+    rows = ROWS.assign(fast=ROWS.exact / np.exp(ROWS.x))
+    rows.loc[rows[rows.status == 1].nsmallest(extreme, "fast").index, "x"] = 30
+    assert "Add strata(@site)" in failure("Surv(fast, status) ~ x", rows)
+
+
+def test_a_rough_fit_is_made_again_on_halved_intervals(monkeypatch):
+    monkeypatch.setattr(reviewed_fit, "_REFINED_ABOVE", 0)
+    rows = ROWS.assign(fast=ROWS.exact / np.exp(ROWS.x))
     exact, common = exact_and_common("Surv(fast, status) ~ x", rows)
     assert common.events // 10 < common.baseline.intervals <= common.events // 5
-    assert abs(common.coef - exact.coef) < 0.12 * exact.se
+    assert abs(common.coef - exact.coef) < 0.02 * exact.se
 
 
 def test_a_shared_stratum_of_a_few_rows_is_refused():

@@ -29,6 +29,7 @@ from gramfed_core.moments.moments import Moments
 from gramfed_core.names import listed, quoted
 
 _COLLINEAR = 13.0  # brings the sweep's tolerance to that of R's coxph
+_FEW_EVENTS = 100  # whose plain intervals are too few to show a trend
 _APPROXIMATE_TOLERANCE = 1e-10  # for steps whose result is corrected afterwards
 
 
@@ -93,7 +94,7 @@ class CoxObjective(Objective[CoxQuadratic]):
         events = Events(exits, is_efron=self.model.is_efron)
         if not len(events):
             return None
-        clock = Clock(events, len(sites))
+        clock = Clock(events, len(sites), is_fine=len(events) < _FEW_EVENTS)
         sizes = np.bincount(exits.groups, exits.rows[:, :ENTRY].sum(axis=1))
         for stratum in clock.strata[sizes[clock.strata] < FEWEST_TIMED]:
             raise ModelError(

@@ -18,7 +18,7 @@ from gramfed_core.analyses.survival.risks import Risks, SharedRisks
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Weighted, fitted, required
-from gramfed_core.estimation.step import portable_product
+from gramfed_core.estimation.step import portable_product, times
 from gramfed_core.frozen import frozen
 
 # What is left after the correction, as simulations show it: a multiple of the strays' products, and a share of the
@@ -49,12 +49,12 @@ class ReviewSums(AtPoint):
         scale = 1 - curve.before(sets.events.times)
         derivatives = [packed(*risks.derivatives(each)) for each in (None, scale, scale**2)]
         derivatives[2][:terms] = 0  # no test needs that score
-        pairs, sizes, strays = [0.0, 0.0], np.zeros(3), np.zeros((terms, terms))
+        pairs, sizes, missed, strays = [0.0, 0.0], np.zeros(3), np.zeros(terms), np.zeros((terms, terms))
         if isinstance(risks, SharedRisks):
-            sizes, strays = risks.roughness()
+            missed, (sizes, strays) = risks.missed_score(), risks.roughness()
         elif not self.model.follow_up.has_competing_risks:
             pairs = [net_concordant(sets, risks.eta), sets.events.pairs]
-        return np.concatenate([[risks.loglik(), *pairs], sizes, *derivatives, packed(np.zeros(terms), strays)])
+        return np.concatenate([[risks.loglik(), *pairs], sizes, *derivatives, packed(missed, strays)])
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         return sum(map(self._part, required(self.at).risks(block)), np.zeros(self.width))[None], None
@@ -69,7 +69,7 @@ class Review:
         ].tolist()
         plain, once, twice, strays = (unpacked(each, terms) for each in np.split(total[6:], 4))
         self.score, self.information = plain
-        self.trend, self._mean_strays = Trend(*once, twice[1]), strays[1]
+        self.trend, (self._missed, self._mean_strays) = Trend(*once, twice[1]), strays
 
     def likely_errors(self, inverse: Floats, correction: Floats) -> Floats:
         """Return about how far each corrected coefficient may be from that of the exact likelihood.
@@ -80,7 +80,7 @@ class Review:
         concentration = self._by_interval / self._squared if self._squared > 0 else 0.0
         moves = np.maximum((portable_product(self._mean_strays, inverse) * inverse).sum(axis=0), 0)
         neglected = _STRAYS * np.sqrt(moves) * math.sqrt(self._strays * concentration)
-        return np.asarray(neglected + _CORRECTION * abs(correction))
+        return np.asarray(neglected + _CORRECTION * abs(correction) + abs(times(inverse, self._missed)))
 
 
 class EventsByTerm(AtPoint):

@@ -24,6 +24,7 @@ from gramfed_core.moments.moments import Moments, rounded_gram
 # Estimated gaps from the exact fit, in standard errors.
 _REFINED_ABOVE = 0.05
 _MANY_EVENTS, _REFUSED_ABOVE = 300, (0.1, 0.24)  # with so many events, and with fewer
+_LARGE_RISK_SET = 20  # rows
 
 
 @frozen(eq=False)
@@ -63,6 +64,13 @@ def _spread(plain: Moments, coef: Floats) -> float:
     return math.sqrt(variance) if variance > 0 else 1.0
 
 
+def _collapses(clock: Clock, sums: Floats) -> bool:
+    """Whether the line of a large risk set's mean risk falls nearly to 0, as where a few rows outweigh all others."""
+    events = clock.events
+    at_risk = events.exits.unweighted().at_risk[events.lines][events.slots]
+    return bool(((clock.line(sums)[:, 0] != clock.positive_line(sums)[:, 0]) & (at_risk >= _LARGE_RISK_SET)).any())
+
+
 def _gap(review: Review, optimum: Optimum[CoxQuadratic], corrected: NewtonStep, unit: float) -> float:
     """Return how many standard errors a coefficient may be from the exact fit. `unit` is an event's mean weight."""
     finite = [place for place in optimum.first_step.kept if place not in optimum.infinite]
@@ -83,13 +91,15 @@ def _fit_once(objective: CoxObjective, start: Floats, plain: Moments) -> Rounds[
     review, ranks = Review(reviewed.total(), len(start)), Ranks(spread, binned[0][0]) if binned else None
     step = objective.solve(review.information, review.score) if last.clock else optimum.step
     gap = _gap(review, optimum, step, objective.unit) if last.clock else None
+    if last.clock and last.sums is not None and _collapses(last.clock, last.sums):
+        gap = math.inf
     return ReviewedFit(optimum, aliases, last, step, gap, review, by_term.total(), ranks)
 
 
 def reviewed_fit(objective: CoxObjective, start: Floats, plain: Moments) -> Rounds[ReviewedFit]:
     """Fit a prepared objective, and refuse a fit that may be far from the exact one."""
     fit = yield from _fit_once(objective, start, plain)
-    if (clock := fit.last.clock) and not (fit.gap or 0) <= _REFINED_ABOVE:
+    if (clock := fit.last.clock) and not clock.is_fine and not (fit.gap or 0) <= _REFINED_ABOVE:
         start = 0 * start if fit.optimum.infinite else fit.optimum.estimate
         yield from objective.use(Clock(clock.events, len(objective.model.stratum_names()), is_fine=True), start)
         fit = replace((yield from _fit_once(objective, start, plain)), aliases=fit.aliases)

@@ -95,7 +95,8 @@ class SharedRisks(Risks):
         super().__init__(rows, eta)
         self._clock, line, at_risk = clock, clock.positive_line(sums), clock.events.at_risk[:, None]
         self._see(at_risk * line)
-        strays = clock.about_line((self._own - rows.sets.sums(np.ones((len(eta), 1))) * line) / at_risk) / line[:, :1]
+        self._sums, self._own_at_risk = sums, rows.sets.sums(np.ones((len(eta), 1)))
+        strays = clock.about_line((self._own - self._own_at_risk * line) / at_risk) / line[:, :1]
         self._mean_strays = strays[:, 1:] - strays[:, :1] * self._means
         self._size_strays = np.maximum(strays[:, 0], _LOWEST_STRAY)
 
@@ -108,6 +109,20 @@ class SharedRisks(Risks):
         score, information, squares = super()._derivatives(scale)
         weighted = (scale * self._events.weights / (1 + self._size_strays))[:, None] * self._mean_strays
         return score + self._size_strays @ weighted, information - weighted.T @ self._mean_strays, squares
+
+    def missed_score(self) -> Floats:
+        """Return about what the corrected score misses at the events whose risk set is far smaller than its line.
+
+        That follows the exit of a row which outweighed all others. Such a risk set is taken again: as this site's own
+        rows, and the other sites' at their mean over the interval.
+        """
+        clock, rows, ones = self._clock, self.rows, np.ones(len(self.eta))
+        own = clock.sums(rows.sets, np.column_stack([ones, self._risks, self._risks[:, None] * rows.x]))[0]
+        others = (self._sums[0] - own[:, 1:]) / np.maximum(clock.weights - own[:, 0], 1e-9 * clock.weights)[:, None]
+        sums = self._own + (self._events.at_risk[:, None] - self._own_at_risk) * others[clock.intervals]
+        is_far = (sums[:, 0] > 0) & (sums[:, 0] < (1 + _LOWEST_STRAY) * self._sizes)
+        corrected = self._means + self._mean_strays / (1 + self._size_strays[:, None])
+        return np.asarray(self._events.weights[is_far] @ (corrected[is_far] - sums[is_far, 1:] / sums[is_far, :1]))
 
     def roughness(self) -> tuple[Floats, Floats]:
         """Return Σε² over all events, its square, and the sum of its squares by interval; and Σδδᵀ."""
