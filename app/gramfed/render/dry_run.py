@@ -146,6 +146,8 @@ def _leaving(run: DryRun) -> Iterator[str]:
     later = f", in the first of up to {outline.most_rounds} rounds" if outline.most_rounds > 1 else ", in one round"
     yield f"The masked sums take {sum(query.size for query in outline.first_round):,} bytes{later}."
     yield "No row, cell, range, label of a unit or cluster, file name or error message leaves."
+    for name in outline.schema.hashed:
+        yield f"But the counts of hashes let a member test whether a guessed label of {quoted(name)} is in the sample."
 
 
 def _shown(run: DryRun) -> Iterator[str]:
