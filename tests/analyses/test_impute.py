@@ -13,6 +13,7 @@ from gramfed import GramfedError
 from gramfed_core.analyses.imputation import method as impute
 from gramfed_core.analyses.imputation.copies import Copy
 from gramfed_core.analyses.imputation.pooling import pooled
+from support.memory import Board, finish, sites_of
 
 ANSWERS = json.loads(gzip.decompress(Path(__file__).with_name("impute_answers.json.gz").read_bytes()))
 ROWS = pd.DataFrame(ANSWERS["rows"])
@@ -168,6 +169,13 @@ def test_a_site_of_several_blocks_of_rows(tmp_path):
     assert model.n == 110_000 and model.coef[1:] == pytest.approx([0.5] * 4, abs=0.04)
 
 
+@pytest.mark.slow
+def test_a_masked_study_gives_the_numbers_of_a_local_one(tmp_path):
+    plan = {"levels": LEVELS, "model": [{"formula": "sbp ~ bmi + smoker + stage", "impute": 2}]}
+    result = finish(Board("abc", **plan), sites_of("abc", tmp_path, SITES.__getitem__, trust="members"))[0]
+    assert result.models["main"].coef == pytest.approx(gramfed.local(SITES, plan).models["main"].coef)
+
+
 def simulated(kind, seed, n=400):
     """Neighbouring terms correlate by 0.8, and the last is a flag. Each but the first is missing in a third of the
     rows, and far more often where the outcome is high. Every slope is 0.5."""
@@ -183,18 +191,19 @@ def simulated(kind, seed, n=400):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
-    ("kind", "keys"),
+    ("kind", "samples", "keys"),
     [
-        ("linear", {"formula": "y ~ a + b + c + d"}),
-        ("logistic", {"formula": "y ~ a + b + c + d", "family": "binomial"}),
-        ("cox", {"formula": "Surv(time, y) ~ a + b + c + d + strata(@site)"}),
+        ("linear", 100, {"formula": "y ~ a + b + c + d"}),
+        ("logistic", 100, {"formula": "y ~ a + b + c + d", "family": "binomial"}),
+        ("cox", 30, {"formula": "Surv(time, y) ~ a + b + c + d + strata(@site)"}),
     ],
 )
-def test_the_intervals_cover(kind, keys):
+def test_the_intervals_cover(kind, samples, keys):
     """docs/missing-data.md has the figures that this prints."""
-    models = [fitted(sites=[simulated(kind, seed)], **keys, impute=5, seed=seed) for seed in range(60)]
+    models = [fitted(sites=[simulated(kind, seed)], **keys, impute=5, seed=seed) for seed in range(samples)]
     covers = np.mean([(model.ci[-4:, 0] < 0.5) & (model.ci[-4:, 1] > 0.5) for model in models], axis=0)
     bias = np.mean([model.coef[-4:] - 0.5 for model in models], axis=0) / np.mean([m.se[-4:] for m in models], axis=0)
     print(f"{kind}: coverage {covers.mean():.1%}, at worst {covers.min():.0%}; largest bias {abs(bias).max():.2f} SE")
-    assert 0.92 < covers.mean() < 0.99 and abs(bias).max() < (0.45 if kind == "linear" else 0.75)
+    assert covers.min() >= 0.93 and covers.mean() < 0.99 and abs(bias).max() < (0.3 if kind == "linear" else 0.7)
