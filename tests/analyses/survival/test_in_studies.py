@@ -49,7 +49,7 @@ def test_a_study_gives_just_what_one_machine_gives(lab, cli):
     """
     result, expected = trusted_study(lab, sites_of(ROWS), plan), gramfed.local(sites_of(ROWS), plan)
     assert to_json([result.models, result.curves]) == to_json([expected.models, expected.curves])
-    assert (result.models["common"].n, result.curves["km"].n) == (ROWS.gap.count(), len(ROWS))
+    assert (result.models["common"].n, result.curves["km"].n) == (ROWS.gap.count(), (ROWS.tenths > 0).sum())
     cli("verify")
 
 

@@ -18,6 +18,7 @@ from gramfed_core.data.vocabulary import Vocabulary
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Axis, Caption, LinePlot, Part, Series, indented, sentence
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.estimation.step import NewtonStep
 from gramfed_core.frozen import frozen
 
 _BASIS_TERM = re.compile(r"((?:splines::)?ns\(.*\))\d+")
@@ -57,12 +58,11 @@ class Spline:
         """Return the p-value of Wald's test that all its terms are 0, or NaN."""
         from scipy import special
 
-        from gramfed_core.analyses.inference import wald
-
         places, count = list(self.places), len(self.places)
         vcov = model.vcov[np.ix_(places, places)]
-        if not np.isfinite(vcov).all() or (f := wald(model.coef[places], vcov)) is None:
+        if not np.isfinite(vcov).all() or len((step := NewtonStep.solving(vcov, model.coef[places])).kept) < count:
             return math.nan
+        f = step.gain / count
         return float(special.chdtrc(count, count * f) if model.df is None else special.fdtrc(count, model.df, f))
 
 
