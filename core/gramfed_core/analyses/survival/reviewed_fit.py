@@ -44,7 +44,7 @@ class ReviewedFit:
 
     @property
     def loglik(self) -> float:
-        return self.review.loglik + self.step.gain / 2
+        return float(self.review.loglik + self.step.gain / 2)
 
 
 def reviewed_outline(objective: CoxObjective) -> list[list[Query]]:
