@@ -17,7 +17,7 @@ from gramfed_core.database import Database
 from gramfed_core.disclosure.decision import History
 from gramfed_core.disclosure.digits import Rounding
 from gramfed_core.disclosure.numbers import Keys
-from gramfed_core.disclosure.protection import TRUSTED
+from gramfed_core.disclosure.protection import PRIVATE, TRUSTED
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, Summary, matrix_numbers, sent_matrix
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
@@ -41,6 +41,7 @@ class SentStudy:
     offered: Sequence[str] = ()  # the columns that its join named
     columns: Sequence[str] = ()  # those that it read
     protection: str = ""  # empty in a study of release 0.1.0
+    rho: float = 0.0  # what it cost, under differential privacy
     # The matrices that were sent, each with its query's place in the first round. None where 0.1.0 kept no keys.
     matrices: dict[int, SentMatrix] | None = None
     data_digests: Sequence[bytes] = ()  # of the data that it was joined with
@@ -125,7 +126,8 @@ class EarlierStudies:
             for study in (related if compares_rows else ())
             for place, matrix in self._matrices(study).items()
         ]
-        return History(matrices, {each.title: each.columns for each in related if each.protection == TRUSTED})
+        trusted = {each.title: each.columns for each in related if each.protection == TRUSTED}
+        return History(matrices, trusted, [each.title for each in related if each.protection == PRIVATE])
 
     def _matrices(self, study: SentStudy) -> Mapping[int, SentMatrix]:
         if study.matrices is not None:

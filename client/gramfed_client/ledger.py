@@ -102,6 +102,7 @@ class _Chain:
     def _take_sums(self, study: SentStudy, entry: Entry) -> None:
         """Note a study's first sums. Release 0.1.0 did not say how they were protected, and kept no keys."""
         self.sent[study.study_id], study.columns = study, entry["columns"]
+        study.rho += entry.get("rho", 0)
         if "protection" in entry:
             study.protection, study.matrices = entry["protection"], {}
         elif study.matrices is None:

@@ -7,6 +7,7 @@ from gramfed_core import limits
 from gramfed_core.analyses.registry import policy_kinds
 from gramfed_core.disclosure.other_sites import KEY_DIGITS
 from gramfed_core.disclosure.policy import Policy
+from gramfed_core.engine.privacy import DELTAS
 from gramfed_core.names import fold, listed, quoted, suggestion
 from gramfed_core.settings import Settings, load_toml, toml_key
 from gramfed_core.storage import read_limited
@@ -46,6 +47,9 @@ def parse_policy(content: bytes | str, path: str) -> Policy:
     return Policy(
         **_rules(table),
         trust=table.choice("trust", ("none", "members"), Policy.trust),
+        epsilon=table.number("epsilon", Policy.epsilon, 0, _MOST),
+        delta=table.number("delta", Policy.delta, *DELTAS),
+        require_noise=table.flag("require_noise", Policy.require_noise),
         min_sites=table.whole("min_sites", Policy.min_sites, 1, limits.SITES),
         judge=table.choice("judge", ("site", "mixed", "pooled"), Policy.judge),
         colluders=table.whole("colluders", Policy.colluders, 0, limits.SITES),

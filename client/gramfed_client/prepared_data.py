@@ -54,6 +54,8 @@ class PreparedData:
         selected: tuple[str, ...] = (),
     ) -> None:
         """Read the rows. `selected` are the site's own among the plan's many columns, if they are known already."""
+        if plan.question.privacy:
+            raise PolicyError("A plan with [privacy] gets no exact sums.")
         self._site = site
         self._source, self.policy, self._provenance, self.plan = source, policy, provenance, plan
         offer, question = None, plan.question

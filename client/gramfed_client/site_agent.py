@@ -17,7 +17,7 @@ from gramfed_core.analyses.groups import own_label_warnings
 from gramfed_core.disclosure.decision import CROSSINGS, STRAYS, Decision
 from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.disclosure.protection import MATRIX, TRUSTED
+from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED
 from gramfed_core.engine.driver import Driver
 from gramfed_core.errors import DataError, OutOfTurnError, PolicyError, ProtocolError, Remedy, StudyError
 from gramfed_core.invitation import Invitation
@@ -175,7 +175,7 @@ class SiteAgent:
             self._note("The data has changed since the last run, so this site joins afresh.")
         attempt = 1 + max([shown.attempt if shown else 0, *(join.attempt for join in joins)])
         decision = self._prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
-        rules = stated_rules(self._policy, self._prepared.columns, decision.checks)
+        rules = stated_rules(self._policy, self._prepared.columns, decision.checks, decision.rho_left)
         secrets = message_builder.fresh_secrets()
         offer, codings = self._prepared.offer, self._prepared.codings
         holding, labels = self.holding, self._prepared.data.stats.labels
@@ -273,6 +273,8 @@ class SiteAgent:
 
     def _protection(self, used: PreparedData, driver: Driver, decision: Decision) -> dict[str, object]:
         """Return what the ledger keeps of the first sums, within the transaction that stores them."""
+        if privacy := used.plan.question.privacy:  # this is the charge, for all the study's rounds
+            return {"protection": PRIVATE, "rho": decision.rho, "epsilon": privacy.epsilon, "delta": privacy.delta}
         matrices = dict(used.earlier.keyed_now)
         if decision.matrix is not None:
             took_cover = not {CROSSINGS, STRAYS}.isdisjoint(driver.counted)

@@ -2,13 +2,20 @@
 
 import functools
 
-from gramfed_core.disclosure.protection import MATRIX, TRUSTED, needed_protection, outline_before_joining, why_trust
+from gramfed_core.disclosure.protection import (
+    MATRIX,
+    PRIVATE,
+    TRUSTED,
+    needed_protection,
+    outline_before_joining,
+    why_trust,
+)
 from gramfed_core.engine.question import Question
 from gramfed_core.frozen import frozen
 from gramfed_core.plan import plan_of
 from gramfed_core.protocol.messages import Charter
 
-TITLES = {MATRIX: "one matrix", TRUSTED: "trusted members"}
+TITLES = {MATRIX: "one matrix", TRUSTED: "trusted members", PRIVATE: "differential privacy"}
 PROMISES = {
     MATRIX: (
         "No column, and no combination of columns that the checks find, rests on a few people, alone or beside this "
@@ -21,6 +28,11 @@ PROMISES = {
         "A member who sets out to can work a person's values out of the totals. So they are confidential, and each "
         "question is approved, signed and kept.",
     ),
+    PRIVATE: (
+        "Every total carries noise, so that all of them together are nearly as likely with any one person as without.",
+        "That holds against any reader and any number of questions, within the site's budget, unless more sites than "
+        "its `colluders` work together.",
+    ),
 }
 
 
@@ -30,6 +42,7 @@ class Need:
 
     protection: str
     why_trust: str = ""  # as a clause; empty for one matrix
+    cost: str = ""  # under differential privacy
 
     @property
     def is_trust(self) -> bool:
@@ -37,6 +50,8 @@ class Need:
 
     @property
     def sentence(self) -> str:
+        if self.protection == PRIVATE:
+            return f"This plan needs differential privacy, and costs each site {self.cost} of its policy's `epsilon`."
         if self.is_trust:
             return f"This plan needs trusted members: {self.why_trust}."
         return "This plan needs one matrix of sums from each site, and no trust in the members."
@@ -51,6 +66,12 @@ class Need:
 
 
 def need_of(question: Question) -> Need:
+    """Return a plan's need. It refuses a plan with `[privacy]` that cannot run, and names the ranges that it lacks."""
+    if privacy := question.privacy:
+        from gramfed_core.analyses.noisy.driver import NoisyDriver, checked_outline
+
+        rho = NoisyDriver(checked_outline(question)).rho
+        return Need(PRIVATE, cost=f"ε = {privacy.epsilon:g} at δ = {privacy.delta:g} (ρ = {rho:g})")
     outline = outline_before_joining(question)
     protection = needed_protection(outline)
     return Need(protection, why_trust(outline) if protection == TRUSTED else "")

@@ -11,6 +11,7 @@ from gramfed_core.data.codebook import codebook_lines, read_codebook
 from gramfed_core.data.schema import SITE, Kind
 from gramfed_core.data.vocabulary import is_fitted, read_expression
 from gramfed_core.engine.analysis import Analysis, design_among
+from gramfed_core.engine.privacy import read_privacy
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
@@ -33,6 +34,7 @@ _QUESTION_KEYS = (
     "derive",
     "subset",
     "pca_correlation",
+    "privacy",
 )
 
 
@@ -104,6 +106,7 @@ def _question(top: Settings) -> Question:
         derive=derive,
         subset=read_expression(top, "subset"),
         analyses=_analyses(top, derive),
+        privacy=read_privacy(top),
     )
 
 
@@ -208,6 +211,7 @@ def plan_text(plan: Plan) -> str:
     if question.derive:
         lines += ["", "[derive]", *(f"{toml_key(k)} = {toml_text(v)}" for k, v in question.derive.items())]
     lines += codebook_lines(question.codebook)
+    lines += question.privacy.lines() if question.privacy else []
     for analysis in (each for each in question.analyses if not each.at_top):
         lines += ["", f"[{analysis.table}]" if analysis.single else f"[[{analysis.table}]]"]
         lines += _key_lines(analysis)

@@ -10,6 +10,7 @@ import numpy as np
 from gramfed_core.analyses import describe, registry
 from gramfed_core.analyses.describe import PCA
 from gramfed_core.analyses.results.bootstrap_intervals import Bootstrap
+from gramfed_core.analyses.results.guarantee import Guarantee
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_families import model_from_json
 from gramfed_core.analyses.results.origin import Origin
@@ -66,6 +67,7 @@ class Result:
     # "matrix" if every site's rules for one matrix held, "trusted" if the totals are confidential.
     # A result of release 0.1.0 has none.
     protection: str | None = None
+    privacy: Guarantee | None = None  # if `protection` is "private"
     confidential: bool = False  # whether its numbers may give a person's values; it follows from `protection`
     # The strictest of any site's policy. They decide what may be published.
     min_count: int = 1
@@ -144,7 +146,7 @@ class Result:
 
     def parts(self) -> Sequence[Part]:
         """Return the short form, for `print` and for notebooks."""
-        parts: list[Part] = [self.heading(), *self.missing_values()]
+        parts: list[Part] = [self.heading(), *self.missing_values(), *(self.privacy.lines() if self.privacy else ())]
         if self.columns:
             parts.append(self.column_table(_SHOWN))
         if len(self.columns) > _SHOWN:
@@ -159,6 +161,11 @@ class Result:
 
 
 def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
+    if values.get("privacy"):
+        from gramfed_core.analyses.noisy.estimates import noisy_sections
+
+        noisy = noisy_sections(values)
+        return from_json(Result, values, models=noisy.pop("models", {}), moments=moments, sections=noisy)
     sections = {
         entry.section: from_json(entry.kind.estimate, values[entry.section])
         if entry.single

@@ -6,7 +6,7 @@ In a tagged round, a site takes the coordinator's total instead, and checks it b
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from gramfed_core import limits
 from gramfed_core.agreement import Agreement, agree
@@ -33,14 +33,16 @@ _FALSE_TOTAL = (
 )
 
 
-def stated_rules(policy: Policy, columns: Iterable[str], checks: Iterable[str]) -> pb.Rules:
+def stated_rules(policy: Policy, columns: Iterable[str], checks: Iterable[str], rho_left: float = 0) -> pb.Rules:
     """Return what a join says of a site's policy."""
 
     def thresholds(column: str = "") -> pb.Thresholds:
         return pb.Thresholds(**{rule: min(policy.of_column(rule, column), limits.THRESHOLD) for rule in COUNT_RULES})
 
     own = {fold(name): thresholds(name) for name in columns if fold(name) in policy.column}
-    return pb.Rules(checks=sorted(checks), thresholds=thresholds(), columns=own, colluders=policy.colluders)
+    return pb.Rules(
+        checks=sorted(checks), thresholds=thresholds(), columns=own, colluders=policy.colluders, rho_left=rho_left
+    )
 
 
 def strictest_of(stated: Iterable[pb.Rules]) -> Strictest:
@@ -141,6 +143,14 @@ class Study:
         self.agreement = agree(self.plan.question, {site: kinds_in(join) for site, join in joins.items()}).comparing(
             {site: codings_in(join) for site, join in joins.items()}
         )
+        if self.plan.question.privacy:
+            from gramfed_core.analyses.noisy.driver import NoisyDriver, checked_outline
+            from gramfed_core.disclosure.noise import honest_sites
+
+            colluders = strictest_of(join.rules for join in joins.values()).colluders
+            honest = honest_sites(len(joins), state.threshold, colluders)
+            self.driver = NoisyDriver(checked_outline(self.plan.question), honest)
+            return
         outline = Outline(self.agreement.question)
         outline.check_size(len(state.members))
         self.driver = new_driver(outline, [join.rules for join in joins.values()])
@@ -210,15 +220,18 @@ class Study:
         left_out = tuple(site for site in state.roster.sites if site not in state.cohort)
         warnings = [f"Sites left out, whose rows are not in the result: {listed(left_out, 200)}."] if left_out else []
         warnings += [*_lacking_batches(state), *_shared_groups(state, driver.outline.schema.labels)]
-        return result_of(
-            driver,
-            agreement,
-            unfinished,
-            warnings,
-            strictest=strictest_of(state.joins[site].rules for site in state.members),
-            study_id=state.charter.study_id,
-            fingerprint=state.fingerprint,
-            sites=state.cohort,
-            sites_left_out=left_out,
-            plan=state.charter.plan_text,
-        )
+        about: dict[str, Any] = {
+            "study_id": state.charter.study_id,
+            "fingerprint": state.fingerprint,
+            "sites": state.cohort,
+            "sites_left_out": left_out,
+            "plan": state.charter.plan_text,
+        }
+        stated = [state.joins[site].rules for site in state.members]
+        if self.plan.question.privacy:
+            from gramfed_core.analyses.noisy.driver import NoisyDriver
+            from gramfed_core.noisy_outcome import noisy_result
+
+            left = min(rules.rho_left if 0 <= rules.rho_left <= 1e12 else 0 for rules in stated)
+            return noisy_result(cast("NoisyDriver", driver), unfinished, warnings, left, **about)
+        return result_of(driver, agreement, unfinished, warnings, strictest=strictest_of(stated), **about)

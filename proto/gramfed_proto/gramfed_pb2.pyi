@@ -681,7 +681,10 @@ class Rules(_message.Message):
     THRESHOLDS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     COLLUDERS_FIELD_NUMBER: _builtins.int
+    RHO_LEFT_FIELD_NUMBER: _builtins.int
     colluders: _builtins.int
+    rho_left: _builtins.float
+    """of its privacy budget before this study; stated only for a plan with [privacy]"""
     @_builtins.property
     def checks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the pooled checks that it asks for; the study then begins with a count round"""
@@ -699,10 +702,11 @@ class Rules(_message.Message):
         thresholds: Global___Thresholds | None = ...,
         columns: _abc.Mapping[_builtins.str, Global___Thresholds] | None = ...,
         colluders: _builtins.int = ...,
+        rho_left: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["thresholds", b"thresholds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "colluders", b"colluders", "columns", b"columns", "thresholds", b"thresholds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "colluders", b"colluders", "columns", b"columns", "rho_left", b"rho_left", "thresholds", b"thresholds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -7,7 +7,7 @@ from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
-from gramfed_client.prepared_data import PreparedData
+from gramfed_client.preparing import prepare_data
 from gramfed_client.row_source import LocalSource
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.sources import ReadOptions, Table
@@ -103,7 +103,7 @@ class Site(Narrator):
         self.notes.append(text)
 
     def prepared(self, plan):
-        return PreparedData(
+        return prepare_data(
             LocalSource(Table([self.table], self.options)),
             plan,
             self.policy,

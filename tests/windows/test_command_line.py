@@ -11,9 +11,9 @@ import types
 from pathlib import Path
 
 import pytest
+from gramfed.console.wording import plain
 
 from gramfed.cli import site
-from gramfed.console.wording import plain
 from gramfed_core.errors import StudyError
 from gramfed_core.plan import read_plan
 from gramfed_core.portable import flag

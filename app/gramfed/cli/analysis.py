@@ -124,7 +124,9 @@ def score(result: Path, files: tuple[str, ...], out: Path, site: str | None, **r
 @click.option("--out", type=PATH, metavar="FILE", help="A new file for the draft. Default: print it.")
 @options.reading
 def plan(file: str, out: Path | None, **reading: Any) -> None:
-    """Draft a plan from a sample file.
+    """Draft a plan from a sample file, or check a plan.
+
+    Given a .toml file, it says what that plan needs of the sites and, under [privacy], which ranges are missing.
 
     \b
     Example:
@@ -135,9 +137,12 @@ def plan(file: str, out: Path | None, **reading: Any) -> None:
     from gramfed_client.sources import Table
     from gramfed_client.sources.locations import shown_name
     from gramfed_core.need import need_of
-    from gramfed_core.plan import parse_plan
+    from gramfed_core.plan import parse_plan, read_plan
     from gramfed_core.storage import make_folder, write_atomically
 
+    if file.lower().endswith(".toml"):
+        click.echo("\n".join(need_of(read_plan(Path(file)).question).lines()))
+        return
     if out and os.path.lexists(out):
         raise StorageError(f"{out} exists already, and the draft would replace it. Remove it, or name another file.")
     profile = Table([file], read_options(reading)).profile()

@@ -88,6 +88,8 @@ def analyze(
             f"{folder} is a survey, whose design-based errors need the sites' rows. Put the model in a plan with "
             "[survey], and run that."
         )
+    for folder in (folder for folder, result in zip(folders, results, strict=True) if result.privacy):
+        raise DataError(f"The sums in {folder} carry noise, which new intervals would ignore. Ask a new question.")
     for later, second in enumerate(results):
         for earlier, first in enumerate(results[:later]):
             _check_pair(f"{folders[earlier]} and {folders[later]}", first, second)

@@ -15,7 +15,7 @@ from gramfed_client.connection import Connection
 from gramfed_client.declining import record_decline
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
-from gramfed_client.prepared_data import PreparedData
+from gramfed_client.preparing import prepare_data
 from gramfed_client.retrying import Retrying
 from gramfed_client.row_source import RowSource
 from gramfed_client.site_agent import SiteAgent
@@ -24,7 +24,7 @@ from gramfed_client.transport.base import Transport
 from gramfed_client.transport.files import FileTransport
 from gramfed_core.address import Address
 from gramfed_core.consortium.members import is_same_fingerprint
-from gramfed_core.disclosure.decision import forbidden, needs_trust
+from gramfed_core.disclosure.decision import exact_forbidden, forbidden, needs_trust
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import one_matrix, outline_before_joining
@@ -134,9 +134,10 @@ def _require_trust(invitation: Invitation, home: Home, policy: Policy) -> None:
     A site that forgets the flag in mid-study stops here too, and does not withdraw for good.
     """
     question = invitation.plan.question
-    if policy.trusts_members or StudyRecord(home, invitation).progress().ended:
+    if question.privacy or StudyRecord(home, invitation).progress().ended:
         return
-    if not one_matrix(outline := outline_before_joining(question)):
+    refuse(exact_forbidden(policy, question))
+    if not policy.trusts_members and not one_matrix(outline := outline_before_joining(question)):
         refuse(() if question.is_open else forbidden(policy, outline))  # trust would not lift these
         refuse([needs_trust(outline)])
 
@@ -162,7 +163,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             if store is not None:
                 _require_trust(invitation, home, policy)
                 provenance = Provenance(home.key_for("rows"), client.new_rows)
-                prepared = PreparedData(store(), invitation.plan, policy, provenance, home.folder, site=invitation.site)
+                prepared = prepare_data(store(), invitation.plan, policy, provenance, home.folder, site=invitation.site)
                 narrator.note("\n".join([*prepared.data.stats.notes, prepared.data.summary()]))
             agent = SiteAgent(invitation, home, policy, prepared, approve, narrator.note)
             del prepared  # the agent lets go of it when the study ends

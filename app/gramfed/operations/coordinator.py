@@ -24,6 +24,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, PlanError
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import quoted
+from gramfed_core.need import need_of
 from gramfed_core.plan import Plan, parse_plan, plan_from, plan_of, plan_text
 from gramfed_core.result import Result
 from gramfed_core.settings import load_toml
@@ -38,6 +39,7 @@ def read_study_plan(path: Path | None, sites: Sequence[str], fallback: Sequence[
     plan = plan_from(table, str(path or "--sites"), sites or (() if "sites" in table else fallback))
     parse_plan(plan_text(plan), "The plan, written out in full,")
     if not plan.question.is_open:
+        need_of(plan.question)
         Outline(plan.question).check_size(len(plan.roster.sites))
     return plan
 

@@ -151,6 +151,11 @@ def draft(name: str, profile: Sequence[ColumnProfile]) -> str:
         "# [[model]]",
         f"# formula = {toml_text(_formula([column.name for column in summed]))}",
         '# errors = "hc1"  # needs --trust-members',
+        "",
+        "# For differential privacy, use the two lines below. `gramfed plan FILE.toml` then says what the plan costs.",
+        f"# It needs a range, which is missing for: {listed((column.name for column in numeric), 200) or 'none'}.",
+        "# [privacy]",
+        "# epsilon = 3",
     ]
     return "\n".join(lines) + "\n"
 

@@ -15,6 +15,7 @@ from gramfed_client.earlier_studies import SentStudy
 from gramfed_client.home import Home, default_home, is_home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
+from gramfed_client.preparing import prepare_data
 from gramfed_client.row_source import RowSource
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.row_set import RowSet
@@ -48,9 +49,9 @@ def dry_run(
         try:
             provenance = Provenance(known.key_for("rows") if known else bytes(32), new_rows)
             site = invitation.site if invitation else plan.roster.sites[0]  # with no invitation, any name serves
-            prepared = PreparedData(rows, plan, policy, provenance, site=site)
+            prepared = prepare_data(rows, plan, policy, provenance, site=site)
         except DataError as error:
-            raise with_other_problems(error, rows, plan) from None
+            raise error if plan.question.privacy else with_other_problems(error, rows, plan) from None
         past = known.ledger.sent(invitation.charter.study_id if invitation else "") if known else []
     return reviewed(prepared, past, invitation.site if invitation else None, policy, found_in)
 
@@ -95,4 +96,5 @@ def reviewed(
     trusted = {fold(name) for study in past if study.protection == TRUSTED for name in study.columns}
     was_trusted = not trusted.isdisjoint(map(fold, prepared.outline.schema.columns))
     decision = prepared.before_joining(past)
-    return DryRun(prepared, site, policy, found_in, _ranges(prepared), *_counts(prepared), decision, was_trusted)
+    counts = ({}, {}) if prepared.plan.question.privacy else _counts(prepared)
+    return DryRun(prepared, site, policy, found_in, _ranges(prepared), *counts, decision, was_trusted)

@@ -74,6 +74,10 @@ def stores_of(
 def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Policy | None = None) -> Result:
     """Run a plan on the sites' rows. Given a policy, rehearse a study in which each site has it and an empty ledger."""
     question = plan.question
+    if question.privacy:
+        from gramfed.operations.noisy_local import rehearse_with_noise
+
+        return rehearse_with_noise(stores, plan, note, policy)
     offers = {name: offer_of(store, question) for name, store in stores.items() if question.is_open}
     if policy is not None:
         offers = {

@@ -25,7 +25,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 CHECKSUMS = "SHA256SUMS"
 # These pass through BLAS or a special function, whose last bits differ between processors.
-_ROUNDED = {"pca", "pca_correlation", "partial_correlation", "correlation_ci"}
+_ROUNDED = {"pca", "pca_correlation", "partial_correlation", "correlation_ci", "privacy"}
 
 
 def _checksum_line(path: Path, content: bytes | None = None) -> str:
@@ -65,6 +65,8 @@ def _with_product(pca: dict[str, Any]) -> dict[str, Any]:
 
 def _rounded_keys(stored: dict[str, Any], path: tuple[str, ...]) -> Collection[str]:
     """Return the keys, of the result or of an estimate in it, whose last bits may differ between processors."""
+    if len(path) == 2 and "noise_share" in stored:
+        return stored
     for entry in registry.ANALYSES:
         if path[:1] == (entry.section,) and len(path) == 2 - entry.single:
             return entry.kind.estimate.rounded_in(stored)

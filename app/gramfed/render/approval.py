@@ -8,7 +8,7 @@ from gramfed.render.dry_run import DryRun, data_parts, sent_parts
 from gramfed.render.invitation import asked_in_words
 from gramfed_core.disclosure.decision import CROSSINGS
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.disclosure.protection import MATRIX, TRUSTED
+from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED
 from gramfed_core.engine.display import Part, with_and
 from gramfed_core.errors import Advice
 from gramfed_core.frozen import frozen
@@ -96,7 +96,9 @@ def _columns(run: DryRun) -> Iterator[str]:
 
 
 def _what_leaves(run: DryRun) -> Iterator[str]:
-    if run.protection == TRUSTED:
+    if run.protection == PRIVATE:
+        yield "The sums and counts that these analyses need, each with this site's share of random noise."
+    elif run.protection == TRUSTED:
         rounds = run.prepared.outline.most_rounds
         yield f"The exact sums and counts that these analyses need{f', in up to {rounds} rounds' * (rounds > 1)}."
     else:
@@ -106,6 +108,9 @@ def _what_leaves(run: DryRun) -> Iterator[str]:
 
 
 def _safeguards(run: DryRun) -> Iterator[str]:
+    if run.protection == PRIVATE:
+        yield from (*PROMISES[PRIVATE], *run.notices[:1])
+        return
     policy, columns = run.policy, run.prepared.columns
     rows, count = (_least(policy, rule, columns) for rule in ("min_rows", "min_count"))
     people = "people" if run.prepared.evidence.rows.id_column and run.protection != TRUSTED else "rows"
@@ -121,6 +126,10 @@ def _safeguards(run: DryRun) -> Iterator[str]:
 
 
 def _risks(run: DryRun) -> Iterator[str]:
+    if run.protection == PRIVATE:
+        yield "A person at two sites, or with several rows and no identifier, is protected less."
+        yield from run.notices[1:]
+        return
     policy, outline = run.policy, run.prepared.outline
     columns = run.prepared.columns
     if run.protection == TRUSTED:
@@ -181,6 +190,9 @@ def enrolment_page(invitation: Invitation, policy: Policy) -> ApprovalPage:
     if policy.trusts_members:
         risks = ["This site trusts the members, so a reader who sets out to can work out a person's values."]
         risks += [AUTOMATIC_TRUST] * (policy.approve == "auto") + [_AGREEMENT]
+    if policy.epsilon:
+        noisy = f"Questions with [privacy] get totals with noise, until ε = {policy.epsilon:g} is spent."
+        risks = [noisy, "All others are declined."] if policy.require_noise else [*risks, noisy]
     sections = [
         ("Who asks", [f"The consortium's analysts, through the coordinator at {invitation.address}."]),
         ("Who takes part", [f"{with_and(invitation.plan.roster.sites)}. A change of members needs your acceptance."]),

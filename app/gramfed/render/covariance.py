@@ -62,7 +62,8 @@ def strongest(result: Result, most: int) -> Table:
     table = [["strongest correlations", "r", "95% CI"]]
     for name, pair in _strongest_pairs(result, most):
         r = result.correlation[pair]
-        low, high = correlation_intervals(r, result.n)
+        known = result.correlation_ci
+        low, high = correlation_intervals(r, result.n) if known is None else known[pair]
         table.append([name, digits.fixed(r, 3), digits.interval(low, high, 3)])
     return [line[:2] for line in table] if result.survey else table  # Fisher's intervals need a simple sample
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from gramfed.render.noise import noisy_sums
 from gramfed_client.prepared_data import PreparedData
 from gramfed_core.array_types import Integers
 from gramfed_core.data.row_set import RowSet
@@ -13,7 +14,7 @@ from gramfed_core.data.words import in_words
 from gramfed_core.disclosure.decision import STRAYS, Decision
 from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.disclosure.protection import MATRIX, TRUSTED
+from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED
 from gramfed_core.engine import flow
 from gramfed_core.engine.analysis import labels
 from gramfed_core.engine.display import Part, number
@@ -46,6 +47,8 @@ class DryRun:
     @property
     def protection(self) -> str:
         """Return the way in which the sums would leave, or would have to if the site refuses."""
+        if self.prepared.plan.question.privacy:
+            return PRIVATE
         return TRUSTED if self.decision.relies_on_trust or self.prepared.evidence.matrix is None else MATRIX
 
     @property
@@ -130,6 +133,12 @@ def _leaving(run: DryRun) -> Iterator[str]:
             yield f"    two bytes of a hash of the value label of each of these codes of {name}: {codes}"
     asked = "" if run.decision.objections else f": {listed(sorted(run.decision.checks)) or 'none'}"
     yield f"    its policy's min_rows, min_count, min_cell and colluders, and the checks it asks of the pool{asked}"
+    if run.protection == PRIVATE:
+        yield "    what is left of its privacy budget"
+        yield "- Masked, and with this site's share of the noise:"
+        yield from (f"    {each}" for each in noisy_sums(outline))
+        yield "No exact count or sum, row, cell, file name or error message leaves."
+        return
     yield "- Masked, so that only the total over the sites can be read:"
     yield f"    {flow.DESCRIPTION}"
     yield "    whether this site declines a query, and whether it relies on trust"
@@ -153,6 +162,9 @@ def _leaving(run: DryRun) -> Iterator[str]:
 def _shown(run: DryRun) -> Iterator[str]:
     outline, policy = run.prepared.outline, run.policy
     yield f"What the totals show, to the coordinator and to every site ({TITLES[run.protection]})"
+    if run.protection == PRIVATE:
+        yield from (f"- {sentence}" for sentence in PROMISES[PRIVATE])
+        return
     if run.protection == TRUSTED:
         yield "- Every sum above, exactly, over all sites. A count may be of one person."
     else:
@@ -176,7 +188,7 @@ def _level_counts(run: DryRun) -> Iterator[str]:
 
 def _rows_used(run: DryRun) -> Iterator[Part]:
     outline = run.prepared.outline
-    if _rows_differ(outline):
+    if run.rows_used and _rows_differ(outline):
         counted = (
             [each.label, "up to " * bool(outline.rows[each].fits) + f"{run.rows_used[outline.rows[each]]:,}"]
             for each in outline.analyses

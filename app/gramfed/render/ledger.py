@@ -13,6 +13,8 @@ def _protection(study: Sequence[Entry]) -> dict[str, str]:
     """Return how a study's sums were protected, and whether the site gave its trust. Release 0.1.0 noted neither."""
     ways = [entry["protection"] for entry in study if entry.get("protection")]
     facts = {"Protection": TITLES[ways[0]]} if ways else {}
+    for entry in (entry for entry in study if "rho" in entry):
+        facts["Privacy budget spent"] = f"ε = {entry['epsilon']:g} at δ = {entry['delta']:g} (ρ = {entry['rho']:g})"
     trusting = [entry for entry in study if entry.get("trust") == "members"]
     return facts | ({"Trust in the members": f"given on joining, {trusting[0]['time']}"} if trusting else {})
 
@@ -29,6 +31,8 @@ def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
         yield f"{home}: nothing has been sent."
         return
     yield f"{home}: {len(entries):,} entries, and their chain holds.\nLast hash: {entries[-1]['hash']}"
+    if spent := sum(entry.get("rho", 0) for entry in entries):
+        yield f"Privacy budget spent in all: ρ = {spent:.4g}. A dry run shows what is left."
     for study_id in dict.fromkeys(entry["study_id"] for entry in entries):
         study = [entry for entry in entries if entry["study_id"] == study_id]
         last = study[-1]

@@ -14,6 +14,7 @@ from gramfed.render import covariance
 from gramfed.render.figures import forest, scree
 from gramfed.render.figures.charts import chart
 from gramfed.render.figures.heatmap import heat_map
+from gramfed.render.noise import guarantee_parts
 from gramfed.render.sections import Section, estimate_sections, explained, flow_parts
 from gramfed.render.side_by_side import side_by_side
 from gramfed.render.typography import typeset
@@ -79,8 +80,9 @@ def _covariance(result: Result) -> Iterator[Part | Drawing]:
         yield from (Caption("Covariances"), covariance.matrix(result, "covariance"))
     else:
         yield from (Caption("The most correlated pairs"), covariance.strongest(result, 12))
+        method = "Fisher's z, widened for the noise" if result.privacy else "Fisher's z"
         yield (
-            "Intervals are by Fisher's z. " * (not result.survey)
+            f"Intervals are by {method}. " * (not result.survey)
             + "Every value is in correlation.csv and covariance.csv."
         )
 
@@ -96,6 +98,8 @@ def _components(result: Result) -> Iterator[Part | Drawing]:
 
 
 def _drafts(result: Result) -> Iterator[_Draft]:
+    if result.privacy:
+        yield "Differential privacy", "privacy", guarantee_parts(result)
     for kind, sections in itertools.groupby(estimate_sections(result), lambda section: section.kind):
         yield from map(_draft, sections)
         if kind == "Model" and (parts := side_by_side(list(result.models.values()))):

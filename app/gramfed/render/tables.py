@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gramfed.render import covariance
+from gramfed.render.noise import guarantee_parts
 from gramfed.render.sections import estimate_sections, explained
 from gramfed_core.disclosure.publication import hidden_note, published
 from gramfed_core.engine.digits import count_share
@@ -57,6 +58,7 @@ def result_blocks(result: Result, width: int) -> Iterator[Part]:
     result = published(result)
     yield result.heading() + (f"\nFingerprint: {result.fingerprint}" if result.fingerprint else "")
     yield from _missing_values(result)
+    yield from guarantee_parts(result)
     for section in estimate_sections(result):
         title, parts = f"{section.kind} {printable(section.name)}".strip(), list(section.parts)
         yield Caption(f"{title}: {_lines(str(parts.pop(0)))}" if parts and isinstance(parts[0], str) else title)

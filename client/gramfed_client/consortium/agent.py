@@ -61,12 +61,13 @@ class MemberAgent(SiteAgent):
         return super().check_roster(study)
 
     def further_objections(self, state: State, driver: Driver, decision: Decision) -> Iterable[Objection]:
-        is_due = not (driver.sums_done or self._policy.trusts_members)
+        is_due = not (driver.sums_done or self._policy.trusts_members or decision.rho)
         return growth.objections(self._policy, state, self._consortium) if is_due else ()
 
     def _build_message(self, study: Study, joined: Joined, prepared: PreparedData) -> Message | None:
         message = super()._build_message(study, joined, prepared)
-        if study.driver is not None and study.driver.is_first_sum and study.state.round_sites:
+        is_exact = not study.plan.question.privacy
+        if is_exact and study.driver is not None and study.driver.is_first_sum and study.state.round_sites:
             growth.remember(study.state, self._consortium)  # before the sums can leave
         return message
 

@@ -198,7 +198,9 @@ class Analyst:
                 raise PlanError(str(error)) from None
             self.record.add(asked, OPEN, _FRESH * fresh)
             need = need_of_study(asked.charter)
-            self._observer.note(f"Asking question {asked.label}." + f" {need.sentence}" * need.is_trust)
+            self._observer.note(
+                f"Asking question {asked.label}." + f" {need.sentence}" * bool(need.is_trust or need.cost)
+            )
             for assumption in plan.question.assumptions():
                 self._observer.note(assumption)
         return self._outcome(asked.id, pb.Visit(ask=asked.entry, watching=[asked.id]), wait)

@@ -15,6 +15,7 @@ from gramfed_client.declining import enter_decline
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
+from gramfed_client.preparing import prepare_data
 from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
 from gramfed_client.transport.base import ConsortiumTransport, InterruptedLinkError
@@ -23,7 +24,7 @@ from gramfed_core.consortium.declines import decline_text, rule_of
 from gramfed_core.consortium.holds import NO_DATA, NO_TRUST, NOT_IN_CODEBOOK, REASONS
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.codebook import picks_from_codebook
-from gramfed_core.disclosure.decision import forbidden
+from gramfed_core.disclosure.decision import exact_forbidden, forbidden
 from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
@@ -67,9 +68,11 @@ def _unlisted(asked: Asked, policy: Policy) -> tuple[list[Objection], list[str]]
     """Return the objections that no trust or approval would lift, and the columns that the policy does not list."""
     question = plan_of(asked.charter).question
     if question.is_open:
-        return [], []
+        return [*exact_forbidden(policy, question)], []
     outline = Outline(question)
-    objections = [each for each in forbidden(policy, outline) if each.rule in ("columns", "analyses")]
+    objections = [
+        each for each in forbidden(policy, outline) if each.rule in ("columns", "analyses", "require_noise = true")
+    ]
     return objections, [name for name in outline.schema.columns if not policy.allows(name)]
 
 
@@ -111,7 +114,7 @@ class Answering:
 
         secret, consortium = self._home.key_for("rows"), self._record.charter.study_id
         provenance = Provenance(secret, self._new_rows, consortium, chosen.batch_of, open_batches, batches_asked)
-        return PreparedData(chosen.source, plan_of(asked.charter), policy, provenance, site=self._invitation.site)
+        return prepare_data(chosen.source, plan_of(asked.charter), policy, provenance, site=self._invitation.site)
 
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
         """Do what is due for an open question that was put to the accepted members."""
@@ -197,7 +200,7 @@ class Answering:
 
     def _why_held(self, held: Held, policy: Policy) -> str:
         charter = held.asked.charter
-        if policy.trusts_members:
+        if policy.trusts_members or plan_of(charter).question.privacy:
             return ""
         if need_of_study(charter).is_trust:
             return NO_TRUST
@@ -253,6 +256,8 @@ class Answering:
             raise WaitingError("The files changed while they were read.")
         if held.batches is None:
             record.take_up(asked.id, chosen.batches)
+        if prepared.plan.question.privacy:  # all else in a holding depends on the rows
+            return prepared, pb.Holding(batches=chosen.batches)
         size = keys.digest("size", record.charter.digest, prepared.data.stats.rows_read, *chosen.batches)
         tag = keys.derived_key(self._home.key_for("sizes"), size)[:TAG_BYTES]
         return prepared, pb.Holding(batches=chosen.batches, size=tag, stamp=chosen.stamp)

@@ -84,6 +84,8 @@ def diagnose(error: DataError, open_rows: Callable[[], RowSource], question: Que
     wanted = () if question.is_open else Outline(question).schema.columns
     try:
         source = open_rows()
+        if question.privacy:  # the error is then of the header or the flags, and no row may decide what is said
+            return False, [name for name in wanted if f"no column {quoted(name)}" in str(error)]
         kinds = {fold(column.name): column for column in source.columns(question.missing)}
     except DataError:
         return True, []

@@ -51,7 +51,10 @@ class MemberSite:
     def _stamps(self) -> dict[str, bytes]:
         """Return the batches' stamps. A fault in their folder is told once, and does not stop the site."""
         try:
-            stamps, fault = self._batches.stamps(), ""
+            # A stamp shows when rows were added, which no noise covers.
+            stamps, fault = {"": b""} if self._policy().epsilon else self._batches.stamps(), ""
+        except PlanError:  # in the policy, which `_attend` reports
+            stamps, fault = {"": b""}, ""
         except (DataError, StorageError) as error:
             stamps, fault = {"": b""}, f"Warning: {error}"
         if fault and fault != self._fault:

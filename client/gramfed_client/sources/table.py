@@ -62,6 +62,10 @@ class Table:
         rows = [list(map(as_text, row)) for row in zip(*reader.first_rows(most), strict=True)]
         return Preview(reader.form, list(reader.notes), [name.strip() for name in reader.header], rows[:most])
 
+    def named_sources(self) -> list[tuple[object, str]]:
+        """Return each file or frame, unopened, with its name for messages."""
+        return [(given, self._name(index)) for index, given in enumerate(self._given)]
+
     def sheets(self) -> list[str]:
         """Return the names of the first file's sheets, or none if it is no workbook."""
         from gramfed_client.sources.opening import open_workbook

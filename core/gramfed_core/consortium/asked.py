@@ -13,6 +13,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import PlanError, ProtocolError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import is_site_name, listed, quoted
+from gramfed_core.need import need_of
 from gramfed_core.plan import Plan, plan_of, plan_text
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Charter
@@ -76,6 +77,8 @@ class Asked:
             check_inherits(plan_of(consortium).question, plan.question)
             if not plan.question.is_open:
                 Outline(plan.question).check_size(len(plan.roster.sites))
+            if plan.question.privacy:
+                need_of(plan.question)
         except PlanError as error:
             raise ProtocolError(f"The question is not valid. {error}") from None
         return asked

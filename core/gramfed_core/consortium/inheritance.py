@@ -17,7 +17,7 @@ from gramfed_core.settings import load_toml
 
 # The plan's tables that say what the columns mean, each with its field of a `Question`.
 _TABLES = {"levels": "levels", "column": "codebook", "derive": "derive", "dates": "dates"}
-_DEFAULTS = ("name", "rows", "require", "subset", "precision", "missing", "timeout", "survey")
+_DEFAULTS = ("name", "rows", "require", "subset", "precision", "missing", "timeout", "survey", "privacy")
 
 
 def inherit(consortium: Charter, sites: Sequence[str], table: Mapping[str, Any], source: str) -> Plan:

@@ -5,6 +5,8 @@
     One matrix      The default. Only n, Xᵀ1 and XᵀX of one set of rows may leave, under six rules (`one_matrix`):
                     1 to 5 in `matrix_rules`, and 6 in `differencing`. The pool may `cover` rules 4 and 5.
     Trusted members Any totals may leave, exactly, above the pooled `floor`.
+    Noise           A plan with `[privacy]` gets totals with `noise`, while the `budget` lasts. `decide_with_noise` is
+                    given no rows, so no refusal can depend on one.
 
 Trust is a permission. A site that has given it relies on it only where one matrix will not do.
 """
@@ -28,7 +30,9 @@ from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix
 from gramfed_core.engine.analysis import labels
 from gramfed_core.engine.driver import Checks, PooledCheck
 from gramfed_core.engine.outline import Outline
+from gramfed_core.engine.privacy import Privacy
 from gramfed_core.engine.query import Query
+from gramfed_core.engine.question import Question
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
@@ -60,6 +64,7 @@ class History:
 
     matrices: Sequence[Earlier] = ()
     trusted: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns of such studies, by their title
+    noisy: Sequence[str] = ()  # the titles of those that got noisy totals of this plan's columns
 
 
 @frozen(eq=False)
@@ -73,6 +78,9 @@ class Decision:
     # Unless it does: the only query that may be summed, and its record for the ledger, with what must be rounded.
     query: Query | None = None
     matrix: SentMatrix | None = None
+    # Under differential privacy: what the study costs, and what the site has before it.
+    rho: float = 0.0
+    rho_left: float = 0.0
     # The site's counts for a pooled check.
     counts: Callable[[PooledCheck], Integers] = lambda check: np.zeros(check.length, dtype=np.int64)
 
@@ -124,6 +132,7 @@ def decide(
 
     trusted = [title for title, columns in history.trusted.items() if _reads_any(outline, columns)]
     notices = [*(f"Notice: {each}" for each in site_sums_warning(outline)), *_void_notice(trusted)]
+    notices += _exact_notice("were sent with noise", history.noisy)
     always = frozenset(() if policy.allow_site_means else [SITE_SUMS])
     verdict = None
     if evidence.matrix is not None and not (policy.trusts_members and trusted):
@@ -146,6 +155,31 @@ def decide(
     )
 
 
+def decide_with_noise(
+    outline: Outline, privacy: Privacy, policy: Policy, id_column: str, spent: float, exact: Sequence[str], fewest: int
+) -> Decision:
+    """Decide on a plan with `[privacy]`. `spent` is the ledger's ρ, and `exact` its other studies of these columns."""
+    from gramfed_core.disclosure import budget
+
+    objections = [*too_few_sites(policy, fewest), *forbidden(policy, outline, id_column)]
+    if objections := [*objections, *budget.overspending(policy, spent, privacy)]:
+        return Decision(objections)
+    notices = [budget.spending_notice(policy, spent, privacy), *_exact_notice("were sent exactly", exact)]
+    return Decision(notices=notices, rho=budget.cost_of(privacy), rho_left=budget.rho_left(policy, spent))
+
+
+def _exact_notice(how: str, studies: Sequence[str]) -> list[str]:
+    notice = "Differential privacy covers only the totals that carry noise, and not the exact ones."
+    return [f"Notice: some of these columns {how} in {listed(studies, 3)}. {notice}"] if studies else []
+
+
+def exact_forbidden(policy: Policy, question: Question) -> Iterator[Objection]:
+    if policy.require_noise and not question.privacy:
+        remedy, risk = "Ask for a plan with [privacy].", "differential privacy does not cover exact totals"
+        relaxed = (line("require_noise", False),)
+        yield Objection(line("require_noise", True), "the plan asks for exact totals.", remedy, relaxed, risk, False)
+
+
 def _counts(
     evidence: Evidence, verdict: MatrixVerdict | None, check: PooledCheck, *, needs_cover: bool = True
 ) -> Integers:
@@ -162,6 +196,7 @@ def _counts(
 
 def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator[Objection]:
     """Yield the objections that need no rows, and that no trust lifts."""
+    yield from exact_forbidden(policy, outline.question)
     kinds = dict.fromkeys(kind for analysis in outline.analyses for kind in analysis.kinds)
     listed_in_full = (name for each in outline.question.selections for name in each.named.values())
     unlisted = {

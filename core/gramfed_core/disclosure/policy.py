@@ -5,6 +5,7 @@ from dataclasses import asdict, field
 from functools import cached_property
 from typing import Any
 
+from gramfed_core.engine.privacy import DELTA
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold
 from gramfed_core.settings import toml_key, toml_value
@@ -17,6 +18,9 @@ class Policy:
     """The keys of a policy file, which docs/policy.md describes."""
 
     trust: str = "none"  # or "members"
+    epsilon: float = 0  # the most that this home may ever spend under differential privacy, at `delta`
+    delta: float = DELTA
+    require_noise: bool = False
     min_sites: int = 3
     min_rows: int = 10
     min_count: int = 3
@@ -56,8 +60,9 @@ class Policy:
     def lines(self) -> list[str]:
         """Return the policy as a file would state it."""
         stated = {key: value for key, value in asdict(self).items() if key != "column" and value not in (None, ())}
+        unused = () if self.epsilon or self.require_noise else ("epsilon", "delta", "require_noise")
         return [
-            *(line(key, value) for key, value in stated.items()),
+            *(line(key, value) for key, value in stated.items() if key not in unused),
             *(line(key, value, name) for name, rules in self.column.items() for key, value in rules.items()),
         ]
 

@@ -5,7 +5,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
 
-MATRIX, TRUSTED = "matrix", "trusted"
+MATRIX, TRUSTED, PRIVATE = "matrix", "trusted", "private"
 
 
 def one_matrix(outline: Outline) -> Query | None:
@@ -14,6 +14,8 @@ def one_matrix(outline: Outline) -> Query | None:
     A lag or an imputed value is not a row's own, so a matrix that has one does not count. Nor does one that goes by
     site.
     """
+    if outline.question.privacy:
+        return None
     [query, *others] = outline.queries
     is_alone = not others and outline.most_rounds == 1 and not outline.by_site
     return query if is_alone and query.is_plain and not (query.rows.gaps or outline.schema.lags) else None
@@ -25,7 +27,7 @@ def outline_before_joining(question: Question) -> Outline:
 
 
 def needed_protection(outline: Outline) -> str:
-    return MATRIX if one_matrix(outline) else TRUSTED
+    return PRIVATE if outline.question.privacy else MATRIX if one_matrix(outline) else TRUSTED
 
 
 def why_trust(outline: Outline) -> str:

@@ -12,6 +12,7 @@ from gramfed_core.data.features import SITE
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import names_in, parse_expression
 from gramfed_core.engine.analysis import Analysis, Scope
+from gramfed_core.engine.privacy import Privacy
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted, suggestion, twins_among
@@ -45,6 +46,7 @@ class Question:
     subset: str = ""
     analyses: tuple[Analysis, ...] = ()
     selected: tuple[str, ...] = ()  # the sites' columns that the analyses' selections take, once those are known
+    privacy: Privacy | None = None
     # Whether `columns` were found in the sites' tables, and not named by the plan.
     columns_are_found: bool = field(default=False, compare=False)
     sites: tuple[str, ...] = field(default=(), compare=False)  # the levels of `SITE`, which a `Plan` fills in

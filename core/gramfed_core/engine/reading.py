@@ -92,7 +92,7 @@ def _check_derived(question: Question) -> None:
         if vocabulary.is_derived(name):
             raise PlanError(f"{quoted(name)} is derived, and a cluster or unit must be one of the sites' own columns.")
     for name, spec in question.codebook.items():
-        if vocabulary.is_derived(name) and (spec.missing or spec.range or spec.spellings):
+        if vocabulary.is_derived(name) and (spec.missing or spec.spellings or (spec.range and not question.privacy)):
             raise PlanError(
                 f"{quoted(name)} is derived, so [column] can give it only a label and a unit. Put the rest on the "
                 "columns that it reads, or write ifelse(…, NA, …) in its expression."

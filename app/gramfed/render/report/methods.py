@@ -53,6 +53,9 @@ def _pooling(result: Result) -> Iterator[str]:
         )
     else:
         yield "The data was read on one machine, and the sites' counts, sums and cross-products were added unmasked."
+    if result.privacy:
+        yield result.privacy.sentence()
+        return
     arithmetic = (
         "without rounding" if result.precision == "exact" else "in double precision about a point near the mean"
     )
