@@ -14,6 +14,7 @@ import commands
 import consortium
 import long_ledger
 import models
+import privacy
 import scale
 import screens
 
@@ -31,6 +32,7 @@ PARTS = (
     consortium.follow_up,
     consortium.many_questions,
     long_ledger.ledger,
+    privacy.noise,
     arrays.curves,
     arrays.kernels,
 )
