@@ -17,6 +17,7 @@ import models
 import privacy
 import scale
 import screens
+import sources
 
 ROOT = Path(__file__).parents[1]
 PARTS = (
@@ -24,6 +25,7 @@ PARTS = (
     commands.large_file,
     models.models,
     models.growth,
+    sources.files,
     commands.studies,
     scale.traffic,
     scale.many_sites,
