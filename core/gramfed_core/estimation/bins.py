@@ -38,13 +38,14 @@ MOST_VALUES = 100_000  # that `distinct_values` tells apart, over all groups
 _FEWEST_BITS = 4  # by which a bin of several rows is split
 _MAGNITUDE_BITS = 12  # a number's sign and exponent
 _CHEAP_CELLS = 1 << 15  # a round may always count this many parts, if that saves another round
+_BELOW_LEADING = np.uint64(46)  # the bits of a key after its magnitude and six more
 _ONE, _SIGN = np.uint64(1), np.uint64(1 << 63)
 
 
 def _keys(values: Floats) -> Keys:
     """Return unsigned integers that sort as the values do. Adding 0 turns -0 into 0."""
     bits = (values + 0.0).view(np.uint64)
-    return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+    return bits ^ ((bits.view(np.int64) >> 63).view(np.uint64) | _SIGN)
 
 
 def _values(keys: Keys) -> Floats:
@@ -53,6 +54,17 @@ def _values(keys: Keys) -> Floats:
 
 def _bit_length(keys: Keys) -> Integers:
     return np.searchsorted(_ONE << np.arange(64, dtype=np.uint64), keys, side="right")
+
+
+def _rows_with_each_bit(keys: Keys, places: Integers, multiples: Floats | None) -> tuple[Integers, Floats]:
+    """Cut rows that are sorted by their bin into short runs. Return each run's bin, and its count for each bit."""
+    is_start = np.diff(places, prepend=-1) != 0
+    is_start[::255] = True  # so that a count fits in a byte, and one addition makes eight of them
+    starts = np.flatnonzero(is_start)
+    bits = np.unpackbits(keys.astype("<u8").view(np.uint8), bitorder="little").reshape(-1, 64)
+    if multiples is not None:
+        return places[starts], np.add.reduceat(bits * multiples[:, None], starts)
+    return places[starts], np.add.reduceat(bits.view(np.uint64), starts).view(np.uint8).astype(np.float64)
 
 
 @frozen(eq=False)
@@ -113,23 +125,30 @@ class Grid:
         ends, ranks = np.unique(self.bins.low, return_inverse=True)
         return ends, self.bins.group * len(ends) + ranks
 
+    @functools.cached_property
+    def _may_hold(self) -> Booleans:
+        """For each value of a key's leading bits, whether some bin has such keys. It spares most rows a search."""
+        first, last = ((ends >> _BELOW_LEADING).astype(np.int64) for ends in (self.bins.low, self.bins.high))
+        size = (1 << 64 - int(_BELOW_LEADING)) + 1
+        return np.asarray(np.cumsum(np.bincount(first, minlength=size) - np.bincount(last + 1, minlength=size)) > 0)
+
     def counts(self, groups: Integers, values: Floats, multiples: Floats | None = None) -> Floats:
         """Count some rows, each once or some whole number of times. A row that is in no open bin counts in none."""
         keys, (ends, order) = _keys(values), self._index
+        rows = np.flatnonzero(self._may_hold[(keys >> _BELOW_LEADING).view(np.int64)])
+        keys, groups = keys[rows], groups[rows]
         places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
-        is_inside = (places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places])
-        keys, places = keys[is_inside], places[is_inside]
-        starts, parts, shift, lowest = (each[places] for each in (self._starts, self._parts, self._shift, self._lowest))
-        leading = keys >> shift.astype(np.uint64)
-        cells, first_bit = [starts + (leading.astype(np.int64) & (parts - 1))], starts + parts
-        rest = (keys ^ (leading << shift.astype(np.uint64))) >> lowest.astype(np.uint64)
-        present = int(np.bitwise_or.reduce(rest))
-        having = {bit: rest & np.uint64(1 << bit) != 0 for bit in range(64) if present >> bit & 1}
-        cells += [first_bit[rows] + bit for bit, rows in having.items()]
-        if multiples is not None:
-            inside = multiples[is_inside]
-            multiples = np.concatenate([inside, *(inside[rows] for rows in having.values())])
-        return np.bincount(np.concatenate(cells), multiples, self.width).astype(np.float64)
+        inside = np.flatnonzero((places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places]))
+        # NumPy sorts short integers by radix.
+        inside = inside[np.argsort(places[inside].astype(np.min_scalar_type(len(order))), kind="stable")]
+        keys, places, multiples = keys[inside], places[inside], None if multiples is None else multiples[rows[inside]]
+        parts = (keys >> self._shift.astype(np.uint64)[places]).view(np.int64) & (self._parts - 1)[places]
+        counts = np.bincount(self._starts[places] + parts, multiples, self.width).astype(np.float64)
+
+        places, having = _rows_with_each_bit(keys, places, multiples)
+        run, bit = np.nonzero((self._lowest[places, None] <= range(64)) & (self._shift[places, None] > range(64)))
+        cells = (self._starts + self._parts - self._lowest)[places[run]] + bit
+        return counts + np.bincount(cells, having[run, bit], self.width)
 
     def refined(self, counts: Integers) -> Bins:
         """Return the parts that hold any row, given the total of the sites' counts."""
