@@ -64,6 +64,7 @@ def contribute(
     policy: _PathLike | None = None,
     address: str | None = None,
     proxy: str | None = None,
+    ca: _PathLike | None = None,
     wait: bool = True,
     fingerprint: str | None = None,
     trust: str | None = None,
@@ -80,7 +81,7 @@ def contribute(
         raise ArgumentError(f"contribute(): fingerprint must be text, not {shown(fingerprint)}.")
     _check_trust("contribute", trust)
     options, sources = read_options(reading), as_sources(data)
-    at, to, rules = (None if path is None else Path(path) for path in (home, out, policy))
+    at, to, rules, authority = (None if path is None else Path(path) for path in (home, out, policy, ca))
     client = ClientOptions(
         read_invitation(Path(invite)),
         at,
@@ -92,5 +93,6 @@ def contribute(
         fingerprint=fingerprint,
         trust=trust,
         new_rows=new_rows,
+        ca=authority,
     )
     return public_result(take_part(client, lambda: store_of(sources, options, None, remote=False), Narrator()))

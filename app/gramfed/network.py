@@ -186,7 +186,11 @@ def connect(
     fingerprint: str | None = None,
     address: str | None = None,
     proxy: str | None = None,
+    ca: _PathLike | None = None,
 ) -> Network:
     """Enrol in a consortium as an analyst, or come back to it."""
-    folder, invitation = None if home is None else Path(home), read_invitation(Path(invite))
-    return Network(ClientOptions(invitation, folder, address=address, proxy=proxy, fingerprint=fingerprint))
+    invitation = read_invitation(Path(invite))
+    folder, authority = (None if path is None else Path(path) for path in (home, ca))
+    return Network(
+        ClientOptions(invitation, folder, address=address, proxy=proxy, ca=authority, fingerprint=fingerprint)
+    )

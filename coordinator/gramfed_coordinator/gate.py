@@ -33,7 +33,7 @@ def refusal(error: GramfedError) -> tuple[Code, str]:
 
 
 class Gate(grpc.aio.ServerInterceptor):
-    """Turns away strangers and floods on a call's metadata alone. Health checks need no pass."""
+    """Turns away strangers and floods on a call's metadata alone. Health checks and tunnels need no pass."""
 
     def __init__(self, registry: Registry, calls_per_second: int) -> None:
         self._registry, self._rate = registry, calls_per_second
@@ -49,7 +49,7 @@ class Gate(grpc.aio.ServerInterceptor):
     async def intercept_service(
         self, continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]], details: grpc.HandlerCallDetails
     ) -> Any:
-        if details.method.startswith("/grpc.health.v1.Health/"):
+        if details.method.startswith(("/grpc.health.v1.Health/", "/gramfed.v1.Tunnel/")):
             return await continuation(details)
         try:
             caller = pass_in(details.invocation_metadata)

@@ -9,11 +9,12 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from gramfed_coordinator.gate import Gate
 from gramfed_coordinator.host import Host, PortObserver
-from gramfed_coordinator.registry import Registry
 from gramfed_coordinator.replay import Conclude
 from gramfed_coordinator.service import Service
+from gramfed_coordinator.tunnel import TunnelService
 from gramfed_core import limits
 from gramfed_core.address import Address
+from gramfed_core.certificate import current_certificate, trust_anchor
 from gramfed_core.errors import NetworkError, StorageError
 from gramfed_core.storage import write_atomically
 from gramfed_proto import gramfed_pb2_grpc
@@ -55,9 +56,9 @@ def choose_addresses(
     return listen or DEFAULT, dialled
 
 
-def _bind(server: grpc.aio.Server, registry: Registry, listen: Address) -> Address:
-    secrets = registry.secrets
-    credentials = grpc.ssl_server_credentials([(secrets.tls_key.encode(), secrets.certificate.encode())])
+def _bind(server: grpc.aio.Server, certificates: list[tuple[str, str]], listen: Address) -> Address:
+    """Open the port. A caller is shown the certificate whose name it asks for, or else the first."""
+    credentials = grpc.ssl_server_credentials([(key.encode(), chain.encode()) for chain, key in certificates])
     # gRPC counts a name as bound if any of its addresses is free, which would let two coordinators share it.
     host = "127.0.0.1" if listen.host.lower() == "localhost" else listen.host
     try:
@@ -91,9 +92,18 @@ async def _conduct(host: Host, service: Service, observer: PortObserver, conclud
 
 
 async def serve(
-    host: Host, listen: Address | None, dialled: Address | None, observer: PortObserver, conclude: Conclude, stay: bool
+    host: Host,
+    listen: Address | None,
+    dialled: Address | None,
+    observer: PortObserver,
+    conclude: Conclude,
+    stay: bool,
+    institution: tuple[str, str] | None,
 ) -> None:
-    """Serve until a study's sites have its outcome. With `stay`, and in a consortium, serve until stopped."""
+    """Serve until a study's sites have its outcome. With `stay`, and in a consortium, serve until stopped.
+
+    `institution` is a certificate and its key, for all callers but those who ask for the study's own by name.
+    """
     registry, service = host.registry, Service(host)
     registry.check_tls()
     host.check_files()
@@ -108,7 +118,10 @@ async def serve(
     server = grpc.aio.server(interceptors=[Gate(registry, host.calls_per_second)], options=_OPTIONS)
     gramfed_pb2_grpc.add_CoordinatorServicer_to_server(service, server)  # type: ignore[no-untyped-call]
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-    listen = _bind(server, registry, listen)
+    first = registry.secrets.certificate
+    own = current_certificate(first, registry.secrets.tls_key)
+    listen = _bind(server, [institution, own] if institution else [own], listen)
+    gramfed_pb2_grpc.add_TunnelServicer_to_server(TunnelService(listen), server)  # type: ignore[no-untyped-call]
     dialled = dialled or Address(socket.getfqdn() if listen.is_wildcard else listen.host, 0)
     dialled = Address(dialled.host, dialled.port or listen.port)
     registry.set_addresses(listen, dialled)
@@ -116,7 +129,9 @@ async def serve(
     await server.start()
     try:
         await checks.set("gramfed.v1.Coordinator", health_pb2.HealthCheckResponse.SERVING)
-        write_atomically(registry.folder / "certificate.pem", registry.secrets.certificate.encode())
+        write_atomically(
+            registry.folder / "certificate.pem", (first if own[0] == first else trust_anchor(first)).encode()
+        )
         registry.retire_tokens()
         observer.listening(
             registry.secrets.charter, listen, dialled, before and before[1], registry.write_invitations()

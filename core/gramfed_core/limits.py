@@ -64,6 +64,8 @@ STALL_SECONDS = 120
 UPLOAD_KEPT_SECONDS = 3_600  # for which a site can go on with an upload that was cut
 STREAMS_PER_SITE = 2
 CALLS_PER_SECOND = 50
+TUNNELS = 250  # open at once, each with three of the coordinator's file descriptors
+SEGMENT_BYTES = 64 * KIB  # of a tunnel, in one message
 
 # A site's files
 FILE_COLUMNS = 110_000

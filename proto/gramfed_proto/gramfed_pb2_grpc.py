@@ -388,3 +388,82 @@ class Coordinator:
             timeout,
             metadata,
             _registered_method=True)
+
+
+class TunnelStub:
+    """For a site behind a proxy that ends TLS. It needs no pass. The site makes its TLS connection to the coordinator
+    inside this call, and all calls above inside that, so the proxy can neither read nor change them.
+    """
+
+    def __init__(self, channel):
+        """Constructor.
+
+        Args:
+            channel: A grpc.Channel.
+        """
+        self.Carry = channel.stream_stream(
+                '/gramfed.v1.Tunnel/Carry',
+                request_serializer=gramfed__proto_dot_gramfed__pb2.Segment.SerializeToString,
+                response_deserializer=gramfed__proto_dot_gramfed__pb2.Segment.FromString,
+                _registered_method=True)
+
+
+class TunnelServicer:
+    """For a site behind a proxy that ends TLS. It needs no pass. The site makes its TLS connection to the coordinator
+    inside this call, and all calls above inside that, so the proxy can neither read nor change them.
+    """
+
+    def Carry(self, request_iterator, context):
+        """The bytes of one connection to the coordinator's own port, each way.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+
+def add_TunnelServicer_to_server(servicer, server):
+    rpc_method_handlers = {
+            'Carry': grpc.stream_stream_rpc_method_handler(
+                    servicer.Carry,
+                    request_deserializer=gramfed__proto_dot_gramfed__pb2.Segment.FromString,
+                    response_serializer=gramfed__proto_dot_gramfed__pb2.Segment.SerializeToString,
+            ),
+    }
+    generic_handler = grpc.method_handlers_generic_handler(
+            'gramfed.v1.Tunnel', rpc_method_handlers)
+    server.add_generic_rpc_handlers((generic_handler,))
+    server.add_registered_method_handlers('gramfed.v1.Tunnel', rpc_method_handlers)
+
+
+ # This class is part of an EXPERIMENTAL API.
+class Tunnel:
+    """For a site behind a proxy that ends TLS. It needs no pass. The site makes its TLS connection to the coordinator
+    inside this call, and all calls above inside that, so the proxy can neither read nor change them.
+    """
+
+    @staticmethod
+    def Carry(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/gramfed.v1.Tunnel/Carry',
+            gramfed__proto_dot_gramfed__pb2.Segment.SerializeToString,
+            gramfed__proto_dot_gramfed__pb2.Segment.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)

@@ -23,7 +23,8 @@ from gramfed_core.errors import PlanError
 @click.option("--cancel", metavar="ID", help="End an open question.")
 @click.option("--fingerprint", metavar="TEXT", help="Go on only if the members have this fingerprint.")
 @click.option("--address", metavar="HOST:PORT", callback=options.address, help="Dial this, not the invitation's.")
-@click.option("--proxy", metavar="URL", help="An HTTP proxy, or none. Default: https_proxy, or the system's.")
+@options.proxy
+@options.ca
 def ask(
     plan: Path | None,
     invite: Path | None,
@@ -38,6 +39,7 @@ def ask(
     fingerprint: str | None,
     address: str | None,
     proxy: str | None,
+    ca: Path | None,
 ) -> None:
     """Put a question to a consortium, as an analyst.
 
@@ -63,7 +65,7 @@ def ask(
     invitation = find_invitation(invite)
     if invitation is None:
         raise PlanError("There is no *.invite in this folder. Put the analyst's invitation here, or use --invite.")
-    client = ClientOptions(invitation, home, address=address, proxy=proxy, fingerprint=fingerprint)
+    client = ClientOptions(invitation, home, address=address, proxy=proxy, ca=ca, fingerprint=fingerprint)
     with terminal.narrated() as narrator, asking.analyst_of(client, narrator) as analyst:
         if plan is not None:
             result = asking.ask(analyst, *plan_table(plan), batch, wait=not no_wait, fresh=fresh)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 @click.option(
     "--listen", metavar="HOST:PORT", callback=options.address, help="Where to listen. Default: 127.0.0.1:7443."
 )
+@click.option("--certificate", type=PATH, metavar="FILE", help="Serve with the institution's certificate and chain.")
+@click.option("--key", type=PATH, metavar="FILE", help="The private key of --certificate.")
 @click.option("--stay", is_flag=True, help="Keep serving after the end, for sites that were away.")
 @click.option("--consortium", is_flag=True, help="Stay up for many questions. The plan is then the codebook.")
 @click.option("--analysts", metavar="A,B", help="With --consortium: who may ask. Default: analyst.")
@@ -34,6 +36,8 @@ def coordinator(
     folder: Path,
     address: str | None,
     listen: str | None,
+    certificate: Path | None,
+    key: Path | None,
     stay: bool,
     consortium: bool,
     analysts: str | None,
@@ -52,7 +56,11 @@ def coordinator(
     from gramfed.render.standing import CONSORTIUM, STUDY, Commentary
     from gramfed_coordinator.registry import is_consortium
     from gramfed_core.address import Address
+    from gramfed_core.certificate import read_institution_certificate
 
+    if (certificate is None) != (key is None):
+        raise click.UsageError("--certificate and --key go together.")
+    institution = read_institution_certificate(certificate, key) if certificate and key else None
     names, askers = ([] if text is None else [name.strip() for name in text.split(",")] for text in (sites, analysts))
     local, dialled = (Address.parse(text) if text else None for text in (listen, address))
     if consortium := consortium or is_consortium(folder):
@@ -66,7 +74,8 @@ def coordinator(
             terminal.show_result(result, saved_in=folder)
 
         commentary = Commentary(narrator, show, CONSORTIUM if consortium else STUDY)
-        result = host(folder, plan, names, askers if consortium else None, local, dialled, commentary, stay=stay)
+        who_asks = askers if consortium else None
+        result = host(folder, plan, names, who_asks, local, dialled, commentary, stay=stay, institution=institution)
     if result is not None:
         terminal.check_models(result)
 

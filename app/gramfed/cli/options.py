@@ -93,5 +93,7 @@ study_folder = click.option(
 site_home = click.option(
     "--home", type=PATH, metavar="DIR", help="The site's keys and ledger. Default: in the user's data folder."
 )
+proxy = click.option("--proxy", metavar="URL", help="An HTTP proxy, or none. Default: https_proxy, or the system's.")
+ca = click.option("--ca", type=PATH, metavar="FILE", help="The certificate authority of a proxy that inspects TLS.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Have this Dask cluster's workers read the files.")

@@ -94,7 +94,8 @@ def _dry_run(
 @click.option("--confirm", is_flag=True, help="Show the fingerprint, and ask before sending sums.")
 @click.option("--no-wait", is_flag=True, help="Do what can be done now; exit with 75 if others must act.")
 @click.option("--address", metavar="HOST:PORT", callback=options.address, help="Dial this, not the invitation's.")
-@click.option("--proxy", metavar="URL", help="An HTTP proxy, or none. Default: https_proxy, or the system's.")
+@options.proxy
+@options.ca
 @click.option("--offline", type=PATH, metavar="DIR", help="Use no network: exchange files through this folder.")
 @click.option("--withdraw", is_flag=True, help="Take no further part in the study.")
 @click.option("--decline", is_flag=True, help="Tell the coordinator that this site will not join. It needs no data.")
@@ -116,6 +117,7 @@ def client(
     no_wait: bool,
     address: str | None,
     proxy: str | None,
+    ca: Path | None,
     offline: Path | None,
     withdraw: bool,
     decline: bool,
@@ -183,6 +185,7 @@ def client(
             not no_wait,
             fingerprint,
             ask if confirm else None,
+            ca=ca,
             **said,
         )
         if is_member:

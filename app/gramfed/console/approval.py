@@ -126,7 +126,7 @@ def _approve(visit: Visit, study: Participation) -> Response:
     sheet = _page(visit, study)
     if sheet.refusal or visit.field("seen") != sheet.digest:
         raise StudyError("Nothing was approved: the data, the policy or the ledger has changed. Read this page again.")
-    study.choose_route(visit.field("address"), visit.field("proxy"))
+    study.choose_route(visit.field("address"), visit.field("proxy"), visit.field("ca"))
     keep_approved(study.home, study.invitation.charter.study_id, sheet, visit.field("officer"))
     study.choose(decision=APPROVED)
     visit.console.clients.start(study)
@@ -155,7 +155,7 @@ def show_progress(visit: Visit) -> Response:
 def decide(visit: Visit) -> Response:
     study, action, clients = _site(visit), visit.field("do"), visit.console.clients
     if "address" in visit.form:
-        study.choose_route(visit.field("address"), visit.field("proxy"))
+        study.choose_route(visit.field("address"), visit.field("proxy"), visit.field("ca"))
     if action == "confirm":
         study.choose(confirmed=visit.field("fingerprint"))
     elif action == "pause":

@@ -56,7 +56,7 @@ def show_asking(visit: Visit, checked: Plan | None = None) -> Response:
 def ask(visit: Visit) -> Response:
     study, action = _analyst(visit), visit.field("do")
     if action == "enrol":
-        study.choose_route(visit.field("address"), visit.field("proxy"))
+        study.choose_route(visit.field("address"), visit.field("proxy"), visit.field("ca"))
         study.choose(decision=APPROVED)
     elif action == "cancel":
         overview.cancel(study.client(), visit.field("question"))

@@ -58,6 +58,7 @@ class ClientOptions:
     trusts_first_members: bool = True
     trust: str | None = None  # in place of the policy's
     new_rows: bool = False
+    ca: Path | None = None
 
 
 def _check_fingerprint(expected: str | None, found: str | None) -> None:
@@ -74,7 +75,7 @@ def grpc_transport(client: ClientOptions, home: Home) -> "GrpcTransport":
     from gramfed_client.transport.grpc import GrpcTransport
 
     address = Address.parse(client.address) if client.address else invitation.address
-    return GrpcTransport(address, invitation.certificate, invitation.make_pass(home.identity), client.proxy)
+    return GrpcTransport(address, invitation.certificate, invitation.make_pass(home.identity), client.proxy, client.ca)
 
 
 @contextlib.contextmanager

@@ -108,10 +108,12 @@ def host(
     observer: HostObserver,
     *,
     stay: bool,
+    institution: tuple[str, str] | None,
 ) -> Result | None:
     """Create a study, or resume one, and run it until every site has the outcome.
 
-    Unless `analysts` is None it is a consortium, which runs until the process is stopped.
+    Unless `analysts` is None it is a consortium, which runs until the process is stopped. `institution` is a further
+    certificate to serve with, and its key.
     """
     is_new, is_study = not has_started(folder), analysts is None
     if not (is_new or is_study or is_consortium(folder)):
@@ -147,7 +149,7 @@ def host(
                 observer.ended(outcome, replies)
                 return outcome
 
-            asyncio.run(serve(opened, listen, dialled, observer, finish if is_study else conclude, stay))
+            asyncio.run(serve(opened, listen, dialled, observer, finish if is_study else conclude, stay, institution))
             now = opened.status()
             told = {*opened.registry.with_outcome(), *(now.declined if isinstance(now, StudyStatus) else ())}
     observer.stopped([site for site in opened.charter.roster.sites if site not in told])

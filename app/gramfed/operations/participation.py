@@ -44,6 +44,7 @@ class Choices:
     confirmed: str = ""  # the fingerprint that was compared
     address: str = ""
     proxy: str = ""
+    ca: str = ""  # a path, as --ca
     draft: str = ""  # an analyst's last plan
 
     @property
@@ -210,11 +211,13 @@ class Participation:
         choices = self.choices
         return Table([*self.sources(password), *filter(None, [choices.batches])], options or self.options)
 
-    def choose_route(self, address: str, proxy: str) -> None:
+    def choose_route(self, address: str, proxy: str, ca: str) -> None:
         if "@" in proxy:
             raise DataError("The proxy is saved, so it may not hold a password. Put such a one in https_proxy.")
         try:
-            self.choose(address=address and str(Address.parse(address)), proxy=proxy)
+            self.choose(
+                address=address and str(Address.parse(address)), proxy=proxy, ca=ca and str(Path(ca).absolute())
+            )
         except ValueError as error:
             raise DataError(str(error)) from None
 
@@ -223,4 +226,6 @@ class Participation:
         out = out if self.invitation.role else out / self.invitation.charter.study_id
         route = choices.address or None, choices.proxy or None
         client = ClientOptions(self.invitation, self.home, out, None, *route, trusts_first_members=False)
-        return replace(client, trust=choices.trust, new_rows=choices.new_rows)
+        return replace(
+            client, trust=choices.trust, new_rows=choices.new_rows, ca=Path(choices.ca) if choices.ca else None
+        )

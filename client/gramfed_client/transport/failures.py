@@ -14,6 +14,10 @@ from gramfed_core.protocol.versions import mismatch
 Code = grpc.StatusCode
 
 
+class WrongCertificateError(NetworkError):
+    """What answered has no certificate that this route trusts."""
+
+
 def _proxy_failure(status: int, address: Address) -> GramfedError:
     if status in (401, 407):
         return NetworkError(
@@ -28,8 +32,11 @@ def _proxy_failure(status: int, address: Address) -> GramfedError:
     return InterruptedLinkError(f"the proxy would not connect to {address} (ask IT to allow CONNECT to it)")
 
 
-def certificate_fault(pem: str) -> GramfedError | None:
-    """Return a fault of the certificate or of this machine's date, for which no call can succeed."""
+def certificate_fault(pem: str, *, is_rejected: bool = False) -> GramfedError | None:
+    """Return a fault of the invitation's certificate or of this machine's date, for which no call can succeed.
+
+    Its expiry is a fault only if the coordinator's certificate `is_rejected`, since that may have been renewed.
+    """
     from gramfed_core.certificate import whole_certificate
 
     certificate, now = whole_certificate(pem), datetime.datetime.now(datetime.UTC)
@@ -38,11 +45,11 @@ def certificate_fault(pem: str) -> GramfedError | None:
             "The invitation's certificate is damaged, so the coordinator cannot be recognised. Ask for the "
             "invitation again, as an attachment."
         )
-    if not certificate.not_valid_before_utc <= now <= certificate.not_valid_after_utc:
+    if now < certificate.not_valid_before_utc or (is_rejected and now > certificate.not_valid_after_utc):
         return NetworkError(
             f"TLS: this machine's date is {now:%Y-%m-%d}, and the invitation's certificate holds from "
             f"{certificate.not_valid_before_utc:%Y-%m-%d} to {certificate.not_valid_after_utc:%Y-%m-%d}. "
-            "Correct the date, here or at the coordinator."
+            "Correct the date, here or at the coordinator. If it is right, restart the coordinator, which renews it."
         )
     return None
 
@@ -62,17 +69,18 @@ def explain(code: Code, details: str, address: Address, proxied: bool) -> Gramfe
         return ProtocolError("The coordinator's log has lost entries, as after a restore. Run the same command again.")
     if answer := re.search(r"http proxy returned\D*(\d{3})", text):
         return _proxy_failure(int(answer[1]), address)
-    if any(sign in text for sign in ("certificate_verify_failed", "peer name", "hostname verification")):
-        return NetworkError(
+    untrusted = ("certificate_verify_failed", "certificate signature failure", "peer name", "hostname verification")
+    if any(sign in text for sign in untrusted):
+        return WrongCertificateError(
             f"TLS: {address} showed a certificate that is not the invitation's, so nothing was sent to it. Either "
-            f"another study runs there now, or a proxy is inspecting TLS: ask IT to exempt {address} from TLS "
-            "inspection."
+            "another study runs there now, or a proxy is inspecting TLS: ask IT for the certificate of the proxy's "
+            "authority, and pass it with --ca FILE."
         )
     foreign = ("wrong_version_number", "alpn", "no_application_protocol", "http2 header", "http/1", "unknown_protocol")
     if code is Code.UNIMPLEMENTED or any(sign in text for sign in foreign):
         return NetworkError(
             f"Something answers at {address}, but it is not a gramfed coordinator: it does not speak gRPC over "
-            "TLS. Check the address and port with the coordinator."
+            "TLS. Check the address and port with the coordinator. A proxy that inspects TLS must carry HTTP/2."
         )
     target = "the proxy" if proxied else str(address)
     causes = {
