@@ -8,6 +8,7 @@ from gramfed_client.retrying import Listener, Retrying, pauses
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.transport.base import InterruptedLinkError, Transport
 from gramfed_core.errors import GramfedError, OutOfTurnError, StudyError, WaitingError
+from gramfed_core.events import log_event
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed
 from gramfed_core.protocol.messages import Message, entry_hash, read_statement
@@ -83,7 +84,9 @@ class Connection:
         if due is not None and entry_hash(due.entry) not in posted:
             with contextlib.suppress(OutOfTurnError):  # if the step closed meanwhile, the log will say so
                 if self._transport.post(due, self._retrying.progress("Sending")):
-                    self._observer.sent(_kind(due, self._study), self._study.state.round)
+                    kind, state = _kind(due, self._study), self._study.state
+                    log_event("sent", study=state.charter.study_id, kind=kind, round=state.round)
+                    self._observer.sent(kind, state.round)
             posted.add(entry_hash(due.entry))
         return due is not None
 
@@ -103,6 +106,7 @@ class Connection:
         if agent.refusal is not None:
             self._observer.note(str(agent.refusal))
         agent.end(study, None)
+        log_event("result received", study=state.charter.study_id)
         return result
 
     def leave(self, *, wait: bool) -> None:

@@ -1,5 +1,6 @@
 """`Retrying`: goes on through every cut of the link, and shows how a long transfer is doing."""
 
+import logging
 import random
 import time
 from collections.abc import Callable, Iterator
@@ -7,6 +8,7 @@ from typing import Protocol, TypeVar
 
 from gramfed_client.transport.base import ConsortiumTransport, InterruptedLinkError, Transport
 from gramfed_core.errors import WaitingError
+from gramfed_core.events import log_event
 from gramfed_core.protocol.receiver import Progress
 
 _T = TypeVar("_T")
@@ -66,5 +68,6 @@ class Retrying:
                     raise WaitingError(f"No connection: {error}. {self._transport.next_step()}") from None
                 if str(error) != self._cause:
                     self._cause = str(error)
+                    log_event("no connection", logging.WARNING, cause=self._cause)  # fixed words, and the address
                     self._listener.note(f"No connection: {error}. Trying again until it works; it is safe to stop.")
                 time.sleep(next(self._pauses))

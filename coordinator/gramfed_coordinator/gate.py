@@ -1,5 +1,6 @@
 """Who may call at all, and how a refusal is put to the caller."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
@@ -10,6 +11,7 @@ from google.protobuf.message import DecodeError
 
 from gramfed_coordinator.registry import NotInvitedError, Registry
 from gramfed_core.errors import GramfedError, OutOfTurnError, ProtocolError
+from gramfed_core.events import log_event
 from gramfed_core.protocol.messages import PASS_HEADER
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -38,6 +40,7 @@ class Gate(grpc.aio.ServerInterceptor):
     def __init__(self, registry: Registry, calls_per_second: int) -> None:
         self._registry, self._rate = registry, calls_per_second
         self._busy_until: dict[str, float] = defaultdict(float)
+        self._quiet_until = 0.0
 
     def _is_flooding(self, site: str) -> bool:
         now = time.monotonic()
@@ -59,6 +62,9 @@ class Gate(grpc.aio.ServerInterceptor):
             code, reason = Code.RESOURCE_EXHAUSTED, "Too many calls from this site."
         except GramfedError as error:
             code, reason = refusal(error)
+        if time.monotonic() >= self._quiet_until:  # or a stranger could fill the disk
+            self._quiet_until = time.monotonic() + 1
+            log_event("call refused", logging.WARNING, status=code.name)
 
         async def refuse(_: object, context: Context) -> None:
             await context.abort(code, reason)

@@ -13,6 +13,7 @@ from gramfed_coordinator import log
 from gramfed_core.address import Address
 from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
 from gramfed_core.errors import GramfedError, StorageError
+from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
 from gramfed_core.plan import Plan, plan_text
@@ -307,6 +308,7 @@ class Registry:
             ):
                 raise NotInvitedError("This invitation was used or replaced a moment ago.")
             self.db.keep_checksum(f"identity {caller.site}", caller.identity)
+        log_event("invitation used", member=caller.site, identity=caller.identity.hex())
 
     def reply_keys(self) -> dict[str, bytes]:
         """Return the public key of each site that takes part by files."""
@@ -329,6 +331,7 @@ class Registry:
             attempt = max(attempt, self.declines().get(site, 0))
             self.db.query("INSERT OR REPLACE INTO declines VALUES (?, ?)", site, attempt)
             self.db.keep_checksum(f"decline {site}", attempt)
+        log_event("site declined", study=self.secrets.charter.study_id, site=site)
 
     def declines(self) -> dict[str, int]:
         """Return, for each site that has declined, the last join that it had made by then."""

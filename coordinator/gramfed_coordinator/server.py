@@ -16,6 +16,7 @@ from gramfed_core import limits
 from gramfed_core.address import Address
 from gramfed_core.certificate import current_certificate, trust_anchor
 from gramfed_core.errors import NetworkError, StorageError
+from gramfed_core.events import log_event
 from gramfed_core.storage import write_atomically
 from gramfed_proto import gramfed_pb2_grpc
 
@@ -133,6 +134,7 @@ async def serve(
             registry.folder / "certificate.pem", (first if own[0] == first else trust_anchor(first)).encode()
         )
         registry.retire_tokens()
+        log_event("listening", study=host.charter.study_id, address=str(listen))
         observer.listening(
             registry.secrets.charter, listen, dialled, before and before[1], registry.write_invitations()
         )

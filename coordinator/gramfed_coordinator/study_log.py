@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 
 from gramfed_coordinator.log import Log
 from gramfed_core.errors import ProtocolError, StorageError, StudyError
+from gramfed_core.events import log_event
 from gramfed_core.names import listed
 from gramfed_core.protocol.messages import COORDINATOR, Charter, make_entry, payload_pieces, read_statement
 from gramfed_core.protocol.next_step import due
@@ -72,6 +73,9 @@ class StudyLog(ABC):
     def _append(self, state: State, entry: pb.Entry, chunks: Iterable[bytes] = ()) -> None:
         state.apply(entry)
         self.log.append(state.length - 1, entry, chunks)
+        statement = read_statement(entry)
+        kind, sender = statement.WhichOneof("body") or "", statement.sender or "the coordinator"
+        log_event("entry", study=self.charter.study_id, kind=kind, sender=sender, round=state.round)
 
     def _say(self, state: State, body: pb.Statement | None, payload: bytes = b"") -> None:
         if body is not None:

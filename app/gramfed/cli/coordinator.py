@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 @click.option("--stay", is_flag=True, help="Keep serving after the end, for sites that were away.")
 @click.option("--consortium", is_flag=True, help="Stay up for many questions. The plan is then the codebook.")
 @click.option("--analysts", metavar="A,B", help="With --consortium: who may ask. Default: analyst.")
+@options.logged
 def coordinator(
     plan: Path | None,
     sites: str | None,

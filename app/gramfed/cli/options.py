@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import functools
 import gc
 import glob
 import os
@@ -70,6 +71,25 @@ def reading(command: _F) -> _F:
     for option in reversed(_READING):
         command = option(command)
     return command
+
+
+def logged(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --log and --log-format, and run the command with that log open."""
+
+    @click.option("--log", type=PATH, metavar="FILE", help="Append events here. They hold no value from the data.")
+    @click.option("--log-format", type=click.Choice(["text", "json"]), help="The lines of --log. Default: text.")
+    @functools.wraps(command)
+    def run(log: Path | None, log_format: str | None, **flags: Any) -> None:
+        if log is None:
+            if log_format:
+                raise click.UsageError("--log-format goes with --log FILE.")
+            return command(**flags)
+        from gramfed.cli import event_log
+
+        with event_log.logged(command.__name__, log, as_json=log_format == "json"):
+            return command(**flags)
+
+    return run
 
 
 def prepare_to_stay() -> None:

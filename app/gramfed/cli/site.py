@@ -101,6 +101,7 @@ def _dry_run(
 @click.option("--decline", is_flag=True, help="Tell the coordinator that this site will not join. It needs no data.")
 @options.scheduler
 @options.reading
+@options.logged
 def client(
     files: tuple[str, ...],
     batches: Path | None,

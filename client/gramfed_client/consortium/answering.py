@@ -1,6 +1,7 @@
 """`Answering`: takes each question that a site holds from its approval to its outcome."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -37,6 +38,7 @@ from gramfed_core.errors import (
     StorageError,
     WaitingError,
 )
+from gramfed_core.events import log_event
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable
 from gramfed_core.need import need_of_study
@@ -165,12 +167,15 @@ class Answering:
     def _decline(self, asked: Asked, error: GramfedError, columns: Sequence[str]) -> None:
         said = decline_text(_rule(error), columns)
         if self._record.move(asked.id, [PENDING, APPROVED], DECLINED, said, str(error)):
+            log_event("question declined", logging.WARNING, study=asked.id, cause=type(error).__name__)
             self._observer.note(f"Declined {asked.label}, naming only {listed(said.splitlines())}. {error}")
 
     def hold(self, held: Held, fault: str, cause: str = "") -> None:
         """Hold a question for a fault at this site or, given none, release it."""
         if (held.fault, held.cause) != (fault, cause) and held.state in (PENDING, APPROVED):
             self._record.note(held.asked.id, fault=fault, cause=cause)
+            if fault:
+                log_event("question held", logging.WARNING, study=held.asked.id, cause=fault)
             if fault == NO_DATA:  # the other faults stop the whole site, which says so once
                 self._observer.note(f"Holding {held.asked.label} until the data can be read. {cause}")
 
@@ -340,5 +345,7 @@ class Answering:
             state = DECLINED if held.state == DECLINED else LEFT_OUT
         self._let_go(asked.id)
         record.finish(asked.id, state, detail)
-        if (closed := record.matching(asked.id)[0]).state != ANSWERED or held.state == DECLINED:
+        closed = record.matching(asked.id)[0]
+        log_event("question", study=asked.id, state=closed.state)
+        if closed.state != ANSWERED or held.state == DECLINED:
             self._observer.note(f"Question {asked.label} has closed. {closed.account} {detail}".strip())

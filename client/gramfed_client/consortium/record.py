@@ -14,6 +14,7 @@ from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK
 from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import ProtocolError
+from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
 from gramfed_proto import gramfed_pb2 as pb
@@ -181,6 +182,7 @@ class MemberRecord:
         with self.db.transaction():
             self.db.query("INSERT INTO questions VALUES (?, ?, ?, ?, ?, '', NULL, ?)", *row)
             self.db.query("INSERT INTO open VALUES (?)", asked.id)
+        log_event("question asked", study=asked.id, analyst=asked.analyst)
 
     def _held(self, source: str, condition: str, *values: object) -> list[Held]:
         rows = self.db.query(

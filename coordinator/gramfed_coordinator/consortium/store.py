@@ -10,6 +10,7 @@ from gramfed_coordinator.registry import CONSORTIUM, is_consortium
 from gramfed_core.consortium.asked import OPEN, Asked
 from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.errors import StorageError, StudyError
+from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.storage import storage_errors
@@ -121,6 +122,7 @@ class Store:
                 self.db.raise_version()
                 self.db.query("INSERT INTO questions VALUES (?,?,?,?,?,?,?,?)", *row, asked.entry.SerializeToString())
                 self.db.query("INSERT INTO open VALUES (?)", asked.id)
+                log_event("question asked", study=asked.id, analyst=asked.analyst)
 
     def close_question(self, question: str, state: str, reason: str, too_late: Iterable[str] = ()) -> None:
         """Close a question, unless it is closed. The declines of the sites in `too_late` do not count."""
@@ -129,6 +131,7 @@ class Store:
                 self.db.query("DELETE FROM declines WHERE question = ? AND site = ?", question, site)
             if self.db.query("DELETE FROM open WHERE id = ? RETURNING 1", question):
                 self.db.query("UPDATE questions SET state = ?, reason = ? WHERE id = ?", state, reason, question)
+                log_event("question", study=question, state=state)
 
     def open_ids(self) -> list[str]:
         return [question for (question,) in self.db.query("SELECT id FROM open ORDER BY rowid")]
@@ -161,3 +164,4 @@ class Store:
 
     def add_decline(self, question: str, site: str, rule: str) -> None:
         self.db.query("INSERT OR IGNORE INTO declines VALUES (?, ?, ?)", question, site, rule)
+        log_event("site declined", study=question, site=site)
