@@ -50,8 +50,9 @@ class Dialler:
         options = (*_OPTIONS, route, *[("grpc.ssl_target_name_override", name)] * (name != address.host))
         channel = grpc.secure_channel(f"dns:///{address}", grpc.ssl_channel_credentials(roots), options)
         self._opened.callback(channel.close)
+        check: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(_HEALTH)
         try:
-            channel.unary_unary(_HEALTH)(b"", timeout=wait)
+            check(b"", timeout=wait)
         except grpc.RpcError as failure:
             # A proxy can forge a status here, so none may pass for the coordinator's refusal.
             code = Code.UNIMPLEMENTED if failure.code() is Code.UNIMPLEMENTED else Code.UNAVAILABLE
