@@ -1,5 +1,6 @@
 """The commands that only a consortium has: an analyst's, a data officer's and an operator's."""
 
+import datetime
 import json
 from pathlib import Path
 
@@ -181,3 +182,23 @@ def members(folder: Path, sites: tuple[str, ...], analysts: tuple[str, ...], rem
         "" if removed else "Send each its invitation, by a safe route. When one has enrolled, and no question is open: "
     )
     click.echo(when + CHANGED + " Open questions are cancelled." * bool(removed), err=True)
+
+
+@click.command()
+@options.study_folder
+@click.option("--before", type=click.DateTime(["%Y-%m-%d"]), metavar="DATE", required=True, help="Such as 2030-01-31.")
+def archive(folder: Path, before: datetime.datetime) -> None:
+    """Pack a consortium's closed questions from before a date.
+
+    Each becomes a zip file, which may be moved away. Stop the coordinator first.
+
+    \b
+    Example:
+      gramfed archive --before 2030-01-31 --dir study
+    """
+    from gramfed.operations import steering
+
+    packed = steering.archive(folder, before)
+    for path in packed:
+        click.echo(path)
+    click.echo(f"Questions archived: {len(packed):,}. Members can fetch one while its file stays here.", err=True)

@@ -1,6 +1,7 @@
 """What an operator can do to a study or a consortium, whether or not its coordinator is running."""
 
 import contextlib
+import datetime
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -73,6 +74,14 @@ def change_members(folder: Path, sites: Sequence[str], analysts: Sequence[str], 
             consortium.membership.remove(name)
         added = [(name, role) for role, names in ((SITE, sites), (ANALYST, analysts)) for name in names]
         return [consortium.membership.add(name, role) for name, role in added]
+
+
+def archive(folder: Path, before: datetime.datetime) -> list[Path]:
+    """Pack a consortium's closed questions that were asked before that time. Its coordinator must be stopped."""
+    from gramfed_coordinator.consortium.questions import Consortium
+
+    with Consortium(folder) as consortium, folder_lock(folder, "coordinator"):
+        return consortium.archive_before(before.timestamp())
 
 
 def conclude(study: Study, writer: StudyLog) -> Result | GramfedError:

@@ -1,10 +1,12 @@
 """`ConsortiumHost`: what a consortium's members may say, by the network or by files, and what each is told."""
 
+import contextlib
 import datetime
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from gramfed_coordinator.consortium.archive import ArchivedError
 from gramfed_coordinator.consortium.questions import Consortium
 from gramfed_coordinator.consortium.roll_call import RollCall
 from gramfed_coordinator.consortium.store import QuestionRow
@@ -131,9 +133,12 @@ class ConsortiumHost(Consortium, Host):
             asked = self.asked(standing.question)
             standing.MergeFrom(pb.Standing(ask=asked.entry, members=self.store.members(asked.fingerprint)))
         if standing.state == ANSWERED and visit.wants_stamps:
-            with self.log_of(standing.question) as writer, writer.state() as state:
-                joined = {site: state.joins[site].holding.stamp for site in state.cohort}
-            standing.changed.extend(site for site in joined if joined[site] != self._stamp(site, visit.batch))
+            try:
+                with self.log_of(standing.question) as writer, writer.state() as state:
+                    joined = {site: state.joins[site].holding.stamp for site in state.cohort}
+                standing.changed.extend(site for site in joined if joined[site] != self._stamp(site, visit.batch))
+            except ArchivedError:  # the analyst then asks afresh
+                standing.changed.extend(asked.charter.roster.sites)
         return standing
 
     def _for_site(self, site: str, question: str, members: Members | None, *, is_new: bool) -> pb.Standing | None:
@@ -173,7 +178,7 @@ class ConsortiumHost(Consortium, Host):
         news, _ = self.news_for(site, self.store.last_visit(site))
         yield from (pb.Piece(news=item) for item in news)
         for standing in (item.standing for item in news[1:] if item.standing.state != UNKNOWN):
-            with self.log_of(standing.question) as writer:
+            with contextlib.suppress(ArchivedError), self.log_of(standing.question) as writer:
                 if site in writer.charter.roster.sites:
                     yield pb.Piece(question=standing.question)
                     yield from writer.log.stream(pb.Position(totals_only=True), writer.readable(site))

@@ -1,25 +1,28 @@
 """`Consortium`: takes questions in, and moves each on until it has an outcome."""
 
 import contextlib
+import os
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from gramfed_coordinator import log
-from gramfed_coordinator.consortium import store
+from gramfed_coordinator.consortium import archive, store
 from gramfed_coordinator.consortium.membership import Membership, check_new_name
 from gramfed_coordinator.consortium.question_log import QuestionLog
 from gramfed_coordinator.registry import Registry, create_study
 from gramfed_coordinator.replay import Conclude, advance
 from gramfed_core import limits
-from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
-from gramfed_core.database import Database
+from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, OPEN, Asked
+from gramfed_core.database import Database, DatabaseSchema
+from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import GramfedError, ProtocolError
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import listed
-from gramfed_core.plan import Plan
+from gramfed_core.plan import Plan, plan_of
 from gramfed_core.protocol.state import Step
 from gramfed_core.result import Result
 from gramfed_core.storage import make_folder
@@ -35,6 +38,13 @@ def create_consortium(folder: Path, codebook: Plan, analysts: Sequence[str]) -> 
         roles[name] = ANALYST
     store.create(folder, roles)
     create_study(folder, codebook, analysts)
+
+
+def _log_schema(plan: Plan) -> DatabaseSchema:
+    """Give a small question's log small pages. A log has four at least, so large ones would be nearly all empty."""
+    queries = () if plan.question.is_open else Outline(plan.question).first_round
+    is_small = sum(query.size for query in queries) < limits.CHUNK_BYTES
+    return replace(log.SCHEMA, page_bytes=4_096) if is_small and queries else log.SCHEMA
 
 
 class Consortium:
@@ -80,6 +90,8 @@ class Consortium:
         with self._lock:
             if question not in self._logs:
                 asked = self.asked(question)
+                if not os.path.isdir(self.folder_of(asked.id)) and question not in self.store.open_ids():
+                    archive.unpack(self.folder_of(asked.id))
                 self._logs[question] = QuestionLog(self.folder_of(asked.id), asked, self.membership, self.store)
             self._users[question] += 1
         try:
@@ -105,7 +117,7 @@ class Consortium:
             raise ProtocolError(f"{limits.OPEN_QUESTIONS} questions are open already. Cancel some, or wait for them.")
         folder = self.folder_of(asked.id)
         make_folder(folder)
-        Database.create(folder / log.NAME, log.SCHEMA)
+        Database.create(folder / log.NAME, _log_schema(plan_of(asked.charter)))
         first = QuestionLog(folder, asked, self.membership, self.store)
         with first.log.db:
             first.tick()
@@ -122,6 +134,11 @@ class Consortium:
         with self.log_of(question) as writer:
             if writer.cancel(reason):
                 self.store.close_question(question, CANCELLED, reason)
+
+    def archive_before(self, time: float) -> list[Path]:
+        """Pack each closed question that was asked before that time, and return the zip files."""
+        old = (self.folder_of(row.id) for row in self.store.questions() if row.state != OPEN and row.time < time)
+        return [archive.pack(folder) for folder in old if os.path.isdir(folder)]
 
     def advance(self, conclude: Conclude) -> bool:
         members, still_open, moved = self.membership.update(), self.store.open_ids(), False
