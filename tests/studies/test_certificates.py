@@ -227,3 +227,18 @@ def test_an_unfit_certificate_is_refused_before_a_study_is_made(cli, files, word
     chain, key = files.split()
     assert words in cli("coordinator", "--sites", "a,b,c", "--certificate", chain, "--key", key, status=1).err
     assert not Path("study").exists()
+
+
+@pytest.mark.slow
+def test_an_analyst_enrols_through_the_proxy(lab, cli):
+    issue("institution")
+    lab.coordinator(ABC, "--consortium", *INSTITUTION)
+    proxy = Inspector(port_of(lab))
+    ask = ("ask", "--invite", lab.invitation("analyst"), "--home", "analyst.home", "--address", proxy.route["address"])
+    with proxy.upstream:
+        assert "holds no certificate" in cli(*ask, "--ca", "proxy.key", status=1).err
+        cli(*ask, "--ca", "proxy.ca")
+        with gramfed.connect(lab.invitation("analyst"), "analyst.home", **proxy.route) as net:
+            assert net.questions() == []
+    proxy.server.stop(0)
+    assert [each["name"] for each in cli("status", "--json").json["members"] if each["enrolled"]] == ["analyst"]
