@@ -1,4 +1,4 @@
-"""`connect`: a consortium, as an analyst sees it from a notebook. docs/consortium.md is the tutorial."""
+"""`connect`: a consortium, as an analyst sees it from a notebook. See docs/guide/consortium.md."""
 
 import contextlib
 import copy

@@ -53,7 +53,7 @@ def test_it_needs_a_category(table, words):
 def test_the_guide_s_r_code_gives_the_answers_of_the_pooled_rows(tmp_path):
     if not shutil.which("Rscript"):
         pytest.skip("needs R")
-    guide = (Path(__file__).parents[2] / "docs" / "covariances.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[2] / "docs" / "guide" / "covariances.md").read_text(encoding="utf-8")
     random = np.random.default_rng(0)
     items = pd.DataFrame(
         random.normal(size=(300, 1)) + random.normal(size=(300, 6)), columns=[f"q{i}" for i in "123456"]

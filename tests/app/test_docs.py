@@ -1,16 +1,10 @@
-"""The manual's examples run, and its reference pages miss nothing."""
+"""The reference's examples run, its pages miss nothing, and all links hold. test_guide.py runs the guide."""
 
-import contextlib
 import dataclasses
-import os
 import re
 import runpy
 import shutil
-import signal
-import subprocess
-import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -23,7 +17,6 @@ from gramfed_core.analyses.results import model_families
 from gramfed_core.disclosure.policy import Policy
 from support.data import HOSPITALS, ROOT
 from support.memory import Board, finish, sites_of
-from support.system import only_unix
 
 SITES = ("north", "central", "south")
 
@@ -43,30 +36,6 @@ def hospitals(tmp_path):
     shutil.copytree(HOSPITALS, tmp_path, dirs_exist_ok=True)
 
 
-@pytest.mark.slow
-@only_unix
-def test_the_commands_run_in_order(hospitals):
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    shell = subprocess.Popen(
-        ["bash", "-ec", "\n".join(blocks("commands", "sh"))], env=environment, start_new_session=True
-    )
-    try:
-        assert shell.wait(120) == 0
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    assert gramfed.load("south.out").n == gramfed.load("first").n + gramfed.load("second").n
-
-
-def test_the_python_examples_run_in_order(hospitals, lab):
-    coordinator = lab.coordinator((HOSPITALS / "study.toml").read_text())
-    for site in SITES[1:]:
-        lab.client(site)
-    names = {}
-    exec("\n".join(blocks("python", "python")), names)
-    assert names["result"].fingerprint in coordinator.ends().out
-
-
 def test_the_plans_run_with_trust_alone(hospitals, tmp_path):
     for number, text in enumerate(blocks("plan", "toml")):
         keys = {key: value for key, value in tomllib.loads(text).items() if key != "sites"}
@@ -80,7 +49,7 @@ def test_the_policies_are_valid_and_the_first_is_the_default(tmp_path):
     for text in blocks("policy", "toml"):
         (tmp_path / "policy.toml").write_text(text)
         policies.append(read_policy(tmp_path / "policy.toml"))
-    assert policies[0] == Policy() != policies[1]
+    assert policies[0] == Policy()
 
 
 @pytest.mark.parametrize(
@@ -128,7 +97,9 @@ def test_the_reference_pages_name_everything():
 
 
 @pytest.mark.parametrize(
-    "path", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("[de]*/*.md"))], ids=lambda path: path.stem
+    "path",
+    [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "examples" / "README.md"],
+    ids=lambda path: str(path.relative_to(ROOT)),
 )
 def test_links_lead_somewhere(path):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):

@@ -1,26 +1,17 @@
 """What a consortium stored still opens, and the manual's tutorial runs."""
 
-import contextlib
-import os
-import re
 import shutil
-import signal
 import sqlite3
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed_core.errors import StudyError
 from lab import free_port, wait_for
 from support.consortium import least_squares
-from support.data import HOSPITALS, ROOT
-from support.system import only_unix
+from support.data import ROOT
 
 SAMPLES = sorted((ROOT / "tests" / "samples").glob("consortium-*"))
 
@@ -62,22 +53,3 @@ def test_a_stored_consortium_serves_its_answers_and_finishes_or_closes_its_open_
 def test_a_newer_format_is_refused_by_name(sample, cli, file, command):
     sqlite3.connect(file).execute("PRAGMA user_version=91")
     assert f"{Path(file).name} has format 91" in cli(*command.split(), status=1).err
-
-
-@pytest.mark.slow
-@only_unix
-def test_the_tutorial_runs(tmp_path):
-    shutil.copytree(HOSPITALS, tmp_path, dirs_exist_ok=True)
-    blocks = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs" / "consortium.md").read_text(), re.DOTALL | re.MULTILINE)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    shell = subprocess.Popen(["bash", "-ec", "\n".join(blocks)], env=environment, start_new_session=True)
-    try:
-        assert shell.wait(90) == 0
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    rows = pd.concat(pd.read_csv(f"{site}.csv") for site in ("north", "central", "south"))
-    expected = smf.ols("sbp ~ age + bmi + smoking + I(age ** 2)", rows).fit(cov_type="HC1")
-    assert np.isclose(gramfed.load("reviewer").models["main"].se[-1], expected.bse["I(age ** 2)"], rtol=1e-9)
-    assert "No site was asked" in Path("reviewer.txt").read_text()
-    assert len(list(Path("study/questions").iterdir())) == 2

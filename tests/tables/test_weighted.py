@@ -1,10 +1,8 @@
 """Tables with weights: balance, the effective sample size and the overlap of the scores."""
 
 import json
-import re
 import shutil
 import subprocess
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +11,6 @@ import pytest
 
 import gramfed
 from gramfed import GramfedError
-from support.data import ROOT
 from support.threads import all_contribute
 from support.trial import CODEBOOK, ROWS, sites, table_plan
 
@@ -85,24 +82,6 @@ def test_a_score_that_is_a_probability_shows_its_overlap(family, outcome, tmp_pa
         assert list(overlap.counts[arm]) == np.histogram(score[ROWS.arm == arm], 10, (0, 1))[0].tolist()
     report = (tmp_path / "report.html").read_text()
     assert "Balance before and after weighting" in report and "Overlap of the propensity scores" in report
-
-
-@pytest.mark.slow
-def test_the_page_on_propensity_scores(cli):
-    page, folder = (ROOT / "docs" / "propensity-scores.md").read_text(), ROOT / "examples" / "registry"
-    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
-    plan = "\n".join(text for language, text in blocks if language == "toml")
-    assert tomllib.loads(plan) == tomllib.loads((folder / "study.toml").read_text())
-    shutil.copytree(folder, ".", dirs_exist_ok=True)
-    [command] = (text for language, text in blocks if language == "sh")
-    shown = " ".join(cli(*command.split()[1:]).out.split())
-    for line in "".join(text for language, text in blocks if language == "text").splitlines():
-        assert " ".join(line.split()) in shown
-    models = gramfed.load("paper").models
-    quoted = re.findall(r"^\| `(\w+)` .*\| ([\d.]+ \(.*\)) \|$", page, re.MULTILINE)
-    assert len(quoted) == 5
-    for name, figures in quoted:
-        assert figures == "{:.2f} ({:.2f} to {:.2f})".format(models[name].ratio[1], *models[name].ratio_ci[1])
 
 
 @pytest.mark.slow

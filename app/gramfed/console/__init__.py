@@ -1,4 +1,6 @@
-"""`gramfed console`: pages on this machine, over the same operations as the command line. See docs/console.md.
+"""`gramfed console`: pages on this machine, over the same operations as the command line.
+
+See docs/guide/console.md.
 
 - `server` listens, and `guard` decides who may ask.
 - `visit` is what every page is given. A page shows something, and may act on its own form.
