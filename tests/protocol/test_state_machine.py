@@ -159,7 +159,7 @@ def labelled(*codes, digest=b"ab"):
         ({"categories": [labelled("\x1b[2J")]}, "repeated or malformed"),
         ({"categories": [labelled("1", digest=b"a whole name")]}, "repeated or malformed"),
         ({"categories": [labelled(*map(str, range(1_001)))]}, "too many value labels"),
-        ({"columns": [pb.Column(name=f"c{i}", kind="numbers") for i in range(limits.FILE_COLUMNS + 1)]}, "many columns"),
+        ({"columns": [pb.Column(name=str(i)) for i in range(limits.FILE_COLUMNS + 1)]}, "many columns"),
         ({"attempt": 21}, "20 times"),
     ],
 )
@@ -189,5 +189,5 @@ def test_a_site_cannot_join_again_under_another_identity():
         for attempt in (1, 2)
     )
     board.post(first)
-    with pytest.raises(ProtocolError, match="identity|signature"):
+    with pytest.raises(ProtocolError, match="changes the site's identity"):
         board.post(second)

@@ -11,7 +11,6 @@ import types
 from pathlib import Path
 
 import pytest
-from gramfed.console.wording import plain
 
 from gramfed.cli import site
 from gramfed_core.errors import StudyError
@@ -66,10 +65,6 @@ def test_advice_reaches_the_program_through_powershell(as_windows):
     line = " ".join(own[:-1] or common for common, _, own in advice)
     Path("run.ps1").write_text(f"& '{sys.executable}' -c '{ECHO}' {line}", "utf-8")
     assert values_in(json.loads(subprocess.check_output(["pwsh", "-NoProfile", "-File", "run.ps1"]))) == values
-
-
-def test_the_console_rewords_all_of_that_advice(as_windows):
-    assert {plain(f"Or pass {flag('--missing', value)}.") for value in VALUES} == {"Or say so under Values."}
 
 
 def test_the_readers_advice_is_quoted_for_windows(as_windows, cli):

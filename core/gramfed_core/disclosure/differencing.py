@@ -19,7 +19,7 @@ from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, SiteRows
 from gramfed_core.disclosure.objections import Objection, counted
-from gramfed_core.disclosure.pieces import Column, Holder, Piece, changed_pieces, load_columns
+from gramfed_core.disclosure.pieces import Column, Holder, RowPiece, changed_pieces, load_columns
 from gramfed_core.disclosure.policy import Policy, line
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, found_again, matrix_numbers, repeated_rows
 from gramfed_core.engine.query import Query
@@ -162,7 +162,7 @@ class Differencing:
     ) -> tuple[list[Objection], Roundings]:
         """Return the objections to the first piece that has any. Strays that were never sent are rounded first."""
 
-        def cut() -> tuple[Holder, list[Piece]]:
+        def cut() -> tuple[Holder, list[RowPiece]]:
             own = Earlier(replace(self._now, roundings=roundings), "", "", {}, lambda: self._reading)
             holders = self._loaded({own: self._now.keys, **overlapping})
             return holders[0], list(changed_pieces(holders, earlier_rows, are_people=self._now.by_id))
@@ -190,7 +190,7 @@ class Differencing:
             holders.append(Holder(then.title, keys, [columns[name] for name in names], implied))
         return holders
 
-    def _to_piece(self, piece: Piece, now: Holder, earlier: Earlier) -> list[Objection]:
+    def _to_piece(self, piece: RowPiece, now: Holder, earlier: Earlier) -> list[Objection]:
         if not piece.is_aligned:
             problem = "the data gives its rows in another order, or with other values, under this plan."
             return [self._objection(earlier, problem, "", _NAME_ID)]

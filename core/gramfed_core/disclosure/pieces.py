@@ -56,8 +56,8 @@ def load_columns(numbers: Numbers, keys: Keys) -> list[Column]:
     return [Column(feature, keys, column) for feature, column in zip(numbers.features, ordered.T, strict=True)]
 
 
-class Piece:
-    """Some rows, with every distinct column that the matrices which hold them have."""
+class RowPiece:
+    """A piece: rows that were in just the same matrices, with every distinct column of those."""
 
     def __init__(self, keys: Keys, holders: list[Holder], *, are_people: bool) -> None:
         self._keys, self.holders, self._are_people = keys, holders, are_people
@@ -120,7 +120,7 @@ class Piece:
             yield f"a few values of {quoted(name)} are no multiple of {digits.step_text(grid)}, as all others are."
 
 
-def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys], *, are_people: bool) -> Iterator[Piece]:
+def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys], *, are_people: bool) -> Iterator[RowPiece]:
     """Yield the pieces that the first holder makes or adds a column to, the smallest first.
 
     `earlier_rows` are those of all earlier matrices, since one that has none of the new rows can still cut a piece.
@@ -136,7 +136,7 @@ def changed_pieces(holders: Sequence[Holder], earlier_rows: Sequence[Keys], *, a
     labels, sizes = np.unique(after[after >= 0], return_counts=True)
     for label in labels[np.argsort(sizes, kind="stable")]:
         keys = universe[after == label]
-        piece = Piece(keys, [each for each in holders if each.has(keys[0])], are_people=are_people)
+        piece = RowPiece(keys, [each for each in holders if each.has(keys[0])], are_people=are_people)
         is_cut = np.count_nonzero(labels // 2 == label // 2) > 1
         if is_cut or not piece.is_aligned or piece.gains_columns(new):
             yield piece

@@ -76,7 +76,7 @@ class _Repeats(_InPanel):
         self.count += int(spare.sum())
 
 
-class _Lines(_InPanel):
+class _RepeatedLines(_InPanel):
     """The lines of the first two rows that have the same unit and period."""
 
     def __init__(self, panel: Panel, place: int) -> None:
@@ -119,7 +119,7 @@ class _History(_InPanel):
 
 
 def _refusal(scan: Scan, schema: Schema, panel: Panel, place: int, count: int) -> DataError:
-    [found] = scan([_Lines(panel, place)])
+    [found] = scan([_RepeatedLines(panel, place)])
     periods = schema.levels[panel.time]
     unit = "are at one site" if panel.unit == SITE else f"have the same {quoted(panel.unit)}"
     further = f" In all, {count:,} rows repeat a unit and period." if count > 1 else ""

@@ -90,7 +90,7 @@ class WideTransform(Transform):
 
 
 @frozen(eq=False)
-class Means:
+class ColumnMeans:
     """The pooled means of many columns, each over the rows that have it, and those of a few features."""
 
     n: int
@@ -116,9 +116,9 @@ class ColumnSums(WideTransform):
         many[gaps] = 0
         return [len(many) - gaps.sum(axis=0), many.sum(axis=0), few.sum(axis=0)]
 
-    def means(self, total: Sums) -> Means:
+    def means(self, total: Sums) -> ColumnMeans:
         counts, many, few = np.split(total.total(), [len(self.names), 2 * len(self.names)])
-        return Means(total.n, counts, many / np.maximum(counts, 1), few / max(total.n, 1))
+        return ColumnMeans(total.n, counts, many / np.maximum(counts, 1), few / max(total.n, 1))
 
 
 def left_out_warnings(reasons: Mapping[str, str]) -> list[str]:

@@ -27,7 +27,7 @@ _POSTGRES_TABLES = (
 
 
 @frozen
-class Selection:
+class SelectedRows:
     """The statement's rows, as they come."""
 
     form: str
@@ -37,7 +37,7 @@ class Selection:
     declared_dates: Sequence[int] = ()  # in SQLite, the columns whose declared type is a date, whatever they hold
 
 
-def selection(database: DatabaseAddress, options: ReadOptions) -> AbstractContextManager[Selection]:
+def selection(database: DatabaseAddress, options: ReadOptions) -> AbstractContextManager[SelectedRows]:
     if options.query is not None and not _SELECT.match(options.query):
         raise DataError("--query must be one SELECT statement. For a whole table, pass --table NAME.")
     drivers = {"sqlite": _sqlite, "postgresql": _postgres, "postgres": _postgres}
@@ -56,7 +56,7 @@ def _no_table(database: DatabaseAddress, table: str | None, known: Iterable[str]
 
 
 @contextmanager
-def _sqlite(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
+def _sqlite(database: DatabaseAddress, options: ReadOptions) -> Iterator[SelectedRows]:
     # SQLite takes no host in a URI, so the server of a Windows share goes into the path.
     uri = re.sub("^file://(?!/)", "file:////", Path(database.address).as_uri()) + "?mode=ro"
     with closing(sqlite3.connect(uri, uri=True, timeout=_WAIT_SECONDS)) as connection:
@@ -71,11 +71,13 @@ def _sqlite(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selecti
         types = [column[2].upper() for column in connection.execute("PRAGMA temp.table_info(gramfed_selection)")]
         dates = [position for position, declared in enumerate(types) if "DATE" in declared or "TIMESTAMP" in declared]
         cursor = connection.execute(statement)
-        yield Selection("SQLite", [column[0] for column in cursor.description], cursor.fetchmany, declared_dates=dates)
+        yield SelectedRows(
+            "SQLite", [column[0] for column in cursor.description], cursor.fetchmany, declared_dates=dates
+        )
 
 
 @contextmanager
-def _postgres(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
+def _postgres(database: DatabaseAddress, options: ReadOptions) -> Iterator[SelectedRows]:
     psycopg = library("psycopg", database.name, install='"psycopg[binary]"')
     try:
         settings = {"connect_timeout": _WAIT_SECONDS, "fallback_application_name": "gramfed"}
@@ -99,7 +101,7 @@ def _postgres(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selec
                 connection.execute("SET LOCAL client_encoding = SQL_ASCII")
             single = psycopg.postgres.types["float4"].oid
             singles = frozenset(i for i, column in enumerate(columns) if column.type_code == single)
-            yield Selection("PostgreSQL", [column.name for column in columns], cursor.fetchmany, singles)
+            yield SelectedRows("PostgreSQL", [column.name for column in columns], cursor.fetchmany, singles)
 
 
 def _postgres_table(connection: Any, database: DatabaseAddress, table: str | None) -> str:
@@ -137,7 +139,7 @@ def _instant(text: str) -> object:
 
 
 @contextmanager
-def _sqlalchemy(database: DatabaseAddress, options: ReadOptions) -> Iterator[Selection]:
+def _sqlalchemy(database: DatabaseAddress, options: ReadOptions) -> Iterator[SelectedRows]:
     """Run the statement through SQLAlchemy.
 
     Nothing is committed, since not all databases have read-only transactions.
@@ -158,4 +160,4 @@ def _sqlalchemy(database: DatabaseAddress, options: ReadOptions) -> Iterator[Sel
             statement = f"SELECT * FROM {'.'.join(parts)}"
         streaming = connection.execution_options(stream_results=True, no_parameters=True)
         with streaming.exec_driver_sql(statement) as rows:
-            yield Selection(f"{engine.dialect.name} through SQLAlchemy", list(rows.keys()), rows.fetchmany)
+            yield SelectedRows(f"{engine.dialect.name} through SQLAlchemy", list(rows.keys()), rows.fetchmany)

@@ -16,7 +16,7 @@ from gramfed_core.data.selection import Selection, read_selection
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns, fitted, required
-from gramfed_core.engine.wide import ColumnSums, Means, WideTransform, left_out_warnings
+from gramfed_core.engine.wide import ColumnMeans, ColumnSums, WideTransform, left_out_warnings
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.sums import Sums
@@ -57,7 +57,7 @@ class CovarianceProducts(WideTransform):
         many[np.isnan(many)] = 0
         return [np.einsum("ij,ij->j", many, many), (step.vectors @ many.T) @ many]
 
-    def at(self, means: Means, vectors: Floats) -> list[Query]:
+    def at(self, means: ColumnMeans, vectors: Floats) -> list[Query]:
         return [replace(self, step=_Step(means.many, vectors)).query]
 
     def rows_of(self, total: Sums) -> Floats:

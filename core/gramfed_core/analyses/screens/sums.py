@@ -7,7 +7,7 @@ import numpy as np
 from gramfed_core import limits
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.engine.transform import fitted, required
-from gramfed_core.engine.wide import Means, WideTransform
+from gramfed_core.engine.wide import ColumnMeans, WideTransform
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.sums import Sums
@@ -29,7 +29,7 @@ class OutcomeProducts(WideTransform):
     """The products of the terms and the outcomes. With an intercept, both are taken about their pooled means."""
 
     intercept: bool
-    means: Means | None = fitted()
+    means: ColumnMeans | None = fitted()
 
     @property
     def terms(self) -> int:

@@ -94,7 +94,7 @@ class Quartiles(Statistic):
         return np.transpose(found if self.by else found * 2)  # with no `by`, the one group is all
 
 
-class Ranks(Statistic):
+class RankTest(Statistic):
     """The rank test of a numeric column between the groups."""
 
     noun = "rank test"

@@ -13,7 +13,7 @@ from gramfed_core.analyses.tables import columns as summaries
 from gramfed_core.analyses.tables import queries, weighted
 from gramfed_core.analyses.tables.comparisons import LEAST_EXPECTED
 from gramfed_core.analyses.tables.fisher import TooManyTablesError, fisher_test
-from gramfed_core.analyses.tables.statistics import LevelCounts, Means, Quartiles, Ranks, Statistic
+from gramfed_core.analyses.tables.statistics import LevelCounts, Means, Quartiles, RankTest, Statistic
 from gramfed_core.analyses.tables.summary import ALL, ColumnSummary, SummaryTable
 from gramfed_core.analyses.tables.weighted import ScoreOverlap, WeightedMeans
 from gramfed_core.array_types import Integers
@@ -31,7 +31,7 @@ from gramfed_core.names import fold, listed, quoted
 from gramfed_core.settings import Settings, toml_key
 
 _FLAG = ("0", "1")  # the levels of a derived comparison
-_OF_A_COLUMN = (Means, Quartiles, Ranks, WeightedMeans)
+_OF_A_COLUMN = (Means, Quartiles, RankTest, WeightedMeans)
 _ROUGH = f"The χ² test of {{}} is rough, since an expected count is below {LEAST_EXPECTED}."
 _NOT_FISHER = "Its test of {} is χ², since there are too many rows and levels for Fisher's. Merging levels would help."
 _NOT_WITH_WEIGHTS = {
@@ -128,7 +128,7 @@ class DescriptiveTable(Analysis):
                 LevelCounts: True,
                 Means: is_number and self.means,
                 Quartiles: is_number and self.quartiles,
-                Ranks: is_number and name in self.nonparametric,
+                RankTest: is_number and name in self.nonparametric,
                 WeightedMeans: bool(weights),
             }
             yield from (kind(name, self, variable, by, weights) for kind in wanted if wanted[kind])
