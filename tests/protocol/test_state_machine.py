@@ -183,11 +183,9 @@ def test_one_identity_cannot_be_two_sites():
 
 
 def test_a_site_cannot_join_again_under_another_identity():
-    board = Board("abc")
-    first, second = (
-        MessageBuilder(board.charter, "a", os.urandom(32), fresh_secrets()).join(attempt, {"x": Kind.NUMBER}, {})
-        for attempt in (1, 2)
-    )
-    board.post(first)
+    board, identity = Board("abc"), os.urandom(32)
+    board.post(MessageBuilder(board.charter, "a", identity, fresh_secrets()).join(1, {"x": Kind.NUMBER}, {}))
+    other = MessageBuilder(board.charter, "a", os.urandom(32), fresh_secrets()).join(2, {"x": Kind.NUMBER}, {})
+    statement = read_statement(other.entry)
     with pytest.raises(ProtocolError, match="changes the site's identity"):
-        board.post(second)
+        board.state.check(make_entry(board.charter, "a", identity, statement.context, statement))

@@ -11,7 +11,7 @@ from scipy import special
 from gramfed_core.analyses.noisy.estimates import NoisyModel
 from gramfed_core.analyses.noisy.estimator import DROWNED, Estimator, Ranges, Steps
 from gramfed_core.analyses.noisy.gram import Gram, around, matrix_of
-from gramfed_core.analyses.noisy.scores import LinearScores, LogisticScores, Scores, ScoreTotals
+from gramfed_core.analyses.noisy.scores import LinearScores, LogisticScores, NoisyScores, ScoreTotals
 from gramfed_core.analyses.regression import Regression
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
@@ -61,7 +61,7 @@ class _Regression(Estimator):
             raise PlanError(f"[privacy] cannot run {stated.label}, whose outcome has more than two levels.")
 
     @abstractmethod
-    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> Scores:
+    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> NoisyScores:
         """Return the first scores, given least squares on z, and the last rounds' noise at a sensitivity of 1."""
 
     @abstractmethod
@@ -139,7 +139,7 @@ class NoisyLinear(_Regression):
 
     shares = (0.18, 0.1, 0.22, 0.5)
 
-    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> Scores:
+    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> NoisyScores:
         size, n = len(coef), max(gram[0, 0], 1)
         reach = 1 + abs(coef[0]) + float(np.linalg.norm(coef[1:])) / 2
         spread = math.sqrt(max(gram[size, size] - n * coef @ coef, 0)) / reach
@@ -161,7 +161,7 @@ class NoisyLogistic(_Regression):
         if self.outcome.ends != (0, 1):
             raise PlanError(f"[privacy] needs two levels, or range = [0, 1], for the outcome of {stated.label}.")
 
-    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> Scores:
+    def _start(self, gram: Floats, whitening: Floats, coef: Floats, sd: float) -> NoisyScores:
         risk = float(np.clip((1 + coef[0]) / 2, 0.03, 0.97))
         radius = _radius(len(coef), math.sqrt(max(gram[0, 0], 0) * risk * (1 - risk)) / sd)
         return LogisticScores(self.terms, self.outcome, whitening, radius, np.append(special.logit(risk), 2 * coef[1:]))

@@ -25,7 +25,7 @@ _COUNT = 0.17  # a row's entry for n, which costs 1.5% more noise
 
 @frozen(eq=False)
 class ScoreTotals:
-    """The totals of `Scores`, with the standard deviation of the noise in the score and in the matrices."""
+    """The totals of `NoisyScores`, with the standard deviation of the noise in the score and in the matrices."""
 
     n: float
     score: Floats
@@ -37,7 +37,7 @@ class ScoreTotals:
 
 
 @frozen(eq=False)
-class Scores(BoundedQuery):
+class NoisyScores(BoundedQuery):
     """A row's vector is a count, its squared residual, its score, and its parts of the two matrices."""
 
     terms: Sequence[Term]
@@ -86,7 +86,7 @@ class Scores(BoundedQuery):
         return f"n, and the score and information of a model of {self.outcome.name} on {names}"
 
 
-class LinearScores(Scores):
+class LinearScores(NoisyScores):
     """The outcome lies within ±1, so no residual is clipped in the score, and a skewed outcome gives no bias."""
 
     of_squares, of_matrix = 0.5, 0.35
@@ -99,7 +99,7 @@ class LinearScores(Scores):
         return y - eta, 1.0, 1 + abs(eta)
 
 
-class LogisticScores(Scores):
+class LogisticScores(NoisyScores):
     """A residual r and its variance v = |r|(1 − |r|) keep r² + 11v² ≤ 1, so the two matrices go along at no cost."""
 
     of_squares, of_matrix = 0.0, math.sqrt(11 / 2)

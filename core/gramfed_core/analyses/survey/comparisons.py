@@ -3,7 +3,7 @@
 import numpy as np
 
 from gramfed_core.analyses.inference import wald
-from gramfed_core.analyses.survey.means import DomainMeans
+from gramfed_core.analyses.survey.means import EstimatedMeans
 from gramfed_core.analyses.tables.summary import GroupTest
 from gramfed_core.array_types import Floats
 
@@ -16,7 +16,7 @@ def _f_test(name: str, f: float, df: float, df_denominator: float) -> GroupTest:
     return GroupTest(name, float(special.fdtrc(df, df_denominator, f)), f, df, df_denominator)
 
 
-def compare_means(joint: DomainMeans) -> GroupTest | None:
+def compare_means(joint: EstimatedMeans) -> GroupTest | None:
     """Test a number as R's regTermTest does for svyglm(x ~ by). With two groups, F is the square of svyttest's t."""
     shares, sums = joint.mean.reshape(-1, 2).T
     groups = np.flatnonzero(shares > 0)
@@ -29,7 +29,7 @@ def compare_means(joint: DomainMeans) -> GroupTest | None:
     return None if f is None else _f_test("the design-based Wald test", f, len(groups) - 1, df)
 
 
-def compare_shares(joint: DomainMeans, levels: Floats) -> GroupTest | None:
+def compare_shares(joint: EstimatedMeans, levels: Floats) -> GroupTest | None:
     """Test a category as R's svychisq does: Pearson's χ² with Rao and Scott's second-order correction.
 
     Each line of `levels` turns a group's columns of `ByGroup` into the indicator of one level.

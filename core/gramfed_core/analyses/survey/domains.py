@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from gramfed_core.analyses.inference import intervals, two_sided
-from gramfed_core.analyses.survey.means import Derived, DomainMeans, estimate_means, rounds_of_means
+from gramfed_core.analyses.survey.means import Derived, EstimatedMeans, estimate_means, rounds_of_means
 from gramfed_core.analyses.tables.quartiles import SHARES
 from gramfed_core.analyses.tables.queries import codes_of, feature_of
 from gramfed_core.analyses.tables.statistics import Statistic
@@ -179,7 +179,7 @@ class DomainQuartiles(DomainStatistic):
         tally = replace(WeightedHistogram(source=rows), weight=moments.weight)
         [[counts]] = yield [tally.first_query()]
         quartiles = yield from _quantiles(tally, counts, np.array(SHARES), moments.n)
-        below: DomainMeans = yield from estimate_means(self.sampling, AtMost(rows, tuple(quartiles.tolist())))
+        below: EstimatedMeans = yield from estimate_means(self.sampling, AtMost(rows, tuple(quartiles.tolist())))
         ends = yield from _quantiles(tally, counts, intervals(below.mean, below.se, below.df), moments.n)
         se = (ends[:, 1] - ends[:, 0]) / (2 * two_sided(np.zeros(0), below.df)[1])
         return np.column_stack([quartiles, ends, se])

@@ -62,7 +62,7 @@ class MeanScores(Derived):
 
 
 @frozen(eq=False)
-class DomainMeans:
+class EstimatedMeans:
     """The means and totals of some columns in one domain. They are NaN if it has no row."""
 
     n: int
@@ -84,12 +84,12 @@ def rounds_of_means(sampling: Sampling, rows: Transform) -> list[Sequence[Query]
     return [[Query(rows).outline()], *DesignBased(sampling=sampling).later(MeanScores(rows))]
 
 
-def estimate_means(sampling: Sampling, rows: Transform) -> Rounds[DomainMeans]:
+def estimate_means(sampling: Sampling, rows: Transform) -> Rounds[EstimatedMeans]:
     """Estimate the means and totals of some weighted rows, as R's svymean and svytotal do."""
     [[moments]] = yield [Query(rows)]
     n, k, unknown = moments.n, rows.width, np.full(rows.width, np.nan)
     if not n:
-        return DomainMeans(0, 0, unknown, np.outer(unknown, unknown), unknown, unknown, unknown, unknown)
+        return EstimatedMeans(0, 0, unknown, np.outer(unknown, unknown), unknown, unknown, unknown, unknown)
     mean, weight = moments.mean(), moments.weight
     spread = np.maximum(np.diag(rounded_gram(moments, mean))[1:], 0) / weight
     rough = np.diag(np.append(spread, weight**2 * (spread + mean**2)) / n)
@@ -99,4 +99,6 @@ def estimate_means(sampling: Sampling, rows: Transform) -> Rounds[DomainMeans]:
     is_sample = n > 1 and weight > n * (1 + 1e-12)
     simple = np.where(spread > 0, spread, math.nan) * (1 - n / weight) / (n - 1) if is_sample else unknown
     deff = of_means / simple, of_totals / (simple * weight**2)
-    return DomainMeans(n, required(variance.df), mean, variance.vcov[:k, :k], mean * weight, np.sqrt(of_totals), *deff)
+    return EstimatedMeans(
+        n, required(variance.df), mean, variance.vcov[:k, :k], mean * weight, np.sqrt(of_totals), *deff
+    )

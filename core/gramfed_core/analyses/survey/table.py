@@ -8,7 +8,7 @@ import numpy as np
 
 from gramfed_core.analyses.survey import comparisons
 from gramfed_core.analyses.survey.domains import DomainMeans, DomainQuartiles, DomainStatistic, JointMeans
-from gramfed_core.analyses.survey.means import DomainMeans
+from gramfed_core.analyses.survey.means import EstimatedMeans
 from gramfed_core.analyses.tables.statistics import LevelCounts
 from gramfed_core.analyses.tables.summary import ColumnSummary, GroupTest, SummaryTable
 from gramfed_core.analyses.tables.table import DescriptiveTable, Groups
@@ -86,7 +86,7 @@ class SurveyTable(DescriptiveTable):
         return replace(table, columns=columns, is_survey=True, warnings=(*table.warnings, *warnings))
 
 
-def _with_errors(column: ColumnSummary, groups: Sequence[DomainMeans]) -> ColumnSummary:
+def _with_errors(column: ColumnSummary, groups: Sequence[EstimatedMeans]) -> ColumnSummary:
     """Add the errors and totals. A flag's mean is that of its upper level."""
     keys = ("se", "deff", "total", "total_se", "total_deff")
     lines = {key: np.transpose([getattr(group, key) for group in groups]) for key in keys}
@@ -107,7 +107,7 @@ def _with_quartiles(column: ColumnSummary, groups: Floats) -> ColumnSummary:
     return replace(column, exact=exact, quartile_error=0 * abs(found["median"]), **found)
 
 
-def _test(column: ColumnSummary, levels: Sequence[str], joint: DomainMeans) -> GroupTest | None:
+def _test(column: ColumnSummary, levels: Sequence[str], joint: EstimatedMeans) -> GroupTest | None:
     if not joint.n:
         return None
     if levels:
