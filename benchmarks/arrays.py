@@ -1,4 +1,4 @@
-"""Covariances of arrays in memory: four shapes, the curves, the digits, and RXTX."""
+"""Covariances of arrays in memory: some shapes, the curves, the digits, and RXTX."""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +28,7 @@ METHODS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "numpy.cov": partial(np.cov, rowvar=False),
     "gramfed": gramfed.cov,
 }
+_SHAPES = (100, 5), (1_000, 10), (4_000, 200), (1_000_000, 10), (400_000, 50), (50_000, 200), (10_000, 1_000)
 _COLOURS = dict(zip(METHODS, ("#999999", "#e69f00", "#cc79a7", "#0072b2"), strict=True))
 
 
@@ -50,7 +51,7 @@ def _digits(found: np.ndarray, exact: np.ndarray) -> float:
 
 def shapes(_: Path) -> None:
     rows = []
-    for n, p in ((1_000_000, 10), (400_000, 50), (50_000, 200), (10_000, 1_000)):
+    for n, p in _SHAPES:
         x = _normal(n, p, 100)
         times = race({name: partial(run, x) for name, run in (METHODS | {"bare": syrk}).items()}, 6, 5)
         slow = race({"exact": partial(gramfed.cov, x, precision="exact"), "numpy": partial(METHODS["numpy.cov"], x)}, 4)
