@@ -5,10 +5,11 @@ import numpy as np
 from gramfed_core.analyses.demeaning import Within
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import SiteFacts, Transform, Weighted
+from gramfed_core.engine.transform import Compact, SiteFacts, Transform
 from gramfed_core.errors import DeclinedError
 from gramfed_core.estimation.scores import Solution
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.coded import CodedRows, Regressors, ScaledProduct
 from gramfed_core.moments.solve import Fit
 
 
@@ -40,7 +41,7 @@ class RegressionSolution(Solution):
     def rough_errors(self) -> Floats:
         return np.sqrt(np.diag(self.fit.unscaled)) * (self.sigma or 1.0)
 
-    def split(self, rows: Floats) -> tuple[Floats, Floats]:
+    def split(self, rows: Regressors) -> tuple[Regressors, Floats]:
         """Return each row's centred regressors z, and its residual."""
         z = self.fit.regressors(rows)
         return z, (rows[:, -1] - self.fit.centre[-1]) - z @ self.fit.centred_coef
@@ -54,14 +55,15 @@ class RegressionSolution(Solution):
         """Return each row's leverage at a weight of 1."""
         return np.asarray(np.einsum("ij,ij->i", z @ self.fit.centred_inverse, z))
 
-    def row_effects(self, block: Block, site: SiteFacts, leverage_power: float) -> Weighted:
-        rows, weights = self.rows.apply(block, site)
-        z, residuals = self.split(rows)
+    def row_effects(self, block: Block, site: SiteFacts, leverage_power: float) -> Compact:
+        rows, weights = self.rows.compact(block, site)
+        z, residuals = self.split(rows if isinstance(rows, CodedRows) else np.asarray(rows))
         w = np.ones(len(z)) if weights is None else weights
-        room = self._room(z, w, block, site, leverage_power) ** leverage_power if leverage_power else 1
-        scores = (z @ (self.influence / self.scales)) * (w * residuals / room)[:, None]
+        room = self._room(np.asarray(z), w, block, site, leverage_power) ** leverage_power if leverage_power else 1
+        right, factors = self.influence / self.scales, w * residuals / room
+        scores = ScaledProduct(z, right, factors) if isinstance(z, CodedRows) else (z @ right) * factors[:, None]
         if self.counted is not None:
-            weights = self.counted.apply(block, site)[1]
+            weights = self.counted.compact(block, site)[1]
         return scores, None if weights is None else np.asarray(weights > 0, dtype=np.float64)
 
     def _room(self, z: Floats, w: Floats, block: Block, site: SiteFacts, leverage_power: float) -> Floats:

@@ -71,6 +71,7 @@ class Block:
         """Wrap some rows. A variable in `gaps` is to be imputed, and gets a placeholder where it is missing."""
         self.rows, self.schema, self.gaps = rows, schema, gaps
         self._lacking: dict[Variable, Booleans] = {}
+        self.is_altered = bool(gaps)  # whether some features may differ from what their variables give
         self.start = start  # how many rows of the set came before
         self._calculator = Calculator(rows, schema)
         self._variables: dict[Variable, Floats] = {}
@@ -129,6 +130,11 @@ class Block:
         x = self._variables[piece.variable]
         return x if piece.level is None else np.asarray(x == piece.level, dtype=np.float64)
 
+    def levels(self, category: Variable) -> Integers:
+        """Return the level whose indicator is 1 in each row, or -1. Unlike `codes`, it checks a derived category."""
+        values = self._piece(Piece(category))
+        return np.where(np.isnan(values), -1, values).astype(np.int64)
+
     def lacks(self, variable: Variable) -> Booleans:
         """Return whether each row has a placeholder for a variable that is to be imputed."""
         self._piece(Piece(variable))
@@ -138,6 +144,7 @@ class Block:
         """Return the same rows, with other values for some features."""
         block = Block(self.rows, self.schema, self.start, self.gaps)
         block._variables, block._lacking, block._columns = self._variables, self._lacking, {**self._columns, **columns}
+        block.is_altered = True
         return block
 
     def codes(self, category: Variable) -> Integers:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class SiteTotals(Collector):
     def __init__(self, query: Query, facts: SiteFacts, dealt: GroupAssignment | None, precision: str) -> None:
         self.query, self.row_set = query, query.rows
         self.at_once = query.transform.at_once or query.completion is not None
-        self._facts, self._dealt, self._precision = facts, dealt, precision
+        self._facts, self._dealt, self._precision = replace(facts, is_exact=precision == "exact"), dealt, precision
         self._units = GroupSums(query.transform.width) if isinstance(query.grouping, ByUnit) else None
         self._counts = np.zeros(query.width, dtype=np.int64) if query.shape is Shape.COUNTS else None
         is_summed = self._units is None and self._counts is None
@@ -76,8 +76,12 @@ class SiteTotals(Collector):
 
     def add(self, block: Block) -> None:
         block = self._completed(block)
+        query = self.query
         try:
-            rows, weights = self.query.transform.apply(block, self._facts)
+            if query.shape is Shape.GRAM and query.grouping is None:
+                cast("Accumulator", self._open[0]).update(*query.transform.compact(block, self._facts))
+                return
+            rows, weights = query.transform.apply(block, self._facts)
         except DeclinedError as error:
             self.declined = self.declined or str(error)
             return

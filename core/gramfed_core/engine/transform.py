@@ -1,7 +1,9 @@
 """Transforms: the rules that turn each of a site's rows into the row that is summed."""
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import field
 from typing import Any, Self, TypeVar
@@ -9,19 +11,24 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from gramfed_core.array_types import Floats, Integers
-from gramfed_core.data.features import SITE, Block, Feature
+from gramfed_core.data.features import SITE, Block, Feature, Piece
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.coded import CodedRows, CompactRows, Regressors
+from gramfed_core.moments.running import is_small
 from gramfed_core.names import listed, quoted
 
 _T = TypeVar("_T")
 
+_MANY_LEVELS = 16  # from which a category is summed faster by its codes
+
 
 Weighted = tuple[Floats, Floats | None]  # rows, and their weights if they have any
+Compact = tuple[Floats | CompactRows, Floats | None]  # the same, but the rows need not be written out
 
 
 def group_name(column: str) -> str:
@@ -46,6 +53,7 @@ class SiteFacts:
 
     means: Mapping["UnitMeans", GroupSums] = field(default_factory=dict)
     learned: Collector | None = None  # the transform's `learner`, once it has seen the rows
+    is_exact: bool = False  # whether its sums are to be exact, which takes every column written out
 
 
 class Completion(ABC):
@@ -115,6 +123,10 @@ class Transform(ABC):
     @abstractmethod
     def apply(self, block: Block, site: SiteFacts) -> Weighted: ...
 
+    def compact(self, block: Block, site: SiteFacts) -> Compact:
+        """Return what `apply` does, but keep a category of many levels as its codes where that is possible."""
+        return self.apply(block, site)
+
     @abstractmethod
     def describe(self) -> str:
         """Describe the derived row in words for a data officer."""
@@ -147,11 +159,35 @@ class Columns(Transform):
         return self.features if self.weights is None else (*self.features, self.weights)
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        weights = self._weights(block)
+        return block.values(self.features), weights
+
+    def _weights(self, block: Block) -> Floats | None:
         if self.weights is None:
-            return block.values(self.features), None
+            return None
         weights = block.column(self.weights)
         block.require(weights >= 0, self.weights.name, "is a negative weight.")
-        return block.values(self.features), weights
+        return weights
+
+    @functools.cached_property
+    def _coding(self) -> tuple[Variable, Integers, Integers] | None:
+        """The category with most indicators, if it has many; the place of each level; and those of other features."""
+        alone = {feature.pieces[0]: j for j, feature in enumerate(self.features) if len(feature.pieces) == 1}
+        counts = Counter(piece.variable for piece in alone if piece.level is not None)
+        if max(counts.values(), default=0) < _MANY_LEVELS:
+            return None
+        [(category, _)] = counts.most_common(1)
+        levels = [*range(len(category.levels)), -1]  # the last is for a missing value
+        by_level = np.array([alone.get(Piece(category, level), self.width) for level in levels])
+        return category, by_level, np.flatnonzero(~np.isin(np.arange(self.width), by_level))
+
+    def compact(self, block: Block, site: SiteFacts) -> tuple[Regressors, Floats | None]:
+        is_plain = type(self) is Columns and not block.is_altered
+        if not is_plain or site.is_exact or is_small(block.start + len(block), self.width) or self._coding is None:
+            return self.apply(block, site)
+        (category, by_level, places), weights = self._coding, self._weights(block)
+        dense = block.values(tuple(self.features[j] for j in places))
+        return CodedRows(dense, places, by_level[block.levels(category)], np.zeros(self.width)), weights
 
     def describe(self) -> str:
         names = listed((feature.name for feature in self.features), len(self.features)) or "no column"

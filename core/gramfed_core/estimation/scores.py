@@ -21,6 +21,7 @@ from gramfed_core.data.features import Block
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import (
     Columns,
+    Compact,
     SiteFacts,
     Transform,
     UnitMeans,
@@ -66,7 +67,7 @@ class Solution(ABC):
         return np.ldexp(1.0, np.frexp(self.rough_errors)[1])
 
     @abstractmethod
-    def row_effects(self, block: Block, site: SiteFacts, leverage_power: float) -> Weighted:
+    def row_effects(self, block: Block, site: SiteFacts, leverage_power: float) -> Compact:
         """Return each row's effect on the estimates, in units of `scales`. A row with the weight 0 does not count."""
 
     def cluster_factor(self, clusters: int) -> float:
@@ -133,6 +134,12 @@ class Scores(Transform):
         return f"each row's score (its effect on the estimates) in {within}a model of {self.columns.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        effects, weights = required(self.at).row_effects(block, site, self.leverage_power)
+        return np.asarray(effects), weights
+
+    def compact(self, block: Block, site: SiteFacts) -> Compact:
+        if type(self) is not Scores:  # a subclass regroups the rows
+            return self.apply(block, site)
         return required(self.at).row_effects(block, site, self.leverage_power)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.moments.arrays import Matrix
+from gramfed_core.moments.coded import CompactRows
 from gramfed_core.moments.pairs import two_sum
 from gramfed_core.moments.tiles import WIDE, Kernel, products_about, syrk, tile_rows
 
@@ -31,8 +32,9 @@ def _on_grid(mean: Floats, variance: Floats) -> Floats:
     return np.where(mean * mean <= variance, 0.0, pivot)
 
 
-def _mean_and_variance(rows: Matrix, weights: Floats | None) -> tuple[Floats, Floats]:
+def _mean_and_variance(rows: Matrix | CompactRows, weights: Floats | None) -> tuple[Floats, Floats]:
     """Return each column's mean and variance, taken about the first row so that a constant comes out exact."""
+    rows = np.asarray(rows)
     first = rows[0].astype(np.float64)
     offsets = rows - first
     shares = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
@@ -62,9 +64,9 @@ class FastSums:
         if self._lost is not None:
             self._total, self._lost = self.total(), None
 
-    def add(self, rows: Matrix, weights: Floats | None = None) -> None:
+    def add(self, rows: Matrix | CompactRows, weights: Floats | None = None) -> None:
         """Add rows of any numeric type and layout. Weights must be positive."""
-        count = min(rows.size // _SHARE_CELLS, 4 * _cores())
+        count = min(len(rows) * len(self.pivot) // _SHARE_CELLS, 4 * _cores())
         if count < 2 or _cores() < 2 or len(self.pivot) >= WIDE:
             self._add_in_turn(rows, weights)
             return
@@ -112,7 +114,7 @@ class FastSums:
         return np.asarray(total + (cross + cross.T))
 
     @np.errstate(all="ignore")
-    def _add_in_turn(self, rows: Matrix, weights: Floats | None) -> None:
+    def _add_in_turn(self, rows: Matrix | CompactRows, weights: Floats | None) -> None:
         stretch_rows = self._tile_rows * _STRETCH_TILES
         for start in range(0, len(rows), stretch_rows):
             part = rows[start : start + stretch_rows]
@@ -160,7 +162,9 @@ class FastSums:
         self._total, lost = two_sum(self._total, products)
         self._lost = lost if self._lost is None else self._lost + lost
 
-    def _products(self, rows: Matrix, weights: Floats | None) -> Floats:
+    def _products(self, rows: Matrix | CompactRows, weights: Floats | None) -> Floats:
+        if isinstance(rows, CompactRows):
+            return rows.products(weights, self.pivot)
         return products_about(rows, weights, self.pivot, self._kernel)
 
 

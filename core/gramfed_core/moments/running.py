@@ -11,6 +11,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.errors import ArgumentError, DataError
 from gramfed_core.moments import fixed, packed
 from gramfed_core.moments.arrays import Matrix, as_table, as_weights, check_range, default_names, unusable
+from gramfed_core.moments.coded import CompactRows
 from gramfed_core.moments.exact import STRETCH_ROWS, exact_cells
 from gramfed_core.moments.fast import FastSums
 from gramfed_core.moments.fixed import ONE, Fixed
@@ -71,7 +72,11 @@ class RunningSums:
 
     def update(self, rows: object, weights: object = None) -> Self:
         """Add one row, or a block of rows. A row of weight 0 does not count. A refused block adds nothing."""
-        block, names = as_table(rows, flat_is_row=True)
+        block: Matrix | CompactRows
+        if isinstance(rows, CompactRows) and rows.bound() < _LARGEST:
+            block, names = rows, None
+        else:
+            block, names = as_table(rows, flat_is_row=True)
         columns = self._columns if self._columns is not None else names or default_names(block.shape[1])
         if block.shape[1] != len(columns):
             raise DataError(f"These rows have {block.shape[1]} columns, where {len(columns)} are expected.")
@@ -80,7 +85,8 @@ class RunningSums:
             if sorted(places) != sorted(map(fold, columns)):
                 raise DataError(f"The columns differ: {listed(columns)} against {listed(names)}.")
             block = block[:, [places[fold(name)] for name in columns]]
-        if block.size and not -_LARGEST < float(block.min()) <= float(block.max()) < _LARGEST:
+        is_unchecked = isinstance(block, np.ndarray) and block.size
+        if is_unchecked and not -_LARGEST < float(np.min(block)) <= float(np.max(block)) < _LARGEST:
             raise unusable(block, columns)
         w = None if weights is None else as_weights(weights, len(block))
         if w is not None and not w.all():
@@ -90,7 +96,7 @@ class RunningSums:
         if len(block) >= _PENDING_ROWS:
             self._add(block, w)
         elif len(block):
-            self._pending.append((block.astype(np.float64), None if w is None else w.copy()))
+            self._pending.append((np.asarray(block).astype(np.float64), None if w is None else w.copy()))
             self._pending_rows += len(block)
             if self._pending_rows >= _PENDING_ROWS:
                 self._flush()
@@ -143,14 +149,14 @@ class RunningSums:
             weights = [np.ones(len(block)) if w is None else w for block, w in blocks if weighted]
             self._add(np.concatenate([block for block, _ in blocks]), np.concatenate(weights) if weighted else None)
 
-    def _add(self, rows: Matrix, weights: Floats | None) -> None:
+    def _add(self, rows: Matrix | CompactRows, weights: Floats | None) -> None:
         width = rows.shape[1]
         if self._precision == "fast" or (self._precision == "auto" and not is_small(self._n, width)):
             self._fast = self._fast or FastSums(width, self._kernel)
             self._fast.add(rows, weights)
             return
         for start in range(0, len(rows), STRETCH_ROWS):
-            part = rows[start : start + STRETCH_ROWS]
+            part = np.asarray(rows[start : start + STRETCH_ROWS])
             low, high = part.min(axis=0).astype(np.float64), part.max(axis=0).astype(np.float64)
             self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
             w = None if weights is None else weights[start : start + STRETCH_ROWS]

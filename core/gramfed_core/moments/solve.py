@@ -10,12 +10,14 @@ import decimal
 import math
 from collections.abc import Collection
 from decimal import Decimal
+from typing import TypeVar
 
 import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.fixed import ONE
+from gramfed_core.moments.coded import Regressors, side_by_side
+from gramfed_core.moments.fixed import ONE, symmetric, triangle
 from gramfed_core.moments.moments import Moments, gram_about, norms
 from gramfed_core.moments.sweep import PairedTableau, Tableau, decimals, sweep
 
@@ -24,6 +26,8 @@ _DECIMAL_TERMS = 100
 _FLOAT_INFLATION = 1e3
 _PAIRED_INFLATION = 1e18
 _R_TOLERANCE = 1e-7
+
+_Rows = TypeVar("_Rows", Floats, Regressors)
 
 
 @frozen(eq=False)
@@ -47,11 +51,14 @@ class Fit:
     inflation: float  # by how much collinearity magnifies the rounding of the sums
     exact: bool
 
-    def kept_of(self, rows: Floats) -> Floats:
+    def kept_of(self, rows: _Rows) -> _Rows:
         """Return the columns that the fit kept, as a view where that is possible."""
         return rows[:, : len(self.kept)] if list(self.kept) == list(range(len(self.kept))) else rows[:, self.kept]
 
-    def regressors(self, rows: Floats) -> Floats:
+    def regressors(self, rows: _Rows) -> _Rows:
+        if not isinstance(rows, np.ndarray):
+            centred = self.kept_of(rows) - self.centre[list(self.kept)]
+            return side_by_side([np.ones((len(rows), int(self.intercept))), centred])
         z = np.empty((len(rows), self.intercept + len(self.kept)), order="F")
         z[:, : self.intercept] = 1.0
         np.subtract(self.kept_of(rows), self.centre[list(self.kept)], out=z[:, self.intercept :])
@@ -71,7 +78,8 @@ def solve(
         width, first = len(moments.columns), int(intercept)
         if centre is None:
             centre = moments.mean() if intercept else np.zeros(width)
-        gram = decimals(gram_about(moments, centre)[1 - first :, 1 - first :]) / Decimal(ONE)
+        cells = gram_about(moments, centre)[1 - first :, 1 - first :][triangle(width + first)]
+        gram = symmetric(decimals(cells) / Decimal(ONE), width + first)
         lead, skipped = np.zeros(first), {j + first for j in omit}
         plain, centred = (np.append(lead, length) for length in norms(moments))
         data_lengths = plain if source is None else np.append(lead, norms(source)[0])
@@ -79,7 +87,8 @@ def solve(
 
         rough = len(gram) > _DECIMAL_TERMS
         if rough:
-            swept = sweep(Tableau(gram.astype(np.float64)), data_lengths, rounded, skipped)
+            floats = symmetric((cells / ONE).astype(np.float64), len(gram))
+            swept = sweep(Tableau(floats), data_lengths, rounded, skipped)
             factor = swept.inflation(rounded)
             # A column of zeros is no reason to doubt float64; any other dropped column is.
             is_short = not {*np.flatnonzero(rounded[:-1])} <= {*swept.kept, *skipped}
@@ -92,10 +101,13 @@ def solve(
             factor = swept.inflation(centred)
 
         kept, lengths = swept.kept, swept.lengths
-        inverse = decimals(-swept.tableau.entries(np.ix_(kept, kept)))
+        entries = -swept.tableau.entries(np.ix_(kept, kept))
+        inverse, centred_inverse = decimals(entries), entries.astype(np.float64)
         normal, right = gram[np.ix_(kept, kept)], gram[kept, -1]
         gamma = swept.block([-1])[:, 0]
-        for _ in range(3 if rough else 0):
+        # Where float64 suffices, one refinement goes far beyond the digits of rounded sums.
+        refinements = 3 if moments.exact or factor > _FLOAT_INFLATION else 1
+        for _ in range(refinements if rough else 0):
             gamma = gamma + inverse.dot(right - normal.dot(gamma))
         rss = gram[-1, -1] - 2 * right.dot(gamma) + gamma.dot(normal.dot(gamma))
         tss = gram[-1, -1] - (gram[0, -1] ** 2 / gram[0, 0] if intercept else 0)
@@ -108,10 +120,11 @@ def solve(
             coef[0] += Decimal(centre[-1]) - shift.dot(gamma[1:])
             combined[0] += decimals(centre[dropped]) - shift.dot(combined[1:])
             influence[0] -= shift.dot(inverse[1:])
-        unscaled = influence.copy()
+        # Decimals are slow to round, and the centre changes only the first row and column.
+        rounded_influence = np.vstack([influence[:first].astype(np.float64), centred_inverse[first:]])
+        square = rounded_influence.copy()
         if intercept:
-            unscaled[:, 0] -= influence[:, 1:].dot(shift)
-        square = unscaled.astype(np.float64)
+            square[:, 0] = influence[:, 0] - influence[:, 1:].dot(shift)
         tss = tss if centred[-1] > 0 or not intercept else Decimal(0)
         collinear = dict(zip(dropped, combined.T.astype(np.float64), strict=True))
         sizes = np.append(lead + math.sqrt(moments.weight), rounded[kept[first:]])
@@ -128,8 +141,8 @@ def solve(
             coef=coef.astype(np.float64),
             unscaled=(square + square.T) / 2,
             centred_coef=gamma.astype(np.float64),
-            centred_inverse=inverse.astype(np.float64),
-            influence=influence.astype(np.float64),
+            centred_inverse=centred_inverse,
+            influence=rounded_influence,
             rss=rss if rss > tss * Decimal("1e-50") > 0 else Decimal(0),
             tss=tss,
             explained=float(right.dot(gamma)),

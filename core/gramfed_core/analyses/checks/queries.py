@@ -74,7 +74,7 @@ class CheckedRows(Transform):
         predictor, folds = np.zeros(len(block)) + rows.offset, self.folds.of(block) if self.folds else None
         for fold, fit in enumerate(required(self.fits)):
             own = slice(None) if folds is None else folds == fold
-            predictor[own] += fit.predictor(rows.x[own])
+            predictor[own] += fit.predictor(np.asarray(rows.x[own]))
         return predictor, rows.y
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:

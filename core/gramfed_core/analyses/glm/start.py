@@ -18,6 +18,7 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.transform import SiteFacts
 from gramfed_core.estimation.start import ridge_fit
+from gramfed_core.moments.coded import Regressors, side_by_side
 
 SAMPLE_CELLS = 400_000  # the most numbers that a fit keeps in memory
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fall evenly on any stretch of rows, and on any period in them
@@ -27,7 +28,7 @@ _MOST_INFORMATION = 20.0  # in a row, or the penalty would be nothing beside lar
 class GlmOwnFit(Collector):
     """A fit of a site's rows, or of a sample that their positions decide. Partitions merge theirs by averaging."""
 
-    def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], Floats]) -> None:
+    def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], Regressors]) -> None:
         """`read` gives each row's outcome, offset, weight and regressors."""
         self.row_set, self._family, self._read = row_set, family, read
         self._drawn: list[Floats] = []  # each row behind its lot
@@ -102,7 +103,7 @@ class GlmOwnFit(Collector):
             self._slopes = self._slopes + share * (other._slopes - self._slopes)
             self._bounds = min(self._bounds[0], other._bounds[0]), max(self._bounds[1], other._bounds[1])
 
-    def predictor(self, x: Floats) -> Floats:
+    def predictor(self, x: Regressors) -> Floats:
         """Return the linear predictor less the offset, clipped to its range in the sample."""
         return np.clip(self._level + (x - self._centre) @ self._slopes, *self._bounds)
 
@@ -131,7 +132,7 @@ class _OneStep(GlmOwnFit):
     def merge(self, other: Self) -> None:
         self._score, self._weight = self._score + other._score, self._weight + other._weight
 
-    def predictor(self, x: Floats) -> Floats:
+    def predictor(self, x: Regressors) -> Floats:
         """Return the predictor after the step, which is clipped since one extreme row could throw it."""
         move, centred = np.nan_to_num(self._step @ self._score / self._weight), x - self._centre
         return np.asarray(super().predictor(x) + np.clip(move[0] + centred @ move[1:], -1, 1))
@@ -148,9 +149,9 @@ class GlmWorking(Working):
             return None
         return GlmOwnFit(rows, replace(cast("GlmFamily", self.family), expected=True), self._to_fit)
 
-    def _to_fit(self, block: Block) -> Floats:
+    def _to_fit(self, block: Block) -> Regressors:
         rows = self.source.read(block, SiteFacts())
-        return np.column_stack([rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x])
+        return side_by_side([rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x])
 
     def first_predictor(self, rows: ObservedRows, site: SiteFacts) -> Floats:
         if isinstance(site.learned, GlmOwnFit) and site.learned.rows:

@@ -15,6 +15,7 @@ from gramfed_core.estimation.step import times
 from gramfed_core.frozen import frozen
 from gramfed_core.moments import fixed
 from gramfed_core.moments.arrays import default_names
+from gramfed_core.moments.coded import Regressors
 from gramfed_core.moments.moments import Moments, gram_about, norms, select
 from gramfed_core.moments.solve import Fit, solve
 
@@ -107,8 +108,8 @@ class FormSolution(RegressionSolution):
     def influence(self) -> Floats:
         return self.effects
 
-    def split(self, rows: Floats) -> tuple[Floats, Floats]:
-        z = np.column_stack([np.ones(len(rows)), rows - self.centre])
+    def split(self, rows: Regressors) -> tuple[Floats, Floats]:
+        z = np.column_stack([np.ones(len(rows)), np.asarray(rows) - self.centre])
         return z, z @ self.residual
 
     def leverage(self, z: Floats) -> Floats:

@@ -2,16 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, final
 
 import numpy as np
 
 from gramfed_core.analyses.likelihoods.likelihood import Likelihood
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block
-from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.engine.transform import Columns, Compact, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.coded import CodedRows, Regressors, side_by_side
 from gramfed_core.moments.solve import Fit
 
 LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
@@ -22,7 +23,7 @@ _LARGEST = 1e30  # of a value that is summed
 class ObservedRows(NamedTuple):
     """A block's rows, as a likelihood takes them."""
 
-    x: Floats
+    x: Regressors
     y: Floats
     offset: Floats | float
     weights: Floats  # the prior weights, times any trials
@@ -41,7 +42,7 @@ class Observations:
     has_offset: bool
 
     def read(self, block: Block, site: SiteFacts) -> ObservedRows:
-        rows, prior = self.columns.apply(block, site)
+        rows, prior = self.columns.compact(block, site)
         y, weights, trials = rows[:, self.terms], np.ones(len(rows)) if prior is None else prior, None
         if self.outcomes > 1:
             y = rows[:, self.terms :][:, : self.outcomes] @ np.arange(1.0, self.outcomes + 1)
@@ -100,10 +101,15 @@ class StepRows(AtStep):
     """A transform whose rows do not count if their values are out of range, so that the total's n tells of it."""
 
     @abstractmethod
-    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> tuple[Floats, Floats | None]:
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> tuple[Regressors, Floats | None]:
         """Return the derived rows and their weights."""
 
+    @final
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        values, weights = self.compact(block, site)
+        return np.asarray(values), weights
+
+    def compact(self, block: Block, site: SiteFacts) -> Compact:
         rows = self.source.read(block, site)
         prior = self.weights(rows)
         with np.errstate(all="ignore"):
@@ -111,12 +117,15 @@ class StepRows(AtStep):
         if self.family.stays_finite:
             return values, weights
         counted = np.sign(prior) if weights is None else weights
+        if isinstance(values, CodedRows) and values.bound() < _LARGEST and (counted < _LARGEST).all():
+            return values, counted
+        values = np.asarray(values)
         counts = np.asarray((abs(values) < _LARGEST).all(axis=1)) & (counted < _LARGEST)
         return np.where(counts[:, None], values, 0), np.where(counts, counted, 0)
 
     def by_term(self, rows: ObservedRows, by_predictor: Floats) -> Floats:
         """Multiply each row of `by_predictor` by the regressors, and return the products side by side."""
-        z = self.position.first.regressors(rows.x)
+        z = np.asarray(self.position.first.regressors(rows.x))
         return np.hstack([z * each[:, None] for each in by_predictor])
 
 
@@ -143,14 +152,14 @@ class Working(StepRows):
     def first_predictor(self, rows: ObservedRows, site: SiteFacts) -> Floats:
         return self.family.start(rows.y, 1.0 if rows.trials is None else rows.trials) - rows.offset
 
-    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+    def compact(self, block: Block, site: SiteFacts) -> Compact:
         if self.at is not None:
-            return super().apply(block, site)
+            return super().compact(block, site)
         rows = self.source.read(block, site)
         prior = self.weights(rows)
-        return np.column_stack([rows.x, np.where(prior > 0, self.first_predictor(rows, site), 0)]), START_WEIGHT * prior
+        return side_by_side([rows.x, np.where(prior > 0, self.first_predictor(rows, site), 0)]), START_WEIGHT * prior
 
-    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
+    def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> tuple[Regressors, Floats]:
         at, (j, k) = self.position, self.pair
         score, information = at.family.derivatives(rows.y, eta)
         if eta.ndim > 1:
@@ -159,7 +168,7 @@ class Working(StepRows):
         if not self.family.stays_finite and (information < -1e10 * at.least_weight).any():
             raise DeclinedError(f"The {self.family.adjective} likelihood gives a row negative information.")
         information = np.maximum(information, at.least_weight)
-        return np.column_stack([at.first.kept_of(rows.x), (weights > 0) * score / information]), information * weights
+        return side_by_side([at.first.kept_of(rows.x), (weights > 0) * score / information]), information * weights
 
 
 class LossTerms(StepRows):

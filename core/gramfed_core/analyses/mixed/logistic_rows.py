@@ -51,6 +51,6 @@ class MarginalDerivatives(Transform):
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         at, rows = required(self.at), self.source.read(block, site)
-        found = integrate(rows, block.groups(self.unit), at.first.regressors(rows.x), at.centred, at.sigma)
+        found = integrate(rows, block.groups(self.unit), at.first.regressors(np.asarray(rows.x)), at.centred, at.sigma)
         triangle = found.information[np.triu_indices(len(found.score))]
         return np.concatenate([[found.loglik], found.score, triangle])[None], None
