@@ -40,6 +40,17 @@ def write_panel(path: Path, rows: int = ROWS) -> str:
     return f'[[model]]\nformula = "y ~ {_terms(5)}"\neffects = "fixed"\nunit = "id"\ncluster = "id"'
 
 
+def write_levels(path: Path) -> str:
+    """Write outcomes of three kinds, and give the plan's levels alone."""
+    random, rows = np.random.default_rng(0), 300_000
+    x, level = random.normal(size=(rows, 10)), random.integers(200, size=rows)
+    eta = x @ random.normal(0, 0.3, 10)
+    count, eta = random.negative_binomial(2, 2 / (2 + np.exp(eta))), eta + random.normal(0, 0.5, 200)[level]
+    y, z = (random.logistic(size=rows) < eta).astype(int), eta + random.normal(size=rows)
+    _write(path, x, g=level, y=y, z=z, count=count)
+    return f"levels.g = {list(range(200))}"
+
+
 COX = f"Surv(time, status) ~ {_terms(10)} + strata(centre)"
 
 
@@ -75,6 +86,22 @@ def _versus(
     return [(work, name, ratio(times[name], times[""]), *own) for name in peers]
 
 
+def _with_levels(lab: Lab, python: object) -> list[tuple[str, ...]]:
+    levels, terms, size = write_levels(lab.folder / "d.csv"), _terms(10), "300,000 × 10"
+
+    def ours(formula: str, setting: str) -> tuple[str, ...]:
+        return _local(lab, "d", f'{levels}\n[[model]]\nformula = "{formula}"\n{setting}')
+
+    glum = {"glum": (python, PEERS / "logistic_levels.py", "d.csv")}
+    fixest = {"pyfixest": (python, PEERS / "robust.py", "d.csv", f"z ~ {terms} + C(g)")}
+    mass = {"MASS": ("Rscript", PEERS / "negative_binomial.R", "d.csv", f"count ~ {terms}")}
+    return [
+        *_versus(lab, f"Logistic, {size} and 200 levels", ours(f"y ~ {terms} + g", 'family = "binomial"'), glum),
+        *_versus(lab, f"Linear, HC1, {size} and 200 levels", ours(f"z ~ {terms} + g", 'errors = "hc1"'), fixest, 3),
+        *_versus(lab, f"Negative binomial, {size}", ours(f"count ~ {terms}", 'family = "negative-binomial"'), mass, 3),
+    ]
+
+
 def models(_: Path) -> None:
     rows, python = [], peer_python()
     with temporary_lab() as lab:
@@ -89,6 +116,7 @@ def models(_: Path) -> None:
             "lifelines": (python, PEERS / "cox.py", "c.csv"),
         }
         rows += _versus(lab, "Cox, 1,000,000 × 10, ten strata", ours, peers, 3)
+        rows += _with_levels(lab, python)
     print_table(("work", "peer", "its time over gramfed's", "gramfed's peak memory", "rounds"), rows)
 
 
