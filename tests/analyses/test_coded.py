@@ -107,6 +107,13 @@ def test_against_statsmodels_with_weights_an_empty_level_a_subset_and_gaps(famil
     assert found[:, np.isfinite(found[0])] == pytest.approx(np.array([theirs.params, theirs.bse]), rel=1e-8)
 
 
+def test_levels_with_no_residual_have_no_robust_error(summed_by_code):
+    rows = table()
+    rows.loc[rows.g < 3, "binomial"] = 0
+    model = fitted(rows, formula="binomial ~ g", errors="hc1")
+    assert summed_by_code and max(model.se[:3]) < 1e-14 < 0.01 < model.se[3]
+
+
 @pytest.mark.parametrize(
     "model",
     [

@@ -145,10 +145,13 @@ class ScaledProduct(CompactRows):
         roots = (np.sqrt(w) * self._factors)[:, None]
         sums = rows.sums_by_code(np.column_stack([roots**2, rows.dense * roots**2]))
         means, slopes = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1), self._right[rows.places]
-        within = np.linalg.qr((rows.dense - means[rows.codes]) * roots, mode="r") @ slopes
-        between = (means @ slopes + rows.by_code(self._right)) * np.sqrt(sums[:, :1])
+        rest, levels = rows.dense - means[rows.codes], means @ slopes + rows.by_code(self._right)
+        within, between = np.linalg.qr(rest * roots, mode="r") @ slopes, levels * np.sqrt(sums[:, :1])
+        # The sums come from the same parts, so that a column whose squares cancel to 0 has a sum of 0 too.
+        times = w * self._factors
+        totals = times @ rest @ slopes + rows.sums_by_code(times[:, None])[:, 0] @ levels
         products = np.empty((self.shape[1] + 1,) * 2)
-        products[0] = products[:, 0] = np.append(w.sum(), rows.__rmatmul__(w * self._factors) @ self._right)
+        products[0] = products[:, 0] = np.append(w.sum(), totals)
         products[1:, 1:] = syrk(np.vstack([within, between]))
         return products
 

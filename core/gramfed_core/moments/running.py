@@ -87,7 +87,7 @@ class RunningSums:
             block = block[:, [places[fold(name)] for name in columns]]
         is_unchecked = isinstance(block, np.ndarray) and block.size
         if is_unchecked and not -_LARGEST < float(np.min(block)) <= float(np.max(block)) < _LARGEST:
-            raise unusable(block, columns)
+            raise unusable(np.asarray(block), columns)
         w = None if weights is None else as_weights(weights, len(block))
         if w is not None and not w.all():
             block, w = block[w > 0], w[w > 0]
