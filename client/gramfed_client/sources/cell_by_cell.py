@@ -134,7 +134,8 @@ class _Column:
         self._markers = Markers((*schema.missing, *options.missing))
         self._spellings = Lookup((other, level) for level, others in spec.spellings.items() for other in others)
         self._places = Lookup((level, place) for place, level in enumerate(self._levels))
-        self._answers = {answer(level): place for place, level in enumerate(self._levels) if len(self._levels) == 2}
+        answers = [answer(level) for level in self._levels]  # which count only if the levels are a yes and a no
+        self._answers = {said: place for place, said in enumerate(answers) if answers in ([True, False], [False, True])}
 
     def read(self, cells: Sequence[object]) -> Floats:
         """Return the cells' values, clipped to the range, with NaN for a missing one."""
