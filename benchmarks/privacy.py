@@ -3,7 +3,6 @@
 import json
 import subprocess
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from unittest import mock
 
@@ -48,12 +47,12 @@ def _peer(kind: str, table: dict[str, np.ndarray]) -> np.ndarray:
     return np.array(slopes) / reach[:-1] * (reach[-1] if kind == "linear" else 1)
 
 
-def noise(_: Path, kinds: Iterable[str] = ANALYSES) -> None:
+def noise(_: Path) -> None:
     """Root mean square distance from the exact estimates, in their standard errors."""
     table = people(0, ROWS)
     table |= {name: table[name].clip(*ends) for name, ends in RANGES.items()}
     lines = []
-    for kind in kinds:
+    for kind in ANALYSES:
         plan = private_plan(kind, epsilon=EPSILON)
         exact = gramfed.local([labelled(table)], {key: value for key, value in plan.items() if key != "privacy"})
         ways = ((SITES, SITES - 1), (1, 1), (SITES, 1))  # the sites, and how many make the whole noise

@@ -32,7 +32,7 @@ def history(home: Path, entries: Sequence[Entry]) -> Iterator[Part]:
         return
     yield f"{home}: {len(entries):,} entries, and their chain holds.\nLast hash: {entries[-1]['hash']}"
     if spent := sum(entry.get("rho", 0) for entry in entries):
-        yield f"Privacy budget spent in all: ρ = {spent:.4g}. A dry run shows what is left."
+        yield f"Privacy budget spent in all: ρ = {spent:.4g}. A dry run gives it as ε."
     for study_id in dict.fromkeys(entry["study_id"] for entry in entries):
         study = [entry for entry in entries if entry["study_id"] == study_id]
         last = study[-1]
