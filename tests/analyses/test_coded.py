@@ -11,7 +11,7 @@ from gramfed_core.engine import transform
 from gramfed_core.errors import DataError
 from gramfed_core.moments import running
 from gramfed_core.moments.accumulator import Accumulator
-from gramfed_core.moments.coded import CodedRows, ScaledProduct, side_by_side
+from gramfed_core.moments.coded import CodedRows, ScaledProduct, one_below_another, side_by_side
 
 LEVELS = 24
 
@@ -35,6 +35,12 @@ def test_coded_rows_act_as_their_matrix():
     assert np.array_equal(side_by_side([left, coded, dense]), np.column_stack([left, dense, dense]))
     assert coded @ np.arange(7.0) == pytest.approx(dense @ np.arange(7.0), abs=1e-13)
     assert left @ coded == pytest.approx(left @ dense, abs=1e-11)
+
+
+def test_dense_blocks_join_coded_ones():
+    coded, dense = coded_and_dense(600)
+    joined = one_below_another([dense[:200], coded[200:300], coded[300:]])
+    assert isinstance(joined, CodedRows) and np.array_equal(joined, dense)
 
 
 @pytest.mark.parametrize("order", [lambda level: level, np.sort])
@@ -134,5 +140,5 @@ def test_against_the_dense_columns(model, summed_by_code, monkeypatch):
     summed_by_code.clear()
     monkeypatch.setattr(transform, "_MANY_LEVELS", 1_000)
     dense = fitted(rows, **model)
-    assert not summed_by_code
+    assert not summed_by_code and (coded.iterations or 0) <= (dense.iterations or 0)
     assert [*coded.coef, *coded.se] == pytest.approx([*dense.coef, *dense.se], rel=1e-8, nan_ok=True)

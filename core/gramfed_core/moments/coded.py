@@ -173,3 +173,19 @@ def side_by_side(parts: Sequence[Regressors]) -> Regressors:
             moved = np.append(np.arange(start, end), end + after.shape[1])
             return CodedRows(dense, places, moved[coded.codes], np.pad(coded.shift, (start, after.shape[1])))
     return np.column_stack(parts)
+
+
+def one_below_another(parts: Sequence[Regressors]) -> Regressors:
+    """Join blocks of the same uncentred columns. If the last block is coded, so is the whole."""
+    last = parts[-1]
+    if not isinstance(last, CodedRows):
+        return np.concatenate(parts)
+    dense, codes, width = [], [], last.shape[1]
+    levels = np.append(np.setdiff1d(np.arange(width), last.places), width)
+    for part in parts:
+        if isinstance(part, CodedRows):
+            codes.append(part.codes)
+        else:
+            codes.append(levels[np.column_stack([part[:, levels[:-1]], np.ones(len(part))]).argmax(axis=1)])
+        dense.append(part[:, last.places])
+    return CodedRows(np.concatenate(dense), last.places, np.concatenate(codes), last.shift)

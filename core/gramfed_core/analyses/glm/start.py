@@ -18,11 +18,60 @@ from gramfed_core.data.row_set import RowSet
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.transform import SiteFacts
 from gramfed_core.estimation.start import ridge_fit
-from gramfed_core.moments.coded import Regressors, side_by_side
+from gramfed_core.moments.coded import CodedRows, Regressors, one_below_another, side_by_side
+from gramfed_core.moments.fast import FastSums
 
 SAMPLE_CELLS = 400_000  # the most numbers that a fit keeps in memory
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fall evenly on any stretch of rows, and on any period in them
 _MOST_INFORMATION = 20.0  # in a row, or the penalty would be nothing beside large counts
+
+
+def _numbers_in_row(rows: Regressors) -> int:
+    return len(rows.places) + 1 if isinstance(rows, CodedRows) else int(rows.shape[1])
+
+
+def _scales(deviations: Floats, ranges: Floats) -> Floats:
+    """By its standard deviation alone, a rare level or an outlier would hardly be held back."""
+    return np.where(ranges > 0, np.maximum(deviations, ranges / 4), np.inf)
+
+
+class _Standardised:
+    """A sample's regressors as the ridge fit takes them: Z = [1, (X − centre) / scales]."""
+
+    def __init__(self, x: Floats) -> None:
+        self.centre, self.scales = x.mean(axis=0), _scales(x.std(axis=0), np.ptp(x, axis=0))
+        self._z = np.column_stack([np.ones(len(x)), (x - self.centre) / self.scales])
+
+    def times(self, coef: Floats) -> Floats:
+        return self._z @ coef
+
+    def sums(self, scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return Zᵀ·scores and ZᵀWZ."""
+        return scores @ self._z, (self._z.T * weights) @ self._z
+
+
+class _StandardisedCodes(_Standardised):
+    """The same of coded rows, without writing Z out."""
+
+    def __init__(self, x: CodedRows) -> None:
+        _, self.centre, variances = self._summed(x, None).summary()
+        ranges = np.sign(variances)
+        ranges[x.places] = np.ptp(x.dense, axis=0)
+        self.scales = _scales(np.sqrt(variances), ranges)
+        self._x, self._centred, self._units = x, x - self.centre, np.append(1.0, self.scales)
+
+    @staticmethod
+    def _summed(x: CodedRows, weights: Floats | None) -> FastSums:
+        sums = FastSums(x.shape[1])
+        sums.add(x, weights)
+        return sums
+
+    def times(self, coef: Floats) -> Floats:
+        return np.asarray(coef[0] + self._centred @ (coef[1:] / self.scales))
+
+    def sums(self, scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        gram = self._summed(self._x, np.maximum(weights, LEAST_WEIGHT)).about(self.centre)
+        return np.append(scores.sum(), scores @ self._centred) / self._units, gram / np.outer(self._units, self._units)
 
 
 class GlmOwnFit(Collector):
@@ -31,7 +80,7 @@ class GlmOwnFit(Collector):
     def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], Regressors]) -> None:
         """`read` gives each row's outcome, offset, weight and regressors."""
         self.row_set, self._family, self._read = row_set, family, read
-        self._drawn: list[Floats] = []  # each row behind its lot
+        self._drawn: list[Regressors] = []  # each row behind its lot
         self._seen, self._highest_lot = 0, 1.0
         self.rows = 0  # that the fit stands for: none if the outcome never varies
         self._level, self._centre, self._slopes = 0.0, np.zeros(0), np.zeros(0)
@@ -43,14 +92,14 @@ class GlmOwnFit(Collector):
         lots, counts = lots - np.floor(lots), read[:, 2] > 0
         self._seen += int(counts.sum())
         drawn = np.flatnonzero(counts & (lots < self._highest_lot))
-        self._drawn.append(np.column_stack([lots[drawn], read[drawn]]))
-        if sum(rows.size for rows in self._drawn) > 2 * SAMPLE_CELLS:
+        self._drawn.append(side_by_side([lots[drawn], read[drawn]]))
+        if sum(len(rows) * _numbers_in_row(rows) for rows in self._drawn) > 2 * SAMPLE_CELLS:
             self._drawn = [self._sample()]
 
-    def _sample(self) -> Floats:
+    def _sample(self) -> Regressors:
         """Return the rows with the lowest lots."""
-        rows = np.concatenate(self._drawn)
-        if len(rows) > (most := max(SAMPLE_CELLS // rows.shape[1], 1)):
+        rows = one_below_another(self._drawn)
+        if len(rows) > (most := max(SAMPLE_CELLS // _numbers_in_row(rows), 1)):
             self._highest_lot = float(np.partition(rows[:, 0], most)[most])
         return rows[rows[:, 0] < self._highest_lot]
 
@@ -64,20 +113,18 @@ class GlmOwnFit(Collector):
         if low <= y.min() and y.max() <= high and low < np.average(y, weights=weights) < high:
             self._fit(sample[:, 4:], y, offset, weights / weights.mean())
 
-    def _fit(self, x: Floats, y: Floats, offset: Floats, weights: Floats) -> None:
-        family, centre = self._family, x.mean(axis=0)
-        # By its standard deviation alone, a rare level or an outlier would hardly be held back.
-        scales = np.where(np.ptp(x, axis=0) > 0, np.maximum(x.std(axis=0), np.ptp(x, axis=0) / 4), np.inf)
+    def _fit(self, x: Regressors, y: Floats, offset: Floats, weights: Floats) -> None:
+        z = _StandardisedCodes(x) if isinstance(x, CodedRows) else _Standardised(x)
+        family, centre, scales = self._family, z.centre, z.scales
         null = family.predictor(np.array([np.average(y, weights=weights)]))
         information = max(float(family.derivatives(np.zeros(1), null)[1][0]), LEAST_WEIGHT)
         level = float(null[0] - np.average(offset, weights=weights))
-        z = np.column_stack([np.ones(len(x)), (x - centre) / scales])
         weights = weights * min(1.0, _MOST_INFORMATION / information)
 
         def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
-            eta = level + offset + z @ coef
+            eta = level + offset + z.times(coef)
             score, weight = family.derivatives(y, eta)
-            return float(weights @ family.deviance(y, eta)), (weights * score) @ z, (z.T * (weights * weight)) @ z
+            return float(weights @ family.deviance(y, eta)), *z.sums(weights * score, weights * weight)
 
         if (optimum := ridge_fit(derivatives, np.append(0.25, np.full(len(centre), 0.5)))) is None:
             return
@@ -86,7 +133,7 @@ class GlmOwnFit(Collector):
             units = np.append(1.0, scales)
             self._inverse = optimum.step.inverse * weights.sum() / np.outer(units, units)
         self.rows, self._level, self._centre, self._slopes = self._seen, level + coef[0], centre, coef[1:] / scales
-        self._bounds = level + (z @ coef).min(), level + (z @ coef).max()
+        self._bounds = level + z.times(coef).min(), level + z.times(coef).max()
 
     def sequel(self) -> Collector | None:
         return None if self._inverse is None else _OneStep(self, self._inverse)
