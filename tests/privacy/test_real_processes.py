@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 
+from gramfed.operations.approvals import stored_page
 from gramfed_client.home import Home
 from gramfed_core.disclosure.noise import rho_of
 from gramfed_core.errors import PlanError, StudyError
@@ -50,3 +51,13 @@ def test_a_consortium_answers_any_subset_until_its_budget_is_spent(lab):
             group.answer(refused)
     with pytest.raises(PlanError, match='missing for "x9"'):
         group.net.ask({"columns": ["x9"], "privacy": {"epsilon": 1}}, wait=False)
+
+
+@pytest.mark.slow
+def test_an_officer_is_shown_the_noise_and_the_budget(lab):
+    group = Group(lab, policy="epsilon = 8\n", codebook=CODEBOOK).enrol()
+    question = group.put({"model": [{"formula": "x1 ~ x2"}], "privacy": {"epsilon": 3}})
+    assert "awaits approval" in group.visit("a")
+    page = dict(stored_page(lab.folder / "a.home", question).sections)
+    assert "random noise" in page["What leaves"][0]
+    assert "will have spent ε = 3.00 of its 8" in page["What protects a person"][-1]
