@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,13 @@ from gramfed_core.frozen import frozen
 
 _LARGEST_LOG_RATE = 80.0
 _SERIES_FROM = 30  # where the series below are exact in float64
+
+
+def _by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
+    """Return a costly function of the outcomes. If they are small counts, work it out once for each count."""
+    if 0 <= y.min(initial=0) <= (most := y.max(initial=0)) < len(y) / 2 and (y == np.floor(y)).all():
+        return function(np.arange(most + 1)).take(y.astype(np.intp), axis=-1)
+    return function(y)
 
 
 def _perfect_count(y: Floats) -> Floats:
@@ -228,7 +236,7 @@ class Poisson(GlmFamily):
         return _count_deviance(y, np.minimum(eta, _LARGEST_LOG_RATE))
 
     def saturated(self, y: Floats) -> Floats:
-        return _perfect_count(y)
+        return _by_count(_perfect_count, y)
 
     def for_levels(self, levels: tuple[str, ...]) -> Family:
         super().for_levels(levels)
@@ -280,7 +288,7 @@ class NegativeBinomial(Poisson):
     def saturated(self, y: Floats) -> Floats:
         if self.theta == math.inf:
             return super().saturated(y)
-        return _perfect_split(y, np.array([self.theta])) - np.log1p(y / self.theta)
+        return _by_count(lambda k: _perfect_split(k, np.array([self.theta])) - np.log1p(k / self.theta), y)
 
     def constant_step(self, newton: float) -> float:
         return GlmFamily.constant_step(self, newton)
@@ -291,7 +299,8 @@ class NegativeBinomial(Poisson):
         if theta == math.inf:
             return np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y))
         change, ratio = (y - rate) / (rate + theta), (y + theta) / (rate + theta)
-        (excess, slope), (base, base_slope) = _digamma_excess(y + theta), _digamma_excess(np.array([theta]))
+        excess, slope = _by_count(lambda k: np.array(_digamma_excess(k + theta)), y)
+        base, base_slope = _digamma_excess(np.array([theta]))
         score = theta * (excess - base - _above_log(change, ratio))
         curvature = theta**2 * (slope - base_slope + change**2 / (y + theta)) + score
         return score, -curvature, -theta * change * rate / (rate + theta)
