@@ -2,7 +2,7 @@
 
 import json
 import math
-import resource
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -40,8 +40,8 @@ def _cost(run: Callable[[], object]) -> np.ndarray:
     """Return the seconds that some processes take: on the clock, and of the processor for them all."""
 
     def now() -> np.ndarray:
-        used = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return np.array([time.perf_counter(), used.ru_utime + used.ru_stime])
+        used = os.times()
+        return np.array([time.perf_counter(), used.children_user + used.children_system])
 
     start = now()
     run()

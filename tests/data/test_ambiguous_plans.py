@@ -70,11 +70,17 @@ def test_the_event_is_the_level_that_says_so(event, other):
         assert survival(data, levels={"s": levels}) == pytest.approx(4 / 5 * 3 / 4 * 1 / 2)
 
 
-@pytest.mark.parametrize("levels", [["home", "hospital"], ["relapse", "death"], ["alive", "dead", "moved"]])
+@pytest.mark.parametrize("levels", [["home", "hospital"], ["relapse", "death"]])
 def test_an_event_that_is_not_evident_is_asked_for(levels):
     with pytest.raises(PlanError, match="not evident") as caught:
         survival({"t": TIMES, "s": [levels[died] for died in DIED]}, levels={"s": levels})
-    assert '== "alive"' not in str(caught.value)
+    assert all(f'== "{level}"' in str(caught.value) for level in levels)
+
+
+def test_competing_risks_need_censoring_as_their_first_level():
+    levels = ["dead", "alive", "moved"]
+    with pytest.raises(PlanError, match="must be censoring"):
+        survival({"t": TIMES, "s": [levels[died] for died in DIED]}, levels={"s": levels})
 
 
 @pytest.mark.parametrize(

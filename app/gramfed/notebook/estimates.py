@@ -9,6 +9,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from gramfed.notebook.naming import known_to_users
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.engine.estimate import Estimate
 
@@ -41,6 +42,7 @@ class ShownAsHtml:
         return notebook(self)
 
 
+@known_to_users
 class PublicModel(ShownAsHtml, Model):
     """A fitted regression. A dropped term keeps its place, with NaN for its numbers. What does not apply is None."""
 

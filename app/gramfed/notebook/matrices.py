@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from gramfed.notebook.naming import known_to_users
 from gramfed_core.arguments import exported, exported_class
 from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError
@@ -23,6 +24,7 @@ def _dask_moments(data: object, weights: object, precision: str, kernel: str) ->
     return dask_moments(data, weights, precision, kernel)
 
 
+@known_to_users
 @exported_class
 class PublicMoments(Moments):
     """The count, sums and cross-products of some rows. Make one with `Moments.of` or `Moments.load`."""
@@ -42,6 +44,7 @@ class PublicMoments(Moments):
         return public_estimate(from_moments(self, formula, {}))
 
 
+@known_to_users
 class PublicAccumulator(Accumulator):
     """Streaming moments, at O(p²) a row and in memory that does not grow with the rows."""
 

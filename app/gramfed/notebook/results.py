@@ -6,6 +6,7 @@ from typing import Any
 
 from gramfed.notebook.estimates import LazyMethod, ShownAsHtml, public_estimate
 from gramfed.notebook.matrices import PublicMoments
+from gramfed.notebook.naming import known_to_users
 from gramfed.operations import result_files
 from gramfed_core.arguments import exported
 from gramfed_core.engine.estimate import Estimate
@@ -14,6 +15,7 @@ from gramfed_core.result import Result
 _PathLike = str | os.PathLike[str]
 
 
+@known_to_users
 class PublicResult(ShownAsHtml, Result):
     """The findings of a study. `gramfed.load` reads them from its folder."""
 

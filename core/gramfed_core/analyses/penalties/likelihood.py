@@ -62,7 +62,7 @@ class _Steps(Objective[Quadratic]):
         return self._inner.with_further(here, inner)
 
 
-class _Standardised:
+class _PenalisedFits:
     """A problem whose penalty is on its own rows' standardised terms."""
 
     def __init__(self, problem: Problem, alpha: float) -> None:
@@ -125,7 +125,7 @@ class LikelihoodPath(PathFinder):
     def run(self) -> Rounds[Path]:
         found: list[Any] = yield from in_shared_rounds([self.method.problem(None), self._fold_sizes()])
         problem, folds = found[0], np.flatnonzero(found[1]).tolist()
-        whole = _Standardised(problem, self.alpha)
+        whole = _PenalisedFits(problem, self.alpha)
         if not whole.sd.any():
             raise ModelError("Every term is constant.")
         null = yield from whole.fit(_ENDLESS, problem.start, _NULL_STEPS, 1e-10)
@@ -146,7 +146,7 @@ class LikelihoodPath(PathFinder):
             (self._new_method().problem(problem) for _ in folds), lambda i, query: self._without(folds[i], query)
         )
         jobs = [
-            _or_none(self._held_out(whole, _Standardised(training, self.alpha), fold, size, at))
+            _or_none(self._held_out(whole, _PenalisedFits(training, self.alpha), fold, size, at))
             for size, at in zip(lambdas, points, strict=False)
             for fold, training in zip(folds, problems, strict=True)
         ]
@@ -165,7 +165,7 @@ class LikelihoodPath(PathFinder):
         )
 
     def _held_out(
-        self, whole: _Standardised, training: _Standardised, fold: int, size: float, start: Floats
+        self, whole: _PenalisedFits, training: _PenalisedFits, fold: int, size: float, start: Floats
     ) -> Rounds[float]:
         """Return a fold's loss under the fit to all other rows."""
         start = np.where(np.isin(range(len(start)), training.constant), 0, start)

@@ -49,7 +49,7 @@ class Penalised(Wrapper):
             if key not in _PLAIN_KEYS | cls.own_keys and getattr(stated, key) != plain:
                 raise table.error(key, "cannot be combined with a penalty.")
         if stated.has_instruments or parse_formula(stated.formula).random:
-            raise table.error("formula", 'has a "|", which cannot be combined with a penalty.')
+            raise table.error("formula", "has instruments or random effects, which cannot be combined with a penalty.")
 
     def _finder(self) -> PathFinder:
         if self.method.family.kind == "linear":

@@ -1,14 +1,14 @@
 """A model's terms as a reader names them: each category a heading, above its reference and its other levels."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.display import indented
 from gramfed_core.frozen import frozen
-from gramfed_core.names import fold
+from gramfed_core.names import fold, quoted
 
 _SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
 _OUTCOME = re.compile(r"(?:`[^`]*`|[^~])*")
@@ -29,6 +29,12 @@ class Line:
     @property
     def is_reference(self) -> bool:
         return self.place is None and self.level is not None
+
+
+def _described(factors: Sequence[Factor]) -> str:
+    """Spell a term as a method's messages do, which know no labels."""
+    words = (f"level {quoted(level)} of {quoted(name)}" if level else quoted(name) for name, level in factors)
+    return " with ".join(words)
 
 
 class Terms:
@@ -90,11 +96,13 @@ class Terms:
     def reworded(self, sentence: str) -> str:
         """Replace the names that join a category to a level, such as `smokingformer`, with their labels."""
         pairs = zip(self._model.terms, self.factors, strict=True)
-        joined = sorted((term for term, factors in pairs if any(level for _, level in factors)), key=len, reverse=True)
+        joined = {term: factors for term, factors in pairs if any(level for _, level in factors)}
         if not joined:
             return sentence
-        pattern = rf'("?)(?<![\w:])({"|".join(map(re.escape, joined))})(?!\w|:\S)\1'
-        return re.sub(pattern, lambda found: self.in_prose(found[2]), sentence)
+        spellings = {term: term for term in joined} | {_described(factors): term for term, factors in joined.items()}
+        choices = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+        pattern = rf'("?)(?<![\w:])({choices})(?!\w|:\S)\1'
+        return re.sub(pattern, lambda found: self.in_prose(spellings[found[2]]), sentence)
 
     def names(self) -> dict[str, str]:
         """Name each term, and each level of the formula's other categories, such as an instrument's."""
