@@ -92,6 +92,15 @@ GROUPS = {
             _YES_NO,
         ),
     ],
+    "Answers with noise, for analysts whom you do not know": [
+        PolicyField(
+            "epsilon",
+            "Privacy budget, ε",
+            "The most that this site may ever spend under differential privacy. At 0 it answers no such question.",
+        ),
+        PolicyField("delta", "Chance that the promise fails, δ", "It should be well below one over your people."),
+        PolicyField("require_noise", "Send only totals with noise", "Any exact total voids that promise.", _YES_NO),
+    ],
     "Who decides": [
         PolicyField(
             "require_fingerprint",
