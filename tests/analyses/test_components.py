@@ -38,6 +38,7 @@ def assert_agrees(pca, table, count, **how):
     assert distances(pca.loadings, loadings).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "width", "scaled"), [(30, 2_100, False), (300, 400, True), (200, 5, False)])
 def test_the_components_are_prcomp_s(rows, width, scaled):
     table = table_of(rows, width) * np.resize([1, 1, 1e3 if scaled or width == 5 else 2], width)

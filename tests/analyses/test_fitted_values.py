@@ -53,6 +53,7 @@ def test_weights_from_a_later_model_of_the_plan_get_robust_errors(rows):
     assert_agrees(models["classical"], expected.fit())
 
 
+@pytest.mark.slow
 def test_a_real_study_trims_bands_and_tabulates_the_score(tmp_path):
     trimmed = WEIGHTED | {"subset": "ps > 0.3 & ps < 0.6"}
     banded = {"name": "banded", "formula": "died ~ band + treated", "family": "binomial"}
@@ -184,6 +185,7 @@ def test_a_spline_is_not_written_out():
         model.models["main"].expression()
 
 
+@pytest.mark.slow
 def test_a_long_typed_score_takes_memory_in_proportion_to_its_length():
     def peak(terms):
         score = " + ".join(f"0.01*(age > {30 + i / 5})" for i in range(terms))

@@ -89,5 +89,5 @@ def test_a_rare_flag_within_one_shared_unit_costs_robust_errors_nothing(tmp_path
     sites[0].loc[(sites[0].arm == "c").idxmax(), "flag"] = 1
     model = {"formula": "visits ~ flag", "effects": "fixed", "unit": "arm", "errors": "hc1"}
     sites, plan = [site.assign(visits=site.visits % 2) for site in sites], {"levels": LEVELS, "model": [model]}
-    found = run(tmp_path, sites, plan).result
+    found = run(tmp_path, sites, plan, trust="members").result
     assert digits(found.models["main"].se, gramfed.local(sites, plan).models["main"].se) >= 12

@@ -96,6 +96,7 @@ def stalled(site, has_reached):
         yield
 
 
+@pytest.mark.slow
 def test_a_site_that_declines_too_late_sees_that_its_rows_were_used(lab, cli):
     group = Group(lab).enrol()
     question = group.put(MODEL)
@@ -112,6 +113,7 @@ def test_a_site_that_declines_too_late_sees_that_its_rows_were_used(lab, cli):
     assert events(cli, "a")[-2:] == ["decline", "result"]
 
 
+@pytest.mark.slow
 def test_a_cancelled_question_has_no_result_anywhere(lab, cli):
     group = Group(lab, policy=TRUST).enrol()
     question = group.put(ROBUST | {"columns": ["x1", "x2"]})
@@ -129,6 +131,7 @@ def test_a_cancelled_question_has_no_result_anywhere(lab, cli):
     assert "cancelled" in cli("verify", "--dir", f"study/questions/{question}", status=1).err
 
 
+@pytest.mark.slow
 def test_a_closed_question_says_what_was_decided(lab, cli):
     group = Group(lab, "abcd", policy="", codebook="min_sites = 4\n").enrol()
     question = group.put(MODEL)
@@ -147,6 +150,7 @@ def test_a_closed_question_says_what_was_decided(lab, cli):
     ]
 
 
+@pytest.mark.slow
 def test_a_question_that_is_too_large_fails_alone_and_before_any_row_is_read(lab, monkeypatch):
     group = Group(lab, policy="").enrol()
     monkeypatch.setattr(mishaps, "memory_bytes", lambda: 1 << 27)
@@ -235,6 +239,7 @@ def test_the_analyst_learns_which_word_is_misspelt(lab):
             group.answer({"model": [{"formula": "x1 ~ x22"}]}, site)
 
 
+@pytest.mark.slow
 def test_a_newcomer_waits_for_the_open_questions_and_a_blocked_site_is_named(lab, cli):
     group = Group(lab).enrol()
     question, first = group.put(MODEL), group.net.fingerprint
@@ -283,6 +288,7 @@ def test_a_restored_coordinator_regains_its_members_and_its_questions(lab, cli):
     assert is_fit(group.finish(under_way), group.pooled())
 
 
+@pytest.mark.slow
 def test_the_analyst_is_warned_of_clusters_that_span_sites(lab):
     group = Group(lab, policy=TRUST.replace('"x4"', '"g"'))
     for site in "abc":
@@ -292,6 +298,7 @@ def test_the_analyst_is_warned_of_clusters_that_span_sites(lab):
     assert any('"g"' in each and "at a, b, c its labels look like years" in each for each in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_backup_from_before_the_enrolment_voids_only_a_removed_members_invitation(lab, cli):
     group = Group(lab)
     cli("members", "--add-analyst", "bob")

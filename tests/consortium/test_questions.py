@@ -52,6 +52,7 @@ def test_nothing_is_sent_until_each_officer_approves(lab, cli):
     assert [each["state"] for each in group.net.questions()] == ["answered", "declined", "cancelled"]
 
 
+@pytest.mark.slow
 def test_auto_keeps_to_its_columns_its_analyses_and_its_daily_number(lab, cli):
     group = Group(lab).enrol()
     policy = 'approve = "auto"\ndaily_questions = 1\nanalyses = ["covariance", "linear"]\n'
@@ -149,6 +150,7 @@ def test_batches_and_growth(lab):
     assert is_fit(robust, np.vstack([before, *may.values()]), 0, 1, 2) and robust.rounds == 2
 
 
+@pytest.mark.slow
 def test_growth_at_one_site_or_by_a_few_rows_is_a_difference(lab):
     group = Group(lab).enrol()
     group.answer(MODEL)

@@ -71,6 +71,7 @@ def test_without_trust_a_question_beyond_the_codebook_waits_for_an_officer(lab, 
     assert cli("status", "--json").json["questions"][0]["awaited"] == ["b", "c"]
 
 
+@pytest.mark.slow
 def test_monthly_batches_are_answered_and_a_late_row_needs_trust(lab):
     group = Group(lab).enrol()
     months = {}
@@ -131,6 +132,7 @@ def test_a_table_and_then_models_on_nearly_the_same_rows_are_all_answered(lab):
         assert fit.n == len(complete) and np.allclose(fit.coef, least_squares(complete, 0, *columns), 0, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_question_uses_an_earlier_fit(lab):
     group = Group(lab, policy=TRUST).enrol()
     first = group.finish(group.put(MODEL)).models["main"]

@@ -49,6 +49,7 @@ def estimates(result):
     return {key: values.get(key) for key in ("n", "flow", "covariance", "models", "tables", "curves", "failed")}
 
 
+@pytest.mark.slow
 def test_a_whole_paper_equals_local_and_so_does_each_part_afterwards(tmp_path):
     tables = awkward()
     local = estimates(gramfed.local(dict(zip("abc", tables, strict=True)), PLAN))

@@ -18,6 +18,7 @@ def folder_holds(token):
     return any(token.encode() in path.read_bytes() for path in Path("study").rglob("*") if path.is_file())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [["--no-wait"], ["--offline", "study/replies"]], ids=["network", "files"])
 def test_a_used_token_is_gone_and_both_copies_of_the_invitation_go_on_working(lab, cli, flags):
     write_sites(lab.folder, "abc")

@@ -136,6 +136,7 @@ def test_strata_that_lie_within_one_site_are_exact():
     assert found.gap is None
 
 
+@pytest.mark.slow
 def test_a_fit_that_may_be_far_off_is_refused_and_its_remedies_work():
     rows = ROWS.assign(skewed=np.exp(ROWS.x), fast=ROWS.exact / np.exp(np.exp(ROWS.x)))
     assert "Add strata(@site)" in failure("Surv(fast, status) ~ skewed", rows)
@@ -204,12 +205,14 @@ def test_intervals_are_few_and_have_ten_events_each(events):
     assert sizes.sum() == sum(events) and len(sizes) <= 30 and sizes.min() >= min(10, sum(events))
 
 
+@pytest.mark.slow
 def test_a_common_baseline_with_imputation():
     exact, common = exact_and_common("Surv(time, status) ~ gap + age", ROWS, impute=3)
     assert common.n == len(ROWS) and common.baseline.intervals and 0 < common.gap < 0.05
     assert max(abs(common.coef - exact.coef) / exact.se) < 1  # the draws differ by site
 
 
+@pytest.mark.slow
 def test_a_sites_own_fit_takes_the_pooled_coding():
     rows = ROWS.assign(coded=np.where(ROWS.site == 3, 1, ROWS.coded))
     for formula in ("Surv(time, coded) ~ x + strata(@site)", "Surv(time, coded) ~ x"):
