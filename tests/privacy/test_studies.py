@@ -158,7 +158,8 @@ def transcript(folder, content, privacy=(), **options):
     (folder / "a.csv").write_bytes(content.encode("latin-1"))
     (folder / "b.csv").write_text("id,age,bmi,sex\n")
     sites = [Site(name, folder / f"{min(name, 'b')}.csv", folder, epsilon=8) for name in "abc"]
-    sites[0].options = ReadOptions(**options)
+    for site in sites:
+        site.options = ReadOptions(**options)
     board = Board("abc", **LOGGED, privacy={"epsilon": 3, **dict(privacy)})
     finish(board, sites)
     said = [(read_statement(each.entry), len(each.payload)) for each in board.received]
@@ -212,6 +213,22 @@ def test_a_person_counts_for_max_rows_and_the_noise_grows_with_them(privacy, id,
     _, [gram, _] = transcript(tmp_path / "many", ROWS + "q,50,22,f\n" * 20 + ",50,22,f\n", privacy, id=id)
     assert 4 * gram[0] == pytest.approx(9 + kept, abs=1e-4)
     assert list(sds) == [pytest.approx(kept * noise.GRID / (noise.rho_of(3, 1e-6) * 2) ** 0.5)]
+
+
+def test_a_plan_cannot_choose_a_unit_in_which_one_person_takes_the_place_of_another(tmp_path, no_noise):
+    """With the first row of each age alone, a new first row moves a count from one sex to the other."""
+    with pytest.raises(PolicyError, match="pass --id age"):
+        transcript(tmp_path / "shared", ROWS, {"unit": "age"})
+    _, [gram, _] = transcript(tmp_path / "confirmed", ROWS, {"unit": "id"}, id="id")
+    assert 4 * gram[0] == pytest.approx(9, abs=1e-4)
+
+
+def test_the_unit_is_a_column_that_the_policy_must_list(tmp_path):
+    board = Board("abc", **COUNT, privacy={"epsilon": 3, "unit": "age", "max_rows": 100})
+    with pytest.raises(PolicyError, match="uses age, which the policy does not list"):
+        sites_of(tmp_path, columns=("sex",))[0].visit(board)
+    sites_of(tmp_path, columns=("sex",), id="age")[0].visit(board)
+    assert board.said("join")
 
 
 def test_readers_that_judge_by_the_rows_are_refused_by_name(tmp_path):

@@ -33,6 +33,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.privacy import Privacy
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
+from gramfed_core.errors import Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
@@ -161,11 +162,29 @@ def decide_with_noise(
     """Decide on a plan with `[privacy]`. `spent` is the ledger's ρ, and `exact` its other studies of these columns."""
     from gramfed_core.disclosure import budget
 
-    objections = [*too_few_sites(policy, fewest), *forbidden(policy, outline, id_column)]
+    unit = [privacy.unit] if privacy.unit and not id_column else []
+    objections = [*too_few_sites(policy, fewest), *forbidden(policy, outline, id_column, unit)]
+    objections += _unconfirmed_unit(privacy, id_column)
     if objections := [*objections, *budget.overspending(policy, spent, privacy)]:
         return Decision(objections)
     notices = [budget.spending_notice(policy, spent, privacy), *_exact_notice("were sent exactly", exact)]
     return Decision(notices=notices, rho=budget.cost_of(privacy), rho_left=budget.rho_left(policy, spent))
+
+
+def _unconfirmed_unit(privacy: Privacy, id_column: str) -> Iterator[Objection]:
+    """Object to a `unit` of one row that the site has not named itself.
+
+    If people share a label, one person's row takes the place of another's. That moves the sums by two rows, which
+    the noise covers only from `max_rows` = 2 on.
+    """
+    if privacy.unit and privacy.max_rows == 1 and not id_column:
+        yield Objection(
+            "columns",
+            f"the plan counts one row for each {quoted(privacy.unit)}, which needs more noise if people share one.",
+            "Ask for a plan without `unit`, or with max_rows = 2.",
+            yields_to_trust=False,
+            settings=(Remedy("If that column does tell people apart", "id", privacy.unit),),
+        )
 
 
 def _exact_notice(how: str, studies: Sequence[str]) -> list[str]:
@@ -194,13 +213,13 @@ def _counts(
     return counts if needs_cover else cover.people_alone(counts)
 
 
-def forbidden(policy: Policy, outline: Outline, id_column: str = "") -> Iterator[Objection]:
-    """Yield the objections that need no rows, and that no trust lifts."""
+def forbidden(policy: Policy, outline: Outline, id_column: str = "", also: Sequence[str] = ()) -> Iterator[Objection]:
+    """Yield the objections that need no rows, and that no trust lifts. `also` are further columns that are read."""
     yield from exact_forbidden(policy, outline.question)
     kinds = dict.fromkeys(kind for analysis in outline.analyses for kind in analysis.kinds)
     listed_in_full = (name for each in outline.question.selections for name in each.named.values())
     unlisted = {
-        "columns": [column for column in (*outline.schema.columns, *listed_in_full) if not policy.allows(column)],
+        "columns": [name for name in (*outline.schema.columns, *listed_in_full, *also) if not policy.allows(name)],
         "analyses": [kind for kind in kinds if policy.analyses is not None and kind not in policy.analyses],
     }
     for rule, names in unlisted.items():
