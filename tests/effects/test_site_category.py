@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import gramfed
+from gramfed_core.disclosure.publication import published
 from support.data import patients, pooled
 
 SITES = {f"p{site}": patients(site) for site in range(3)}
@@ -71,6 +72,14 @@ def test_a_site_below_min_rows_is_hidden_and_the_others_are_not(rows, policy):
     assert np.isnan(model.vcov[3]).all() and np.isnan(model.vcov[:, 3]).all()
 
 
+@pytest.mark.parametrize("rows", [2, 8])
+def test_the_published_means_do_not_give_a_hidden_site_s_back(rows, policy):
+    sites = SITES | {"p1": SITES["p1"][:60], "p2": SITES["p2"][:rows]}
+    result = published(gramfed.local(sites, BY_SITE, policy=policy("min_rows = 10"), trust="members"))
+    expected = [SITES["p0"].z.mean(), np.nan, np.nan, pooled(sites).z.mean()]
+    np.testing.assert_allclose(result.tables["sites"].columns["z"].mean, expected)
+
+
 @pytest.mark.parametrize(
     ("plan", "words"),
     [({"columns": ["x", "@site"]}, 'by = "@site"'), ({"levels": {"@site": ["a", "b"]}}, "cannot define")],
@@ -78,3 +87,10 @@ def test_a_site_below_min_rows_is_hidden_and_the_others_are_not(rows, policy):
 def test_it_is_no_column(plan, words):
     with pytest.raises(gramfed.GramfedError, match=words):
         gramfed.local(SITES, plan)
+
+
+def test_two_hidden_groups_with_gaps_do_not_give_back_the_mean_of_their_two_values(policy):
+    few = {name: SITES["p2"][at : at + 2].assign(z=[at, np.nan]) for name, at in (("p2", 0), ("p3", 2))}
+    sites = SITES | {"p1": SITES["p1"][:60]} | few
+    result = published(gramfed.local(sites, BY_SITE, policy=policy("min_rows = 10"), trust="members"))
+    assert np.isnan(result.tables["sites"].columns["z"].mean).tolist() == [False, True, True, True, False]

@@ -1,8 +1,12 @@
 """What a table states about its numbers: their kinds, the people on whom they rest, and which add up."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
+
+from gramfed_core.array_types import Floats
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_name
 
 Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
@@ -23,6 +27,8 @@ class CountedColumn(Protocol):
     def counts(self) -> dict[str, Counts]: ...
     @property
     def n_weighted(self) -> Counts | None: ...
+    @property
+    def mean(self) -> Floats | None: ...
 
 
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
@@ -41,6 +47,19 @@ def _filled(line: Counts, n: Counts, least: int) -> list[int]:
     overall = line[-1] or 0
     rest = max(overall - sum(filter(None, line[:-1])), min(least, overall))
     return [min(rest, size or 0) if count is None else count for count, size in zip(line, n, strict=True)]
+
+
+def _with_lacking(means: Sequence[Fact], values: Floats | None) -> list[Fact]:
+    """State a mean that the result lacks as one person's, where the overall mean less the others would give it back.
+
+    That is so if just one of the groups with values lacks its mean, as a small site does, or if it is not known which
+    of the small groups have the remaining values.
+    """
+    lacking = [] if values is None else [fact for i, fact in enumerate(means[:-1]) if np.isnan(values[i])]
+    counted = [fact for fact in lacking if fact.people]
+    if len(counted) > 1 or not lacking or means[-1].people <= sum(f.people for f in means[:-1] if f not in lacking):
+        return list(means)
+    return [replace(fact, people=1) if fact is (counted or lacking)[0] else fact for fact in means]
 
 
 def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fact]) -> Iterator[Statement]:
@@ -86,4 +105,5 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         else:
             means.append(Fact(FactKind.MEAN, people, [*at(group, *_OF_MEAN), *comparisons]))
     if sizes:
+        means = _with_lacking(means, column.mean)
         yield from (Total(across[:-1], across[-1]) for across in (*zip(*lines, strict=True), means) if across)
