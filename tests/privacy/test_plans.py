@@ -77,6 +77,7 @@ def test_a_model_that_the_noise_swamps_has_no_estimate(monkeypatch):
         ({"model": [{"formula": "sbp ~ age", "weights": "bmi"}]}, "`weights`"),
         ({"model": [{"formula": "sbp ~ age + offset(bmi)"}]}, "offset"),
         ({"model": [{"formula": "sbp ~ age + @site"}]}, "@site"),
+        ({"columns": ["age"], "require": ["@site"]}, "cannot be combined.*@site"),
         ({"model": [{"formula": "sbp ~ log(age)"}]}, r'"log\(age\)" under \[derive\]'),
         ({"model": [{"formula": "sbp ~ height + age + weight"}]}, 'missing for "height", "weight"'),
         ({"table": [{"columns": ["age"], "by": "arm", "tests": True}]}, "`tests`"),

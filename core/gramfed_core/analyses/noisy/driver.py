@@ -11,6 +11,7 @@ from gramfed_core.analyses.noisy.estimator import Estimator, Ranges
 from gramfed_core.analyses.noisy.gram import NoisyCovariance
 from gramfed_core.analyses.noisy.models import NoisyLinear, NoisyLogistic
 from gramfed_core.analyses.noisy.tables import NoisyTabulation
+from gramfed_core.data.features import SITE
 from gramfed_core.disclosure import noise
 from gramfed_core.disclosure.budget import cost_of
 from gramfed_core.engine.analysis import Analysis
@@ -54,7 +55,8 @@ def checked_outline(question: Question) -> Outline:
         raise PlanError("[privacy] needs the plan to name its `columns`, each with a `range` or with [levels].")
     _refuse_other_keys(question, _PLAN_KEYS, "the plan")
     outline = Outline(question)
-    if any(outline.reads.values()) or outline.schema.lags or outline.by_site:
+    requires_site = any(SITE in rows.present for rows in outline.rows.values())
+    if any(outline.reads.values()) or outline.schema.lags or outline.by_site or requires_site:
         raise PlanError('[privacy] cannot be combined with predict(), residuals(), lags or "@site".')
     return outline
 
