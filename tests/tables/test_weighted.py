@@ -67,6 +67,17 @@ def test_a_group_in_which_few_have_a_weight_is_hidden():
     assert age.mean[0] == pytest.approx(by_hand(rows[rows.arm == "a"], rows.age[rows.arm == "a"])[0])
 
 
+@pytest.mark.parametrize("column", ["stage", "male"])
+def test_a_share_that_rests_on_one_row_with_a_weight_is_hidden(column):
+    is_thinned = (ROWS.arm == "b") & (ROWS[column] == ROWS[column].iloc[0])
+    rows = ROWS.assign(w=ROWS.age * ~is_thinned)
+    rows.loc[is_thinned.idxmax(), "w"] = 3
+    Path("policy.toml").write_text('trust = "members"')
+    found = gramfed.local(sites(rows), table_plan([column], "arm", weights="w"), policy="policy.toml")
+    shares = np.array(list(found.tables["t"].columns[column].shares.values()))
+    assert is_thinned.sum() > 3 and np.isnan(shares[:, 1]).all() and shares[:, 0].sum() == pytest.approx(1)
+
+
 @pytest.mark.parametrize(("family", "outcome"), [("binomial", "male"), ("gaussian", "day")])
 def test_a_score_that_is_a_probability_shows_its_overlap(family, outcome, tmp_path):
     plan = table_plan(["age"], "arm", weights="w") | {"derive": {"w": "abs(predict(score)) + 1"}}

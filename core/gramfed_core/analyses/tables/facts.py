@@ -28,6 +28,8 @@ class CountedColumn(Protocol):
     @property
     def n_weighted(self) -> Counts | None: ...
     @property
+    def fewest_weighted(self) -> Counts | None: ...
+    @property
     def mean(self) -> Floats | None: ...
 
 
@@ -98,6 +100,8 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         if column.n_weighted:  # from here on, only those whose weight is not 0
             people = column.n_weighted[group] or 0
             yield Fact(FactKind.GROUP, people, [*values, *shares])
+        if column.fewest_weighted and (fewest := column.fewest_weighted[group]):
+            yield Fact(FactKind.GROUP, fewest, [*values, *shares, *at(group, "fewest_weighted")])
         yield Fact(FactKind.SPREAD, people, at(group, *_OF_SPREAD))
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:

@@ -55,6 +55,7 @@ class ColumnSummary:
     # With weights, the mean, the SD, the shares and `smd` are weighted, and the counts are still of rows.
     smd_unweighted: float | None = None
     n_weighted: Counts | None = None  # the rows that have a value, and a weight above 0
+    fewest_weighted: Counts | None = None  # those of them in the smallest level that also has weights of 0
     # Under [survey]: a number's design-based errors, design effects and total, and then each level's.
     df: Counts | None = None
     se: Floats | None = None

@@ -25,6 +25,7 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, required
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.moments import Moments, rounded_gram
+from gramfed_core.moments.sums import Sums
 
 
 def by_group(columns: Columns, by: Variable | None, weights: Variable, shape: Shape = Shape.GRAM) -> list[Query]:
@@ -51,7 +52,10 @@ def score_in(weights: Variable) -> Variable | None:
 
 
 class WeightedMeans(Statistic):
-    """A number's weighted moments, or the weights of a category's levels: in each group, and last in all."""
+    """A number's weighted moments, or the weights of a category's levels: in each group, and last in all.
+
+    Each comes with the plain sums of the same rows, which count the people behind a share.
+    """
 
     noun = "weighted statistics"
 
@@ -59,8 +63,11 @@ class WeightedMeans(Statistic):
         weights, levels = required(self.weights), level_pieces(self.variable)
         features = tuple(Feature((piece,)) for piece in levels) or (queries.feature_of(self.variable),)
         columns = Columns(features, queries.feature_of(weights))
-        groups, [total] = yield by_group(columns, self.by, weights, Shape.SUMS if levels else Shape.GRAM)
-        return [*groups, total]
+        groups, total, plain_groups, plain_total = yield [
+            *by_group(columns, self.by, weights, Shape.SUMS if levels else Shape.GRAM),
+            *by_group(Columns(features), self.by, weights, Shape.SUMS),
+        ]
+        return list(zip([*groups, *total], [*plain_groups, *plain_total], strict=True))
 
 
 @frozen
@@ -99,14 +106,28 @@ def _mean_and_spread(moments: Moments) -> tuple[float, float]:
     return moments.mean()[0], max(rounded_gram(moments, moments.mean())[1, 1], 0) / moments.weight
 
 
-def weighted_summary(plain: ColumnSummary, totals: Sequence[Any] | None) -> ColumnSummary:
+def _fewest_weighted(plain: ColumnSummary, sums: Sequence[Sums]) -> tuple[int, ...]:
+    """Return for each group the fewest rows with a weight in any level that weights of 0 have thinned, or else 0."""
+    fewest, levels = [], list(plain.counts)
+    for group, own in enumerate(sums):
+        counts = own.total()
+        if len(counts) < len(levels):  # a flag, whose sum counts its upper value
+            upper = counts[0] - int(levels[0]) * own.n
+            counts = np.array([own.n - upper, upper])
+        pairs = zip(np.rint(counts).tolist(), plain.counts.values(), strict=False)
+        fewest.append(min((int(count) for count, line in pairs if 0 < count < (line[group] or 0)), default=0))
+    return tuple(fewest)
+
+
+def weighted_summary(plain: ColumnSummary, found: Sequence[Any] | None) -> ColumnSummary:
     """Put a column's weighted statistics in place of its plain ones. They are NaN if their totals were left out."""
     unknown, levels = np.full(len(plain.missing), np.nan), list(plain.counts)
     column = replace(plain, smd=None, smd_unweighted=plain.smd, shares=dict.fromkeys(levels, unknown))
-    if totals is None:
+    if found is None:
         return column if plain.mean is None else replace(column, mean=unknown, sd=unknown)
+    totals, sums = zip(*found, strict=True)
     n = np.array([each.n for each in totals])
-    column = replace(column, n_weighted=tuple(n.tolist()))
+    column = replace(column, n_weighted=tuple(n.tolist()), fewest_weighted=_fewest_weighted(plain, sums))
     shares: Floats
     if isinstance(totals[0], Moments):
         mean, spread = np.transpose([_mean_and_spread(each) for each in totals])
