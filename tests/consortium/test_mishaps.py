@@ -165,7 +165,7 @@ def test_a_question_that_is_too_large_fails_alone_and_before_any_row_is_read(lab
 def test_a_question_that_kills_the_client_is_not_tried_for_ever(lab, monkeypatch):
     group = Group(lab, policy="").enrol()
     question = group.put({})
-    dies = "import os, gramfed_client.consortium.answering as m; m.PreparedData = lambda *_, **__: os._exit(9)"
+    dies = "import os, gramfed_client.consortium.answering as m; m.prepare_data = lambda *_, **__: os._exit(9)"
     for _ in range(2):
         lab.client("a", "--no-wait", prelude=dies).ends(9)
     assert "has died 2 times" in group.visit("a")

@@ -42,15 +42,7 @@ def memory_bytes() -> float:
 def _largest_submission(charter: Charter) -> int | None:
     """Return a question's size in bytes, from its plan alone. It is None if the plan names no columns."""
     question = plan_of(charter).question
-    if question.is_open:
-        return None
-    outline = Outline(question)
-    later = (
-        max(sum(query.size for query in each) for each in rounds[1:])
-        for rounds in outline.rounds.values()
-        if rounds[1:]
-    )
-    return max(sum(query.size for query in outline.first_round), sum(later))
+    return None if question.is_open else Outline(question).sizes()[0]
 
 
 @contextlib.contextmanager

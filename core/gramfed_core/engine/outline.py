@@ -223,13 +223,18 @@ class Outline:
     def assumptions(self) -> list[str]:
         return list(dict.fromkeys(note for each in self.analyses for note in each.assumptions(self.scope(each))))
 
-    def check_size(self, sites: int) -> None:
-        """Refuse a plan whose log could outgrow the limits."""
+    def sizes(self) -> tuple[int, int]:
+        """Return the most bytes that a site may send: in one round, and in all."""
         first = sum(query.size for query in self.first_round)
         rest = (self._rounds(each)[not self.stage_of(each) :] for each in self.rounds)
         later = [[sum(query.size for query in queries) for queries in rounds] for rounds in rest]
         largest = max(first, sum(max(sizes, default=0) for sizes in later))
-        total = sites * (first + sum(map(sum, later)))
+        return largest, first + sum(map(sum, later))
+
+    def check_size(self, sites: int) -> None:
+        """Refuse a plan whose log could outgrow the limits."""
+        largest, of_a_site = self.sizes()
+        total = sites * of_a_site
         if largest > limits.SUBMISSION_BYTES or total > limits.STUDY_BYTES:
             raise PlanError(
                 f"The study is too large: up to {largest / limits.MIB:,.0f} MiB a submission and "

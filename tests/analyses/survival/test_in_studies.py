@@ -59,8 +59,9 @@ def test_a_consortium(lab):
     def answer(ask, *arguments):
         with contextlib.suppress(gramfed.WaitingError):
             ask(*arguments, wait=False)
-        group.finish(group.net.questions()[-1]["id"])
-        return ask(*arguments)
+        result = group.finish(group.net.questions()[-1]["id"])
+        [estimate] = (result.models | result.curves).values()
+        return estimate
 
     full, small = (answer(group.net.coxph, f"Surv(time, x2 > 0) ~ {x} + strata(@site)") for x in ("x3 + x4", "x3"))
     assert full.events == (group.pooled()[:, 1] > 0).sum() and full.lrtest(small).df == 1
