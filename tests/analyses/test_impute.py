@@ -200,6 +200,7 @@ def simulated(kind, seed, n=400):
         ("cox", 30, {"formula": "Surv(time, y) ~ a + b + c + d + strata(@site)"}),
     ],
 )
+@pytest.mark.timeout(600)
 def test_the_intervals_cover(kind, samples, keys):
     """docs/missing-data.md has the figures that this prints."""
     models = [fitted(sites=[simulated(kind, seed)], **keys, impute=5, seed=seed) for seed in range(samples)]

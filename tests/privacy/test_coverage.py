@@ -49,6 +49,7 @@ def coverage(kind, rows, runs, epsilon=3):
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [2_000, 50_000])
 @pytest.mark.parametrize("kind", RUNS)
+@pytest.mark.timeout(600)
 def test_intervals_cover_93_to_98_per_cent(kind, rows, monkeypatch):
     monkeypatch.setattr(noise, "add_noise", seeded_sampler(1))
     found = coverage(kind, rows, RUNS[kind][rows > 2_000])
