@@ -33,7 +33,8 @@ def _versus(lab: Lab, flags: tuple[str, ...], peer: tuple[object, ...]) -> str:
     """The peer must find the same variance of the first column."""
     ours = "-m", "gramfed", "local", "--json", "--data", *flags
     result = json.loads(lab.python(*ours).ends().out)
-    variance = result["covariance"][0][0]
+    sds = [table["columns"]["x1"]["sd"][-1] for table in result.get("tables", {}).values()]
+    variance = sds[0] ** 2 if sds else result["covariance"][0][0]
 
     def run_peer() -> None:
         if not math.isclose(float(lab.python(*peer, interpreter=()).ends().out), variance, rel_tol=1e-6):
