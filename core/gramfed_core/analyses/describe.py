@@ -52,3 +52,10 @@ def correlation_intervals(correlation: Floats, n: int) -> Floats:
     with np.errstate(divide="ignore"):
         z = np.arctanh(correlation)
     return np.stack([np.tanh(z - reach), np.tanh(z + reach)], axis=-1)
+
+
+def wald_p(f: float, tested: int, df: int | None) -> float:
+    """Return the p-value of an F statistic for `tested` restrictions. With no `df`, it is that of χ² = tested·F."""
+    from scipy import special
+
+    return float(special.chdtrc(tested, tested * f) if df is None else special.fdtrc(tested, df, f))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed_core.analyses.describe import Z_975
+from gramfed_core.analyses.describe import Z_975, wald_p
 from gramfed_core.analyses.groups import period_warnings
 from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.results.model import Model
@@ -102,13 +102,6 @@ def intervals(estimate: Floats, se: Floats, df: int | None) -> Floats:
     """Return a row with the ends of each estimate's 95% interval, by t or, with no `df`, the normal distribution."""
     reach = two_sided(np.zeros(0), df)[1] * se
     return np.column_stack([estimate - reach, estimate + reach])
-
-
-def wald_p(f: float, tested: int, df: int | None) -> float:
-    """Return the p-value of an F statistic for `tested` restrictions. With no `df`, it is that of χ² = tested·F."""
-    from scipy import special
-
-    return float(special.chdtrc(tested, tested * f) if df is None else special.fdtrc(tested, df, f))
 
 
 def tabulate(

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gramfed_core.analyses.describe import wald_p
 from gramfed_core.analyses.effects.exposure import exposure_variable, named_coefficient, refusal
 from gramfed_core.analyses.effects.level_sizes import LevelSizes
-from gramfed_core.analyses.inference import wald, wald_p
+from gramfed_core.analyses.inference import wald
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.subgroups import SubgroupEffects

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.describe import Z_975
+from gramfed_core.analyses.describe import Z_975, wald_p
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.analyses.results.model_words import ratio_name
@@ -56,14 +56,11 @@ class Spline:
 
     def p(self, model: ModelFields) -> float:
         """Return the p-value of Wald's test that all its terms are 0, or NaN."""
-        from scipy import special
-
         places, count = list(self.places), len(self.places)
         vcov = model.vcov[np.ix_(places, places)]
         if not np.isfinite(vcov).all() or len((step := NewtonStep.solving(vcov, model.coef[places])).kept) < count:
             return math.nan
-        f = step.gain / count
-        return float(special.chdtrc(count, count * f) if model.df is None else special.fdtrc(count, model.df, f))
+        return wald_p(step.gain / count, count, model.df)
 
 
 def splines_of(terms: Terms) -> list[Spline]:

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gramfed_core.analyses.inference import intervals, two_sided, wald_p
+from gramfed_core.analyses.describe import wald_p
+from gramfed_core.analyses.inference import intervals, two_sided
 from gramfed_core.analyses.regression import Regression
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method
