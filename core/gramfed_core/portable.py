@@ -49,4 +49,6 @@ def flag(name: str, value: object) -> str:
     """Write a flag and its value so that they can be copied from a message into this system's shell."""
     text = str(value)
     start = name + ("=" if text.startswith("-") or not text else " ")
-    return printable(_for_windows(start, text) if IS_WINDOWS else start + shlex.quote(text))
+    written = _for_windows(start, text) if IS_WINDOWS else start + shlex.quote(text)
+    # Quotes keep a value's last full stop apart from the sentence's.
+    return printable(f'{start}"{text}"' if written.endswith(".") else written)

@@ -225,3 +225,7 @@ def test_groups_count_complete_rows_across_files(site):
     result = site.read(files, Schema(("x", "g"), labels=("g",)))
     assert result.groups["g"] == [0, 1, 2, 0]
     assert result.numbers == [[1, 7], [2, 8], [3, 9], [4, 7]]
+
+
+def test_the_advice_quotes_a_marker_that_ends_with_a_full_stop(site):
+    assert site.refusal("x\n1\nk.A.\n").endswith('pass --missing "k.A.".')
