@@ -25,8 +25,10 @@ def test_the_coordinator_its_status_the_invitation_and_the_dry_run_agree(lab, cl
     first.stop()
     resumed, invitation = lab.start("coordinator").says("Waiting for"), lab.invitation("a").read_text()
     dry_run = cli(*lab.client_arguments("a", "--dry-run", *flag.split()))
-    for said in (first.err, resumed.err, cli("status").out, invitation, dry_run.out + dry_run.err):
+    for said in (first.err, resumed.err, cli("status").out, invitation):
         assert words in said and f"{command}\n" in said
+    assert words in dry_run.out + dry_run.err and "local.csv" not in dry_run.out + dry_run.err
+    assert "run this without --dry-run" in dry_run.err
     for said in (first.err, cli("status").out):
         assert ("a, b, c to join. This plan needs --trust-members at each site." in said) == bool(flag)
     assert ("confidential" in dry_run.out) == bool(flag)

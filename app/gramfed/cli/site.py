@@ -51,7 +51,6 @@ def _dry_run(
     from gramfed.cli import terminal
     from gramfed.operations.dry_run import dry_run
     from gramfed.render.dry_run import dry_run_parts
-    from gramfed_core.need import need_of
     from gramfed_core.plan import Plan, read_plan
 
     if not (invitation or plan_path):
@@ -59,7 +58,6 @@ def _dry_run(
     plan = invitation.plan if invitation else read_plan(plan_path) if plan_path else Plan()
     run = dry_run(store, plan, invitation, home, policy, lambda text: click.echo(text, err=True), **said)
     terminal.show(dry_run_parts(run))
-    click.echo(need_of(plan.question).lines()[-1], err=True)
     if run.refusal:
         raise run.refusal
     click.echo(run.verdict("study"))
