@@ -29,6 +29,8 @@ def _text(name: str) -> bytes:
 
     Text after a semicolon is guarded too, since some languages' spreadsheets start a new cell there.
     """
+    if name.isalnum() and name.isascii():
+        return name.encode()
     safe = ";".join("'" * fold(part).lstrip('"').startswith(tuple("=+-@")) + part for part in name.split(";"))
     return ('"' + safe.replace('"', '""') + '"' if any(sign in safe for sign in ',;"\r\n') else safe).encode()
 

@@ -20,6 +20,7 @@ from gramfed_client.sources.values.groups import GroupColumn
 from gramfed_client.sources.values.markers import Markers, missing_advice
 from gramfed_client.sources.values.meaning import ColumnError
 from gramfed_client.sources.values.numeric import NumericColumn
+from gramfed_core import limits
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.coding import Coding, doubts
 from gramfed_core.data.rows import MISSING, Rows
@@ -86,7 +87,8 @@ class Converter:
         numbers, gaps = self._numbers(block)
         wide = self._wide.numbers(block) if self._wide else None
         if self._summaries:
-            every = numbers if wide is None else np.hstack([numbers, wide])
+            # A summary row shows in so many columns as well as in all.
+            every = numbers if wide is None else np.hstack([numbers, wide[:, : limits.COLUMNS]])
             self._summaries.add(every, gaps is not None or wide is not None, block.marks, block.where)
         labels, found = {}, {}
         for name, groups in self._groups.items():

@@ -50,7 +50,9 @@ class WideBlock:
     def numbers(self, block: CellBlock) -> Floats:
         """Return the block's values, with NaN where they are missing."""
         values, apart, typed = np.empty((block.cells.height, len(self.positions))), {}, {}
-        if block.matrix is not None:
+        if block.matrix is not None and block.matrix.shape == values.shape:
+            values = block.matrix
+        elif block.matrix is not None:
             values[:, self._together] = block.matrix
         for cells in block.cells.get_columns():
             if (j := self._places.get(cells.name)) is not None:

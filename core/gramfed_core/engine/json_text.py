@@ -5,6 +5,7 @@ import. Both ways give the same text.
 """
 
 import io
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -27,12 +28,17 @@ def number(value: float) -> bytes:
 
 def rows(matrix: Floats) -> Iterator[bytes]:
     """Write the numbers of each row, with commas between them."""
+    return itertools.chain.from_iterable(strips(matrix))
+
+
+def strips(matrix: Floats) -> Iterator[list[bytes]]:
+    """Write `rows`, as many at a time as take a few megabytes."""
     if matrix.size < _MANY:
-        yield from (b",".join(map(number, row)) for row in matrix.tolist())
+        yield [b",".join(map(number, row)) for row in matrix.tolist()]
         return
     import polars as pl
 
     for strip in np.array_split(matrix, min(len(matrix), 1 + matrix.size // _STRIP)):
         text = io.BytesIO()
         pl.Series("", np.ascontiguousarray(strip, dtype=np.float64)).to_frame("a").write_ndjson(text)
-        yield from [line[len(b'{"a":[') : -len(b"]}")] for line in text.getvalue().split(b"\n")[:-1]]
+        yield text.getvalue()[len(b'{"a":[') : -len(b"]}\n")].split(b']}\n{"a":[')

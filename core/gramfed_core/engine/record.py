@@ -16,7 +16,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import json_text
 
 _T = TypeVar("_T")
-_encode = json.JSONEncoder(ensure_ascii=False).encode
+_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=list).encode
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -29,8 +29,8 @@ def _fields(record: Any) -> dict[str, Any]:
 
 def json_pieces(value: Any) -> Iterator[bytes]:
     if isinstance(value, np.ndarray) and value.dtype == np.float64 and value.ndim in (1, 2) and value.size:
-        for place, row in enumerate(json_text.rows(np.atleast_2d(value))):
-            yield from (b"],[" if place else b"[" * value.ndim, row)
+        for place, rows in enumerate(json_text.strips(np.atleast_2d(value))):
+            yield from (b"],[" if place else b"[" * value.ndim, b"],[".join(rows))
         yield b"]" * value.ndim
     elif isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
         yield from json_pieces(value.item())
@@ -44,7 +44,7 @@ def json_pieces(value: Any) -> Iterator[bytes]:
             yield (b"," if place else b"") + to_json(str(key)) + b":"
             yield from json_pieces(item)
         yield b"}"
-    elif isinstance(value, list | tuple | np.ndarray):
+    elif isinstance(value, list | tuple | np.ndarray) and set(map(type, value)) != {str}:
         yield b"[" + b",".join(map(to_json, value)) + b"]"
     else:
         yield _encode(value.value if isinstance(value, enum.Enum) else value).encode(errors="backslashreplace")

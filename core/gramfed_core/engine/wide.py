@@ -30,7 +30,7 @@ def wide_values(block: Block, names: tuple[str, ...]) -> Floats:
     if block.rows.wide is None:
         return np.full((len(block), len(names)), np.nan)
     places = _places(names, block.schema.wide)
-    values: Floats = block.rows.wide[:, places]
+    values: Floats = block.rows.wide.take(places, axis=1)
     values[:, places < 0] = np.nan
     if values.size and max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)) > _LARGEST_VALUE:
         column = int((abs(values) > _LARGEST_VALUE).any(axis=0).argmax())

@@ -1,13 +1,13 @@
 """What a join says of a site's columns, to and from the wire, and the rules that it must keep."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from gramfed_core import limits
 from gramfed_core.data.coding import CURRENCIES, DIGEST_BYTES, DURATION, PERCENT, Coding
 from gramfed_core.data.schema import Kind
 from gramfed_proto import gramfed_pb2 as pb
 
-_KINDS = {kind.value for kind in Kind}
+_KINDS = {kind.value: kind for kind in Kind}
 _SIGNS = {"", PERCENT, DURATION, *CURRENCIES}
 
 
@@ -15,7 +15,8 @@ def to_wire(kinds: Mapping[str, Kind], codings: Mapping[str, Coding]) -> tuple[l
     """A join's `columns` and its `categories`."""
 
     def column(name: str, kind: Kind) -> pb.Column:
-        coding = codings.get(name, Coding())
+        if (coding := codings.get(name)) is None:
+            return pb.Column(name=name, kind=kind.value)
         labels = [pb.ValueLabel(code=code, digest=digest) for code, digest in sorted(coding.labels.items())]
         return pb.Column(name=name, kind=kind.value, sign=coding.sign, labels=labels)
 
@@ -28,7 +29,7 @@ def columns_in(join: pb.Join) -> list[pb.Column]:
 
 
 def kinds_in(join: pb.Join) -> dict[str, Kind]:
-    return {column.name: Kind(column.kind) for column in join.columns}
+    return {column.name: _KINDS[column.kind] for column in join.columns}
 
 
 def codings_in(join: pb.Join) -> dict[str, Coding]:
@@ -41,32 +42,28 @@ def codings_in(join: pb.Join) -> dict[str, Coding]:
     }
 
 
-def has_sound_names(join: pb.Join) -> bool:
-    names = [column.name for column in columns_in(join)]
-    return len(set(names)) == len(names) and all(map(_is_name, names))
+def fault_of(join: pb.Join) -> str:
+    """Say which rule the join's columns break, if any."""
+    columns = columns_in(join)
+    if len(columns) > limits.FILE_COLUMNS:
+        return "it has too many columns"
+    names, labelled = {column.name for column in columns}, [column.labels for column in columns if column.labels]
+    counts = list(map(len, labelled))
+    rules = {
+        "a column's name is repeated, too long or not printable": len(names) == len(columns) and _are_names(names),
+        "a column is of no known kind": {column.kind for column in columns} <= _KINDS.keys(),
+        "a column has no known sign": {column.sign for column in columns} <= _SIGNS,
+        "it has too many value labels": sum(counts) <= limits.JOIN_LABELS and max(counts, default=0) <= limits.LEVELS,
+        "a value label is repeated or malformed": all(map(_are_sound, labelled)),
+    }
+    return next((problem for problem, holds in rules.items() if not holds), "")
 
 
-def has_known_kinds(join: pb.Join) -> bool:
-    return all(column.kind in _KINDS for column in columns_in(join))
+def _are_sound(labels: Sequence[pb.ValueLabel]) -> bool:
+    codes = {label.code for label in labels}
+    return len(codes) == len(labels) and _are_names(codes) and all(len(each.digest) == DIGEST_BYTES for each in labels)
 
 
-def has_known_signs(join: pb.Join) -> bool:
-    return all(column.sign in _SIGNS for column in columns_in(join))
-
-
-def has_few_labels(join: pb.Join) -> bool:
-    counts = [len(column.labels) for column in columns_in(join)]
-    return sum(counts) <= limits.JOIN_LABELS and max(counts, default=0) <= limits.LEVELS
-
-
-def has_sound_labels(join: pb.Join) -> bool:
-    return all(
-        len({label.code for label in column.labels}) == len(column.labels)
-        and all(_is_name(label.code) and len(label.digest) == DIGEST_BYTES for label in column.labels)
-        for column in columns_in(join)
-        if column.labels
-    )
-
-
-def _is_name(text: str) -> bool:
-    return bool(text.strip()) and text.isprintable() and len(text) <= limits.NAME_LENGTH
+def _are_names(texts: Collection[str]) -> bool:
+    longest = max(map(len, texts), default=0)
+    return all(map(str.strip, texts)) and "".join(texts).isprintable() and longest <= limits.NAME_LENGTH

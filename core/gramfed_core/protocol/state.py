@@ -105,12 +105,6 @@ _RULES: dict[str, dict[str, Callable[["State", pb.Statement], bool]]] = {
         ),
         "it has a weak key": lambda now, s: _are_strong(now, s.join),
         "it repeats a key (each site needs a home of its own)": lambda now, s: _are_unused(now, s.sender, s.join),
-        "it has too many columns": lambda now, s: len(join_columns.columns_in(s.join)) <= limits.FILE_COLUMNS,
-        "a column's name is repeated, too long or not printable": lambda now, s: join_columns.has_sound_names(s.join),
-        "a column is of no known kind": lambda now, s: join_columns.has_known_kinds(s.join),
-        "a column has no known sign": lambda now, s: join_columns.has_known_signs(s.join),
-        "it has too many value labels": lambda now, s: join_columns.has_few_labels(s.join),
-        "a value label is repeated or malformed": lambda now, s: join_columns.has_sound_labels(s.join),
     },
     "shares": {
         "its shares have the wrong size": (
@@ -252,6 +246,8 @@ class State:
             if not holds(self, statement):
                 facts = {"speakers": listed(self.speakers), "needed": self.needed, "size": self.size}
                 raise ProtocolError(f"A message from {who} ({kind}) is not valid: {problem.format_map(facts)}.")
+        if problem := join_columns.fault_of(statement.join):
+            raise ProtocolError(f"A message from {who} ({kind}) is not valid: {problem}.")
         return statement
 
     def _is_in_turn(self, kind: str, sender: str) -> bool:

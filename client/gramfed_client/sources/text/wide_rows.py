@@ -44,7 +44,7 @@ class WideRows:
         unread = np.unique(failed.filter(~cells.gather(failed).is_in(self._nulls)).to_numpy() % (width + 1))
         as_text = sorted(self._as_text.union(np.intersect1d(unread, self._together).tolist()))
         texts = pl.DataFrame({str(position): cells.gather_every(width + 1, position) for position in as_text})
-        return texts, numbers.to_numpy().reshape(height, width + 1)[:, self._together]
+        return texts, numbers.to_numpy().reshape(height, width + 1).take(self._together, axis=1)
 
     def _cells(self, chunk: TextChunk) -> pl.Series | None:
         """Return all cells row by row, with `_ROW_END` after each row."""

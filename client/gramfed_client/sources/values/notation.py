@@ -38,6 +38,8 @@ def currency_of(sign: str) -> str:
 
 def bare(text: str) -> str:
     """Return the cell without padding, currency or percent sign."""
+    if text[:1].isdigit() and text[-1].isdigit() and text.isascii():
+        return text
     text = text.strip().translate(str.maketrans(FULL_WIDTH)) if not text.isascii() else text.strip()
     return re.sub(AFTER, "", re.sub(BEFORE, r"\1", re.sub(MINUS, "-", text)))
 
@@ -97,10 +99,14 @@ class Notation:
             patterns[mark] = f"^[+-]?(?:(?:{'|'.join(whole)})(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}$"
         return patterns
 
+    @cached_property
+    def _matchers(self) -> dict[str, Callable[[str], object]]:
+        return {mark: re.compile(pattern).match for mark, pattern in self.grammar.items()}
+
     def marks(self, text: str) -> list[str]:
         """Return the decimal marks under which the cell is a number."""
         number = bare(text)
-        return [mark for mark, pattern in self.grammar.items() if re.match(pattern, number)]
+        return [mark for mark, matches in self._matchers.items() if matches(number)]
 
     def is_number(self, text: str) -> bool:
         return all_plain([text], ".") or text.strip().lower() in TRUTH or bool(self.marks(text))

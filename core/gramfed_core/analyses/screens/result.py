@@ -93,7 +93,7 @@ class ScreenResult(Estimate):
         points = np.column_stack([self.coef[has_test, j], -np.log10(np.maximum(self.p[has_test, j], 1e-300))])
         is_found, spans = self.fdr[has_test, j] < _RATE, np.ptp(points, axis=0)
         cells = np.floor(_PLOT_CELLS * points / np.where(spans > 0, spans, 1))
-        is_shown = np.isin(np.arange(len(points)), np.unique(cells, axis=0, return_index=True)[1])
+        is_shown = np.isin(np.arange(len(points)), np.unique(cells @ [1, 1j], return_index=True)[1])
         series = [
             Series(name, points[chosen, 0], points[chosen, 1])
             for name, chosen in ((f"FDR ≥ {_RATE}", is_shown & ~is_found), (f"FDR < {_RATE}", is_shown & is_found))

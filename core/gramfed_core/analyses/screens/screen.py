@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -31,6 +31,11 @@ from gramfed_core.settings import Settings
 
 def _parsed(right_side: str) -> Formula:
     return parse_formula(f"`each outcome` {right_side}")
+
+
+@lru_cache(maxsize=8)  # an outline asks many times
+def _without(names: tuple[str, ...], folded: frozenset[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if fold(name) not in folded)
 
 
 @frozen
@@ -74,10 +79,10 @@ class Screen(Analysis):
         design = self.design(scope)
         return len(design.regressors) + design.intercept
 
-    def _outcomes(self, scope: Scope) -> list[str]:
+    def _outcomes(self, scope: Scope) -> tuple[str, ...]:
         """Return the outcomes. A pattern does not take the design's own columns, as "g*" would "grade"."""
         terms = {fold(name) for name in Query(Columns(self.design(scope).regressors)).columns}
-        return [name for name in scope.selected if fold(name) not in terms or fold(name) in self.selection.named]
+        return _without(scope.selected, frozenset(terms.difference(self.selection.named)))
 
     def _products(self, scope: Scope) -> OutcomeProducts:
         design, names = self.design(scope), (name for name in self._outcomes(scope) if name not in scope.withheld)
@@ -127,7 +132,7 @@ class Screen(Analysis):
         return ScreenResult(
             self.formula,
             means.n,
-            tuple(outcomes),
+            outcomes,
             terms,
             coef=by_outcome(fits.coef),
             se=by_outcome(se),
