@@ -1,4 +1,4 @@
-"""Write the synthetic patients in examples/hospitals, trial and registry. No value comes from a real person."""
+"""Write the synthetic data in the folders of examples/. No value comes from a real person."""
 
 from pathlib import Path
 
@@ -8,6 +8,10 @@ import numpy as np
 HOSPITALS = {"north": (420, 58), "central": (610, 52), "south": (350, 63)}
 CENTRES = {"north": (380, 69), "central": (460, 66), "south": (290, 71), "west": (170, 68)}
 REGISTRIES = {"north": (700, 66), "central": (900, 63), "south": (500, 68)}
+CLINICS = {"north": 60, "central": 80, "south": 50}  # patients
+REGIONS = {"north": (12, 300), "central": (16, 900), "south": (10, 150)}  # villages that were drawn, and all villages
+LABORATORIES = {"north": 24, "central": 30, "south": 18}  # tissue samples
+GENES = 200
 
 
 def patients(random: np.random.Generator, count: int, mean_age: float) -> list[str]:
@@ -64,6 +68,46 @@ def observed(random: np.random.Generator, count: int, mean_age: float) -> list[s
     ]
 
 
+def visits(random: np.random.Generator, site: str, count: int) -> list[str]:
+    """Up to five monthly visits of each patient. Pressure falls by 1 a month under the drug, and by 2 with each dose.
+
+    Patients whose pressure is high anyway get higher doses.
+    """
+    rows = []
+    for patient in range(1, count + 1):
+        is_active, level, trend = random.random() < 0.5, random.normal(0, 10), random.normal(0, 1.2)
+        for month in range(random.choice([3, 4, 5], p=[0.1, 0.2, 0.7])):
+            dose = np.clip(round(2 + level / 10 + random.normal(0, 0.8)), 0, 5)
+            sbp = 150 + level + (trend - is_active) * month - 2 * dose + random.normal(0, 4)
+            rows.append(f"{site[0]}{patient},{'active' if is_active else 'placebo'},{month},{dose},{sbp:.0f}")
+    return rows
+
+
+def households(random: np.random.Generator, site: str, drawn: int, villages: int) -> list[str]:
+    """Ten households from each village that was drawn. Those of one village have similar incomes."""
+    rows = []
+    for village in range(1, drawn + 1):
+        wealth, size = random.normal(villages / 200, 4), random.integers(40, 160)
+        for _ in range(10):
+            years, owns = random.integers(4, 17), random.random() < 0.6
+            income = max(1, 12 + wealth + 0.9 * years + 3 * owns + random.normal(0, 5))
+            weight, tenure = villages / drawn * size / 10, "owner" if owns else "tenant"
+            rows.append(f"{site[0]}{village},{villages},{weight:.1f},{tenure},{years},{income:.1f}")
+    return rows
+
+
+def tissues(random: np.random.Generator, count: int) -> list[str]:
+    """Log expression of genes, of which the first ten are higher in tumours. Each laboratory shifts every gene."""
+    is_tumour = random.random(count) < 0.5
+    shifts = np.outer(is_tumour, np.arange(GENES) < 10)
+    spread = np.sqrt(4 / random.chisquare(10, GENES))
+    values = 8 + shifts + random.normal(0, 0.7, GENES) + spread * random.normal(size=(count, GENES))
+    return [
+        ",".join(["tumour" if tumour else "normal", *(f"{value:.1f}" for value in row)])
+        for tumour, row in zip(is_tumour, values, strict=True)
+    ]
+
+
 def write(path: str, heading: str, rows: list[str]) -> None:
     (Path(__file__).parent / path).write_text("\n".join([heading, *rows]) + "\n")
 
@@ -83,3 +127,11 @@ if __name__ == "__main__":
             "treated,age,sex,diabetes,severity,egfr,died",
             observed(generator, size, typical_age),
         )
+    for name, size in CLINICS.items():
+        write(f"visits/{name}.csv", "patient,arm,month,dose,sbp", visits(generator, name, size))
+    for name, sizes in REGIONS.items():
+        heading = "village,villages,weight,tenure,schooling,income"
+        write(f"survey/{name}.csv", heading, households(generator, name, *sizes))
+    for name, size in LABORATORIES.items():
+        heading = ",".join(["tissue", *(f"g{gene:03}" for gene in range(1, GENES + 1))])
+        write(f"genes/{name}.csv", heading, tissues(generator, size))
