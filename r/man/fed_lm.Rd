@@ -39,7 +39,8 @@ fed_glm(formula, family = stats::gaussian, net, weights = NULL, subset = NULL,
   A name in \code{formula}, \code{weights}, \code{subset}, \code{cluster} or \code{unit} means a column at the sites.
   For the value of a variable of your own, write \code{.(name)}, as in \code{\link{bquote}}.
 
-  In any expression, \code{predict(score)} and \code{residuals(score)} may name an earlier fit. The question fits it again.
+  In any expression, \code{predict(score)} and \code{residuals(score)} may name an earlier fit. The question fits it again,
+  and warns if other rows have changed it.
 }
 \value{A \code{\link{gramfed_model}}.}
 \examples{

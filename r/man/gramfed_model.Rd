@@ -15,6 +15,7 @@
 \description{
   It has methods for \code{print}, \code{summary}, \code{coef}, \code{vcov}, \code{nobs}, \code{confint} and
   \code{tidy}. \code{$model} holds all that gramfed says of the model, and \code{$result} its whole result.
+  Where they apply, the summary has \code{diagnostics} of instruments, \code{heterogeneity} and \code{imputation}.
 }
 \usage{
 \method{anova}{gramfed_model}(object, ...)

@@ -19,6 +19,10 @@ from support.data import HOSPITALS, ROOT
 from support.memory import Board, finish, sites_of
 
 SITES = ("north", "central", "south")
+METHODS = (
+    *("analyses", "effects", "instruments", "many-columns", "missing-data"),
+    *("mixed-models", "panels", "survey", "survival", "tables"),
+)
 
 
 def page(name):
@@ -86,13 +90,15 @@ def test_the_reference_pages_name_everything():
     kinds = [gramfed.Result, *(kind for kind in families if issubclass(kind, model_families.Model))]
     fields = [field for kind in kinds for field in dataclasses.fields(kind)]
     expected = {
-        "commands": flags,
+        "commands": flags - documented(page("files").partition("## Flags")[2].partition("\n## ")[0]),
         "plan": {*plan.keys(), *(key for entry in ANALYSES for key in entry.kind.plan_keys())},
         "policy": {*vars(Policy()), *policy_kinds()},
         "python": gramfed.__all__,
         "results": {field.name for field in fields if "json" not in field.metadata},
     }
-    assert [(name, word) for name, words in expected.items() for word in set(words) - documented(page(name))] == []
+    texts = {name: page(name) for name in expected}
+    texts["plan"] += "".join(map(page, METHODS))  # a key that belongs to one method is on that method's page
+    assert [(name, word) for name, words in expected.items() for word in set(words) - documented(texts[name])] == []
     assert set(re.findall(r"^## gramfed (.*)", page("commands"), re.MULTILINE)) == set(group.commands)
 
 

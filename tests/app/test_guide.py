@@ -3,8 +3,9 @@
 A page works in a copy of the first example folder that it names. Its fenced blocks count by their language:
 
 - `sh` blocks run in order, in one shell. One must fail if the output below it shows an error.
-- A `toml` or `python` block that begins with `# NAME` is that file. Any other `toml` block is part of study.toml.
+- A `toml`, `python` or `r` block that begins with `# NAME` is that file. Any other `toml` block is part of study.toml.
 - Each line of a `text` block must be printed once the `sh` block above it has begun. `…` stands for any words.
+- In a `text varies` block, which shows noisy totals, any number stands for any other.
 """
 
 import contextlib
@@ -42,16 +43,28 @@ def prepare(page):
     shutil.copytree(ROOT / re.search(r"copy of `(examples/\w+)`", page)[1], ".", dirs_exist_ok=True)
     plan = {line.partition("#")[0].strip() for line in Path("study.toml").read_text().splitlines()}
     steps = []
-    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+    for language, text in re.findall(r"^```([\w ]+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         if language == "sh":
             steps.append([text, ""])
         elif language == "text":
             steps[-1][1] += text
+        elif language == "text varies":
+            steps[-1][1] += re.sub(r"\d+(\.\d+)?", "…", text)
         elif name := re.match(r"# (\S+)\n", text):
             Path(name[1]).write_text(text)
         elif language == "toml":
             assert set(text.splitlines()) <= plan
     return steps
+
+
+def install_the_r_package(monkeypatch):
+    needed = "library(generics); library(jsonlite); library(processx)"
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", needed], capture_output=True).returncode:
+        pytest.skip("R is not installed, with generics, jsonlite and processx")
+    Path("library").mkdir()
+    subprocess.run(["R", "CMD", "INSTALL", "--library=library", ROOT / "r"], capture_output=True, check=True)
+    monkeypatch.setenv("R_LIBS", str(Path("library").resolve()))
+    monkeypatch.setenv("LC_ALL", "C.UTF-8")
 
 
 def run(script):
@@ -71,8 +84,10 @@ def run(script):
 @pytest.mark.slow
 @only_unix
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
-def test_the_page_prints_what_it_shows(path):
+def test_the_page_prints_what_it_shows(path, monkeypatch):
     steps = prepare(path.read_text("utf-8"))
+    if any("Rscript" in text for text, _ in steps):
+        install_the_r_package(monkeypatch)
     commands = [f"if {text}then exit 1; fi\n" if "Error:" in shown else text for text, shown in steps]
     printed = run("".join(f"echo '{MARK}'\n{text}" for text in commands)).split(MARK)[1:]
     assert [line for i, (_, shown) in enumerate(steps) for line in unprinted(shown, "".join(printed[i:]))] == []

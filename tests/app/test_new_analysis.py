@@ -1,8 +1,8 @@
-"""The analysis that the architecture page works through reaches every part of the product with no edit to it."""
+"""The analysis in examples/weighted_mean.py reaches every part of the product with no edit to it."""
 
 import importlib
 import json
-import re
+import shutil
 import sys
 
 import numpy as np
@@ -24,19 +24,18 @@ column = "y"
 weights = "w"
 by = "arm"
 """
-ENTRY = registry.Entry("mean", "means", "weighted:WeightedMean")
+ENTRY = registry.Entry("mean", "means", "weighted_mean:WeightedMean")
 PRELUDE = f"from gramfed_core.analyses.registry import ANALYSES, Entry; ANALYSES.append({ENTRY})"
 
 
 @pytest.fixture
 def kind(tmp_path, monkeypatch):
-    [listing] = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "architecture.md").read_text(), re.S | re.M)
-    (tmp_path / "weighted.py").write_text(listing)
+    shutil.copy(ROOT / "examples" / "weighted_mean.py", tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    kind = importlib.import_module("weighted").WeightedMean
+    kind = importlib.import_module("weighted_mean").WeightedMean
     monkeypatch.setattr(registry, "ANALYSES", [*registry.ANALYSES, ENTRY])
     yield kind
-    del sys.modules["weighted"]
+    del sys.modules["weighted_mean"]
     registry._loaded.cache_clear()
 
 
