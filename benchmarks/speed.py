@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info
 
+import analyses_race
 import arrays
 import commands
 import consortium
@@ -18,6 +19,7 @@ import privacy
 import scale
 import screens
 import sources
+from analyses_cases import CASES
 
 ROOT = Path(__file__).parents[1]
 PARTS = (
@@ -25,6 +27,7 @@ PARTS = (
     commands.large_file,
     models.models,
     models.growth,
+    analyses_race.analyses,
     sources.files,
     commands.studies,
     scale.traffic,
@@ -44,6 +47,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in PARTS])
     parser.add_argument("--out", type=Path, default=ROOT / "docs", help="the folder of the plot")
+    of_analyses = parser.add_argument_group("the part `analyses`")
+    of_analyses.add_argument("--seed", type=int, default=0, help="of its synthetic rows")
+    of_analyses.add_argument("--cases", nargs="+", choices=[case.name for case in CASES], default=())
+    of_analyses.add_argument(
+        "--interfaces", nargs="+", choices=analyses_race.INTERFACES, default=analyses_race.INTERFACES
+    )
     options = parser.parse_args()
     for package in ("app", "client", "coordinator", "core", "proto"):  # as pip does when it installs them
         compileall.compile_dir(ROOT / package, quiet=1)
@@ -53,7 +62,8 @@ def main() -> None:
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}, {blas}\n")
     for part in PARTS:
         if not options.only or part.__name__ in options.only:
-            part(options.out)
+            chosen = (options.seed, options.cases, options.interfaces) if part is analyses_race.analyses else ()
+            part(options.out, *chosen)
 
 
 if __name__ == "__main__":
