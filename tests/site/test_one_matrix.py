@@ -8,6 +8,7 @@ from gramfed_client.policy_file import parse_policy
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import LocalSource
 from gramfed_client.sources import ReadOptions, Table
+from gramfed_core.disclosure.digits import conversion_grids
 from gramfed_core.disclosure.objections import refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import DataError, PolicyError, StudyError
@@ -382,3 +383,87 @@ class TestStrayDigits:
         table = self.ages(0, 0).assign(age=lambda t: t.age.mask(t.index == 0, 0.25))
         with pytest.raises(PolicyError, match="Once they are rounded, a term cannot be computed"):
             check(table, {"model": [{"formula": "v0 ~ age + log(age)"}]}, Policy(max_leverage=1))
+
+
+class TestConvertedColumns:
+    """Site a measures glucose in tenths of mmol/L. The others record whole mg/dL."""
+
+    @staticmethod
+    def tenths(site):
+        return np.random.default_rng(site).integers(40, 110, 60 + site)
+
+    def table(self, site, factor=None):
+        measured = self.tenths(site) / 10
+        return numbers(site).assign(glucose=measured * factor if factor else np.rint(measured * 18.016))
+
+    def tables(self, *factors):
+        return [self.table(site, factor) for site, factor in enumerate((*factors, None, None, None)[:3])]
+
+    def test_the_total_s_fraction_no_longer_gives_the_site_s_own_sum(self, tmp_path):
+        def candidates(home, **policy):
+            sites = [Site(name, table, home, **policy) for name, table in zip("abc", self.tables(1), strict=True)]
+            sites[0].options = ReadOptions(derive=(("glucose", "glucose * 18.016"),))
+            result = finish(Board("abc", columns=["glucose", "v0"]), sites)[0]
+            sums = np.arange(4_200, 4_800)  # of 60 values near the pooled mean, in tenths
+            rest = result.mean[0] * result.n - 1.8016 * sums
+            return sums[abs(rest - np.rint(rest)) < 1e-6].tolist(), result, "".join(sites[0].notes)
+
+        assert candidates(tmp_path / "off", min_count=1)[0] == [self.tenths(0).sum()]
+        found, result, notes = candidates(tmp_path / "on")
+        assert self.tenths(0).sum() not in found
+        assert result.covariance == pytest.approx(pooled(self.tables())[["glucose", "v0"]].cov().to_numpy(), rel=1e-12)
+        assert "look converted" in notes and "rounded to a multiple of 1." in result.remedies[0]
+
+    @pytest.mark.parametrize(("sites", "is_rounded"), [(2, True), (3, False)])
+    def test_it_takes_two_other_sites_with_such_digits_to_cover_them(self, tmp_path, sites, is_rounded):
+        tables = self.tables(*[18.016] * sites)
+        glucose = pooled(tables).glucose
+        expected = (glucose.round() if is_rounded else glucose).mean()
+        assert run(tmp_path, tables, {}).result.mean[-1] == pytest.approx(expected, rel=1e-13)
+
+    def test_rounding_is_as_fine_as_the_others_record_and_never_coarser_than_the_measurement(self, tmp_path):
+        finer = [self.table(site, 18.016).round({"glucose": 1 if site else 9}) for site in range(3)]
+        assert run(tmp_path / "1", finer, {}).result.mean[-1] == pytest.approx(
+            pooled(finer).glucose.round(1).mean(), rel=1e-13
+        )
+        assert "multiple of 0.1." in run(tmp_path / "2", self.tables(2.54), {}).result.remedies[0]
+
+    def test_a_computed_column_counts_only_if_it_reads_a_converted_one(self):
+        plan = {"derive": {"t": "glucose / 7"}, "columns": ["v0", "t"]}
+        assert not check(self.table(0), plan).checks and check(self.table(0, 18.016), plan).checks == {"strays"}
+
+    def test_later_studies_round_it_too_with_any_new_rows(self, tmp_path):
+        tables, plan = self.tables(18.016), {"columns": ["v0", "glucose"]}
+        run(tmp_path, tables, {"columns": ["v0", "v1"]})
+        first = run(tmp_path, tables, plan).result
+        assert first.mean[-1] == pytest.approx(pooled(self.tables()).glucose.mean(), rel=1e-13)
+        more = [pd.concat([tables[k], self.table(k + 5, None if k else 18.016)]) for k in range(3)]
+        assert run(tmp_path, more, plan).result.mean[-1] == pytest.approx(
+            pooled(more).glucose.round().mean(), rel=1e-13
+        )
+
+    def test_its_rows_are_known_again_in_another_order(self, tmp_path):
+        first = run(tmp_path, self.tables(18.016), {}).result
+        again = run(tmp_path, [table[::-1] for table in self.tables(18.016)], {}).result
+        assert again.covariance == pytest.approx(first.covariance, rel=1e-12)
+
+    def test_it_is_not_rounded_once_it_was_sent_as_it_is(self, tmp_path):
+        run(tmp_path, self.tables(18.016), {"derive": {"t": "log(glucose)"}, "columns": ["v0", "t"]})
+        sites = [Site(name, table, tmp_path) for name, table in zip("abc", self.tables(18.016), strict=True)]
+        board = Board("abc", columns=["v0", "glucose"])
+        with pytest.raises(StudyError, match="a withdrew"):
+            finish(board, sites)
+        assert any("rounded in one of the two" in note for note in sites[0].notes) and not board.study.driver.sums_done
+
+    @pytest.mark.parametrize("rows", [13, 60, 512])
+    def test_a_conversion_is_told_from_a_measurement(self, rows):
+        for seed in range(30):
+            random = np.random.default_rng(seed)
+            real = random.normal(150, 25, rows)
+            whole, tenths = real.round(), real.round(1)
+            imputed = np.append(whole[1:], whole[1:].mean()) * 2.54
+            converted = [whole * 2.54, tenths * 0.45359237, (whole / 18.016).round(6), (tenths - 32) / 1.8 * 1.01]
+            assert all(conversion_grids(each).any() for each in converted + [imputed] * (rows == 512))
+            heaped = np.where(np.arange(rows) % 9, whole, real.round(2))
+            measured = [real, whole, tenths, real.round(3), tenths - tenths[::-1], whole / 4, heaped, np.log(real)]
+            assert not any(conversion_grids(each).any() for each in measured)

@@ -98,18 +98,20 @@ class Strays(_Cover):
         self._cap = self._caps("min_count")[:, None]
         self.length = len(self._features) * len(digits.GRIDS)
 
-    def site_counts(self, found: Findings, rounded_anyway: Booleans | bool, *, gives_cover: bool) -> Integers:
-        people = np.minimum(found.profile.off_grid, self._cap) * gives_cover
-        return packed(people, found.strays | rounded_anyway, rounded_anyway).ravel()
+    def site_counts(
+        self, found: Findings, converted: Booleans | bool, rounded_anyway: Booleans | bool, *, gives_cover: bool
+    ) -> Integers:
+        """Count a converted column as if just too few values were off the grid, so that one other site is no cover."""
+        people = np.minimum(found.profile.off_grid, self._cap - converted) * gives_cover
+        return packed(people, found.strays | converted | rounded_anyway, rounded_anyway).ravel()
 
     def to_round(self, counts: Integers) -> Booleans:
-        """Say for each column and grid whether the sites that have a few values off it must round them."""
+        """Say for each column and grid whether the sites that asked for cover there must round."""
         return uncovered(counts.reshape(len(self._cap), -1), (1 + self._strictest.colluders) * self._cap)
 
     def notes(self, counts: Integers) -> list[str]:
         return [
-            f"A few values of {described(feature)} had more digits than the rest at their site, which the totals' last "
-            f"digits would have shown. They were rounded to a multiple of {digits.step_text(int(grids.argmax()))}."
-            for feature, grids in zip(self._features, self.to_round(counts), strict=True)
-            if grids.any()
+            f"Some values of {described(self._features[column])} had more digits than the rest, which the totals' last "
+            f"digits would have shown. They were rounded to a multiple of {digits.step_text(grid)}."
+            for column, grid in digits.coarsest_grids(self.to_round(counts)).items()
         ]

@@ -67,7 +67,7 @@ def _objection(policy: Policy, now: SentMatrix, then: Earlier, problem: str, rem
 
 
 def rounded_otherwise(policy: Policy, now: SentMatrix, then: Earlier) -> Objection:
-    problem = "a few stray digits would be rounded in one of the two and not in the other."
+    problem = "stray digits would be rounded in one of the two and not in the other."
     return _objection(
         policy, now, then, problem, "Drop the columns that have them, and all that is computed from those."
     )

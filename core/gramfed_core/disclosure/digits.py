@@ -1,7 +1,12 @@
 """Rule 5, stray digits.
 
 If all ages are whole years but one of 57.5, the fraction of every exact sum with age belongs to that one person, and
-so gives half of each of their values. Such values are rounded. It is the only rule that changes a number.
+so gives half of each of their values.
+
+A column that was converted from another unit does the same for a whole site. If it holds multiples of 1.8016 and the
+other sites whole numbers, the fraction of a total tells which multiple this site's own sum is.
+
+Such values are rounded. It is the only rule that changes a number.
 """
 
 import math
@@ -26,15 +31,21 @@ GRIDS = (
 _OVER, _UNDER = np.array(GRIDS, dtype=np.float64).T
 STEPS = _OVER / _UNDER
 COARSE_STEPS = 10  # that a column must span before a step of 5 or more counts as its rounding
+EVERY_ROW = -1  # in place of a row's key
+
+_GAPS = 16  # between neighbouring values, from which their spacing is found
+_DIVISORS = np.arange(1, 501)  # the median gap is taken to span so many spacings at most
+_MOST = 0.75  # of the gaps or values must fit, since a few may have been typed in or imputed
+_SURPLUS = 50  # digits that are this much finer than the spacing were not measured
 
 
 class Rounding(NamedTuple):
-    """One value that is rounded. A later matrix of the same row rounds it again."""
+    """One value that is rounded, or a whole column. A later matrix of the same rows rounds it again."""
 
     variable: str  # see `identity`
     name: str  # for a message
     grid: int  # the place of its step in `GRIDS`
-    key: int  # of its row
+    key: int  # of its row, or EVERY_ROW
 
 
 Roundings = tuple[Rounding, ...]
@@ -84,15 +95,50 @@ def off_grid(chunk: Chunk, cap: int) -> Integers:
     return counts
 
 
+def _spacing(distinct: Floats) -> float:
+    """Return the largest step of which most gaps between some ordered values are multiples, or 0 if there is none."""
+    gaps = np.diff(distinct)
+    gaps = gaps[gaps > 1e-12 * abs(distinct[1:])]  # a smaller one is an error of arithmetic
+    if len(gaps := gaps[max(len(gaps) - _GAPS, 0) // 2 :][:_GAPS]) < 2:
+        return 0.0
+    steps = np.sort(gaps)[len(gaps) // 2] / _DIVISORS
+    multiples = gaps / steps[:, None]
+    fits = (abs(multiples - np.maximum(np.rint(multiples), 1)) < 1 / _SURPLUS).sum(axis=1) >= _MOST * len(gaps)
+    return float(steps[fits].max(initial=0))
+
+
+def conversion_grids(sample: Floats) -> Booleans:
+    """Say for each grid whether a column may have to be rounded to it, given a sample of its values.
+
+    A converted column shows in its numbers, wherever it was converted: they are evenly spaced, and have far more digits
+    than that spacing needs. Only grids that are finer than the spacing are used, so no two values become one.
+    """
+    distinct = np.unique(sample[np.isfinite(sample)])
+    if spacing := (distinct % 1).any() and _spacing(distinct):
+        measured = distinct / STEPS[spacing / _SURPLUS <= STEPS].min(initial=STEPS[0])
+        if np.mean(abs(measured - np.rint(measured)) < 1e-3) < _MOST:
+            return np.asarray(min(1.001 * spacing, 1) >= STEPS)
+    return np.zeros(len(GRIDS), dtype=bool)
+
+
+def coarsest_grids(cells: Booleans) -> dict[int, int]:
+    """Return, for each column that has any grid marked, the coarsest of those."""
+    return {int(column): int(cells[column].argmax()) for column in np.flatnonzero(cells.any(axis=1))}
+
+
+def rounding(feature: Feature, grid: int, key: int = EVERY_ROW) -> Rounding:
+    return Rounding(identity(feature.pieces[0].variable), feature.pieces[0].variable.name, grid, key)
+
+
 def values_off(numbers: Numbers, grids: Mapping[int, int]) -> Roundings:
     """Find the values that lie off some columns' grids."""
 
     def look(chunk: Chunk) -> Roundings:
         found = []
         for column, grid in grids.items():
-            variable, values = numbers.features[column].pieces[0].variable, chunk.values[:, column]
+            values = chunk.values[:, column]
             keys = chunk.keys.current[rounded(values, grid) != values].tolist()
-            found += [Rounding(identity(variable), variable.name, grid, key) for key in keys]
+            found += [rounding(numbers.features[column], grid, key) for key in keys]
         return tuple(found)
 
     return cast("Roundings", numbers.fold(look, operator.add)) if grids else ()
@@ -115,7 +161,7 @@ def with_roundings(block: Block, keys: RowKeys, features: tuple[Feature, ...], r
 
     def rounded_in(values: Floats, variable: str) -> Floats:
         for each in (each for each in roundings if each.variable == variable):
-            is_its_row = (keys.current == np.uint64(each.key)) | (keys.by_place == np.uint64(each.key))
+            is_its_row = each.key == EVERY_ROW or (keys.current == each.key) | (keys.by_place == each.key)
             values = np.where(is_its_row, rounded(values, each.grid), values)
         return values
 

@@ -5,7 +5,7 @@
     3  Nobody's leverage exceeds `max_leverage`. No combination of values rests on fewer than `min_rows` people, and
        none of values, levels and flags on fewer than `min_count`.
     4  No entry sums a value over a cell of fewer than `min_count` people, and no two flags differ in so few.
-    5  No fewer than `min_count` people have more digits than the rest.
+    5  No fewer than `min_count` people have more digits than the rest. (`one_matrix` adds converted columns.)
 
 Rules 1 to 3 give objections. The other sites' rows can cover 4 and 5, so those give the small cells.
 """
@@ -153,8 +153,7 @@ class Findings:
 
     def stray_values(self, among: Booleans | bool = True) -> Roundings:
         """Return the stray values, each with the coarsest grid that it is off. `among` picks columns and grids."""
-        strays = self.strays & among
-        grids = {int(column): int(strays[column].argmax()) for column in np.flatnonzero(strays.any(axis=1))}
+        grids = digits.coarsest_grids(self.strays & among)
         if (key := tuple(grids.items())) not in self._stray_values:
             self._stray_values[key] = digits.values_off(self.numbers, grids)
         return self._stray_values[key]

@@ -3,24 +3,27 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from gramfed_core.array_types import Booleans, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.data.features import Block
 from gramfed_core.data.schema import Schema
 from gramfed_core.disclosure import combinations, cover, digits
 from gramfed_core.disclosure.differencing import Comparison, Differencing, rounded_otherwise
 from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.matrix_rules import Findings, examine
-from gramfed_core.disclosure.numbers import Numbers, SiteRows
+from gramfed_core.disclosure.numbers import Numbers, RowKeys, SiteRows
 from gramfed_core.disclosure.objections import Objection
 from gramfed_core.disclosure.other_sites import Sites, absent_from, changed_sites, lone_cover
 from gramfed_core.disclosure.policy import Policy, line
+from gramfed_core.disclosure.profile import SAMPLE_ROWS
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, matrix_numbers, sent_matrix
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import fold, listed, quoted
 
 
 @frozen(eq=False)
@@ -33,7 +36,9 @@ class MatrixVerdict:
     # What the site says in a count round. None if it has no row.
     findings: Findings | None = None
     gives_cover: bool = True
-    rounded_anyway: Booleans | bool = False  # for each column and grid: whether it takes no cover for stray digits
+    # For each column and grid: whether a converted column is off it, and whether the site takes no cover there.
+    converted: Booleans | bool = False
+    rounded_anyway: Booleans | bool = False
 
     @property
     def needs(self) -> dict[type, bool]:
@@ -41,14 +46,14 @@ class MatrixVerdict:
         found = self.findings
         return {
             cover.Crossings: found is not None and found.has_small_cells,
-            cover.Strays: found is not None and bool((found.strays | self.rounded_anyway).any()),
+            cover.Strays: found is not None and bool((found.strays | self.converted | self.rounded_anyway).any()),
         }
 
     def counts(self, check: cover.Crossings | cover.Strays, policy: Policy) -> Integers:
         if self.findings is None:
             return np.zeros(check.length, dtype=np.int64)
         if isinstance(check, cover.Strays):
-            return check.site_counts(self.findings, self.rounded_anyway, gives_cover=self.gives_cover)
+            return check.site_counts(self.findings, self.converted, self.rounded_anyway, gives_cover=self.gives_cover)
         return check.site_counts(self.findings, policy, gives_cover=self.gives_cover)
 
 
@@ -82,10 +87,35 @@ class OneMatrix:
             or list(combinations.within_expressions(self._rows, self._schema, self.query, self._policy))
         )
 
+    @cached_property
+    def _conversions(self) -> Booleans:
+        """For each column and grid: whether rule 5 may have to round all of the column to it.
+
+        What the plan computes, such as `days / 365.25`, has its digits at every site. So a computed column counts only
+        if it reads a converted one.
+        """
+        numbers, sample = self.numbers(), cast("Findings", self.findings()).profile.sample
+        cells = np.zeros((len(numbers.features), len(digits.GRIDS)), dtype=bool)
+        for column, (feature, sources) in enumerate(zip(numbers.features, numbers.sources, strict=True)):
+            if digits.is_variable(feature) and self._policy.least("min_count", sources) > 1:
+                cells[column] = digits.conversion_grids(sample[:, column])
+                if cells[column].any() and not feature.pieces[0].variable.plain:
+                    cells[column] &= not self._converted_sources.isdisjoint(sources)
+        return cells
+
+    @cached_property
+    def _converted_sources(self) -> set[str]:
+        def look(block: Block, _: RowKeys) -> Floats:
+            return block.rows.numbers[:: 1 + len(block) // SAMPLE_ROWS].copy()
+
+        reading = self._schema, self.query.rows, self._rows.batches
+        sample = np.asarray(self._rows.fold(reading, look, lambda first, second: np.vstack([first, second])))
+        return {name for i, name in enumerate(self._schema.numbers) if digits.conversion_grids(sample[:, i]).any()}
+
     def _once_rounded(self, roundings: Roundings) -> list[Objection]:
         """Apply rules 1 to 3 again, since rounding can make a column rare, or a term impossible."""
         names = listed(map(quoted, dict.fromkeys(each.name for each in roundings)))
-        start = f"a few values of {names} have more digits than the rest. Once they are rounded,"
+        start = f"some values of {names} have more digits than the rest. Once they are rounded,"
         try:
             found = self.findings(roundings)
         except DataError as error:
@@ -109,17 +139,22 @@ class OneMatrix:
 
         # Rule 6 has said which values must be rounded. The pool may cover any stray digits that are left.
         found = self.findings(compared.roundings) or raw
-        if strays := found.stray_values():
+        converted = self._conversions & (found.profile.off_grid > 0)
+        if strays := _roundings(found, converted, True):
             objections = self._once_rounded((*compared.roundings, *strays))
-        uncovered = found.strays & (policy.judge == "site" or (to_round is not None and to_round))
-        more = found.stray_values(uncovered)
+        uncovered = (found.strays | converted) & (policy.judge == "site" or (to_round is not None and to_round))
+        more = _roundings(found, converted, uncovered)
         record = replace(
             record,
             other_people=compared.other_people,
             roundings=(*compared.roundings, *more),
             needs_cover=found.has_small_cells or len(more) < len(strays),
         )
-        objections += [rounded_otherwise(policy, record, then) for then in compared.overlapping[: bool(more)]]
+        columns = {fold(name) for column in digits.coarsest_grids(uncovered) for name in found.numbers.sources[column]}
+        for then in compared.overlapping:
+            if found.stray_values(uncovered) or not columns.isdisjoint(map(fold, then.matrix.sources)):
+                objections = [*objections, rounded_otherwise(policy, record, then)]
+                break
         objections += [*changed_sites(policy, sites, compared.holding_all), *lone_cover(policy, record, earlier)]
         anyway = digits.cells_of(found.numbers.features, compared.roundings) | (uncovered & (policy.judge == "site"))
         return MatrixVerdict(
@@ -129,8 +164,15 @@ class OneMatrix:
             found,
             # Rows that were summed without one of today's sites cover nothing, since that total takes them out again.
             not any(absent_from(sites, then.sites) for then in compared.overlapping),
+            converted,
             anyway,
         )
+
+
+def _roundings(found: Findings, converted: Booleans, among: Booleans | bool) -> Roundings:
+    """Return the stray values and the converted columns, of some columns and grids."""
+    whole = digits.coarsest_grids(converted & among).items()
+    return (*found.stray_values(among), *(digits.rounding(found.numbers.features[each], grid) for each, grid in whole))
 
 
 def _notices(found: Findings, rounded: Roundings, undecided: Roundings) -> Iterator[str]:
@@ -139,11 +181,13 @@ def _notices(found: Findings, rounded: Roundings, undecided: Roundings) -> Itera
             f"Some cells are small at this site: {'; '.join(small[:3])}{'; and more' * (len(small) > 3)}. The matrix "
             "is sent only if the other sites have enough people in the same cells."
         )
-    steps = {each.name: (digits.step_text(each.grid), each in rounded) for each in (*undecided, *rounded)}
-    for name, (step, is_certain) in steps.items():
-        start = "They" if is_certain else "Unless other sites have enough such, they"
-        ending = f"are rounded to a multiple of {step}"
-        yield f"A few values of {quoted(name)} have more digits than the rest. {start} {ending}."
+    for name, each in {each.name: each for each in (*undecided, *rounded)}.items():
+        cause, step = f"A few values of {quoted(name)} have more digits than the rest.", digits.step_text(each.grid)
+        if each.key == digits.EVERY_ROW:
+            cause = f"The values of {quoted(name)} look converted, and their extra digits could show this site's sums."
+            step += "" if each in rounded else ", or as finely as the other sites record them"
+        start = "They" if each in rounded else "Unless other sites have enough such, they"
+        yield f"{cause} {start} are rounded to a multiple of {step}."
     is_constant = found.profile.low == found.profile.high
     sent = enumerate(found.numbers.features[: found.numbers.sent])
     if constant := [quoted(each.name) for place, each in sent if is_constant[place] and digits.is_variable(each)]:

@@ -10,7 +10,7 @@ from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, scrambled
 from gramfed_core.disclosure.sent_matrix import Summary
 from gramfed_core.moments.fast import FastSums
 
-_SAMPLE_ROWS = 512
+SAMPLE_ROWS = 512
 _MOST_PARTS = 32
 _NARROW = 128  # columns, beyond which the parts' matrices would cost more than the pass that they can save
 
@@ -35,7 +35,7 @@ class Profile:
             for half in halves:
                 part.merge(half)
         lots = np.append(self.lots, other.lots)
-        drawn = np.argsort(lots)[:_SAMPLE_ROWS]
+        drawn = np.argsort(lots)[:SAMPLE_ROWS]
         return Profile(
             self.people + other.people,
             np.minimum(self.low, other.low),
@@ -54,7 +54,7 @@ def profile_of(numbers: Numbers, parts: int, cap: int, salt: int) -> Profile | N
 
     def look(chunk: Chunk) -> Profile:
         values, lots = chunk.values, scrambled(chunk.keys.current)
-        drawn = np.argpartition(lots, min(_SAMPLE_ROWS, len(chunk) - 1))[:_SAMPLE_ROWS]
+        drawn = np.argpartition(lots, min(SAMPLE_ROWS, len(chunk) - 1))[:SAMPLE_ROWS]
         sums = [FastSums(numbers.sent) for _ in range(parts)]
         turns = None if len(chunk.starts) == len(chunk) else chunk.person % parts
         for turn, part in enumerate(sums):

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from gramfed_core.data.schema import Schema
-from gramfed_core.disclosure.digits import Roundings, with_roundings
+from gramfed_core.disclosure.digits import EVERY_ROW, Roundings, with_roundings
 from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, SiteRows, bits_of, numbers_of, scrambled
 from gramfed_core.engine.query import Query
 from gramfed_core.frozen import frozen
@@ -134,7 +134,8 @@ def found_again(matrix: SentMatrix, numbers: Numbers, salt: int) -> Keys | None:
         keyed, everyone = cast("tuple[Summary, Summary]", seen)
         if tuple(keyed.checksums.tolist()) == matrix.checksums:
             return keyed.ordered_keys
-        if everyone.total == matrix.total and not matrix.roundings:  # whose keys would now be other rows'
+        # The key of a single rounded value would now be another row's.
+        if everyone.total == matrix.total and all(each.key == EVERY_ROW for each in matrix.roundings):
             return everyone.ordered_keys
     return None
 
