@@ -12,6 +12,7 @@ from gramfed_core.data.design import Catalogue
 from gramfed_core.data.features import Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Scope
+from gramfed_core.engine.shared_rounds import run_here
 from gramfed_core.errors import PlanError
 from gramfed_core.moments.moments import Moments
 from gramfed_core.names import fold, listed, quoted, suggestion, twins_among
@@ -80,8 +81,5 @@ def from_moments(
     for feature in method.columns.features:
         if feature not in columns:
             raise names.lacking(feature.name)
-    try:
-        next(method.from_moments(moments, columns, 0.0 if is_unweighted else None))
-    except StopIteration as finished:
-        model: Model = finished.value
+    model = run_here(method.from_moments(moments, columns, 0.0 if is_unweighted else None))
     return replace(model, origin=Origin(moments, levels))

@@ -1,6 +1,6 @@
 """`Driver`: runs all of a question's analyses together, so that they share their rounds."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gramfed_core.array_types import Integers
 from gramfed_core.engine import flow
-from gramfed_core.engine.analysis import Analysis, Rounds
+from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
@@ -98,7 +98,7 @@ class Driver:
         self._withheld: dict[Analysis, Mapping[str, str]] = {}  # the single columns that one left out
         self.notes: list[str] = []  # of the pooled checks
         self.failed: dict[Analysis, str] = {}
-        self._running: dict[Analysis, Rounds[Any]] = {}
+        self._running: dict[Analysis, Generator[Any, Any, Any]] = {}
         self._asked: dict[Analysis, list[Query]] = {}
         self._start(wanted)
 
@@ -219,17 +219,22 @@ class Driver:
                 _check_possible(parts[0])
             self.exact &= bool(self.sums_done) or all(getattr(part, "exact", True) for part in parts)
         self.sums_done, self._begins = self.sums_done + 1, False
-        waiting, self._asked = self._asked, {}
-        for analysis, queries in waiting.items():
+        asked = self._resume(self._asked, lambda each: [self._total(query, totals) for query in self._asked[each]])
+        self._asked = {each: self._declared(each, queries) for each, queries in asked.items()}
+        if not self._asked:
+            self._next_stage()
+
+    def _resume(self, waiting: Collection[Analysis], totals_of: Callable[[Analysis], object]) -> dict[Analysis, Any]:
+        """Send each waiting analysis its totals. Return what it asks next, unless it has finished or failed."""
+        asked = {}
+        for analysis in waiting:
             try:
-                asked = self._running[analysis].send([self._total(query, totals) for query in queries])
-                self._asked[analysis] = self._declared(analysis, asked)
+                asked[analysis] = self._running[analysis].send(totals_of(analysis))
             except StopIteration as finished:
                 self.finished[analysis] = finished.value
             except ModelError as error:
                 self.failed[analysis] = str(error)
-        if not self._asked:
-            self._next_stage()
+        return asked
 
     def _total(self, query: Query, totals: Totals) -> list[Any]:
         whole = self.outline.sent_for(query)

@@ -1,12 +1,23 @@
-"""Several fits within one analysis, such as those of its folds or its imputations, in the rounds of one."""
+"""Fits that the driver does not run itself: one on rows that are at hand, or several in the rounds of one analysis."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query
 
 _T = TypeVar("_T")
+
+
+def run_here(job: Rounds[_T], totals_of: Callable[[list[Query]], list[list[Any]]] | None = None) -> _T:
+    """Run a fit to its end, with no other site. `totals_of` sums its queries, if it has any."""
+    try:
+        queries = next(job)
+        while totals_of:
+            queries = job.send(totals_of(queries))
+    except StopIteration as finished:
+        return cast("_T", finished.value)
+    raise TypeError("This fit asks for totals, so it needs `totals_of`.")
 
 
 def in_shared_rounds(

@@ -7,6 +7,7 @@ import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.query import Query
+from gramfed_core.engine.shared_rounds import run_here
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Objective, Quadratic
@@ -39,13 +40,9 @@ class _OwnRows(Objective[Quadratic]):
 def ridge_fit(derivatives: Derivatives, ridge: Floats) -> Optimum[Quadratic] | None:
     """Fit a site's own rows from 0, under a ridge penalty that keeps each parameter finite. None if that fails."""
     try:
-        next(newton(_OwnRows(derivatives), np.zeros(len(ridge)), ElasticNet(ridge)))
-    except StopIteration as finished:
-        optimum: Optimum[Quadratic] = finished.value
-        return optimum
+        return run_here(newton(_OwnRows(derivatives), np.zeros(len(ridge)), ElasticNet(ridge)))
     except (ModelError, np.linalg.LinAlgError):
-        pass
-    return None
+        return None
 
 
 def centred_start(first: Fit) -> Floats:

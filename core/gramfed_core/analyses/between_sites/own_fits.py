@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from gramfed_core.analyses.specification import Fitter, Method, Specification
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.engine.evaluation import Evaluator
+from gramfed_core.engine.query import Query
+from gramfed_core.engine.shared_rounds import run_here
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
@@ -30,17 +32,16 @@ class _Held:
 
 def _fitted_alone(method: Method, block: Block) -> Model | None:
     """Fit a model as a study of this one site would, so that any method and kind of error serves."""
-    rows, rounds = Evaluator(_Held(block), "exact"), method.run()
+    rows = Evaluator(_Held(block), "exact")
+
+    def totals_of(queries: list[Query]) -> list[list[Any]]:
+        totals = rows.totals(queries)[0]
+        for reason in (each.declined for each in totals if each.declined):
+            raise ModelError(reason)
+        return [each.parts for each in totals]
+
     try:
-        queries = next(rounds)
-        while True:
-            totals = rows.totals(queries)[0]
-            if any(each.declined for each in totals):
-                return None
-            queries = rounds.send([each.parts for each in totals])
-    except StopIteration as finished:
-        model: Model = finished.value
-        return model
+        return run_here(method.run(), totals_of)
     except ModelError:
         return None
 

@@ -19,7 +19,7 @@ from gramfed_core.engine.bounded import Measurement, NoisyTotal
 from gramfed_core.engine.driver import Driver, Totals
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
-from gramfed_core.errors import ModelError, PlanError, ProtocolError
+from gramfed_core.errors import PlanError, ProtocolError
 from gramfed_core.moments import fixed
 
 _PLAN_KEYS = (
@@ -89,13 +89,13 @@ class NoisyDriver(Driver):
             raise PlanError("The plan has no [privacy].")
         self.privacy, self.rho, self.honest = privacy, cost_of(privacy), honest
         self.estimators = _estimators(outline)
-        self._steps = {analysis: estimator.run() for analysis, estimator in self.estimators.items()}
-        self._open = {analysis: next(steps) for analysis, steps in self._steps.items()}
         self._totals: dict[Analysis, NoisyTotal] = {}
         super().__init__(outline)
 
     def _start(self, wanted: Collection[str]) -> None:
-        """Start no exact query."""
+        """Start the estimators, and no exact query."""
+        self._running = {analysis: estimator.run() for analysis, estimator in self.estimators.items()}
+        self._open = {analysis: next(steps) for analysis, steps in self._running.items()}
 
     @property
     def measurements(self) -> dict[Analysis, Measurement]:
@@ -135,11 +135,4 @@ class NoisyDriver(Driver):
 
     def advance(self, totals: Totals) -> None:
         self.rounds_done = self.sums_done = self.sums_done + 1
-        waiting, self._open = self._open, {}
-        for analysis in waiting:
-            try:
-                self._open[analysis] = self._steps[analysis].send(self._totals.pop(analysis))
-            except StopIteration as finished:
-                self.finished[analysis] = finished.value
-            except ModelError as error:
-                self.failed[analysis] = str(error)
+        self._open = self._resume(self._open, self._totals.pop)
