@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import field
 from typing import Self
 
+from gramfed_core.analyses.describe import wald_p
 from gramfed_core.engine.digits import p_value, significant
 from gramfed_core.engine.display import Caption, Part, with_and
 from gramfed_core.engine.estimate import Estimate
@@ -26,10 +27,8 @@ class Diagnostic:
 
     @classmethod
     def of(cls, statistic: float, df: int, df_resid: int | None = None) -> Self:
-        from scipy import special
-
-        p = special.chdtrc(df, statistic) if df_resid is None else special.fdtrc(df, df_resid, statistic)
-        return cls(statistic, df, df_resid, float(p))
+        f = statistic / df if df_resid is None and df else statistic
+        return cls(statistic, df, df_resid, wald_p(f, df, df_resid))
 
     def cells(self) -> list[str]:
         name = f"χ²({self.df})" if self.df_resid is None else f"F({self.df}, {self.df_resid:,})"
