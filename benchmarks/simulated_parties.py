@@ -12,9 +12,9 @@ from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.transport.base import InterruptedLinkError
-from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.registry import create_study
 from gramfed_coordinator.replay import advance
+from gramfed_coordinator.study_host import StudyHost
 from gramfed_coordinator.uploads import Uploads
 from gramfed_core.address import Address
 from gramfed_core.errors import GramfedError, OutOfTurnError, WaitingError
@@ -41,17 +41,17 @@ class Coordinator:
         create_study(folder, plan)
         self._folder = folder
         self._start()
-        self.writer.registry.set_addresses(_NOWHERE, _NOWHERE)
+        self.host.registry.set_addresses(_NOWHERE, _NOWHERE)
         self.advance()
-        self.writer.registry.write_invitations()
+        self.host.registry.write_invitations()
 
     def _start(self) -> None:
-        self.writer, self.uploads = LogWriter(self._folder), Uploads()
-        self.study = Study(self.writer.charter)
+        self.host, self.uploads = StudyHost(self._folder), Uploads()
+        self.writer, self.study = self.host.writer, Study(self.host.charter)
 
     def close(self) -> None:
         self.uploads.expire(0)
-        self.writer.__exit__()
+        self.host.__exit__()
 
     def restart(self) -> None:
         self.close()
@@ -64,7 +64,7 @@ class Coordinator:
         """As `gramfed close --give-up`, by an operator who has just looked at the status."""
         with self.writer.state() as state:
             if state.awaited == (site,):
-                self.writer.give_up()
+                self.host.give_up()
 
 
 class Network:
@@ -89,7 +89,7 @@ class Network:
 
     def follow(self, caller: pb.Pass, start: pb.Position) -> Generator[pb.Piece, None, None]:
         writer = self.coordinator.writer
-        writer.registry.admit(caller)
+        self.coordinator.host.registry.admit(caller)
         for piece in writer.log.stream(start, writer.readable(caller.site)):
             self._may_fail("cuts", 0.04 if piece.HasField("payload") else 0.003)
             self._counts["resumed downloads"] += 0 < piece.skipped == start.received
@@ -138,7 +138,7 @@ class Site(Narrator):
     def __init__(self, name: str, folder: Path, prepared: PreparedData, network: Network) -> None:
         super().__init__()
         self.name, self._folder, self._prepared, self._network = name, folder / name, prepared, network
-        self._invitation = read_invitation(network.coordinator.writer.registry.invitation_path(name))
+        self._invitation = read_invitation(network.coordinator.host.registry.invitation_path(name))
         self.outcome: Result | GramfedError | None = None
         self._start()
 

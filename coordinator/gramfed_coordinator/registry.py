@@ -5,14 +5,14 @@ import functools
 import hmac
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import field, replace
 from pathlib import Path
 
 from gramfed_coordinator import log
 from gramfed_core.address import Address
 from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
-from gramfed_core.errors import GramfedError, StorageError
+from gramfed_core.errors import GramfedError, OutOfTurnError, StorageError
 from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
@@ -122,6 +122,8 @@ def create_study(folder: Path, plan: Plan, analysts: Sequence[str] = ()) -> None
 
 class Registry:
     """Admits callers, writes the invitations, and keeps what is known of each site outside the log."""
+
+    timeout_ends_joining = False  # a study's sites may take weeks to join, and only its deadline limits that
 
     def __init__(self, folder: Path) -> None:
         if not _has_secrets(folder):
@@ -309,6 +311,15 @@ class Registry:
                 raise NotInvitedError("This invitation was used or replaced a moment ago.")
             self.db.keep_checksum(f"identity {caller.site}", caller.identity)
         log_event("invitation used", member=caller.site, identity=caller.identity.hex())
+
+    def check_sender(self, caller: pb.Pass, statement: pb.Statement) -> None:
+        """Refuse a statement that the protocol would allow, but this admitted caller may not make."""
+        if statement.HasField("join") and statement.join.attempt <= self.declines().get(caller.site, -1):
+            raise OutOfTurnError("The site has declined since it made this join.")
+
+    def gone_from(self, question: str) -> Collection[str]:
+        """Return the sites that have declined a question for good. In a study, each may still change its mind."""
+        return ()
 
     def reply_keys(self) -> dict[str, bytes]:
         """Return the public key of each site that takes part by files."""

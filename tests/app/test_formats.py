@@ -12,8 +12,8 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed.operations.history import result_folder
-from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.registry import create_study
+from gramfed_coordinator.study_host import StudyHost
 from gramfed_core.address import Address
 from gramfed_core.errors import StudyError
 from gramfed_core.plan import plan_from
@@ -135,10 +135,10 @@ def test_sums_of_0_1_0_count_as_another_file_s_unless_the_data_is_the_same(sampl
         other[data].to_csv("a.csv", index=False)
     Path("new").mkdir()
     create_study(Path("new"), plan_from({"columns": ["y", "x"]}, sites=list("abcd")))
-    with LogWriter(Path("new")) as writer:
-        writer.registry.set_addresses(Address("127.0.0.1", 1), Address("127.0.0.1", 1))
-        writer.tick()
-        writer.registry.write_invitations()
+    with StudyHost(Path("new")) as host:
+        host.registry.set_addresses(Address("127.0.0.1", 1), Address("127.0.0.1", 1))
+        host.begin()
+        host.registry.write_invitations()
     command = CLIENT.format("a").replace("study/", "new/").split()
     if data in other:
         assert "--new-rows" in cli(*command, status=1).err

@@ -163,7 +163,7 @@ def test_a_swapped_member_gets_no_sums(lab, monkeypatch):
     with Consortium(lab.folder / "study") as centre, centre.log_of(asked) as log:
         builder = MessageBuilder(log.charter, "c", impostor, fresh_secrets())
         join = builder.join(1, dict.fromkeys(["x1", "x2"], Kind.NUMBER), holding=pb.Holding(batches=[""]))
-        with log._writing() as state:
+        with log.writing() as state:
             log._take(state, join.entry, ())
         group.visit("a")
         assert "a member was swapped" in group.visit("b")

@@ -13,7 +13,7 @@ import pytest
 
 import gramfed
 from gramfed_client.home import Home
-from gramfed_coordinator.log_writer import LogWriter
+from gramfed_coordinator.study_host import StudyHost
 from gramfed_core.data.schema import Kind
 from gramfed_core.invitation import read_invitation
 from gramfed_core.protocol.message_builder import MessageBuilder, fresh_secrets
@@ -54,8 +54,8 @@ class Caller:
 
 
 def log_length():
-    with LogWriter(Path("study")) as writer:
-        return len(writer.log)
+    with StudyHost(Path("study")) as host:
+        return len(host.log)
 
 
 def test_strangers_are_turned_away(lab):
@@ -92,7 +92,7 @@ def test_a_member_s_bad_streams_and_floods(lab, cli):
     for site in "abc":
         cli(*lab.client_arguments(site, "--no-wait"), status=75)
     a, length = Caller(lab, "a"), log_length()
-    with LogWriter(Path("study")) as writer, writer.state() as state:
+    with StudyHost(Path("study")) as host, host.writer.state() as state:
         size = state.size
 
     def saying(**body):
@@ -137,7 +137,7 @@ def test_the_coordinator_keeps_one_unfinished_upload_of_a_site_s_own(lab, cli, m
     for site in "abc":
         cli(*lab.client_arguments(site, "--no-wait"), status=75)
     a, b, length, part = Caller(lab, "a"), Caller(lab, "b"), log_length(), pb.Piece(payload=bytes(256))
-    with LogWriter(Path("study")) as writer, writer.state() as state:
+    with StudyHost(Path("study")) as host, host.writer.state() as state:
         size = state.size
 
     def submit(content):

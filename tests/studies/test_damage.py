@@ -12,7 +12,7 @@ import pytest
 import gramfed
 from gramfed_client.home import Home
 from gramfed_client.study_record import StudyRecord
-from gramfed_coordinator.log_writer import LogWriter
+from gramfed_coordinator.study_host import StudyHost
 from gramfed_core import storage
 from gramfed_core.errors import StorageError
 from gramfed_core.invitation import read_invitation
@@ -106,9 +106,9 @@ def read_back():
 
 
 def read_secrets():
-    with LogWriter(Path("study")) as writer:
-        writer.check_sites()
-        registry = writer.registry
+    with StudyHost(Path("study")) as host:
+        host.check_sites()
+        registry = host.registry
         return registry.secrets, registry.addresses(), registry.db.query("SELECT name, token_hash, identity FROM sites")
 
 

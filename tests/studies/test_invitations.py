@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from gramfed_coordinator.log_writer import LogWriter
 from gramfed_coordinator.registry import NotInvitedError
+from gramfed_coordinator.study_host import StudyHost
 from gramfed_core.invitation import read_invitation
 from support.data import ROOT, write_sites
 from support.system import is_private
@@ -52,16 +52,16 @@ def test_a_stand_in_admits_one_identity_even_after_a_restore_and_ends_with_its_t
     for site in "abc":
         cli(*lab.client_arguments(site, "--no-wait"), status=75)
     shutil.copy(lab.invitation("a"), "early")
-    with LogWriter(Path("study")) as writer:  # as a backup from before its first use has it
-        writer.registry.db.query("UPDATE sites SET identity = NULL WHERE name = 'a'")
+    with StudyHost(Path("study")) as host:  # as a backup from before its first use has it
+        host.registry.db.query("UPDATE sites SET identity = NULL WHERE name = 'a'")
     assert "Not invited" in cli(*lab.client_arguments("a", "--no-wait", "--home", "thief"), status=1).err
     cli(*lab.client_arguments("a", "--no-wait"), status=75)
     cli("reinvite", "a")
     assert read_invitation(lab.invitation("a")).is_used
     assert "Not invited" in cli(*lab.client_arguments("a", "--no-wait", "--invite", "early"), status=1).err
     cli(*lab.client_arguments("a", "--no-wait"), status=75)
-    with LogWriter(Path("study")) as writer, pytest.raises(NotInvitedError):
-        writer.registry.admit(replace(read_invitation(lab.invitation("b")), site="a").make_pass(bytes(32)))
+    with StudyHost(Path("study")) as host, pytest.raises(NotInvitedError):
+        host.registry.admit(replace(read_invitation(lab.invitation("b")), site="a").make_pass(bytes(32)))
 
 
 def test_a_token_that_an_earlier_release_left_in_the_folder_goes_at_its_next_use(cli, tmp_path, monkeypatch):

@@ -11,12 +11,13 @@ from gramfed_client.preparing import prepare_data
 from gramfed_client.row_source import LocalSource
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.sources import ReadOptions, Table
+from gramfed_coordinator import next_step
 from gramfed_core.address import Address
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.errors import WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.plan import plan_from, plan_text
-from gramfed_core.protocol import keys, next_step
+from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import CAUGHT_UP, Charter, Message, make_entry, pieces_of, read_statement, skipped
 from gramfed_core.protocol.state import Step
 from gramfed_core.study import Study

@@ -11,6 +11,7 @@ from gramfed_coordinator.consortium.questions import Consortium
 from gramfed_coordinator.consortium.roll_call import RollCall
 from gramfed_coordinator.consortium.store import QuestionRow
 from gramfed_coordinator.host import Host
+from gramfed_coordinator.next_step import awaited
 from gramfed_coordinator.status import ConsortiumStatus, MemberStatus, QuestionStatus
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, FAILED, OPEN, UNKNOWN
@@ -118,7 +119,7 @@ class ConsortiumHost(Consortium, Host):
         if row.state == OPEN:
             with self.log_of(row.id) as writer, writer.state() as state:
                 standing.step, standing.round = state.step.value, state.round
-                standing.awaited.extend(writer.awaited(state))
+                standing.awaited.extend(awaited(state, standing.declines))
         for site in standing.awaited if with_holds else ():
             if hold := self.store.last_visit(site).holds.get(row.id):
                 standing.holds[site] = hold

@@ -1,5 +1,6 @@
 """`Membership`: a consortium's invitations, and the signed list of those who have enrolled."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from gramfed_coordinator.consortium.store import Store
@@ -24,6 +25,8 @@ def check_new_name(name: str, role: str, roles: dict[str, str]) -> None:
 
 class Membership(Registry):
     """A member enrols with its first call, which binds its invitation to its identity."""
+
+    timeout_ends_joining = True
 
     def __init__(self, folder: Path, store: Store) -> None:
         super().__init__(folder)
@@ -57,6 +60,13 @@ class Membership(Registry):
         if any(key == caller.identity and name != caller.site for name, key in self.identities().items()):
             raise NotInvitedError("Another member has enrolled from this home. Give each its own --home.")
         super()._bind(caller, hashed)
+
+    def check_sender(self, caller: pb.Pass, statement: pb.Statement) -> None:
+        if (members := self.members()) is None or members.sites.get(caller.site) != caller.identity:
+            raise ProtocolError("Only an enrolled site may post.")
+
+    def gone_from(self, question: str) -> Collection[str]:
+        return self._store.declines(question)
 
     def members(self) -> Members | None:
         entry = self._store.members()

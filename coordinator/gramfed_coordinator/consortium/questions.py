@@ -12,9 +12,9 @@ from typing import Self
 from gramfed_coordinator import log
 from gramfed_coordinator.consortium import archive, store
 from gramfed_coordinator.consortium.membership import Membership, check_new_name
-from gramfed_coordinator.consortium.question_log import QuestionLog
 from gramfed_coordinator.registry import Registry, create_study
 from gramfed_coordinator.replay import Conclude, advance
+from gramfed_coordinator.study_log import StudyLog
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, OPEN, Asked
 from gramfed_core.database import Database, DatabaseSchema
@@ -60,9 +60,10 @@ class Consortium:
         self.registry: Registry = self.membership
         self.charter = self.membership.secrets.charter
         self._lock = threading.Lock()
-        self._logs: dict[str, QuestionLog] = {}
+        self._logs: dict[str, StudyLog] = {}
         self._users: Counter[str] = Counter()
-        self._running: dict[str, tuple[Study, contextlib.ExitStack[bool | None]]] = {}
+        # For each open question: its study so far, what holds its log open, and the fingerprint that it was put to.
+        self._running: dict[str, tuple[Study, contextlib.ExitStack[bool | None], str]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -85,14 +86,14 @@ class Consortium:
         raise self.store.db.damaged("a question does not match its id")
 
     @contextlib.contextmanager
-    def log_of(self, question: str) -> Iterator[QuestionLog]:
+    def log_of(self, question: str) -> Iterator[StudyLog]:
         """Open a question's log, for only as long as it is in use. A thousand questions then cost no more than one."""
         with self._lock:
             if question not in self._logs:
                 asked = self.asked(question)
                 if not os.path.isdir(self.folder_of(asked.id)) and question not in self.store.open_ids():
                     archive.unpack(self.folder_of(asked.id))
-                self._logs[question] = QuestionLog(self.folder_of(asked.id), asked, self.membership, self.store)
+                self._logs[question] = StudyLog(log.Log(self.folder_of(asked.id)), asked.charter, self.membership)
             self._users[question] += 1
         try:
             yield self._logs[question]
@@ -118,7 +119,7 @@ class Consortium:
         folder = self.folder_of(asked.id)
         make_folder(folder)
         Database.create(folder / log.NAME, _log_schema(plan_of(asked.charter)))
-        first = QuestionLog(folder, asked, self.membership, self.store)
+        first = StudyLog(log.Log(folder), asked.charter, self.membership)
         with first.log.db:
             first.tick()
         self.store.add_question(asked)
@@ -154,10 +155,10 @@ class Consortium:
                 if question not in self._running:
                     held = contextlib.ExitStack()
                     held.enter_context(self.log_of(question))
-                    self._running[question] = Study(writer.charter), held
-                if members is None or writer.asked.fingerprint != members.fingerprint:
+                    self._running[question] = Study(writer.charter), held, self.asked(question).fingerprint
+                study, _, fingerprint = self._running[question]
+                if members is None or fingerprint != members.fingerprint:
                     self.cancel(question, "The members have changed since it was asked. Ask it again.")
-                study = self._running[question][0]
                 try:
                     moved |= advance(study, writer)
                 except MemoryError:
