@@ -91,7 +91,7 @@ def test_a_file_cut_short(site, form):
     assert site.refusal(path).startswith(path.name)
 
 
-@pytest.mark.parametrize(("form", "module"), [("parquet", "pyarrow"), ("xlsx", "openpyxl"), ("spss", "pyreadstat")])
+@pytest.mark.parametrize(("form", "module"), [("parquet", "pyarrow"), ("spss", "pyreadstat")])
 def test_an_absent_library(site, monkeypatch, form, module):
     path = saved(site, form)
     monkeypatch.setitem(sys.modules, module, None)

@@ -1,12 +1,17 @@
 """What a workbook holds beside its values, and the kinds of workbook other than the usual .xlsx."""
 
+import re
 import zipfile
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
 import openpyxl
 import pytest
 import xlsxwriter
+from openpyxl.styles.numbers import BUILTIN_FORMATS
 
+from gramfed_client.sources.values.cells import as_text
+from gramfed_client.sources.workbooks import sheet_xml
 from gramfed_client.sources.workbooks.archive import Archive
 from gramfed_client.sources.workbooks.xlsx import XlsxBook
 from gramfed_core.data.schema import Schema
@@ -177,3 +182,82 @@ def test_an_empty_cell_far_out_costs_nothing(site):
 
     book = XlsxBook(Archive(workbook(site, [["x"], [1]], show), "a"), "xl/workbook.xml")
     assert list(book.rows("Sheet")) == [(1, {0: "x"}), (2, {0: 1})]
+
+
+def sheet_as_text(path):
+    rows = XlsxBook(Archive(path, "a"), "xl/workbook.xml").rows("Sheet")
+    return [(number, {column: as_text(value) for column, value in cells.items()}) for number, cells in rows]
+
+
+@pytest.mark.parametrize("from_1904", [False, True])
+def test_dates_and_times_are_those_of_openpyxl(site, from_1904):
+    own = ["[$-409]d-mmm-yy;@", "[mm]:ss.0", "[H]:MM", '0.0 "days"', "0\\ \\m", "[Red]0.0", "0_m", "[$-F400]h:mm"]
+    formats = [*(text for text in BUILTIN_FORMATS.values() if "%" not in text), *own]
+    days = [0, 0.25, 0.9999999999, 1, 59.5, 60, 61, -1.25, 45_000.123456789, 2**53 + 1]
+
+    def show(sheet):
+        if from_1904:
+            sheet.parent.epoch = datetime(1904, 1, 1)
+        for row in sheet.rows:
+            for each, text in zip(row, formats, strict=True):
+                each.number_format = text
+
+    path = workbook(site, [[number] * len(formats) for number in days], show)
+    with pytest.warns(UserWarning, match="outside the limits"):
+        expected = [dict(enumerate(map(as_text, row))) for row in openpyxl.load_workbook(path).active.values]
+    assert sheet_as_text(path) == list(enumerate(expected, 1))
+
+
+def test_the_dates_of_a_strict_workbook(site):
+    values = [date(2024, 2, 3), datetime(2024, 2, 3, 4, 5, 6, 250_000), time(4, 5), timedelta(hours=30, seconds=1.5)]
+    texts = ["2024-02-03", "2024-02-03T04:05:06.2500001Z", "04:05:00", "PT30H1.5S"]
+    spelled = {f't="n"><v>{i}</v>': f't="d"><v>{text}</v>' for i, text in enumerate(texts)}
+    assert sheet_as_text(rewritten(workbook(site, [range(4)]), spelled)) == [(1, dict(enumerate(map(as_text, values))))]
+
+
+SHEET = (
+    '<worksheet xmlns="urn:main" xmlns:e="urn:more"><cols><col min="1"/></cols><sheetData>'
+    '<row r="2" e:h="1"><c r="A2"><v>1.5</v></c><c r="B2" s="0"/><c r="C2" t="str"><f>A2&lt;1</f><v>ü&gt;</v></c></row>'
+    '<row r="3"/><row r="4"><c r="A4" e:k="1"><f t="shared" si="0"/><v>0</v></c><c r="B4"><v>9007199254740993</v></c>'
+    '<c r="C4" t="inlineStr"><is><r><rPr><color rgb="0"/></rPr><t>a</t></r><r><t>b</t></r></is></c>'
+    '<c r="D4" t="str"><v>007</v></c><c r="E4" t="str"><v> </v></c><c r="AB4" t="b"><v>1</v></c></row>'
+    "</sheetData></worksheet>"
+)
+SPELLINGS = {
+    "usual": SHEET,
+    "prefixed": re.sub("<(/?)", r"<\1x:", SHEET).replace("xmlns=", "xmlns:x="),
+    "indented": re.sub("><", ">\r\n\t<", SHEET).replace("<c ", "<c\n").replace("</row>", "</row >"),
+    "single quotes": SHEET.replace('="', ' = "').replace('"', "'"),
+    "address last": re.sub(r'<c (r="\w+") ([^>/]*)', r"<c \2 \1", SHEET),
+    "no addresses": re.sub(' r="([A-E][24]|3|4)"', "", SHEET),
+    "comments": SHEET.replace("<row", '<!-- <row r="9"><c><v>9</v></c></row> <?a --><?b <c ?><row'),
+    "cdata": SHEET.replace("ü&gt;", "<![CDATA[ü>]]>").replace("A2&lt;1", "<![CDATA[<row <c <!--]]>"),
+    "utf-16": SHEET.encode("utf-16"),
+    "latin-1": ('<?xml version="1.0" encoding="ISO-8859-1"?>' + SHEET).encode("latin-1"),
+}
+
+
+def with_sheet(site, xml):
+    with zipfile.ZipFile(workbook(site, [[1]])) as old, zipfile.ZipFile(site.folder / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, xml if "sheet1" in name else old.read(name).replace(b'fullCalcOnLoad="1"', b""))
+    return site.folder / "b.xlsx"
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("piece", [7, 100, 10_000])
+def test_any_spelling_of_a_sheet_s_xml_in_pieces_of_any_size(site, monkeypatch, spelling, piece):
+    monkeypatch.setattr(sheet_xml, "_FIRST_PIECE", piece)
+    monkeypatch.setattr(sheet_xml, "_LARGEST_PIECE", piece)
+    assert sheet_as_text(with_sheet(site, SPELLINGS[spelling])) == [
+        (2, {0: "1.5", 2: "ü>"}),
+        (4, {0: "0", 1: "9007199254740993", 2: "ab", 3: "007", 27: "true"}),
+    ]
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [SHEET.partition('<row r="4"')[0], SHEET.replace("1.5</v></c>", "1.5"), SHEET.replace('r="A4"', 'r="A-4"')],
+)
+def test_a_sheet_whose_xml_is_damaged(site, damaged):
+    assert "cannot be read as a workbook" in site.refusal(with_sheet(site, damaged))

@@ -47,7 +47,7 @@ def marks_in(text: bytes, unlabelled: Sequence[int]) -> Marks:
 
 
 def marks_of(rows: Sequence[Sequence[str]], unlabelled: Sequence[int]) -> Marks:
-    text = "".join("\n" + " ".join(cells).replace("\n", " ") for cells in rows)
+    text = "".join("\n" + " ".join(cells).replace("\n", " ") for cells in rows) if any(rows) else ""
     return marks_in(text.encode(errors="replace"), unlabelled)
 
 

@@ -64,10 +64,14 @@ def as_text(cell: object) -> str:
 
 def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
     """Convert cells of any types to one column: floats if all are numbers, else text with this decimal mark."""
-    if all(cell is None or type(cell) is float or (type(cell) is int and abs(cell) < EXACT) for cell in cells):
+    types = set(map(type, cells)) - {type(None)}
+    wholes = () if int not in types else cells if types == {int} else [cell for cell in cells if type(cell) is int]
+    if types <= {int, float} and max(map(abs, filter(None, wholes)), default=0) < EXACT:
         return pl.Series(cells, dtype=pl.Float64, strict=False)
-    if any(type(cell) is bytes for cell in cells) and all(cell is None or type(cell) is bytes for cell in cells):
+    if types == {bytes}:
         return pl.Series(cells, dtype=pl.Binary)
+    if types == {str}:
+        return pl.Series(cells, dtype=pl.String).fill_null("")
     return pl.Series([_unambiguous_text(cell, mark or ".") for cell in cells], dtype=pl.String)
 
 

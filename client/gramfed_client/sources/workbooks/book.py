@@ -19,7 +19,6 @@ from gramfed_core.frozen import frozen
 SheetRow = tuple[int, dict[int, object]]
 
 LAST_COLUMN = 16_383
-LOCAL_CURRENCY = (5, 6, 7, 8, 42, 44)  # Excel's formats that show the currency of whoever opens the file
 
 
 class Workbook(Protocol):
@@ -86,6 +85,11 @@ def _sign(number_format: str) -> str:
     shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]|\[[^\]]*\]|[_*].", r"\1", number_format)
     found = re.search(CURRENCY, re.sub(r'["\\]', "", shown))
     return currency_of(found[0]) if found else ""
+
+
+def unless_blank(text: str) -> str | None:
+    """Return a cell's text, or None if it has only spaces."""
+    return text if text.strip() else None
 
 
 def as_shown(value: float, number_format: str) -> object:

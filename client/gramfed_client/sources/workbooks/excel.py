@@ -1,20 +1,21 @@
 """The base of .xlsx and .xlsb workbooks, which have the same parts and store dates as formatted numbers.
 
 gramfed walks the cells itself. The libraries cannot tell a formula without a value from an empty cell, and they
-fill each row up to its last formatted cell.
+fill each row up to its last formatted cell. The fast ones also read an error such as #DIV/0! as empty, and 45% as 0.45.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
-from gramfed_client.sources.libraries import library
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.workbooks.archive import Archive
-from gramfed_client.sources.workbooks.book import LOCAL_CURRENCY, SheetRow, as_shown
+from gramfed_client.sources.workbooks.book import SheetRow, as_shown
+from gramfed_client.sources.workbooks.excel_dates import from_days, shows_time
 
-# Built-in formats that the library lacks or misjudges. The first are East Asian dates.
-_BUILT_IN = dict.fromkeys((*range(27, 37), *range(50, 59)), "yyyy-mm-dd") | dict.fromkeys(LOCAL_CURRENCY, "0")
+# A format of the same meaning for each built-in one that shows more than a number. From 27 on, most are Asian.
+_BUILT_IN = dict.fromkeys((*range(14, 23), *range(27, 37), 45, 47, *range(50, 59)), "yyyy-mm-dd hh:mm")
+_BUILT_IN |= {9: "0%", 10: "0%", 46: "[h]:mm"}
 
 
 class ExcelBook(ABC):
@@ -24,8 +25,6 @@ class ExcelBook(ABC):
 
     def __init__(self, archive: Archive, main: str) -> None:
         self._archive = archive
-        self._formats = library("openpyxl.styles.numbers", archive.name)
-        self._dates = library("openpyxl.utils.datetime", archive.name)
         self._counts_from_1904 = False
         relations = archive.relations(main)
         self._shared = {kind: part for kind, part in relations.values() if part in archive}
@@ -59,25 +58,16 @@ class ExcelBook(ABC):
         return self._read_strings(self._shared["sharedStrings"]) if "sharedStrings" in self._shared else []
 
     @cached_property
-    def _styles(self) -> list[tuple[str, bool, bool]]:
-        """Return each style's format, whether that shows a date or a time, and whether it shows a duration."""
+    def _styles(self) -> list[str]:
+        """Return each style's format."""
         numbers, own = self._read_styles(self._shared["styles"]) if "styles" in self._shared else ([], {})
-        known = {**self._formats.BUILTIN_FORMATS, **_BUILT_IN, **own}
-        judged = {
-            number: (text, self._formats.is_date_format(text), self._formats.is_timedelta_format(text))
-            for number in set(numbers)
-            for text in [known.get(number, "0")]
-        }
-        return [judged[number] for number in numbers]
+        return [own.get(number, _BUILT_IN.get(number, "0")) for number in numbers]
 
     def _number(self, value: float, style: int) -> object:
-        if style >= len(self._styles):
-            return value
-        number_format, is_date, is_duration = self._styles[style]
-        if not is_date:
+        number_format = self._styles[style] if style < len(self._styles) else "0"
+        if not shows_time(number_format):
             return as_shown(value, number_format)
-        epoch = self._dates.MAC_EPOCH if self._counts_from_1904 else self._dates.WINDOWS_EPOCH
         try:
-            return self._dates.from_excel(value, epoch, timedelta=is_duration)
+            return from_days(value, number_format, from_1904=self._counts_from_1904)
         except (OverflowError, ValueError):
             return "#VALUE!"

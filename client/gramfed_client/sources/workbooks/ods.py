@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.values.notation import currency_of
 from gramfed_client.sources.workbooks.archive import Archive, local
-from gramfed_client.sources.workbooks.book import LAST_COLUMN, NO_VALUE, Money, Percentage, SheetRow
+from gramfed_client.sources.workbooks.book import LAST_COLUMN, NO_VALUE, Money, Percentage, SheetRow, unless_blank
 from gramfed_core import limits
 from gramfed_core.data.coding import CURRENCIES
 from gramfed_core.errors import DataError
@@ -95,7 +95,7 @@ def _value(cell: Element) -> object:
     paragraphs = [_text(child) for child in cell if child.tag == _TEXT + "p"]
     if not paragraphs and kind is None and cell.get(_TABLE + "formula"):
         return NO_VALUE
-    return "\n".join(paragraphs) or cell.get(_OFFICE + "string-value") or None
+    return unless_blank("\n".join(paragraphs) or cell.get(_OFFICE + "string-value", ""))
 
 
 def _text(paragraph: Element) -> str:

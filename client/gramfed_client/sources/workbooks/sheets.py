@@ -1,7 +1,7 @@
 """One sheet of a workbook as a table."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 import polars as pl
@@ -52,8 +52,8 @@ class SheetReader(Reader):
         return f"{self._book.program}, sheet {quoted(self._sheet)}, {self._heading.place('row')}"
 
     def first_rows(self, most: int) -> Sequence[Sequence[object]]:
-        rows = list(islice(self._data(), most))
-        return [self._column(rows, position) for position in range(len(self.header))]
+        rows = [cells for _, cells in islice(self._data(), most)]
+        return [self._column(rows, position, None) for position in range(len(self.header))]
 
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
         if request.is_final:
@@ -63,17 +63,14 @@ class SheetReader(Reader):
         last: deque[SheetRow] = deque(maxlen=SEARCHED_ROWS)
         while batch := list(islice(rows, block_rows(width))):
             last.extend(batch)
-            where = places(self.name, "row", [number for number, _ in batch])
-            columns = {}
-            for position in request.columns:
-                cells = self._column(batch, position)
-                for row, cell in enumerate(cells if request.is_final else ()):
-                    if isinstance(cell, Unusable):
-                        raise DataError(f"{where(row)}, column {quoted(self.header[position].strip())}: {cell.cause}")
-                columns[str(position)] = as_series(cells, self.options.decimal)
-            texts = [[cell for cell in cells.values() if isinstance(cell, str)] for _, cells in batch]
+            where, filled = places(self.name, "row", [number for number, _ in batch]), [cells for _, cells in batch]
+            columns = {
+                str(at): as_series(self._column(filled, at, where if request.is_final else None), self.options.decimal)
+                for at in request.columns
+            }
+            texts = [[cell for cell in cells.values() if type(cell) is str] for cells in filled]
             left = next(position for position, name in enumerate(self.header) if name.strip())
-            marks = marks_of(texts, [row for row, (_, cells) in enumerate(batch) if left not in cells])
+            marks = marks_of(texts, [row for row, cells in enumerate(filled) if left not in cells])
             yield CellBlock(pl.DataFrame(columns), where, 0.0, marks)
         self.tail = [_as_text(row, width) for row in last]
         if request.is_final and (filled := sorted(self._filled_down.intersection(request.columns))):
@@ -91,10 +88,17 @@ class SheetReader(Reader):
                         "column one name in one row."
                     )
 
-    def _column(self, rows: Sequence[SheetRow], position: int) -> list[object]:
-        cells = [row.get(position) for _, row in rows]
-        if currencies := {cell.currency for cell in cells if isinstance(cell, Money)}:
-            self.metadata[position].currencies |= currencies
+    def _column(
+        self, rows: Sequence[dict[int, object]], position: int, where: Callable[[int], str] | None
+    ) -> list[object]:
+        """Return a column's cells, and record their currencies. With `where`, refuse a cell that is unusable."""
+        cells = [row.get(position) for row in rows]
+        types = set(map(type, cells))
+        if where and Unusable in types:
+            row, cause = next((row, cell.cause) for row, cell in enumerate(cells) if isinstance(cell, Unusable))
+            raise DataError(f"{where(row)}, column {quoted(self.header[position].strip())}: {cause}")
+        if Money in types:
+            self.metadata[position].currencies |= {cell.currency for cell in cells if isinstance(cell, Money)}
             return [cell.amount if isinstance(cell, Money) else cell for cell in cells]
         return cells
 
@@ -104,21 +108,22 @@ class SheetReader(Reader):
             if number <= last:
                 raise DataError(f"{self.name} is damaged: its row {number} is out of order. Export it again.")
             last = number
-            if filled := {i: cell for i, cell in cells.items() if not isinstance(cell, str) or cell.strip()}:
-                yield number, filled
+            yield number, cells
 
     def _data(self) -> Iterator[SheetRow]:
-        width = len(self.header)
+        width, heading_end, first_name = len(self.header), self._heading.last_line, self.header[0].strip()
+        is_named_by_number = looks_numeric(first_name)
         starting: dict[int, list[CellRange]] = {}
         for cells in self._merged:
             starting.setdefault(cells.top, []).append(cells)
         # For each column, the last row and the value of the merged cells that are under way.
         running: dict[int, tuple[int, object]] = {}
         for number, row in self._rows():
-            if number <= self._heading.last_line or min(row) >= width:
+            first = row.get(0)
+            if number <= heading_end or (first is None and min(row) >= width):
                 continue
-            first = as_text(row.get(0)).strip()
-            may_be_extra = len(row) == 1 or first == self.header[0].strip()
+            may_be_name = type(first) is not float or is_named_by_number
+            may_be_extra = len(row) == 1 or (may_be_name and as_text(first).strip() == first_name)
             if may_be_extra and (kind := self._extra_rows.kind(_as_text((number, row), width).fields)):
                 self.passed_over(kind, number)
                 continue
@@ -128,7 +133,7 @@ class SheetReader(Reader):
                     if isinstance(value, int | float | Money | Percentage):
                         beside = range(cells.left + 1, min(cells.right + 1, width))
                         running |= dict.fromkeys(beside, (cells.bottom, _ACROSS))
-            for position, (bottom, value) in list(running.items()):
+            for position, (bottom, value) in list(running.items()) if running else ():
                 if number > bottom:
                     del running[position]
                 elif position not in row:

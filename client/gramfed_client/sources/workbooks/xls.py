@@ -8,7 +8,9 @@ from typing import Any
 from gramfed_client.sources.libraries import library
 from gramfed_client.sources.reader import parsing
 from gramfed_client.sources.structure.rows import CellRange
-from gramfed_client.sources.workbooks.book import LOCAL_CURRENCY, SheetRow, as_shown
+from gramfed_client.sources.workbooks.book import SheetRow, as_shown, unless_blank
+
+_LOCAL_CURRENCY = (5, 6, 7, 8, 42, 44)  # Excel's formats that show the currency of whoever opens the file
 
 
 class XlsBook:
@@ -49,5 +51,5 @@ class XlsBook:
             return bool(cell.value)
         if cell.ctype == xlrd.XL_CELL_NUMBER:
             key = book.xf_list[cell.xf_index].format_key
-            return cell.value if key in LOCAL_CURRENCY else as_shown(cell.value, book.format_map[key].format_str or "")
-        return cell.value or None
+            return as_shown(cell.value, "" if key in _LOCAL_CURRENCY else book.format_map[key].format_str or "")
+        return unless_blank(cell.value)

@@ -6,7 +6,7 @@ from typing import IO
 
 from gramfed_client.sources.reader import parsing
 from gramfed_client.sources.structure.rows import CellRange
-from gramfed_client.sources.workbooks.book import LAST_COLUMN, SheetRow
+from gramfed_client.sources.workbooks.book import LAST_COLUMN, SheetRow, unless_blank
 from gramfed_client.sources.workbooks.excel import ExcelBook
 
 # The numbers of the records.
@@ -61,9 +61,9 @@ class XlsbBook(ExcelBook):
             value = bits >> 2 if bits & 2 else struct.unpack("<d", struct.pack("<ii", 0, bits & ~3))[0]
             return self._number(value / 100 if bits & 1 else value, style)
         if kind in (_TEXT, _RICH_TEXT):
-            return _text(data, int(kind == _RICH_TEXT))[0] or None
+            return unless_blank(_text(data, int(kind == _RICH_TEXT))[0])
         if kind == _SHARED_TEXT:
-            return self._strings[_whole(data)] or None
+            return unless_blank(self._strings[_whole(data)])
         if kind == _ERROR:
             return _ERRORS.get(data[0], "#VALUE!")
         return bool(data[0]) if kind == _TRUTH else None

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from xml.etree.ElementTree import Element
 
-from gramfed_client.sources.reader import parsing
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.workbooks.archive import Archive, local
-from gramfed_client.sources.workbooks.book import NO_VALUE, PLACEHOLDER, SheetRow
+from gramfed_client.sources.workbooks.book import NO_VALUE, PLACEHOLDER, SheetRow, unless_blank
 from gramfed_client.sources.workbooks.excel import ExcelBook
+from gramfed_client.sources.workbooks.excel_dates import from_iso
+from gramfed_client.sources.workbooks.sheet_xml import column_number, sheet_rows
 
 _MERGED = rb"""mergeCell\s+ref=["']([A-Z]{1,3})([0-9]{1,8}):([A-Z]{1,3})([0-9]{1,8})"""
 _TRUE = ("1", "true")
@@ -25,52 +25,46 @@ class XlsxBook(ExcelBook):
         super().__init__(archive, main)
 
     def rows(self, sheet: str) -> Iterator[SheetRow]:
-        number = 0
-        with parsing(self._archive.name, "a workbook"):
-            for row in self._archive.elements(self._parts[sheet], "row"):
-                number = int(float(row.get("r", number + 1)))
-                space = row.tag.removesuffix("row")
-                cells = {}
-                for column, cell in _cells(row):
-                    value = self._value(cell, space)
-                    if value is not None:
-                        is_zero = self._is_uncalculated and _is_formula(cell, space) and _is_zero(cell, space)
-                        cells[column] = PLACEHOLDER if is_zero and column not in self._with_results(sheet) else value
-                if cells:
-                    yield number, cells
+        def value(cell: Element, column: int) -> object:
+            is_in_doubt = self._is_uncalculated and _result(cell) == "0"
+            return PLACEHOLDER if is_in_doubt and column not in self._with_results(sheet) else self._value(cell)
+
+        with self._archive.open(self._parts[sheet]) as file:
+            yield from sheet_rows(file, self._is_plain, value)
 
     def merged(self, sheet: str) -> Sequence[CellRange]:
         return [
-            CellRange(int(found[2]), _column(found[1].decode()), int(found[4]), _column(found[3].decode()))
+            CellRange(int(found[2]), column_number(found[1].decode()), int(found[4]), column_number(found[3].decode()))
             for found in self._archive.search(self._parts[sheet], _MERGED)
         ]
 
-    def _value(self, cell: Element, space: str) -> object:
-        kind = cell.get("t", "n")
-        if kind == "inlineStr" and (inline := cell.find(space + "is")) is not None:
-            return _text(inline) or None
-        text = cell.findtext(space + "v")
-        if not text:
-            is_empty_text = kind == "str" and text is not None
-            return NO_VALUE if _is_formula(cell, space) and not is_empty_text else None
+    def _is_plain(self, cell: Element) -> bool:
+        """Return whether a cell's type and style leave a number as it is, and make no date or percentage of it."""
+        return cell.get("t", "n") == "n" and isinstance(self._number(1.5, int(cell.get("s") or 0)), float)
+
+    def _value(self, cell: Element) -> object:
+        kind, parts = cell.get("t", "n"), _parts(cell)
+        if kind == "inlineStr" and "is" in parts:
+            return unless_blank(_text(parts["is"]))
+        if "v" not in parts or not (text := parts["v"].text):
+            is_empty_text = kind == "str" and "v" in parts
+            return NO_VALUE if "f" in parts and not is_empty_text else None
         if kind == "n":
             return self._number(int(text) if text.lstrip("-").isdigit() else float(text), int(cell.get("s") or 0))
         if kind == "s":
-            return self._strings[int(text)] or None
+            return unless_blank(self._strings[int(text)])
         if kind == "b":
             return text in _TRUE
-        return self._dates.from_ISO8601(text) if kind == "d" else text
+        return from_iso(text) if kind == "d" else unless_blank(text)
 
     def _with_results(self, sheet: str) -> set[int]:
         """Return the columns in which some formula has a saved value other than 0."""
         if sheet not in self._calculated:
-            self._calculated[sheet] = {
-                column
-                for row in self._archive.elements(self._parts[sheet], "row")
-                for space in [row.tag.removesuffix("row")]
-                for column, cell in _cells(row)
-                if _is_formula(cell, space) and cell.findtext(space + "v") and not _is_zero(cell, space)
-            }
+            with self._archive.open(self._parts[sheet]) as file:
+                rows = sheet_rows(file, lambda cell: "f" not in _parts(cell), lambda cell, _: _result(cell))
+                self._calculated[sheet] = {
+                    column for _, row in rows for column, text in row.items() if isinstance(text, str) and text != "0"
+                }
         return self._calculated[sheet]
 
     def _listed(self, main: str) -> Iterator[tuple[str, str, bool]]:
@@ -94,27 +88,14 @@ class XlsxBook(ExcelBook):
         return numbers, own
 
 
-def _cells(row: Element) -> Iterator[tuple[int, Element]]:
-    column = -1
-    for cell in row:
-        reference = cell.get("r")
-        column = _column(reference.rstrip("0123456789")) if reference else column + 1
-        yield column, cell
+def _parts(cell: Element) -> dict[str, Element]:
+    return {local(part.tag): part for part in cell}
 
 
-@lru_cache(maxsize=20_000)
-def _column(letters: str) -> int:
-    if not re.fullmatch("[A-Za-z]{1,3}", letters):
-        raise ValueError("a cell has no proper address")
-    return sum(26**power * (ord(letter) - ord("@")) for power, letter in enumerate(reversed(letters.upper()))) - 1
-
-
-def _is_formula(cell: Element, space: str) -> bool:
-    return cell.find(space + "f") is not None
-
-
-def _is_zero(cell: Element, space: str) -> bool:
-    return cell.findtext(space + "v") == "0"
+def _result(cell: Element) -> str | None:
+    """Return the saved value of a cell's formula, if it has both."""
+    parts = _parts(cell)
+    return parts["v"].text if "f" in parts and "v" in parts else None
 
 
 def _text(item: Element) -> str:
