@@ -22,10 +22,12 @@ def is_category(column: Any) -> bool:
 
 def has_long_text(array: Any) -> bool:
     import pyarrow as pa
-    import pyarrow.compute as pc
 
-    kinds = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
-    return array.type in kinds and (pc.max(pc.binary_length(array)).as_py() or 0) > LONG_TEXT
+    if array.type not in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        return False
+    import pyarrow.compute as pc  # which takes longer than reading most files
+
+    return (pc.max(pc.binary_length(array)).as_py() or 0) > LONG_TEXT
 
 
 def to_series(array: Any, tags: Mapping[bytes, bytes] | None = None) -> pl.Series:
