@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import psycopg
 import pytest
 import statsmodels.formula.api as smf
@@ -133,6 +134,18 @@ def test_the_digest_follows_the_used_values_and_not_their_order(db):
     assert digest(db.table(table="t"), schema) == first
     db.fill(frame.assign(died=frame.died[::-1].to_numpy()))
     assert digest(db.table(table="t"), schema) != first
+
+
+@pytest.mark.parametrize("run_bytes", [10**9, 100_000])
+def test_the_digest_is_the_one_that_sites_have_stored(lite, monkeypatch, run_bytes):
+    """The expected digest is from the first release. The last two rows differ and have the same checksum."""
+    monkeypatch.setattr(spool, "_RUN_BYTES", run_bytes)
+    query = (
+        "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 5000) "
+        "SELECT iif(i = 4321, 'NA', iif(i % 3, i % 700 / 8.0, i % 50)) AS x, 'w' || (i % 7) AS ward FROM n "
+        "UNION ALL VALUES (1, 'plumless'), (1, 'buckeroo')"
+    )
+    assert digest(lite.table(query), Schema(("x",), labels=("ward",))).hex()[:16] == "5c8af30307f685bd"
 
 
 @pytest.mark.parametrize("route", ["lite", "pg"])
@@ -372,8 +385,13 @@ def test_memory_does_not_grow_with_the_rows(lite, monkeypatch):
 
 def test_the_spool_sorts_across_runs_and_keeps_nothing_readable(monkeypatch):
     monkeypatch.setattr(spool, "_RUN_BYTES", 5_000)
-    records = [random.Random(i % 900).randbytes(i % 9) for i in range(2_000)]
-    assert list(spool.in_order(spool.batches(records, 30))) == sorted(records)
+    monkeypatch.setattr(spool, "_PIECES", 8)
+    records = [(random.Random(i % 900).randbytes(i % 9), i) for i in range(6_000)]
+    table = pl.DataFrame(records, ["key", "row"], orient="row")
+    frames = list(spool.in_order(table.iter_slices(30), ["key", "row"]))
+    assert pl.concat(frames).rows() == sorted(records)
+    assert max(map(len, frames)) < 1_500
+    assert list(map(len, spool.in_blocks(frames, 2_500))) == [2_500, 2_500, 1_000]
     kept = spool.Spool()
     assert kept.piece(kept.add(b"Ada Lovelace")) == b"Ada Lovelace"
     kept._file.seek(0)

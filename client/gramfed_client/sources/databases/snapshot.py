@@ -8,29 +8,32 @@ those, other columns may change between runs, and the first rows are a fair samp
 """
 
 import datetime
-import io
+import itertools
 import marshal
 import zlib
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from gramfed_client.sources.arrow_columns import LONG_TEXT, shortened
 from gramfed_client.sources.databases.drivers import selection
-from gramfed_client.sources.databases.spool import Spool, batches, in_order
+from gramfed_client.sources.databases.spool import Spool, in_blocks, in_order
 from gramfed_client.sources.libraries import import_failure
 from gramfed_client.sources.locations import DatabaseAddress
 from gramfed_client.sources.options import ReadOptions
 from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, places
 from gramfed_client.sources.structure.heading import check_width
-from gramfed_client.sources.values.cells import as_series
+from gramfed_client.sources.values.cells import are_numbers, as_series, as_text_series
 from gramfed_core.errors import DataError, GramfedError
 from gramfed_core.names import printable
 
 _FETCH_ROWS = 2_000
 _BY_VALUE = 2  # the last version of marshal whose bytes do not show which objects are shared
+# The digests that sites have stored depend on this order: the CRC-32 of a row's marshalled cells, then those bytes.
+_KEYS = ("checksum", "cells", "row")
 _DATE_AS_NUMBER = (
     "the column is declared as a date but holds a number, which may count seconds or days since 1970, or Julian days. "
     "Convert it in --query: datetime({0}, 'unixepoch') for seconds, date({0} * 86400, 'unixepoch') for days, or "
@@ -45,6 +48,7 @@ class DatabaseReader(Reader):
     def __init__(self, database: DatabaseAddress, name: str, options: ReadOptions) -> None:
         super().__init__(name, options)
         self._fetched = Spool()
+        self._texts: set[int] = set()  # the columns in which some cell is no number
         self._sorted: tuple[tuple[int, ...], Spool] | None = None
         try:
             self._fetch(database)
@@ -67,8 +71,19 @@ class DatabaseReader(Reader):
             for position in rows.declared_dates:
                 self.metadata[position].number_fault = _DATE_AS_NUMBER.format(rows.names[position])
             while some := rows.fetch(min(_FETCH_ROWS, block_rows(len(rows.names)))):
-                columns = [marshal.dumps(_plain_column(cells)) for cells in zip(*some, strict=True)]
-                self._fetched.add(marshal.dumps(columns))
+                columns = itertools.starmap(self._plain_column, enumerate(zip(*some, strict=True)))
+                self._fetched.add(marshal.dumps([marshal.dumps(cells, _BY_VALUE) for cells in columns], _BY_VALUE))
+
+    def _plain_column(self, position: int, cells: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Return the cells as numbers and short texts, and record whether the column has more than numbers."""
+        if are_numbers(cells):
+            return cells
+        is_text = set(map(type, cells)) <= {str, type(None)}
+        if not is_text or max(map(len, filter(None, cells)), default=0) > LONG_TEXT:
+            cells = tuple(map(_plain, cells))
+        if is_text or not are_numbers(cells):
+            self._texts.add(position)
+        return cells
 
     @property
     def form(self) -> str:
@@ -77,56 +92,41 @@ class DatabaseReader(Reader):
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
         if request.is_final:
             spool = self._in_fixed_order(request.columns)
-            frames = (pl.read_ipc(io.BytesIO(spool.piece(number))) for number in range(len(spool)))
+            frames = map(spool.frame, range(len(spool)))
         else:
             spool = self._fetched
-            frames = (self._frame(request.columns, *chunk) for chunk in self._as_fetched(request.columns))
+            frames = self._as_fetched(request.columns, to_sort=False)
         for count, frame in enumerate(frames, 1):
             where = places(self.name, "fetched row", frame["row"].to_list())
             yield CellBlock(frame.drop("row"), where, count / len(spool))
 
-    def _as_fetched(self, positions: tuple[int, ...]) -> Iterator[tuple[range, list[Sequence[object]]]]:
-        """Yield the rows' numbers and these columns, a chunk at a time."""
-        numbers = range(1, 1)
+    def _as_fetched(self, positions: tuple[int, ...], *, to_sort: bool) -> Iterator[pl.DataFrame]:
+        """Yield these columns and the rows' numbers, a chunk at a time, and the other `_KEYS` if they are to sort."""
+        first = 1
         for piece in range(len(self._fetched)):
             packed = marshal.loads(self._fetched.piece(piece))
             columns = [marshal.loads(packed[position]) for position in positions]
-            numbers = range(numbers.stop, numbers.stop + len(columns[0]))
-            yield numbers, columns
+            frame = {str(at): self._series(at, cells, to_sort) for at, cells in zip(positions, columns, strict=True)}
+            frame["row"] = pl.Series(np.arange(first, first := first + len(columns[0]), dtype=np.int64))
+            if to_sort:
+                rows = list(map(marshal.dumps, zip(*columns, strict=True), itertools.repeat(_BY_VALUE)))
+                frame["checksum"] = pl.Series(np.fromiter(map(zlib.crc32, rows), np.uint32, len(rows)))
+                frame["cells"] = pl.Series(rows, dtype=pl.Binary)
+            yield pl.DataFrame(frame)
+
+    def _series(self, position: int, cells: Sequence[Any], to_sort: bool) -> pl.Series:
+        if position in self._singles or position not in self._texts:
+            return pl.Series(cells, dtype=pl.Float32 if position in self._singles else pl.Float64, strict=False)
+        # Sorting mixes the chunks, so the column must have one type in all of them.
+        return (as_text_series if to_sort else as_series)(cells, self.options.decimal)
 
     def _in_fixed_order(self, positions: tuple[int, ...]) -> Spool:
         if self._sorted is None or self._sorted[0] != positions:
-            records = in_order(
-                list(map(_record, numbers, zip(*columns, strict=True)))
-                for numbers, columns in self._as_fetched(positions)
-            )
-            spool = Spool()
-            for some in batches(records, block_rows(len(positions))):
-                columns = list(zip(*(marshal.loads(record[4:-8]) for record in some), strict=True))
-                frame = self._frame(positions, [int.from_bytes(record[-8:]) for record in some], columns)
-                spool.add(frame.write_ipc(None).getvalue())
+            spool, frames = Spool(), in_order(self._as_fetched(positions, to_sort=True), _KEYS)
+            for frame in in_blocks((each.drop(_KEYS[:-1]) for each in frames), block_rows(len(positions))):
+                spool.add_frame(frame)
             self._sorted = positions, spool
         return self._sorted[1]
-
-    def _frame(
-        self, positions: tuple[int, ...], numbers: Sequence[int], columns: Sequence[Sequence[Any]]
-    ) -> pl.DataFrame:
-        cells = {
-            str(position): pl.Series(column, dtype=pl.Float32)
-            if position in self._singles
-            else as_series(column, self.options.decimal)
-            for position, column in zip(positions, columns, strict=True)
-        }
-        return pl.DataFrame(cells | {"row": pl.Series(numbers, dtype=pl.Int64)})
-
-
-def _record(number: int, row: tuple[Any, ...]) -> bytes:
-    cells = marshal.dumps(row, _BY_VALUE)
-    return zlib.crc32(cells).to_bytes(4) + cells + number.to_bytes(8)
-
-
-def _plain_column(cells: tuple[Any, ...]) -> tuple[Any, ...]:
-    return cells if set(map(type, cells)) <= _NUMBERS else tuple(map(_plain, cells))
 
 
 def _plain(cell: object) -> object:

@@ -1,25 +1,21 @@
 """Room for more rows than memory holds, and sorting in it."""
 
-import heapq
-import itertools
-import marshal
+import io
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+import polars as pl
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from gramfed_core import limits
 from gramfed_core.errors import DataError
 
-T = TypeVar("T")
-
 _IN_MEMORY = 8 * limits.MIB
-_RUN_BYTES = 32 * limits.MIB  # sorted at once
-_PIECES = 512  # of a run; a merge holds one of each run
-_OVERHEAD = 48  # of a `bytes` in a list
+_RUN_BYTES = 64 * limits.MIB  # sorted at once
+_PIECES = 256  # of a run; a merge holds so many, and what is left of one piece of each run
 
 
 class Spool:
@@ -58,30 +54,48 @@ class Spool:
             sealed = self._file.read(self._ends[number + 1] - self._ends[number])
         return self._cipher.decrypt(number.to_bytes(12), sealed, None)
 
+    def add_frame(self, frame: pl.DataFrame) -> int:
+        return self.add(frame.write_ipc(None).getvalue())
 
-def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    items = iter(items)
-    while batch := list(itertools.islice(items, size)):
-        yield batch
+    def frame(self, number: int) -> pl.DataFrame:
+        return pl.read_ipc(io.BytesIO(self.piece(number)))
 
 
-def in_order(chunks: Iterable[list[bytes]]) -> Iterator[bytes]:
-    """Sort the records of all the chunks, on disk if memory does not hold them."""
+def in_order(frames: Iterable[pl.DataFrame], keys: Sequence[str]) -> Iterator[pl.DataFrame]:
+    """Sort the rows of all the frames, on disk if memory does not hold them. The last key must be unique."""
     spool = Spool()
-
-    def stored(numbers: list[int]) -> Iterator[bytes]:
-        for number in numbers:
-            yield from marshal.loads(spool.piece(number))
-
-    runs = []
-    run: list[bytes] = []
-    size = 0
-    for chunk in chunks:
-        run += chunk
-        size += sum(map(len, chunk)) + _OVERHEAD * len(chunk)
+    starts: list[tuple[tuple[Any, ...], int]] = []  # the first keys of each stored piece, with its number
+    run: list[pl.DataFrame] = []
+    size = 0.0
+    for frame in frames:
+        run.append(frame)
+        size += frame.estimated_size()
         if size > _RUN_BYTES:
-            run.sort()
-            runs.append(stored([spool.add(marshal.dumps(piece)) for piece in batches(run, len(run) // _PIECES + 1)]))
+            rows = _sorted(run, keys)
+            pieces = rows.iter_slices(rows.height // _PIECES + 1)
+            starts += [(piece[list(keys)].row(0), spool.add_frame(piece)) for piece in pieces]
             run, size = [], 0
-    run.sort()
-    return heapq.merge(run, *runs)
+    # The pieces come back in the order of their first rows, so no later piece holds a row before the latest of those.
+    starts.sort()
+    for at in range(0, len(starts), _PIECES):
+        some = starts[at : at + _PIECES]
+        rows = _sorted([*run, *(spool.frame(number) for _, number in some)], keys)
+        settled = rows[keys[-1]].index_of(some[-1][0][-1])
+        yield rows[:settled]
+        run = [rows[settled:]]
+    if run:
+        yield _sorted(run, keys)
+
+
+def _sorted(frames: Sequence[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
+    return pl.concat(frames, rechunk=True).sort(keys)
+
+
+def in_blocks(frames: Iterable[pl.DataFrame], size: int) -> Iterator[pl.DataFrame]:
+    """Cut the rows anew, so that all frames but the last have `size` of them."""
+    held: list[pl.DataFrame] = []
+    for frame in frames:
+        blocks = list(pl.concat([*held, frame]).iter_slices(size))
+        yield from blocks[:-1]
+        held = blocks[-1:]
+    yield from held

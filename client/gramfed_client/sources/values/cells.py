@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import date
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -62,15 +63,24 @@ def as_text(cell: object) -> str:
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 
+def are_numbers(cells: Sequence[Any]) -> bool:
+    """Return whether each cell is None or a number that float64 holds exactly."""
+    types = set(map(type, cells)) - {NoneType}
+    wholes = () if int not in types else cells if types == {int} else [cell for cell in cells if type(cell) is int]
+    return types <= {int, float} and max(map(abs, filter(None, wholes)), default=0) < EXACT
+
+
 def as_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
     """Convert cells of any types to one column: floats if all are numbers, else text with this decimal mark."""
-    types = set(map(type, cells)) - {type(None)}
-    wholes = () if int not in types else cells if types == {int} else [cell for cell in cells if type(cell) is int]
-    if types <= {int, float} and max(map(abs, filter(None, wholes)), default=0) < EXACT:
-        return pl.Series(cells, dtype=pl.Float64, strict=False)
+    return pl.Series(cells, dtype=pl.Float64, strict=False) if are_numbers(cells) else as_text_series(cells, mark)
+
+
+def as_text_series(cells: Sequence[Any], mark: str | None) -> pl.Series:
+    """Convert cells of any types to text with this decimal mark. A column of bytes alone stays so."""
+    types = set(map(type, cells)) - {NoneType}
     if types == {bytes}:
         return pl.Series(cells, dtype=pl.Binary)
-    if types == {str}:
+    if types <= {str}:
         return pl.Series(cells, dtype=pl.String).fill_null("")
     return pl.Series([_unambiguous_text(cell, mark or ".") for cell in cells], dtype=pl.String)
 

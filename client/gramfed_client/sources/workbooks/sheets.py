@@ -73,8 +73,8 @@ class SheetReader(Reader):
             marks = marks_of(texts, [row for row, cells in enumerate(filled) if left not in cells])
             yield CellBlock(pl.DataFrame(columns), where, 0.0, marks)
         self.tail = [_as_text(row, width) for row in last]
-        if request.is_final and (filled := sorted(self._filled_down.intersection(request.columns))):
-            names = listed(quoted(self.header[position]) for position in filled)
+        if request.is_final and (merged := sorted(self._filled_down.intersection(request.columns))):
+            names = listed(quoted(self.header[position]) for position in merged)
             self.notes[f"gave the value of merged cells to each of their rows, in {names}"] = None
 
     def _refuse_shared_names(self, positions: Sequence[int]) -> None:
