@@ -14,6 +14,8 @@ import pyarrow.parquet
 import pyreadstat
 import pytest
 
+from gramfed_client.sources import ReadOptions
+from gramfed_client.sources.opening import open_reader
 from gramfed_core.data.schema import Kind, Schema
 
 DATA = {
@@ -84,7 +86,7 @@ def test_every_format_gives_the_same(site, form):
     assert [profile.distinct for profile in site.table(data, **flags).profile()] == [3, 4, 2, 4, 4]
 
 
-@pytest.mark.parametrize("form", ["parquet", "arrow", "xlsx", "stata", "spss", "xpt"])
+@pytest.mark.parametrize("form", ["parquet", "arrow", "xlsx", "stata", "old stata", "spss", "xpt"])
 def test_a_file_cut_short(site, form):
     path = saved(site, form)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 1])
@@ -114,6 +116,31 @@ def test_missing_values_of_spss_and_stata(site):
     assert site.read(path).column == [1]
     pyreadstat.write_dta(pd.DataFrame({"x": [1.0, "a"]}), path, missing_user_values={"x": ["a"]})
     assert site.read(path).column == [1]
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+def test_the_numbers_of_stata_up_to_their_limits(site, monkeypatch, version, order):
+    monkeypatch.setattr("gramfed_client.sources.stata_numbers._PIECE", 100)
+    ends = {"Int8": 100, "Int16": 32_740, "Int32": 2_147_483_620, "float32": 2.0**126, "float64": 8.9e307}
+    columns = {f"x{kind}": pd.Series([1, None, -end, end, 0], dtype=kind) for kind, end in ends.items()}
+    table = pd.DataFrame({"ward": ["a", "b", "a", "b", "north"], "note": "long", **columns})
+    more = {"convert_strl": ["note"]} if version > 114 else {}
+    table.to_stata(path := site.folder / "a", version=version, byteorder=order, write_index=False, **more)
+    reader = open_reader(path, "a", ReadOptions())
+    assert reader._layout
+    assert reader.first_rows(9) == [list(table.ward), ["long"] * 5, *([1, None, -end, end, 0] for end in ends.values())]
+
+
+@pytest.mark.parametrize("version", range(8, 16))
+def test_every_version_of_stata_with_notes_and_lettered_missing_values(site, version):
+    table, path = pd.DataFrame({"x": [1.5, "a", "z", -2.0], "ward": list("abcd")}), site.folder / "a"
+    pyreadstat.write_dta(table, path, version=version, missing_user_values={"x": ["a", "z"]})
+    if version <= 12:
+        before, end, rows = path.read_bytes().partition(bytes(5) + np.float64(1.5).tobytes())
+        path.write_bytes(before + b"\x01\x46\0\0\0" + b"x".ljust(33, b"\0") + b"note1".ljust(37, b"\0") + end + rows)
+    result = site.read(path, Schema(("x",), {"ward": tuple("abcd")}))
+    assert (result.column, result.codes["ward"]) == ([1.5, -2], [0, 3])
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])

@@ -1,7 +1,7 @@
 """The files of Stata, SPSS and SAS. Their own missing values, the user-defined ones too, arrive as nulls."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
 from itertools import count
 from pathlib import Path
@@ -11,19 +11,14 @@ import polars as pl
 
 from gramfed_client.sources.libraries import library
 from gramfed_client.sources.options import ReadOptions
-from gramfed_client.sources.reader import (
-    CellBlock,
-    CellRequest,
-    Reader,
-    block_rows,
-    parsing,
-    places,
-)
+from gramfed_client.sources.reader import CellBlock, CellRequest, Reader, block_rows, parsing, places
+from gramfed_client.sources.stata_numbers import layout_of, numbers_of
 from gramfed_client.sources.structure.heading import check_width
 from gramfed_client.sources.values.calendar import DAY, SECOND
 from gramfed_client.sources.values.cells import as_text, python_values
 from gramfed_client.sources.values.column import Metadata
 from gramfed_core import limits
+from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 
@@ -95,18 +90,17 @@ class StatsReader(Reader):
             )
         self._types = meta.readstat_variable_types
         self._height = meta.number_rows
+        with parsing(name, self.form):
+            self._layout = layout_of(path, len(self.header)) if package.title == "Stata" else None
 
     @property
     def form(self) -> str:
         return self._package.title
 
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
-        names = {str(position): self.header[position] for position in request.columns}
-        step = _BLOCK_FACTOR * block_rows(len(names))
+        step = _BLOCK_FACTOR * block_rows(len(request.columns))
         for start in count(0, step):
-            values = self._read(usecols=list(names.values()), row_offset=start, row_limit=step)[0]
-            with parsing(self.name, self.form):
-                cells = pl.DataFrame({key: self._column(name, values.pop(name)) for key, name in names.items()})
+            cells = self._cells(request.columns, start, step)
             stop = start + cells.height
             if cells.height:
                 done = stop / self._height if self._height else 0.0
@@ -115,9 +109,19 @@ class StatsReader(Reader):
                 return
 
     def first_rows(self, most: int) -> list[list[object]]:
-        values = self._read(row_limit=most)[0]
+        return list(map(python_values, self._cells(range(len(self.header)), 0, most)))
+
+    def _cells(self, positions: Sequence[int], start: int, most: int) -> pl.DataFrame:
+        names = {self.header[position]: position for position in positions}
+        values: dict[str, Any] = {}
         with parsing(self.name, self.form):
-            return [python_values(self._column(name, values[name])) for name in self.header]
+            if self._layout and (numeric := [name for name in names if self._types[name] != "string"]):
+                rows = range(self._height)[start : start + most]
+                numbers = numbers_of(self._path, self._layout, [names[name] for name in numeric], rows)
+                values = dict(zip(numeric, numbers, strict=True))
+            if others := [name for name in names if name not in values]:
+                values |= self._read(usecols=others, row_offset=start, row_limit=most)[0]
+            return pl.DataFrame({str(at): self._column(name, values.pop(name)) for name, at in names.items()})
 
     def _read(self, **choices: object) -> Any:
         read = getattr(library("pyreadstat", self.name), self._package.reader)
@@ -125,14 +129,9 @@ class StatsReader(Reader):
             choices["encoding"] = self.options.encoding
         with parsing(self.name, self.form):
             # The library knows fewer date formats than `clocks` does.
-            return read(
-                self._path,
-                output_format="dict",
-                disable_datetime_conversion=True,
-                **choices,
-            )
+            return read(self._path, output_format="dict", disable_datetime_conversion=True, **choices)
 
-    def _column(self, name: str, values: list[object]) -> pl.Series:
+    def _column(self, name: str, values: list[object] | Floats) -> pl.Series:
         if self._types[name] == "string":
             return pl.Series(values, dtype=pl.String)
         numbers = pl.Series(values, dtype=pl.Float64, strict=False).fill_nan(None)
