@@ -28,9 +28,9 @@ RESTART = "restart"  # the event of a study that starts again under a later prot
 Entry = dict[str, Any]
 
 
-def earlier_run(study_id: str, restart: Entry) -> str:
+def earlier_run(study_id: str, protocol: int) -> str:
     """Return the id under which a restarted study's earlier run is kept. From then on it counts as another study."""
-    return f"{study_id} under protocol {restart['earlier_protocol']}"
+    return f"{study_id} under protocol {protocol}"
 
 
 def _hash(entry: Entry) -> str:
@@ -83,7 +83,7 @@ class _Chain:
             elif entry["event"] == "submit":
                 self._take_sums(study, entry)
             elif entry["event"] == RESTART:
-                self._set_aside(study, earlier_run(study_id, entry))
+                self._set_aside(study, earlier_run(study_id, entry["earlier_protocol"]))
             for site, identity in study.sites.items():
                 if identity:
                     known = self.identities.setdefault(fold(site), {})

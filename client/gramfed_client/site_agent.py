@@ -4,14 +4,13 @@ It asks disclosure control before every message, through `PreparedData`.
 """
 
 import gc
-import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from gramfed_client.earlier_studies import stored_matrices
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
-from gramfed_client.study_record import Joined, StudyRecord
+from gramfed_client.study_record import Joined, StudyRecord, facts_of, identities
 from gramfed_core import limits
 from gramfed_core.analyses.groups import own_label_warnings
 from gramfed_core.disclosure.decision import CROSSINGS, STRAYS, Decision
@@ -24,7 +23,7 @@ from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed
 from gramfed_core.protocol import message_builder
 from gramfed_core.protocol.message_builder import MessageBuilder
-from gramfed_core.protocol.messages import Message, entry_hash, read_statement
+from gramfed_core.protocol.messages import Message, read_statement
 from gramfed_core.protocol.state import State, Step
 from gramfed_core.study import Study, stated_rules
 from gramfed_proto import gramfed_pb2 as pb
@@ -42,8 +41,9 @@ _RESTARTED = (
 _OTHER_LOG = "The coordinator now shows another {} than the one this site acted on. Stop, and tell the other sites."
 
 
-def identities(state: State) -> dict[str, str]:
-    return {site: state.joins[site].identity.hex() for site in state.cohort}
+def _rows_read(used: PreparedData, offered: Iterable[str] = ()) -> dict[str, object]:
+    """Return what the ledger says of the data behind a message."""
+    return {"columns": list(dict.fromkeys([*offered, *used.columns])), "rows": used.data.stats.rows_used}
 
 
 class SiteAgent:
@@ -91,37 +91,6 @@ class SiteAgent:
 
     def _builder(self, secrets: bytes) -> MessageBuilder:
         return MessageBuilder(self._charter, self._site, self._home.identity, secrets)
-
-    def _enter(
-        self,
-        event: str,
-        state: State,
-        message: Message | None = None,
-        used: PreparedData | None = None,
-        **more: object,
-    ) -> None:
-        """Add to the ledger, within the transaction that stores the message. Without `used`, the last rows stand."""
-        if used is None:
-            last = self._home.ledger.last(self._charter.study_id)
-            columns, rows = last.get("columns"), last.get("rows")
-        else:
-            columns = list(dict.fromkeys([*(used.offer if event == "join" else ()), *used.columns]))
-            rows = used.data.stats.rows_used
-        self._home.ledger.append(
-            event=event,
-            study=state.charter.name,
-            study_id=self._charter.study_id,
-            site=self._site,
-            plan_sha256=hashlib.sha256(self._charter.plan_text.encode()).hexdigest(),
-            fingerprint=state.fingerprint or None,
-            sites=identities(state) or dict.fromkeys(state.roster.sites, ""),
-            columns=columns,
-            rows=rows,
-            round=state.round,
-            message=message and entry_hash(message.entry).hex(),
-            **({"plan": self._charter.plan_text} if event == "join" else {}),
-            **more,
-        )
 
     def next_message(self, study: Study) -> Message | None:
         """Return the message that the log, read to its end, asks of this site."""
@@ -185,9 +154,8 @@ class SiteAgent:
         message = self._builder(secrets).join(attempt, offer, codings, rules, holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
-        with self._home.db.transaction():
-            self.record.add_join(Joined(attempt, secrets, self._prepared.digest, message.entry))
-            self._enter("join", state, message, self._prepared, trust=self._policy.trust, **self.people())
+        facts = facts_of(state) | _rows_read(self._prepared, offer) | {"trust": self._policy.trust} | self.people()
+        self.record.add_join(Joined(attempt, secrets, self._prepared.digest, message.entry), **facts)
         return message
 
     def people(self) -> dict[str, str]:
@@ -256,15 +224,14 @@ class SiteAgent:
         )
         has_values = is_submit and not driver.counting and decision.checks <= driver.counted.keys()
         with self._home.db.transaction():
-            said: dict[str, object] = {"queries": driver.describe()} if is_submit else {}
+            said = facts_of(state) | _rows_read(used) | ({"queries": driver.describe()} if is_submit else {})
             if has_values and driver.is_first_sum:
                 if len(ledger.sent(study_id)) != len(past):
                     return None
                 said |= self._protection(used, driver, decision)
             self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
-            self.record.add_message(message_builder.slot(state), message)
             event = "count" if is_submit and not has_values else state.step.value
-            self._enter(event, state, message, used, **said)
+            self.record.add_message(message_builder.slot(state), message, event, **said)
         return message
 
     def further_objections(self, state: State, driver: Driver, decision: Decision) -> Iterable[Objection]:
@@ -286,17 +253,11 @@ class SiteAgent:
 
     def _withdraw(self, state: State) -> Message:
         message = self._builder(b"").withdraw()
-        with self._home.db.transaction():
-            self.record.add_message(_WITHDRAW, message)
-            self._enter(_WITHDRAW, state, message)
+        self.record.add_message(_WITHDRAW, message, _WITHDRAW, **facts_of(state))
         return message
 
     def end(self, study: Study, failure: str | None) -> None:
         self._prepared = self._agreed = None
         if sum(map(len, study.totals)) >= 32 * limits.MIB:
             gc.collect()  # so that a large result is written in the memory that the site's own sums took
-        with self._home.db.transaction():
-            self.record.end(*(([], []) if failure else (study.entries, study.totals)), failure)
-            # Only a finished sum shows who was in it. For any other, the sites that it was sent to stand.
-            if failure is None:
-                self._enter("result", study.state)
+        self.record.end(study if failure is None else failure)

@@ -1,4 +1,7 @@
-"""What a site's home holds of one study: its joins and keys, its messages, and the outcome."""
+"""What a site's home holds of one study: its joins and keys, its messages, and the outcome.
+
+A message can be stored only with its entry in the ledger, in one transaction, and is sent only once it is stored.
+"""
 
 import contextlib
 import hashlib
@@ -10,13 +13,13 @@ from google.protobuf.message import DecodeError
 from gramfed_client import ledger
 from gramfed_client.home import Home
 from gramfed_core.database import Database
-from gramfed_core.errors import GramfedError, ProtocolError, StorageError
+from gramfed_core.errors import GramfedError, ProtocolError, StorageError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.protocol.earlier_log import earlier_release, read_earlier_log
 from gramfed_core.protocol.message_builder import are_secrets_of
 from gramfed_core.protocol.messages import Charter, Message, entry_hash, read_statement
-from gramfed_core.protocol.state import Step
+from gramfed_core.protocol.state import State, Step
 from gramfed_core.protocol.versions import PROTOCOL
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
@@ -41,6 +44,16 @@ class Progress:
     checked: str | None = None
     ended: bool = False
     failure: str | None = None
+
+
+def identities(state: State) -> dict[str, str]:
+    return {site: state.joins[site].identity.hex() for site in state.cohort}
+
+
+def facts_of(state: State) -> dict[str, object]:
+    """Return what the ledger says of where a study stands."""
+    sites = identities(state) or dict.fromkeys(state.roster.sites, "")
+    return {"fingerprint": state.fingerprint or None, "sites": sites, "round": state.round}
 
 
 def _outcome(db: Database, study_id: str, kind: str) -> list[bytes]:
@@ -160,12 +173,30 @@ class StudyRecord:
             self._check_joins(joins)
         return joins
 
-    def add_join(self, joined: Joined) -> None:
-        self.note()
+    def _enter(self, event: str, message: pb.Entry | None = None, /, **facts: object) -> None:
+        """Add to the ledger, within a transaction. The sites and rows that `facts` lack stand as they last did."""
+        charter, sites = self._invitation.charter, dict.fromkeys(self._invitation.charter.roster.sites, "")
+        standing: dict[str, object] = {"fingerprint": None, "sites": sites, "columns": [], "rows": None}
+        last = {} if facts.keys() >= standing.keys() else self._ledger.last(self._id)
+        standing = {name: last.get(name, first) for name, first in standing.items()}
+        self._ledger.append(
+            event=event,
+            study=charter.name,
+            study_id=self._id,
+            site=self._invitation.site,
+            plan_sha256=hashlib.sha256(charter.plan_text.encode()).hexdigest(),
+            **standing | {"round": 0, "message": message and entry_hash(message).hex()} | facts,
+        )
+
+    def add_join(self, joined: Joined, **facts: object) -> None:
+        """Store a join with its keys, and enter it in the ledger with these facts."""
         row = (self._id, joined.attempt, joined.secrets, joined.data, joined.entry.SerializeToString())
-        self._db.query("INSERT INTO joins VALUES (?, ?, ?, ?, ?)", *row)
-        self._db.keep_checksum(f"keys {self._id} {joined.attempt}", joined.secrets)
-        self._db.keep_checksum(f"data {self._id} {joined.attempt}", joined.data)
+        with self._db.transaction():
+            self.note()
+            self._db.query("INSERT INTO joins VALUES (?, ?, ?, ?, ?)", *row)
+            self._db.keep_checksum(f"keys {self._id} {joined.attempt}", joined.secrets)
+            self._db.keep_checksum(f"data {self._id} {joined.attempt}", joined.data)
+            self._enter("join", joined.entry, **facts, plan=self._invitation.charter.plan_text)
 
     def _protocol(self) -> int:
         return min((read_statement(join.entry).format for join in self.joins()), default=PROTOCOL)
@@ -189,20 +220,34 @@ class StudyRecord:
             return False
         protocol = self._protocol()
         with self._db.transaction():
-            last = self._ledger.last(self._id)
-            kept = ("study", "study_id", "site", "plan_sha256", "fingerprint", "sites", "columns", "rows")
-            entry = {key: last[key] for key in kept} | {"round": 0, "message": None, "earlier_protocol": protocol}
-            renamed = ledger.earlier_run(self._id, entry)
+            renamed = ledger.earlier_run(self._id, protocol)
             self._db.query("UPDATE joins SET study = ?, secrets = x'' WHERE study = ?", renamed, self._id)
             self._db.query("DELETE FROM outbox WHERE study = ?", self._id)
             self.note(fingerprint=None, attempt=None, checked=None, ended=False, failure=None)
             self._db.keep_checksum(f"failure {self._id}", None)
-            self._ledger.append(event=ledger.RESTART, **entry)
+            self._enter(ledger.RESTART, earlier_protocol=protocol)
         return True
 
     def has_declined(self) -> bool:
         """Return whether a decline is the site's last word, so that no earlier join of its own may be used."""
         return self._ledger.last(self._id).get("event") == "decline"
+
+    def add_decline(self, **facts: object) -> None:
+        """Enter a decline in the ledger, before the coordinator hears of it. It stays outside the log."""
+        with self._db.transaction():
+            if not self.has_declined():
+                self._enter("decline", **facts)
+
+    def decline_to_join(self) -> int:
+        """Enter a decline, unless joining has closed with this site. Return the attempt of its last join, or 0."""
+        self.restart_if_interrupted()
+        progress, site = self.progress(), self._invitation.site
+        if progress.ended and not progress.failure:
+            raise StudyError("The study has ended with this site in it, so there is nothing to decline.")
+        if progress.attempt is not None and not (progress.ended or self.has_stored("withdraw")):
+            raise StudyError(f"Joining has closed with {site} in the study. To leave it, use --withdraw.")
+        self.add_decline()
+        return max((joined.attempt for joined in self.joins()), default=0)
 
     def has_stored(self, slot: str) -> bool:
         return bool(self._db.query("SELECT 1 FROM outbox WHERE study = ? AND slot = ?", self._id, slot))
@@ -229,10 +274,12 @@ class StudyRecord:
         slots = self._db.query("SELECT slot FROM outbox WHERE study = ? ORDER BY rowid", self._id)
         yield from filter(None, (self.stored_message(slot) for (slot,) in slots))
 
-    def add_message(self, slot: str, message: Message) -> None:
-        """Store a message. The table's key makes a second one for the same step impossible."""
+    def add_message(self, slot: str, message: Message, event: str, **facts: object) -> None:
+        """Store a message, and enter it in the ledger. The table's key makes a second one for its step impossible."""
         row = (self._id, slot, message.entry.SerializeToString(), message.payload)
-        self._db.insert_blob("outbox", "payload", *row)
+        with self._db.transaction():
+            self._db.insert_blob("outbox", "payload", *row)
+            self._enter(event, message.entry, **facts)
 
     def _tagged_slots(self) -> list[str]:
         rows = self._db.query("SELECT slot, entry FROM outbox WHERE study = ?", self._id)
@@ -242,20 +289,26 @@ class StudyRecord:
     def has_dropped_submissions(self) -> bool:
         return self.progress().ended and bool(self._tagged_slots())
 
-    def end(self, entries: Sequence[pb.Entry], totals: Sequence[bytes], failure: str | None) -> None:
-        """Keep the outcome, and erase the study's keys so that its masks can never be rebuilt.
+    def end(self, outcome: Study | str) -> None:
+        """Keep a study that has a result, or why it has none. Erase its keys, so its masks can never be rebuilt.
 
         The payloads of tagged submissions go too, since they are the large ones.
         """
-        for slot in self._tagged_slots():
-            self._db.query("UPDATE outbox SET payload = x'' WHERE study = ? AND slot = ?", self._id, slot)
-        self.note(ended=True, failure=failure)
-        self._db.query("UPDATE joins SET secrets = x'' WHERE study = ?", self._id)
-        for kind, items in (("entry", [entry.SerializeToString() for entry in entries]), ("total", totals)):
-            for position, data in enumerate(items):
-                self._db.insert_blob("outcomes", "data", self._id, kind, position, data)
-        self._db.keep_checksum(f"failure {self._id}", failure)
-        self._db.keep_checksum(f"totals {self._id}", *totals)
+        failure, totals = (outcome, []) if isinstance(outcome, str) else (None, outcome.totals)
+        with self._db.transaction():
+            for slot in self._tagged_slots():
+                self._db.query("UPDATE outbox SET payload = x'' WHERE study = ? AND slot = ?", self._id, slot)
+            self.note(ended=True, failure=failure)
+            self._db.query("UPDATE joins SET secrets = x'' WHERE study = ?", self._id)
+            self._db.keep_checksum(f"failure {self._id}", failure)
+            self._db.keep_checksum(f"totals {self._id}", *totals)
+            if isinstance(outcome, Study):
+                entries = [entry.SerializeToString() for entry in outcome.entries]
+                for kind, items in (("entry", entries), ("total", totals)):
+                    for position, data in enumerate(items):
+                        self._db.insert_blob("outcomes", "data", self._id, kind, position, data)
+                # Only a finished sum shows who was in it. For any other, the sites that it was sent to stand.
+                self._enter("result", **facts_of(outcome.state))
 
     def finished_study(self) -> Study | None:
         return stored_study(self._db, self._id, self._invitation.charter)

@@ -124,8 +124,11 @@ class Database:
 
     @contextlib.contextmanager
     def transaction(self, begin: str = "BEGIN IMMEDIATE") -> Iterator[None]:
-        """Write all or nothing, and alone among the processes that write to the file."""
+        """Write all or nothing, and alone among the processes that write to the file. An inner one joins the outer."""
         with self._lock:
+            if self._db.in_transaction:
+                yield
+                return
             self.query(begin)
             try:
                 yield
@@ -134,11 +137,9 @@ class Database:
                 if self._db.in_transaction:
                     self.query("ROLLBACK")
 
-    @contextlib.contextmanager
-    def snapshot(self) -> Iterator[None]:
+    def snapshot(self) -> contextlib.AbstractContextManager[None]:
         """Read the file as it is at one moment, within a transaction or not."""
-        with self._lock, contextlib.nullcontext() if self._db.in_transaction else self.transaction("BEGIN"):
-            yield
+        return self.transaction("BEGIN")
 
     def _check_tables(self) -> None:
         found = {sql for (sql,) in self.query("SELECT sql FROM sqlite_master")}

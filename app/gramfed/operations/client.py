@@ -12,7 +12,6 @@ from gramfed.operations.result_files import RESULT, check_folder, holds_another,
 from gramfed.operations.site_paths import find_policy, open_home
 from gramfed.render.progress import Narrator
 from gramfed_client.connection import Connection
-from gramfed_client.declining import record_decline
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.preparing import prepare_data
@@ -100,7 +99,7 @@ def decline(client: ClientOptions, narrator: Narrator) -> Path | None:
     """Tell the coordinator that the site will not take part. Returns the file to carry there, if there is one."""
     with held_home(client, narrator) as home, _transport(client, home) as transport:
         record = StudyRecord(home, client.invitation)
-        attempt = record_decline(home, client.invitation, record)
+        attempt = record.decline_to_join()
         wait = client.wait and not record.progress().ended  # after the end, the coordinator may be gone for good
         Retrying(transport, narrator).run(lambda: transport.decline(attempt), wait=wait)
     return transport.request if isinstance(transport, FileTransport) else None

@@ -12,7 +12,6 @@ from gramfed_client.consortium.agent import MemberAgent
 from gramfed_client.consortium.batches import TAG_BYTES, Batches, Chosen
 from gramfed_client.consortium.mishaps import SIZE, diagnose, within_memory
 from gramfed_client.consortium.record import APPROVED, LEFT_OUT, PENDING, Held, MemberRecord
-from gramfed_client.declining import enter_decline
 from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
@@ -308,9 +307,8 @@ class Answering:
 
         If sums have left, the keys stay until the question closes, so that the site can read any result of them.
         """
-        invitation = self._invitation_to(held.asked)
-        study = StudyRecord(self._home, invitation)
-        enter_decline(self._home, invitation, study, rule=rule_of(held.rule))
+        study = StudyRecord(self._home, self._invitation_to(held.asked))
+        study.add_decline(rule=rule_of(held.rule))
         self._let_go(held.asked.id)
         if not study.has_stored("submit 1"):
             self._erase_keys(study)
@@ -318,8 +316,7 @@ class Answering:
     def _erase_keys(self, study: StudyRecord) -> None:
         """End a question in the home, so that its masks can never be rebuilt."""
         if study.joins() and not study.progress().ended:
-            with self._home.db.transaction():
-                study.end([], [], "The question was closed without an answer from this site.")
+            study.end("The question was closed without an answer from this site.")
 
     def close(self, held: Held, told: pb.Standing, members: Members | None, policy: Policy) -> None:
         """Close a question as the coordinator has. `members` are those that it was put to, if they are known."""
