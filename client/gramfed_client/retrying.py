@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
-from gramfed_client.transport.base import ConsortiumTransport, InterruptedLinkError, Transport
+from gramfed_client.transport.base import InterruptedLinkError, Transport
 from gramfed_core.errors import WaitingError
 from gramfed_core.events import log_event
 from gramfed_core.protocol.receiver import Progress
@@ -34,7 +34,7 @@ def pauses() -> Iterator[float]:
 class Retrying:
     """Tries again with growing pauses. Without `wait`, a cut is a `WaitingError`, unless a payload got further."""
 
-    def __init__(self, transport: Transport | ConsortiumTransport, listener: Listener) -> None:
+    def __init__(self, transport: Transport, listener: Listener) -> None:
         self._transport, self._listener = transport, listener
         self._has_moved = False
         self._shown_at: float | None = None

@@ -78,7 +78,8 @@ def grpc_transport(client: ClientOptions, home: Home) -> "GrpcTransport":
 
 
 @contextlib.contextmanager
-def _transport(client: ClientOptions, home: Home) -> Iterator[Transport]:
+def link(client: ClientOptions, home: Home) -> Iterator[Transport]:
+    """Open a site's way to the coordinator, by files or by the network."""
     if client.offline is not None:
         yield FileTransport(client.offline, client.invitation, home.identity, home.key_for)
     else:
@@ -97,7 +98,7 @@ def held_home(client: ClientOptions, narrator: Narrator) -> Iterator[Home]:
 
 def decline(client: ClientOptions, narrator: Narrator) -> Path | None:
     """Tell the coordinator that the site will not take part. Returns the file to carry there, if there is one."""
-    with held_home(client, narrator) as home, _transport(client, home) as transport:
+    with held_home(client, narrator) as home, link(client, home) as transport:
         record = StudyRecord(home, client.invitation)
         attempt = record.decline_to_join()
         wait = client.wait and not record.progress().ended  # after the end, the coordinator may be gone for good
@@ -178,7 +179,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             return _saved_result(client, home, narrator)
         if client.out is not None:
             make_folder(client.out)
-        with _transport(client, home) as transport:
+        with link(client, home) as transport:
             connection = Connection(invitation, agent, transport, narrator)
             try:
                 result = connection.outcome(wait=client.wait)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gramfed.operations.approvals import keep_approved, keep_page, stored_page
-from gramfed.operations.client import ClientOptions, grpc_transport, held_home
+from gramfed.operations.client import ClientOptions, held_home, link
 from gramfed.operations.dry_run import reviewed
 from gramfed.operations.result_files import save
 from gramfed.operations.site_paths import find_policy
@@ -23,8 +23,6 @@ from gramfed_client.consortium.site import MemberSite
 from gramfed_client.home import Home, default_homes, homes
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.row_source import RowSource
-from gramfed_client.transport.base import ConsortiumTransport
-from gramfed_client.transport.files import ConsortiumFiles
 from gramfed_core.consortium.asked import DECLINED, SHORT_ID, Asked
 from gramfed_core.consortium.holds import NO_DATA, NO_TRUST
 from gramfed_core.consortium.members import is_same_fingerprint
@@ -101,21 +99,12 @@ class _Observer:
         self.note(f"Answered {asked.label}." + (f" The result is in {folder}." if folder else ""))
 
 
-@contextlib.contextmanager
-def _transport(client: ClientOptions, home: Home) -> Iterator[ConsortiumTransport]:
-    if client.offline is not None:
-        yield ConsortiumFiles(client.offline, client.invitation, home.identity, home.key_for)
-    else:
-        with contextlib.closing(grpc_transport(client, home)) as transport:
-            yield transport
-
-
 def serve(client: ClientOptions, rows: RowLocations, narrator: Narrator) -> None:
     """Enrol, and answer until the process is stopped or, if it may not wait, until nothing more is due."""
     invitation = client.invitation
     if invitation.role != SITE:
         raise PlanError("This is an analyst's invitation. Use it with `gramfed ask`.")
-    with held_home(client, narrator) as home, open_records(home.folder) as db, _transport(client, home) as transport:
+    with held_home(client, narrator) as home, open_records(home.folder) as db, link(client, home) as transport:
         record, observer = MemberRecord(db, invitation.charter), _Observer(client, home, narrator)
         key = home.key_for(f"stamps {invitation.charter.study_id} {rows.flags}")
         batches = Batches(rows.unnamed, rows.batches, rows.open, key, home.folder)

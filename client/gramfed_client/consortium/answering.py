@@ -18,7 +18,7 @@ from gramfed_client.prepared_data import PreparedData
 from gramfed_client.preparing import prepare_data
 from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
-from gramfed_client.transport.base import ConsortiumTransport, InterruptedLinkError
+from gramfed_client.transport.base import InterruptedLinkError, Transport
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
 from gramfed_core.consortium.declines import decline_text, rule_of
 from gramfed_core.consortium.holds import NO_DATA, NO_TRUST, NOT_IN_CODEBOOK, REASONS
@@ -86,7 +86,7 @@ class Answering:
         home: Home,
         record: MemberRecord,
         batches: Batches,
-        transport: ConsortiumTransport,
+        transport: Transport,
         observer: QuestionObserver,
         *,
         new_rows: bool = False,

@@ -8,7 +8,7 @@ from gramfed_client.consortium.news import News
 from gramfed_client.consortium.record import PENDING, MemberRecord
 from gramfed_client.home import Home
 from gramfed_client.retrying import Retrying
-from gramfed_client.transport.base import ConsortiumTransport
+from gramfed_client.transport.base import Transport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import DECLINED, OPEN, UNKNOWN, Asked
 from gramfed_core.consortium.holds import NEW_MEMBERS, NO_DATA, NO_POLICY, NO_TRUST
@@ -30,7 +30,7 @@ class MemberSite:
         home: Home,
         record: MemberRecord,
         batches: Batches,
-        transport: ConsortiumTransport,
+        transport: Transport,
         policy: Callable[[], Policy],
         accepts: Callable[[Members, Policy], bool],
         observer: QuestionObserver,

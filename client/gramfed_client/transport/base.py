@@ -37,19 +37,14 @@ class Transport(Protocol):
     def next_step(self) -> str:
         """Say what the user must do when the site has to wait."""
 
-
-class ConsortiumTransport(Protocol):
-    """The network or files, for a member of a consortium."""
-
     def sync(self, visit: pb.Visit) -> list[pb.News]:
-        """Say that, and hear how things stand. Nothing, if no reply has been carried here yet."""
+        """Make a visit to a consortium, and hear how things stand. Nothing, if no reply has been carried here yet."""
 
-    def of_question(self, question: str) -> Transport: ...
+    def of_question(self, question: str) -> "Transport":
+        """Return the way to the log of one of a consortium's questions."""
 
-    def next_step(self) -> str: ...
 
-
-class AnalystTransport(ConsortiumTransport, Protocol):
+class AnalystTransport(Transport, Protocol):
     """The network, which an analyst needs."""
 
     def fetch(self, question: str) -> dict[str, bytes]:

@@ -13,7 +13,7 @@ from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import fold, is_site_name, listed
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.messages import Charter
-from gramfed_core.protocol.state import State
+from gramfed_core.protocol.state import State, fingerprint_of
 from gramfed_proto import gramfed_pb2 as pb
 
 FORMAT = 1  # of a list of members and of a question, which outlast a version of the protocol
@@ -90,8 +90,7 @@ class Members:
 
     @property
     def fingerprint(self) -> str:
-        digits = _hash(pb.Members, self.entry).hex()
-        return "-".join(digits[i : i + 5] for i in range(0, 40, 5))
+        return fingerprint_of(_hash(pb.Members, self.entry))
 
     @property
     def roles(self) -> dict[str, str]:
