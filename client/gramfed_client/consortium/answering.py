@@ -3,8 +3,9 @@
 import contextlib
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from gramfed_client.connection import Connection, SiteObserver
@@ -58,6 +59,18 @@ class QuestionObserver(SiteObserver, Protocol):
     def answered(self, asked: Asked, result: Result) -> None: ...
 
 
+@dataclass
+class _Work:
+    """What a running client remembers of one open question."""
+
+    connection: Connection | None = None
+    taken_up: tuple[PreparedData, pb.Holding] | None = None
+    error: str = ""  # the last one in its data
+    retry_at: float = 0
+    reviewed_on: object = None  # the policy, files and ledger that its dry run was made from
+    has_turn: bool = False  # whether it is open, and being attended to just now
+
+
 def _rule(error: GramfedError) -> str:
     """Return all that the coordinator learns of why a site declines."""
     if isinstance(error, PolicyError):
@@ -94,16 +107,14 @@ class Answering:
         self._invitation, self._home, self._record = invitation, home, record
         self._batches, self._transport, self._observer = batches, transport, observer
         self._new_rows = new_rows
-        self._connections: dict[str, Connection] = {}
-        self._taken_up: dict[str, tuple[PreparedData, pb.Holding]] = {}
-        self._errors: dict[str, str] = {}  # the last error in each question's data
-        self._retry_at: dict[str, float] = {}
-        self._reviewed_on: dict[str, object] = {}  # the policy, files and ledger that each dry run was made from
+        self._work: defaultdict[str, _Work] = defaultdict(_Work)
         self.is_due_again = False  # whether a question should be tried once more, although nothing has changed
-        self._sending: set[str] = set()  # the question whose turn it is, if it is open
 
     def _invitation_to(self, asked: Asked) -> Invitation:
         return replace(self._invitation, charter=asked.charter)
+
+    def _study_record(self, asked: Asked) -> StudyRecord:
+        return StudyRecord(self._home, self._invitation_to(asked))
 
     def _prepared(self, asked: Asked, chosen: Chosen, policy: Policy) -> PreparedData:
         def open_batches(names: tuple[str, ...]) -> tuple[RowSource, tuple[str, ...]]:
@@ -120,9 +131,10 @@ class Answering:
     def attend(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
         """Do what is due for an open question that was put to the accepted members."""
         asked, start, columns = held.asked, time.monotonic(), list[str]()
+        work = self._work[asked.id]
         if held.state == ANSWERED and is_awaited:
             self._send_again(asked)
-        if held.state not in (PENDING, APPROVED) or start < self._retry_at.get(asked.id, 0):
+        if held.state not in (PENDING, APPROVED) or start < work.retry_at:
             return
         try:
             if held.state == PENDING and not held.detail:
@@ -135,22 +147,20 @@ class Answering:
         except (StorageError, NetworkError):
             raise
         except DataError as error:
-            self._connections.pop(asked.id, None)
-            self._taken_up.pop(asked.id, None)
+            work.connection = work.taken_up = None
             is_fault, columns = self._diagnose(held, error)
             if is_fault:
                 self._wait_for_data(held, error, start)
                 return
-            if self._errors.get(asked.id) != str(error):  # the cause may have passed just now
-                self._errors[asked.id] = str(error)
-                self.is_due_again = True
+            if work.error != str(error):  # the cause may have passed just now
+                work.error, self.is_due_again = str(error), True
                 return
             self._decline(asked, error, columns)
         except GramfedError as error:
             self._decline(asked, error, columns)
         finally:
-            self._sending = set()
-        if self._retry_at.get(asked.id, 0) <= start:
+            work.has_turn = False
+        if work.retry_at <= start:
             self.hold(held, "")
 
     def _step(self, held: Held, members: Members, policy: Policy, *, is_awaited: bool) -> None:
@@ -159,7 +169,7 @@ class Answering:
             self._consider(held, policy)
             [held] = self._record.matching(held.asked.id)
         if held.state == APPROVED and is_awaited and not held.policy_hold:
-            self._sending = {held.asked.id}
+            self._work[held.asked.id].has_turn = True
             with within_memory(self._record, held):
                 self._follow(held, members, policy)
 
@@ -183,24 +193,24 @@ class Answering:
 
     def _wait_for_data(self, held: Held, error: DataError, start: float) -> None:
         """Hold a question, and try again after a pause that is long beside the time that this try took."""
-        now = time.monotonic()
-        self._retry_at[held.asked.id] = now + min(max(_RETRY_SECONDS, 5 * (now - start)), 100 * _RETRY_SECONDS)
-        self._errors.pop(held.asked.id, None)
+        now, work = time.monotonic(), self._work[held.asked.id]
+        work.retry_at, work.error = now + min(max(_RETRY_SECONDS, 5 * (now - start)), 100 * _RETRY_SECONDS), ""
         self.hold(held, NO_DATA, str(error))
 
     def _send_again(self, asked: Asked) -> None:
         """Give a coordinator that was restored the very messages that this site sent before. None is made anew."""
         with contextlib.suppress(ProtocolError, InterruptedLinkError):
-            messages = StudyRecord(self._home, self._invitation_to(asked)).sent_messages()
+            messages = self._study_record(asked).sent_messages()
             self._transport.of_question(asked.id).resend(messages)
 
     def can_send_again(self, held: Held) -> bool:
-        study = StudyRecord(self._home, self._invitation_to(held.asked))
+        study = self._study_record(held.asked)
         return held.state == ANSWERED and not (study.is_outdated() or study.has_dropped_submissions())
 
     def reconnect(self) -> None:
         """Read each log afresh, since a coordinator that was out of reach may have been restored."""
-        self._connections.clear()
+        for work in self._work.values():
+            work.connection = None
 
     def _why_held(self, held: Held, policy: Policy) -> str:
         charter = held.asked.charter
@@ -227,9 +237,9 @@ class Answering:
         if is_automatic and self._record.approve_automatically(asked.id, policy.daily_questions):
             return
         basis = policy, self._batches.stamps(), len(self._home.ledger.sent(asked.id))
-        if held.detail and held.fault != NO_DATA and self._reviewed_on.get(asked.id) == basis:
+        if held.detail and held.fault != NO_DATA and self._work[asked.id].reviewed_on == basis:
             return
-        self._reviewed_on[asked.id] = basis
+        self._work[asked.id].reviewed_on = basis
         start = time.monotonic()
 
         def prepare() -> PreparedData:
@@ -268,48 +278,43 @@ class Answering:
 
     def _connect(self, held: Held, members: Members, policy: Policy) -> Connection:
         asked, record = held.asked, self._record
-        invitation = self._invitation_to(asked)
-        if asked.id in self._sending and asked.id not in self._taken_up:
-            self._taken_up[asked.id] = self._take_up(held, policy)
-        prepared, holding = self._taken_up.get(asked.id, (None, None))
+        invitation, work = self._invitation_to(asked), self._work[asked.id]
+        if work.has_turn and work.taken_up is None:
+            work.taken_up = self._take_up(held, policy)
+        prepared, holding = work.taken_up or (None, None)
         policy = prepared.policy if prepared else policy
 
         def may_send() -> bool:
             is_approved = [each.state for each in record.matching(asked.id)] == [APPROVED]
-            return asked.id in self._sending and is_approved and record.has_accepted(asked.fingerprint)
+            return self._work[asked.id].has_turn and is_approved and record.has_accepted(asked.fingerprint)
 
         agent = MemberAgent(invitation, self._home, policy, prepared, record, members, may_send, self._observer.note)
         agent.holding = holding
         return Connection(invitation, agent, self._transport.of_question(asked.id), self._observer)
 
     def _follow(self, held: Held, members: Members, policy: Policy) -> None:
-        asked = held.asked
-        if asked.id not in self._connections:
-            self._connections[asked.id] = self._connect(held, members, policy)
+        asked, work = held.asked, self._work[held.asked.id]
+        work.connection = work.connection or self._connect(held, members, policy)
         try:
-            result = self._connections[asked.id].outcome(wait=False)
+            result = work.connection.outcome(wait=False)
         except (WaitingError, StorageError, NetworkError):
             raise
         except GramfedError:
-            if not StudyRecord(self._home, self._invitation_to(asked)).progress().ended:
+            if not self._study_record(asked).progress().ended:
                 raise
         else:
             self._observer.answered(asked, result)
             self._record.finish(asked.id, ANSWERED, is_closed=False)
-        self._let_go(asked.id)
-
-    def _let_go(self, question: str) -> None:
-        for kept in (self._connections, self._taken_up, self._errors, self._retry_at, self._reviewed_on):
-            kept.pop(question, None)
+        self._work.pop(asked.id, None)
 
     def enter_decline(self, held: Held) -> None:
         """Enter a decline in the ledger, before the coordinator hears of it.
 
         If sums have left, the keys stay until the question closes, so that the site can read any result of them.
         """
-        study = StudyRecord(self._home, self._invitation_to(held.asked))
+        study = self._study_record(held.asked)
         study.add_decline(rule=rule_of(held.rule))
-        self._let_go(held.asked.id)
+        self._work.pop(held.asked.id, None)
         if not study.has_stored("submit 1"):
             self._erase_keys(study)
 
@@ -324,7 +329,7 @@ class Answering:
         state, detail = told.state if told.state in (ANSWERED, DECLINED, FAILED) else CANCELLED, printable(told.reason)
         is_in_result = False
         if held.state != ANSWERED and held.batches is not None:
-            study = StudyRecord(self._home, self._invitation_to(asked))
+            study = self._study_record(asked)
             record.note(asked.id, has_sent=(has_sent := study.has_stored("submit 1")))
             if state in (ANSWERED, FAILED) and members is not None and (has_sent or held.state == APPROVED):
                 try:
@@ -340,7 +345,7 @@ class Answering:
             self._erase_keys(study)
         if state == ANSWERED and not is_in_result:
             state = DECLINED if held.state == DECLINED else LEFT_OUT
-        self._let_go(asked.id)
+        self._work.pop(asked.id, None)
         record.finish(asked.id, state, detail)
         closed = record.matching(asked.id)[0]
         log_event("question", study=asked.id, state=closed.state)
