@@ -17,6 +17,7 @@ _SENT = {
 }
 _AWAITED = {
     "join": "to join",
+    "approve": "to approve",  # the joining of a consortium's question
     "shares": "to send shares",
     "seeds": "to send seeds",
     "submit": "to submit round {}",

@@ -116,7 +116,8 @@ def _heading(question: QuestionStatus) -> str:
 def question_progress(question: QuestionStatus) -> str:
     declines = [f"{site} declined ({rule})." for site, rule in question.declined.items()]
     if question.state == OPEN:
-        waiting = awaiting(question.step or "", question.round, question.awaited)
+        step = "approve" if question.step == "join" else question.step or ""
+        waiting = awaiting(step, question.round, question.awaited)
         return " ".join(filter(None, [waiting, explain_holds(question.held), *declines]))
     return " ".join([*declines, question.reason or question.folder])
 
