@@ -126,7 +126,7 @@ class EarlierStudies:
             for study in (related if compares_rows else ())
             for place, matrix in self._matrices(study).items()
         ]
-        trusted = {each.title: each.columns for each in related if each.protection == TRUSTED}
+        trusted = list(dict.fromkeys(each.title for each in related if each.protection == TRUSTED))
         return History(matrices, trusted, [each.title for each in related if each.protection == PRIVATE])
 
     def _matrices(self, study: SentStudy) -> Mapping[int, SentMatrix]:

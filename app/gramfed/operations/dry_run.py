@@ -21,11 +21,9 @@ from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.engine.collectors import Collector, Fold
 from gramfed_core.errors import DataError
 from gramfed_core.invitation import Invitation
-from gramfed_core.names import fold
 from gramfed_core.plan import Plan
 
 
@@ -93,8 +91,8 @@ def reviewed(
     prepared: PreparedData, past: Sequence[SentStudy], site: str | None, policy: Policy, found_in: Path | None
 ) -> DryRun:
     """Make the dry run of prepared data, given the studies that the site has sent sums to."""
-    trusted = {fold(name) for study in past if study.protection == TRUSTED for name in study.columns}
-    was_trusted = not trusted.isdisjoint(map(fold, prepared.outline.schema.columns))
+    is_exact = not prepared.plan.question.privacy
+    was_trusted = is_exact and bool(prepared.earlier.history(past, compares_rows=False).trusted)
     decision = prepared.before_joining(past)
-    counts = ({}, {}) if prepared.plan.question.privacy else _counts(prepared)
+    counts = _counts(prepared) if is_exact else ({}, {})
     return DryRun(prepared, site, policy, found_in, _ranges(prepared), *counts, decision, was_trusted)

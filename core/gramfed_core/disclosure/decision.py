@@ -11,8 +11,7 @@
 Trust is a permission. A site that has given it relies on it only where one matrix will not do.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import field
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -61,11 +60,11 @@ def pooled_checks(strictest: Strictest) -> Checks:
 
 @frozen
 class History:
-    """What the ledger says of other studies' sums."""
+    """What the ledger says of other studies that got sums of any of this plan's columns."""
 
     matrices: Sequence[Earlier] = ()
-    trusted: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns of such studies, by their title
-    noisy: Sequence[str] = ()  # the titles of those that got noisy totals of this plan's columns
+    trusted: Sequence[str] = ()  # the titles of those that got totals under trust
+    noisy: Sequence[str] = ()  # and of those that got noisy ones
 
 
 @frozen(eq=False)
@@ -131,12 +130,11 @@ def decide(
     if evidence.matrix is None and not policy.trusts_members:
         return Decision([needs_trust(outline)])
 
-    trusted = [title for title, columns in history.trusted.items() if _reads_any(outline, columns)]
-    notices = [*(f"Notice: {each}" for each in site_sums_warning(outline)), *_void_notice(trusted)]
+    notices = [*(f"Notice: {each}" for each in site_sums_warning(outline)), *_void_notice(history.trusted)]
     notices += _exact_notice("were sent with noise", history.noisy)
     always = frozenset(() if policy.allow_site_means else [SITE_SUMS])
     verdict = None
-    if evidence.matrix is not None and not (policy.trusts_members and trusted):
+    if evidence.matrix is not None and not (policy.trusts_members and history.trusted):
         verdict = evidence.matrix.verdict(history.matrices, sites, to_round)
         needs = {name for name, kind in _COVERS.items() if verdict.needs[kind]}
         if not (policy.trusts_members and (verdict.objections or needs)):
@@ -264,10 +262,6 @@ _TRUST_NOTICE = (
     "This site relies on its trust in the members. No row is sent, but a member who set out to could work out a "
     "person's values from the totals, so they are confidential. For these rows, a later study cannot restore that."
 )
-
-
-def _reads_any(outline: Outline, columns: Collection[str]) -> bool:
-    return not set(map(fold, columns)).isdisjoint(map(fold, (*outline.schema.columns, *outline.question.selected)))
 
 
 def _void_notice(trusted: Sequence[str]) -> list[str]:
