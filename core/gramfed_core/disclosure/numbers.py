@@ -133,24 +133,6 @@ def with_implied(features: Iterable[Feature]) -> tuple[Feature, ...]:
     return tuple(found)
 
 
-def numbers_of(
-    rows: SiteRows,
-    reading: tuple[Schema, RowSet, tuple[str, ...]],
-    sent: tuple[Feature, ...],
-    prepare: Callable[[Block, RowKeys, tuple[Feature, ...]], Block],
-) -> Numbers:
-    """Return a matrix's columns on a site's rows. `prepare` may round their values first."""
-    features = with_implied(sent)
-
-    def fold(look: Callable[[Chunk], _T], combine: Callable[[_T, _T], _T]) -> _T | None:
-        def see(block: Block, keys: RowKeys) -> _T:
-            return look(Chunk(prepare(block, keys, features).values(features), keys, block.rows.where))
-
-        return rows.fold(reading, see, combine)
-
-    return Numbers(features, len(dict.fromkeys(sent)), bool(rows.id_column), fold)
-
-
 def scrambled(numbers: Keys) -> Keys:
     """Spread any difference between two numbers over all 64 bits. It serves checksums, and hides nothing."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -1,18 +1,18 @@
 """`SentMatrix`: what a site's ledger keeps of a matrix, so that later ones can be compared with it. It has no value."""
 
-import functools
 import hashlib
 import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
+from gramfed_core.data.features import Block
 from gramfed_core.data.schema import Schema
 from gramfed_core.disclosure.digits import EVERY_ROW, Roundings, with_roundings
-from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, SiteRows, bits_of, numbers_of, scrambled
+from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, RowKeys, SiteRows, bits_of, scrambled, with_implied
 from gramfed_core.engine.query import Query
 from gramfed_core.frozen import frozen
 
@@ -54,12 +54,18 @@ class Earlier:
 def matrix_numbers(
     rows: SiteRows, schema: Schema, query: Query, batches: tuple[str, ...], roundings: Roundings = ()
 ) -> Numbers:
-    return numbers_of(
-        rows,
-        (schema, query.rows, batches),
-        query.transform.columns.features,
-        functools.partial(with_roundings, roundings=roundings),
-    )
+    """Return a matrix's columns on a site's rows, with some values rounded."""
+    sent = query.transform.columns.features
+    features = with_implied(sent)
+
+    def fold(look: Callable[[Chunk], Any], combine: Callable[[Any, Any], Any]) -> Any:
+        def see(block: Block, keys: RowKeys) -> Any:
+            values = with_roundings(block, keys, features, roundings).values(features)
+            return look(Chunk(values, keys, block.rows.where))
+
+        return rows.fold((schema, query.rows, batches), see, combine)
+
+    return Numbers(features, len(dict.fromkeys(sent)), bool(rows.id_column), fold)
 
 
 def _row_hashes(numbers: Numbers, bits: Keys, salt: int) -> Keys:
