@@ -15,8 +15,8 @@ from gramfed_client.row_source import RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
 from gramfed_core.array_types import Integers
 from gramfed_core.data.schema import Kind
-from gramfed_core.disclosure.cover import Strays
-from gramfed_core.disclosure.decision import STRAYS, Decision, Evidence, decide
+from gramfed_core.disclosure.cover import STRAYS, Strays
+from gramfed_core.disclosure.decision import Decision, Evidence, decide
 from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.numbers import Chunk
 from gramfed_core.disclosure.objections import refuse

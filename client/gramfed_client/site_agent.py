@@ -13,7 +13,8 @@ from gramfed_client.prepared_data import PreparedData
 from gramfed_client.study_record import Joined, StudyRecord, facts_of, identities
 from gramfed_core import limits
 from gramfed_core.analyses.groups import own_label_warnings
-from gramfed_core.disclosure.decision import CROSSINGS, STRAYS, Decision
+from gramfed_core.disclosure.cover import CROSSINGS, STRAYS
+from gramfed_core.disclosure.decision import Decision
 from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from gramfed.render.consortium import ALSO_SENT, AUTOMATIC_TRUST
 from gramfed.render.dry_run import DryRun, data_parts, sent_parts
 from gramfed.render.invitation import asked_in_words
-from gramfed_core.disclosure.decision import CROSSINGS
+from gramfed_core.disclosure.cover import CROSSINGS
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED
 from gramfed_core.engine.display import Part, with_and

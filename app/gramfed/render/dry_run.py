@@ -11,7 +11,8 @@ from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import parse_expression
 from gramfed_core.data.variable import Variable
 from gramfed_core.data.words import in_words
-from gramfed_core.disclosure.decision import STRAYS, Decision
+from gramfed_core.disclosure.cover import STRAYS
+from gramfed_core.disclosure.decision import Decision
 from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import MATRIX, PRIVATE, TRUSTED

@@ -19,6 +19,7 @@ from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.outline import Outline
 
+CROSSINGS, STRAYS = "crossings", "strays"  # the names by which a site asks for the two checks
 MOST_COLUMNS = 1_000  # of a matrix whose crossings a count round can hold
 # One count of 64 bits holds a cell's people, the sites where it is small, and those that take no cover for it.
 _SMALL, _VETOED = 40, 52

@@ -12,7 +12,7 @@ Trust is a permission. A site that has given it relies on it only where one matr
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,8 +36,7 @@ from gramfed_core.errors import Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
-FLOOR, CROSSINGS, STRAYS, SITE_SUMS = "floor", "crossings", "strays", "site sums"
-_COVERS = {CROSSINGS: cover.Crossings, STRAYS: cover.Strays}
+FLOOR, SITE_SUMS = "floor", "site sums"
 
 
 def floor_of(outline: Outline, strictest: Strictest) -> Floor:
@@ -52,8 +51,8 @@ def pooled_checks(strictest: Strictest) -> Checks:
     """Return the checks that a site can ask the pool for, in the order of their counts."""
     return {
         FLOOR: partial(floor_of, strictest=strictest),
-        CROSSINGS: partial(cover.Crossings, strictest=strictest),
-        STRAYS: partial(cover.Strays, strictest=strictest),
+        cover.CROSSINGS: partial(cover.Crossings, strictest=strictest),
+        cover.STRAYS: partial(cover.Strays, strictest=strictest),
         SITE_SUMS: partial(SiteSums, strictest=strictest),
     }
 
@@ -99,21 +98,19 @@ class Evidence:
         self.outline, self.rows, self.policy = outline, rows, policy
         query = one_matrix(outline)
         self.matrix = None if query is None else OneMatrix(outline.schema, query, rows, policy)
-        self._clears_floor: bool | None = None
 
     def gather(self) -> None:
         """Make the pass that a decision will need first, so that it can be the one that reads the data."""
         if self.matrix is not None:
             self.matrix.findings()
         elif self.policy.trusts_members:
-            self.clears_floor()
+            _ = self.clears_floor
 
+    @cached_property
     def clears_floor(self) -> bool:
-        """Say whether the site's own rows pass the pooled floor, so that it needs no count round."""
-        if self._clears_floor is None:
-            floor = floor_of(self.outline, Strictest([self.policy]))
-            self._clears_floor = floor.is_cleared_by(floor.site_counts(self.rows))
-        return self._clears_floor
+        """Whether the site's own rows pass the pooled floor, so that it needs no count round."""
+        floor = floor_of(self.outline, Strictest([self.policy]))
+        return floor.is_cleared_by(floor.site_counts(self.rows))
 
 
 def decide(
@@ -136,19 +133,18 @@ def decide(
     verdict = None
     if evidence.matrix is not None and not (policy.trusts_members and history.trusted):
         verdict = evidence.matrix.verdict(history.matrices, sites, to_round)
-        needs = {name for name, kind in _COVERS.items() if verdict.needs[kind]}
-        if not (policy.trusts_members and (verdict.objections or needs)):
+        if not (policy.trusts_members and (verdict.objections or verdict.needs)):
             return Decision(
                 verdict.objections,
                 [*verdict.notices, *notices],
-                always | needs,
+                always | verdict.needs,
                 query=evidence.matrix.query,
                 matrix=verdict.record,
                 counts=partial(_counts, evidence, verdict),
             )
     return Decision(
         notices=[_TRUST_NOTICE, *notices],
-        checks=always | (set() if evidence.clears_floor() else {FLOOR}),
+        checks=always | (set() if evidence.clears_floor else {FLOOR}),
         relies_on_trust=True,
         counts=partial(_counts, evidence, verdict, needs_cover=False),
     )

@@ -41,13 +41,12 @@ class MatrixVerdict:
     rounded_anyway: Booleans | bool = False
 
     @property
-    def needs(self) -> dict[type, bool]:
-        """Whether the site must ask the pool for each of its two checks."""
-        found = self.findings
-        return {
-            cover.Crossings: found is not None and found.has_small_cells,
-            cover.Strays: found is not None and bool((found.strays | self.converted | self.rounded_anyway).any()),
-        }
+    def needs(self) -> set[str]:
+        """The checks that the site must ask the pool for."""
+        if (found := self.findings) is None:
+            return set()
+        has_strays = (found.strays | self.converted | self.rounded_anyway).any()
+        return {name for name, asks in ((cover.CROSSINGS, found.has_small_cells), (cover.STRAYS, has_strays)) if asks}
 
     def counts(self, check: cover.Crossings | cover.Strays, policy: Policy) -> Integers:
         if self.findings is None:
