@@ -8,16 +8,17 @@ against the exact residual.
 
 import decimal
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from decimal import Decimal
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gramfed_core.array_types import Floats
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.coded import Regressors, side_by_side
-from gramfed_core.moments.fixed import ONE, symmetric, triangle
+from gramfed_core.moments.fixed import ONE, Fixed, symmetric, triangle
 from gramfed_core.moments.moments import Moments, gram_about, norms
 from gramfed_core.moments.sweep import PairedTableau, Tableau, decimals, sweep
 
@@ -65,6 +66,35 @@ class Fit:
         return z
 
 
+def _floats(cells: Fixed) -> Floats:
+    return np.asarray(cells / ONE, dtype=np.float64)
+
+
+def _decimals(cells: Fixed) -> Any:
+    return decimals(cells) / Decimal(ONE)
+
+
+def _converted(gram: Fixed, convert: Callable[[Fixed], Any]) -> NDArray[Any]:
+    return symmetric(convert(gram[triangle(len(gram))]), len(gram))
+
+
+def _times(matrix: NDArray[Any], vector: NDArray[Any]) -> Any:
+    """Multiply a matrix by a vector of decimals, in the matrix's own arithmetic."""
+    return (matrix * vector.astype(matrix.dtype)).sum(axis=1)
+
+
+def _refined(gram: Fixed, inverse: NDArray[Any], gamma: Any, steps: int) -> tuple[Any, Decimal]:
+    """Correct some coefficients by their exact residual, and return them with the residual sum of squares."""
+    for _ in range(max(steps, 1)):
+        sides = np.array([*(-int(each * ONE) for each in gamma), ONE], dtype=object)
+        residual = gram.dot(sides)
+        rss, residual = Decimal(sides.dot(residual)) / ONE**3, _decimals(residual[:-1]) / ONE
+        if steps:
+            correction = decimals(_times(inverse, residual))
+            gamma, rss = _decimals(-sides[:-1]) + correction, rss - correction.dot(residual)
+    return gamma, rss
+
+
 def solve(
     moments: Moments,
     intercept: bool,
@@ -78,8 +108,7 @@ def solve(
         width, first = len(moments.columns), int(intercept)
         if centre is None:
             centre = moments.mean() if intercept else np.zeros(width)
-        cells = gram_about(moments, centre)[1 - first :, 1 - first :][triangle(width + first)]
-        gram = symmetric(decimals(cells) / Decimal(ONE), width + first)
+        gram = gram_about(moments, centre)[1 - first :, 1 - first :]
         lead, skipped = np.zeros(first), {j + first for j in omit}
         plain, centred = (np.append(lead, length) for length in norms(moments))
         data_lengths = plain if source is None else np.append(lead, norms(source)[0])
@@ -87,30 +116,26 @@ def solve(
 
         rough = len(gram) > _DECIMAL_TERMS
         if rough:
-            floats = symmetric((cells / ONE).astype(np.float64), len(gram))
-            swept = sweep(Tableau(floats), data_lengths, rounded, skipped)
+            swept = sweep(Tableau(_converted(gram, _floats)), data_lengths, rounded, skipped)
             factor = swept.inflation(rounded)
             # A column of zeros is no reason to doubt float64; any other dropped column is.
             is_short = not {*np.flatnonzero(rounded[:-1])} <= {*swept.kept, *skipped}
             if moments.exact and (is_short or factor > _FLOAT_INFLATION):
-                swept = sweep(PairedTableau(gram), data_lengths, np.zeros(len(gram)), skipped)
+                swept = sweep(PairedTableau(_converted(gram, _decimals)), data_lengths, np.zeros(len(gram)), skipped)
                 factor = swept.inflation(rounded)
                 rough = factor < _PAIRED_INFLATION
         if not rough:
-            swept = sweep(Tableau(gram), data_lengths, centred * (not moments.exact), skipped)
+            swept = sweep(Tableau(_converted(gram, _decimals)), data_lengths, centred * (not moments.exact), skipped)
             factor = swept.inflation(centred)
 
         kept, lengths = swept.kept, swept.lengths
-        entries = -swept.tableau.entries(np.ix_(kept, kept))
-        inverse, centred_inverse = decimals(entries), entries.astype(np.float64)
-        normal, right = gram[np.ix_(kept, kept)], gram[kept, -1]
-        gamma = swept.block([-1])[:, 0]
+        inverse = -swept.tableau.entries(np.ix_(kept, kept))
         # Where float64 suffices, one refinement goes far beyond the digits of rounded sums.
         refinements = 3 if moments.exact or factor > _FLOAT_INFLATION else 1
-        for _ in range(refinements if rough else 0):
-            gamma = gamma + inverse.dot(right - normal.dot(gamma))
-        rss = gram[-1, -1] - 2 * right.dot(gamma) + gamma.dot(normal.dot(gamma))
-        tss = gram[-1, -1] - (gram[0, -1] ** 2 / gram[0, 0] if intercept else 0)
+        gamma, rss = _refined(
+            gram[np.ix_([*kept, -1], [*kept, -1])], inverse, swept.block([-1])[:, 0], refinements * rough
+        )
+        tss = Decimal(gram[-1, -1] - (gram[0, -1] ** 2 // gram[0, 0] if intercept else 0)) / ONE
 
         regressors = [j - first for j in kept[first:]]
         dropped = sorted(set(range(width - 1)) - {*regressors, *omit})
@@ -119,12 +144,10 @@ def solve(
         if intercept:
             coef[0] += Decimal(centre[-1]) - shift.dot(gamma[1:])
             combined[0] += decimals(centre[dropped]) - shift.dot(combined[1:])
-            influence[0] -= shift.dot(inverse[1:])
-        # Decimals are slow to round, and the centre changes only the first row and column.
-        rounded_influence = np.vstack([influence[:first].astype(np.float64), centred_inverse[first:]])
-        square = rounded_influence.copy()
+            influence[0] -= _times(inverse[:, 1:], shift)
+        square = influence.astype(np.float64)
         if intercept:
-            square[:, 0] = influence[:, 0] - influence[:, 1:].dot(shift)
+            square[:, 0] = influence[:, 0] - _times(influence[:, 1:], shift)
         tss = tss if centred[-1] > 0 or not intercept else Decimal(0)
         collinear = dict(zip(dropped, combined.T.astype(np.float64), strict=True))
         sizes = np.append(lead + math.sqrt(moments.weight), rounded[kept[first:]])
@@ -141,11 +164,11 @@ def solve(
             coef=coef.astype(np.float64),
             unscaled=(square + square.T) / 2,
             centred_coef=gamma.astype(np.float64),
-            centred_inverse=centred_inverse,
-            influence=rounded_influence,
+            centred_inverse=inverse.astype(np.float64),
+            influence=influence.astype(np.float64),
             rss=rss if rss > tss * Decimal("1e-50") > 0 else Decimal(0),
             tss=tss,
-            explained=float(right.dot(gamma)),
+            explained=float(_decimals(gram[kept, -1]).dot(gamma)),
             inflation=factor,
             exact=moments.exact,
         )
