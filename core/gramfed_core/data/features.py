@@ -94,8 +94,8 @@ class Block:
         """Return a matrix with a column for each feature. It is cached, so callers must not change it."""
         values = self._matrices.get(features)
         if values is None:
-            if not self.gaps and self._are_as_read(features):
-                values = self.rows.numbers
+            if not self.is_altered and (run := self._run_of(features)):
+                values = self.rows.numbers[:, run]
             else:
                 values = np.empty((len(self), len(features)), order="F")
                 for place, feature in enumerate(features):
@@ -103,10 +103,14 @@ class Block:
             self._matrices[features] = values
         return values
 
-    def _are_as_read(self, features: tuple[Feature, ...]) -> bool:
+    def _run_of(self, features: tuple[Feature, ...]) -> slice | None:
+        """Return where the features stand among the numbers as they were read, if they are neighbours there."""
         pieces = [piece for feature in features for piece in feature.pieces]
         plain = tuple(piece.variable.columns[0] for piece in pieces if piece.variable.plain)
-        return len(plain) == len(pieces) == len(features) and plain == self.schema.numbers
+        if not plain or not len(plain) == len(pieces) == len(features) or plain[0] not in self.numbers:
+            return None
+        start = self.schema.numbers.index(plain[0])
+        return run if self.schema.numbers[run := slice(start, start + len(plain))] == plain else None
 
     def column(self, feature: Feature) -> Floats:
         if feature not in self._columns:
@@ -132,6 +136,8 @@ class Block:
 
     def levels(self, category: Variable) -> Integers:
         """Return the level whose indicator is 1 in each row, or -1. Unlike `codes`, it checks a derived category."""
+        if category.plain and category.columns[0] in self.rows.codes:
+            return self.codes(category)
         values = self._piece(Piece(category))
         return np.where(np.isnan(values), -1, values).astype(np.int64)
 

@@ -100,7 +100,7 @@ class Evaluator:
         is_long = rows > LONG and not is_small(rows, width) and not isinstance(query.grouping, ByUnit)
         # Likelihoods and scores are rounded row by row, and no system is solved from their sums.
         is_later = query != query.outline() and (query.shape is Shape.SUMS or isinstance(query.grouping, ByUnit))
-        is_long |= is_later and rows > LONG
+        is_long |= (is_later or query.transform.bears_rounding) and rows > LONG
         return "fast" if self._precision == "auto" and is_long else self._precision
 
     def _scan(self, collectors: Sequence[Collector]) -> list[Collector]:

@@ -92,6 +92,11 @@ class Transform(ABC):
         """The many plain columns that it sums beside `columns`. The floor judges each of them alone."""
         return ()
 
+    @property
+    def bears_rounding(self) -> bool:
+        """Whether earlier totals show that exact sums of its rows would add no digit to the result."""
+        return False
+
     def accumulator(self) -> Any:
         """Return what adds up its derived rows, if the query's shape does not settle that."""
         return None

@@ -5,7 +5,7 @@ turns them into the matrix that they stand for.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,8 @@ class CodedRows(CompactRows):
     def __sub__(self, centre: Floats) -> "CodedRows":
         shift = self.shift + centre
         shift[self.places] = 0
-        return CodedRows(self.dense - centre[self.places], self.places, self.codes, shift)
+        dense = self.dense - centre[self.places] if centre[self.places].any() else self.dense
+        return CodedRows(dense, self.places, self.codes, shift)
 
     def by_code(self, right: Floats) -> Floats:
         """Return what the indicators add to a row of `self @ right`, for each code."""
@@ -90,26 +91,27 @@ class CodedRows(CompactRows):
         return np.asarray(self.dense @ right[self.places] + self.by_code(right)[self.codes])
 
     def __rmatmul__(self, left: Floats) -> Floats:
-        sums: Floats = self.sums_by_code(left[:, None])[:-1, 0] - left.sum() * self.shift
+        sums: Floats = self.sums_by_code([left])[:-1, 0] - left.sum() * self.shift
         sums[self.places] = left @ self.dense
         return sums
 
-    def sums_by_code(self, values: Floats) -> Floats:
+    def sums_by_code(self, columns: Iterable[Floats]) -> Floats:
         """Return the sums of some columns, with a row for each code."""
         side, runs = self.shape[1] + 1, len(self) // _RUN_ROWS + 1
         cells = self.codes * runs + np.arange(len(self)) // _RUN_ROWS
-        return np.array([np.bincount(cells, each, side * runs).reshape(side, runs).sum(axis=1) for each in values.T]).T
+        return np.array([np.bincount(cells, each, side * runs).reshape(side, runs).sum(axis=1) for each in columns]).T
 
     def bound(self) -> float:
-        return float(abs(self.dense).max(initial=0) + abs(self.shift).max() + 1)
+        return float(self.dense.max(initial=0) - self.dense.min(initial=0) + abs(self.shift).max() + 1)
 
     def products(self, weights: Floats | None, pivot: Floats) -> Floats:
         rows, width = self - pivot, self.shape[1]
         # An indicator has a pivot only if it holds about half the rows or more. It is then summed as a dense column.
         common = np.flatnonzero(rows.shift)
-        dense = np.column_stack([rows.dense, *((self.codes == j) - rows.shift[j] for j in common)])
+        indicators = [(self.codes == j) - rows.shift[j] for j in common]
+        dense = np.column_stack([rows.dense, *indicators]) if indicators else rows.dense
         w = np.ones(len(self)) if weights is None else weights
-        sums = self.sums_by_code(np.column_stack([w, dense if weights is None else dense * w[:, None]]))[:-1]
+        sums = self.sums_by_code([w, *(each * w for each in dense.T)])[:-1]
         sums[common] = 0
         bordered, every = np.concatenate([[0], self.places + 1, common + 1]), np.arange(1, width + 1)
         products = np.zeros((width + 1, width + 1))
@@ -143,13 +145,13 @@ class ScaledProduct(CompactRows):
             return products_about(np.asarray(self), weights, pivot, syrk)
         rows, w = self._rows, np.ones(len(self)) if weights is None else weights
         roots = (np.sqrt(w) * self._factors)[:, None]
-        sums = rows.sums_by_code(np.column_stack([roots**2, rows.dense * roots**2]))
+        sums = rows.sums_by_code([*(roots**2).T, *(rows.dense * roots**2).T])
         means, slopes = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1), self._right[rows.places]
         rest, levels = rows.dense - means[rows.codes], means @ slopes + rows.by_code(self._right)
         within, between = np.linalg.qr(rest * roots, mode="r") @ slopes, levels * np.sqrt(sums[:, :1])
         # The sums come from the same parts, so that a column whose squares cancel to 0 has a sum of 0 too.
         times = w * self._factors
-        totals = times @ rest @ slopes + rows.sums_by_code(times[:, None])[:, 0] @ levels
+        totals = times @ rest @ slopes + rows.sums_by_code([times])[:, 0] @ levels
         products = np.empty((self.shape[1] + 1,) * 2)
         products[0] = products[:, 0] = np.append(w.sum(), totals)
         products[1:, 1:] = syrk(np.vstack([within, between]))

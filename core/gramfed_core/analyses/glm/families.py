@@ -17,7 +17,7 @@ _LARGEST_LOG_RATE = 80.0
 _SERIES_FROM = 30  # where the series below are exact in float64
 
 
-def _by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
+def by_count(function: Callable[[Floats], Floats], y: Floats) -> Floats:
     """Return a costly function of the outcomes. If they are small counts, work it out once for each count."""
     if 0 <= y.min(initial=0) <= (most := y.max(initial=0)) < len(y) / 2 and (y == np.floor(y)).all():
         return function(np.arange(most + 1)).take(y.astype(np.intp), axis=-1)
@@ -52,7 +52,9 @@ def _digamma_excess(x: Floats) -> tuple[Floats, Floats]:
 
 def _above_log(change: Floats, ratio: Floats) -> Floats:
     """Return change − log(ratio), where ratio is 1 + change."""
-    return change - np.where(abs(change) < 0.5, np.log1p(np.maximum(change, -0.5)), np.log(np.maximum(ratio, 1e-300)))
+    ratio = np.maximum(ratio, 1e-300)
+    # Near 1, the ratio has lost digits that the change still has. The last term puts them back.
+    return change - np.log(ratio) - (abs(change) < 0.5) * (change - (ratio - 1)) / ratio
 
 
 @frozen
@@ -85,6 +87,9 @@ class GlmFamily(Likelihood):
     def loss(self, y: Floats, eta: Floats) -> Floats:
         """Return the deviance, unless a further parameter moves the saturated likelihood."""
         return super().loss(y, eta) if self.further else self.deviance(y, eta)
+
+    def deviance_from(self, y: Floats, loss: Floats) -> Floats:
+        return loss + 2 * self.saturated(y) if self.further else loss
 
     def weighted_loglik(
         self, y: Floats, eta: Floats, deviance: Floats, weights: Floats, trials: Floats | None
@@ -146,7 +151,8 @@ class Binomial(GlmFamily):
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         odds = np.exp(-abs(eta))
-        return y - self.mean(eta), odds / (1 + odds) ** 2
+        larger = 1 / (1 + odds)  # of the two probabilities
+        return y - np.maximum(eta > 0, odds) * larger, odds * larger * larger
 
     def _log_mean(self, eta: Floats) -> Floats:
         return np.asarray(np.minimum(eta, 0) - np.log1p(np.exp(-abs(eta))))
@@ -236,7 +242,7 @@ class Poisson(GlmFamily):
         return _count_deviance(y, np.minimum(eta, _LARGEST_LOG_RATE))
 
     def saturated(self, y: Floats) -> Floats:
-        return _by_count(_perfect_count, y)
+        return by_count(_perfect_count, y)
 
     def for_levels(self, levels: tuple[str, ...]) -> Family:
         super().for_levels(levels)
@@ -288,7 +294,7 @@ class NegativeBinomial(Poisson):
     def saturated(self, y: Floats) -> Floats:
         if self.theta == math.inf:
             return super().saturated(y)
-        return _by_count(lambda k: _perfect_split(k, np.array([self.theta])) - np.log1p(k / self.theta), y)
+        return by_count(lambda k: _perfect_split(k, np.array([self.theta])) - np.log1p(k / self.theta), y)
 
     def constant_step(self, newton: float) -> float:
         return GlmFamily.constant_step(self, newton)
@@ -299,7 +305,7 @@ class NegativeBinomial(Poisson):
         if theta == math.inf:
             return np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y))
         change, ratio = (y - rate) / (rate + theta), (y + theta) / (rate + theta)
-        excess, slope = _by_count(lambda k: np.array(_digamma_excess(k + theta)), y)
+        excess, slope = by_count(lambda k: np.array(_digamma_excess(k + theta)), y)
         base, base_slope = _digamma_excess(np.array([theta]))
         score = theta * (excess - base - _above_log(change, ratio))
         curvature = theta**2 * (slope - base_slope + change**2 / (y + theta)) + score

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from gramfed_core.analyses.glm import separation
-from gramfed_core.analyses.glm.families import GlmFamily
+from gramfed_core.analyses.glm.families import GlmFamily, by_count
 from gramfed_core.analyses.glm.start import GlmWorking
 from gramfed_core.analyses.likelihoods.objective import RowObjective, RowQuadratic
 from gramfed_core.analyses.likelihoods.rows import LEAST_WEIGHT, ObservedRows, Position, StepRows
@@ -61,9 +61,14 @@ class FigureTerms(StepRows):
 
     def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
         y, family = rows.y, replace(cast("GlmFamily", self.position.family), expected=False)
-        null, deviance = np.full(len(y), required(self.null)) + rows.offset, family.deviance(y, eta)
-        score, information = family.derivatives(y, null)
-        of_null = [family.deviance(y, null), score, np.maximum(information, LEAST_WEIGHT)]
+        null, deviance = required(self.null) + rows.offset, family.deviance_from(y, self.loss(rows, eta))
+
+        def null_figures(outcomes: Floats) -> Floats:
+            at = np.full(len(outcomes), null)
+            score, information = family.derivatives(outcomes, at)
+            return np.array([family.deviance(outcomes, at), score, np.maximum(information, LEAST_WEIGHT)])
+
+        of_null = null_figures(y) if self.source.has_offset else by_count(null_figures, y)
         parts = [weights * deviance, family.weighted_loglik(y, eta, deviance, weights, rows.trials)]
         return np.array([*parts, *(rows.weights * part for part in of_null)]).T, None
 

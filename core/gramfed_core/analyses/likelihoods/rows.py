@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, final
 
 import numpy as np
@@ -17,6 +19,7 @@ from gramfed_core.moments.solve import Fit
 
 LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
 START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
+_HARMLESS_INFLATION = 100  # under which rounded sums leave the standard errors more digits than the steps do
 _LARGEST = 1e30  # of a value that is summed
 
 
@@ -41,16 +44,20 @@ class Observations:
     has_failures: bool
     has_offset: bool
 
+    @cached_property
+    def _regressors(self) -> Columns:
+        return replace(self.columns, features=self.columns.features[: self.terms])
+
     def read(self, block: Block, site: SiteFacts) -> ObservedRows:
-        rows, prior = self.columns.compact(block, site)
-        y, weights, trials = rows[:, self.terms], np.ones(len(rows)) if prior is None else prior, None
+        x, prior = self._regressors.compact(block, site)
+        rest = block.values(self.columns.features[self.terms :])
+        y, weights, trials = rest[:, 0], np.ones(len(block)) if prior is None else prior, None
         if self.outcomes > 1:
-            y = rows[:, self.terms :][:, : self.outcomes] @ np.arange(1.0, self.outcomes + 1)
+            y = rest[:, : self.outcomes] @ np.arange(1.0, self.outcomes + 1)
         if self.has_failures:
-            trials = y + rows[:, self.terms + 1]
+            trials = y + rest[:, 1]
             y, weights = y / np.where(trials > 0, trials, 1), weights * trials
-        offset = rows[:, -1] if self.has_offset else 0.0
-        return ObservedRows(rows[:, : self.terms], y, offset, weights, trials, block.shared)
+        return ObservedRows(x, y, rest[:, -1] if self.has_offset else 0.0, weights, trials, block.shared)
 
 
 @frozen(eq=False)
@@ -87,9 +94,15 @@ class AtStep(Transform):
 
     def predictor(self, rows: ObservedRows) -> Floats:
         if (key := (self.position, self.source)) not in rows.shared:
-            z = self.position.first.regressors(rows.x)
-            etas = [z @ coef + rows.offset for coef in self.position.centred]
+            first = self.position.first
+            x, start = first.kept_of(rows.x) - first.centre[list(first.kept)], int(first.intercept)
+            etas = [x @ coef[start:] + (coef[:start].sum() + rows.offset) for coef in self.position.centred]
             rows.shared[key] = etas[0] if len(etas) == 1 else np.array(etas)
+        return rows.shared[key]
+
+    def loss(self, rows: ObservedRows, eta: Floats) -> Floats:
+        if (key := (self.position, self.source, self.separated)) not in rows.shared:
+            rows.shared[key] = self.position.family.loss(rows.y, eta)
         return rows.shared[key]
 
     def weights(self, rows: ObservedRows) -> Floats:
@@ -126,7 +139,7 @@ class StepRows(AtStep):
     def by_term(self, rows: ObservedRows, by_predictor: Floats) -> Floats:
         """Multiply each row of `by_predictor` by the regressors, and return the products side by side."""
         z = np.asarray(self.position.first.regressors(rows.x))
-        return np.hstack([z * each[:, None] for each in by_predictor])
+        return (by_predictor[:, None, :] * z.T).reshape(-1, len(z)).T
 
 
 @frozen
@@ -143,6 +156,10 @@ class Working(StepRows):
     @property
     def width(self) -> int:
         return 1 + (self.source.terms if self.at is None else len(self.at.first.kept))
+
+    @property
+    def bears_rounding(self) -> bool:
+        return self.at is not None and self.at.first.inflation < _HARMLESS_INFLATION
 
     def describe(self) -> str:
         names = " and ".join(self.family.predictors[j] for j in sorted(set(self.pair)))
@@ -185,13 +202,13 @@ class LossTerms(StepRows):
 
     def derive(self, rows: ObservedRows, eta: Floats, weights: Floats) -> Weighted:
         family = self.position.family
-        parts = [family.loss(rows.y, eta)[:, None]]
+        parts = [self.loss(rows, eta)[:, None]]
         if family.further:
             score, information, shared = (
                 np.reshape(a, (-1, len(weights))) for a in family.further_derivatives(rows.y, eta)
             )
             parts += [score.T, information.T, self.by_term(rows, shared)]
-        return np.hstack(parts) * weights[:, None], None
+        return (np.vstack([part.T for part in parts]) * weights).T, None
 
 
 class RowScores(StepRows):
