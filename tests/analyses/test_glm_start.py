@@ -56,3 +56,13 @@ def test_a_step_on_all_rows_makes_up_for_the_sample(monkeypatch):
     stepped = fitted(tables)
     monkeypatch.setattr(glm_start.GlmOwnFit, "sequel", lambda self: None)
     assert stepped.iterations < fitted(tables).iterations
+
+
+@pytest.mark.parametrize(("theta", "log_mean", "released"), [(0.3, 1, 10), (3, -1, 9), (10, -1, 10), (50, 3, 8)])
+def test_a_negative_binomial_takes_no_more_rounds_than_in_the_first_release(theta, log_mean, released):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1_500, 3))
+    y = random.negative_binomial(theta, theta / (theta + np.exp(log_mean + x @ [0.5, -0.3, 0.1])))
+    tables = [dict(zip("abc", x[i::3].T, strict=True), y=y[i::3]) for i in range(3)]
+    result = gramfed.local(tables, {"model": [{"formula": "y ~ a + b + c", "family": "negative-binomial"}]})
+    assert result.models and result.rounds <= released

@@ -43,9 +43,10 @@ class ThetaObjective(GlmObjective):
         return [*super().extra_sums(at), AtPoisson(self.source, self.family, at, self.separated)]
 
     def further_start(self) -> Floats:
-        """Start as if the outcome's whole variance were overdispersion."""
-        plain = self.known.plain
-        return np.array([min(norms(plain)[1][self.source.terms] ** 2 / plain.weight / self.known.mean**2, 4.0)])
+        """Start with most of the outcome's variance beyond Poisson's, since the terms explain some of that."""
+        plain, mean = self.known.plain, self.known.mean
+        variance = norms(plain)[1][self.source.terms] ** 2 / plain.weight
+        return np.array([min(max((variance - mean) / 2, variance / 8) / mean**2, 4.0)])
 
     def further_step(self, here: RowQuadratic, profile: ProfiledParameters) -> NewtonStep:
         inverse, score = float(here.at[-1]), float(here.score[-1])
