@@ -140,7 +140,7 @@ def test_wrong_arguments_to_a_real_study(lab, tmp_path):
 
 
 def test_a_bug_is_not_blamed_on_the_caller(monkeypatch):
-    monkeypatch.setattr("gramfed.notebook.matrices.FastSums", None)
+    monkeypatch.setattr("gramfed.notebook.matrices.fast_covariance", None)
     with pytest.raises(TypeError) as caught:
         gramfed.cov(ROWS, precision="fast")
     assert not isinstance(caught.value, gramfed.GramfedError)

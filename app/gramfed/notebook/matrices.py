@@ -1,8 +1,7 @@
 """Covariances and moments of rows that the caller holds, in memory or in a Dask cluster."""
 
+import math
 from typing import TYPE_CHECKING, Self
-
-import numpy as np
 
 from gramfed.notebook.naming import known_to_users
 from gramfed_core.arguments import exported, exported_class
@@ -10,7 +9,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.errors import DataError
 from gramfed_core.moments.accumulator import Accumulator
 from gramfed_core.moments.arrays import as_table, default_names, in_memory, is_dask, unusable
-from gramfed_core.moments.fast import FastSums
+from gramfed_core.moments.fast import fast_covariance
 from gramfed_core.moments.moments import Moments
 from gramfed_core.moments.running import is_small, kernel_named
 
@@ -70,16 +69,9 @@ def cov(X: object, *, precision: str = "fast", kernel: str = "syrk") -> Floats:
         raise DataError(f"A covariance needs two rows or more, not {n}.")
     if precision == "exact" or (precision == "auto" and is_small(n, width)):
         return Moments.of(X, precision="exact").covariance()
-    sums = FastSums(width, gram)
-    sums.add(rows)
-    total = sums.total()
-    if not np.isfinite(np.diag(total)).all():
+    covariance = fast_covariance(rows, gram)
+    if not math.isfinite(covariance.trace()):
         raise unusable(rows, names or default_names(width))
-    # The pivot is near the mean, so this subtraction cancels nothing and needs no wide integers.
-    offset = total[0, 1:] / np.sqrt(n)
-    covariance: Floats = np.outer(offset, offset)
-    np.subtract(total[1:, 1:], covariance, out=covariance)
-    covariance /= n - 1
     return covariance
 
 

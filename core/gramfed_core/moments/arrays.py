@@ -74,6 +74,8 @@ def _check_whole(array: Matrix, what: str) -> None:
 
 def as_table(data: Any, *, flat_is_row: bool = False) -> tuple[Matrix, tuple[str, ...] | None]:
     """Return the rows of an array, a dict of columns or a pandas, Polars or Arrow frame, and its column names."""
+    if type(data) is np.ndarray and data.ndim == 2 and data.dtype.kind == "f":
+        return data, None
     if is_dask(data):
         raise DataError("This needs the rows on one machine, so it takes no Dask data. cov and Moments.of do.")
     if isinstance(data, str | os.PathLike):

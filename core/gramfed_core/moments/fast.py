@@ -17,7 +17,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.moments.arrays import Matrix
 from gramfed_core.moments.coded import CompactRows
 from gramfed_core.moments.pairs import two_sum
-from gramfed_core.moments.tiles import WIDE, Kernel, products_about, syrk, tile_rows
+from gramfed_core.moments.tiles import TILE_CELLS, WIDE, Kernel, products_about, syrk, tile_rows
 
 _STRETCH_TILES = 32  # added plainly; stretches are added with compensation
 _SAMPLE_ROWS = 256
@@ -166,6 +166,28 @@ class FastSums:
         if isinstance(rows, CompactRows):
             return rows.products(weights, self.pivot)
         return products_about(rows, weights, self.pivot, self._kernel)
+
+
+@np.errstate(all="ignore")
+def fast_covariance(rows: Matrix, kernel: Kernel) -> Floats:
+    """Return the covariance of rows that are at hand. A table that fits the cache takes its own mean as the pivot."""
+    n = len(rows)
+    if rows.size <= TILE_CELLS:
+        ones, centred = np.ones(n), np.subtract(rows, rows[0], dtype=np.float64)  # so that a constant gives exactly 0
+        centred -= ones.dot(centred) / n
+        sums, products = ones.dot(centred), kernel(centred)
+        del centred  # so that the next matrix takes its memory, which is faster than fresh pages
+    else:
+        running = FastSums(rows.shape[1], kernel)
+        running.add(rows)
+        total = running.total()
+        sums, products = total[0, 1:], total[1:, 1:]
+    # The pivot is near the mean, so this subtraction cancels nothing and needs no wide integers.
+    covariance: Floats = sums[:, None] * sums
+    covariance /= -n
+    covariance += products
+    covariance /= n - 1
+    return covariance
 
 
 def _cores() -> int:

@@ -11,11 +11,11 @@ from gramfed_core.moments.arrays import Matrix
 Kernel = Callable[[Floats], Floats]
 
 WIDE = 128  # from this width on, the product is nearly all the work, and BLAS makes good use of the cores itself
-_TILE_CELLS = 65_536  # half a mebibyte, so that a narrow tile stays in the cache
+TILE_CELLS = 65_536  # half a mebibyte, so that a narrow tile stays in the cache
 _LEAST_ROWS = 2_048
 _WIDE_ROWS = 3_456  # enough that adding up the tiles' products costs little
 _FOLD = 64  # rows laid side by side, so that loops over a narrow tile are long and sums are short
-_ONES = np.ones(_TILE_CELLS // _FOLD)
+_ONES = np.ones(TILE_CELLS // _FOLD)
 
 
 def syrk(block: Floats) -> Floats:
@@ -27,7 +27,7 @@ def syrk(block: Floats) -> Floats:
 
 
 def tile_rows(width: int) -> int:
-    return _WIDE_ROWS if width >= WIDE else max(_TILE_CELLS // max(width, 1) // _FOLD * _FOLD, _LEAST_ROWS)
+    return _WIDE_ROWS if width >= WIDE else max(TILE_CELLS // max(width, 1) // _FOLD * _FOLD, _LEAST_ROWS)
 
 
 def products_about(rows: Matrix, weights: Floats | None, pivot: Floats, kernel: Kernel) -> Floats:
