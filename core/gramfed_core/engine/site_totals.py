@@ -98,9 +98,9 @@ class SiteTotals(Collector):
                 groups = block.codes(grouping.category)
             else:
                 groups = block.rows.codes[grouping.column] if self._dealt is None else self._dealt.of(block)
-            for part in np.unique(groups):
-                mine = groups == part
-                self._open[part].update(rows[mine], None if weights is None else weights[mine])
+            for part in np.flatnonzero(np.bincount(groups)):
+                mine = np.flatnonzero(groups == part)
+                self._open[part].update(rows.take(mine, axis=0), None if weights is None else weights[mine])
 
     def close(self) -> None:
         self._parts, self._open = [self._total(part) for part in self._open], []

@@ -61,7 +61,7 @@ def _rows_with_each_bit(keys: Keys, places: Integers, multiples: Floats | None) 
     is_start = np.diff(places, prepend=-1) != 0
     is_start[::255] = True  # so that a count fits in a byte, and one addition makes eight of them
     starts = np.flatnonzero(is_start)
-    bits = np.unpackbits(keys.astype("<u8").view(np.uint8), bitorder="little").reshape(-1, 64)
+    bits = np.unpackbits(keys.astype("<u8", copy=False).view(np.uint8), bitorder="little").reshape(-1, 64)
     if multiples is not None:
         return places[starts], np.add.reduceat(bits * multiples[:, None], starts)
     return places[starts], np.add.reduceat(bits.view(np.uint64), starts).view(np.uint8).astype(np.float64)
@@ -132,16 +132,26 @@ class Grid:
         size = (1 << 64 - int(_BELOW_LEADING)) + 1
         return np.asarray(np.cumsum(np.bincount(first, minlength=size) - np.bincount(last + 1, minlength=size)) > 0)
 
+    def _placed(self, groups: Integers, keys: Keys) -> tuple[Integers, Integers]:
+        """Return the rows that are in an open bin, and the place of that bin."""
+        if not (self.bins.low | ~self.bins.high).any():  # as in the first round, where each bin is a whole group
+            rows = np.flatnonzero(groups >= 0)
+            return rows, groups[rows]
+        rows = np.flatnonzero(self._may_hold.take((keys >> _BELOW_LEADING).view(np.int64)))
+        keys, groups, (ends, order) = keys[rows], groups[rows], self._index
+        places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
+        inside = (places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places])
+        return rows[inside], places[inside]
+
     def counts(self, groups: Integers, values: Floats, multiples: Floats | None = None) -> Floats:
         """Count some rows, each once or some whole number of times. A row that is in no open bin counts in none."""
-        keys, (ends, order) = _keys(values), self._index
-        rows = np.flatnonzero(self._may_hold[(keys >> _BELOW_LEADING).view(np.int64)])
-        keys, groups = keys[rows], groups[rows]
-        places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
-        inside = np.flatnonzero((places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places]))
-        # NumPy sorts short integers by radix.
-        inside = inside[np.argsort(places[inside].astype(np.min_scalar_type(len(order))), kind="stable")]
-        keys, places, multiples = keys[inside], places[inside], None if multiples is None else multiples[rows[inside]]
+        keys = _keys(values)
+        rows, places = self._placed(groups, keys)
+        by_bin = np.argsort(
+            places.astype(np.min_scalar_type(len(self.sizes))), kind="stable"
+        )  # short integers by radix
+        rows, places = rows[by_bin], places[by_bin]
+        keys, multiples = keys[rows], None if multiples is None else multiples[rows]
         parts = (keys >> self._shift.astype(np.uint64)[places]).view(np.int64) & (self._parts - 1)[places]
         counts = np.bincount(self._starts[places] + parts, multiples, self.width).astype(np.float64)
 

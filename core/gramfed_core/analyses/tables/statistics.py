@@ -1,5 +1,7 @@
 """The statistics of a table's column. Each is an analysis of its own, with its own rows, and can be left out alone."""
 
+import functools
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import field, replace
 
@@ -71,9 +73,10 @@ class Means(Statistic):
     noun = "means"
 
     def run(self, scope: Scope) -> Rounds[list[Moments]]:
-        values = Columns((queries.feature_of(self.variable),))
-        groups, [total] = yield [Query(values, each, rows=self.rows) for each in (queries.grouping_of(self.by), None)]
-        return [*groups, total]
+        [groups] = yield [
+            Query(Columns((queries.feature_of(self.variable),)), queries.grouping_of(self.by), rows=self.rows)
+        ]
+        return [*groups, functools.reduce(operator.add, groups)]
 
 
 class Quartiles(Statistic):
