@@ -12,7 +12,7 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
-from gramfed_core.moments import fixed
+from gramfed_core.moments import packed
 from gramfed_core.moments.sums import Sums
 from gramfed_core.names import fold, listed
 
@@ -50,7 +50,7 @@ class BlockTotals:
     def sums(self) -> Sums:
         if not (abs(self._totals) < _LARGEST_VALUE**2.8).all():
             raise DataError("The sums of the many columns are too large. Rescale the columns or the terms.")
-        return Sums(int(self._totals[0]), fixed.lift(self._totals))
+        return Sums(int(self._totals[0]), packed.from_floats(self._totals))
 
 
 @frozen

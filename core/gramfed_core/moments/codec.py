@@ -11,10 +11,11 @@ import numpy as np
 
 from gramfed_core.array_types import Integers
 from gramfed_core.errors import ProtocolError
-from gramfed_core.moments import fixed, saved
+from gramfed_core.moments import fixed, packed, saved
 from gramfed_core.moments.arrays import check_range
 from gramfed_core.moments.fixed import CELL_BYTES
 from gramfed_core.moments.moments import Moments, whole_count
+from gramfed_core.moments.packed import Packed
 from gramfed_core.moments.sums import Sums
 from gramfed_core.storage import Piece
 
@@ -46,8 +47,8 @@ def noise(size: int) -> bytes:
 
 
 def decode_sums(vector: Piece) -> Sums:
-    cells = fixed.from_bytes(vector)
-    return Sums(whole_count(cells[0]), cells[1:])
+    [n], cells = fixed.from_bytes(vector[:CELL_BYTES]), Packed(np.frombuffer(vector, fixed.CELL)[1:])
+    return Sums(whole_count(n), cells if len(cells.cells) > packed.MANY else cells[:])
 
 
 def decode_counts(vector: Piece, count: int) -> Integers:

@@ -1,4 +1,4 @@
-"""`Packed`: the cells of a wide matrix as bytes, and the two steps that every party takes with all of them.
+"""`Packed`: the cells of a wide matrix or of many sums as bytes, and the steps that every party takes with all of them.
 
 As Python integers, two million cells would take far more memory, and a microsecond each at every step. Here NumPy
 works on their 32-bit digits.
@@ -69,6 +69,15 @@ def _added(terms: Sequence[Floats]) -> NDArray[np.void]:
     for place in range(1, _DIGITS):
         digits[place] += digits[place - 1] >> 32
     return digits.T.astype("<u4", order="C").view(CELL).ravel()
+
+
+def from_floats(values: Floats) -> Packed:
+    """Return the cells of some floats, as `fixed.lift` does."""
+    return Packed(fixed.in_runs(lambda run: _added([values[run].copy()]), len(values), CELL, _RUN))
+
+
+def to_floats(packed: Packed) -> Floats:
+    return fixed.in_runs(lambda run: np.add(*_as_pair(packed.cells[run])), len(packed.cells), np.float64, _RUN)
 
 
 def _as_pair(cells: NDArray[np.void]) -> Pair:

@@ -4,12 +4,15 @@ import numpy as np
 
 from gramfed_core.array_types import Floats
 from gramfed_core.frozen import frozen
-from gramfed_core.moments import fixed
-from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
-from gramfed_core.moments.arrays import default_names
+from gramfed_core.moments import fixed, packed
+from gramfed_core.moments.arrays import Matrix, default_names, too_large
+from gramfed_core.moments.coded import CompactRows
 from gramfed_core.moments.fixed import ONE, Fixed
+from gramfed_core.moments.packed import Packed
+from gramfed_core.moments.pairs import two_product
+from gramfed_core.moments.running import RunningSums
 
-_STRIP = 16  # columns
+_TILE_ROWS = 4_096
 
 
 @frozen(eq=False)
@@ -17,16 +20,18 @@ class Sums:
     """The count and the column sums of some rows, as wide integers."""
 
     n: int
-    cells: Fixed  # Σw, then Xᵀw
+    cells: Fixed | Packed  # Σw, then Xᵀw
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.n + other.n, self.cells + other.cells)
+        return Sums(self.n + other.n, self.cells[:] + other.cells[:])
 
     @property
     def weight(self) -> float:
         return float(self.cells[0] / ONE)
 
     def total(self) -> Floats:
+        if isinstance(self.cells, Packed):
+            return packed.to_floats(self.cells)[1:]
         return np.array(self.cells[1:] / ONE, dtype=np.float64)
 
     def mean(self) -> Floats:
@@ -34,21 +39,44 @@ class Sums:
         return np.array(self.cells[1:] / (self.cells[0] or np.nan), dtype=np.float64)
 
     def to_bytes(self) -> bytes:
-        return fixed.to_bytes(np.concatenate([np.array([self.n * ONE], object), self.cells]))
+        cells = self.cells.cells.tobytes() if isinstance(self.cells, Packed) else fixed.to_bytes(self.cells)
+        return fixed.to_bytes(np.array([self.n * ONE], object)) + cells
 
 
-class SumAccumulator:
-    """Streaming `Sums`. Narrow strips of columns keep the arithmetic of `Moments` at a cost linear in the width."""
+def _exact_sums(terms: Floats) -> Fixed:
+    """Return the sums of up to `_TILE_ROWS` rows with no rounding (Rump, Ogita and Oishi). It overwrites them.
 
-    def __init__(self, width: int, precision: str) -> None:
-        starts = range(0, max(width, 1), _STRIP)
-        self._strips = {i: Accumulator(default_names(min(_STRIP, width - i)), precision=precision) for i in starts}
+    Adding a large power of two and taking it away again leaves a value's leading bits, on a grid so coarse that
+    floats add them exactly. What remains is treated alike.
+    """
+    sums, leading = np.zeros(terms.shape[1], dtype=object), np.empty_like(terms)
+    while (largest := np.abs(terms, out=leading).max(axis=0)).max(initial=0) * ONE >= 1:
+        power = np.ldexp(4.0 * _TILE_ROWS, np.frexp(largest)[1])
+        np.add(terms, power, out=leading)
+        leading -= power
+        terms -= leading
+        sums += fixed.lift(leading.sum(axis=0))
+    return sums
 
-    def update(self, rows: Floats, weights: Floats | None = None) -> None:
-        for start, strip in self._strips.items():
-            strip.update(rows[:, start : start + _STRIP], weights)
+
+class SumAccumulator(RunningSums):
+    """Streaming `Sums`. They are always exact, since that costs little where there are no products."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(default_names(width))
+        self._sums: Fixed = np.zeros(1 + width, dtype=object)
+
+    def _add(self, rows: Matrix | CompactRows, weights: Floats | None) -> None:
+        for start in range(0, len(rows), _TILE_ROWS):
+            tile = np.array(rows[start : start + _TILE_ROWS], dtype=np.float64, order="F")
+            if weights is None:
+                self._sums += np.append(len(tile) * ONE, _exact_sums(tile))
+            else:
+                own = weights[start : start + _TILE_ROWS, None]
+                self._sums += np.append(_exact_sums(own.copy()), sum(map(_exact_sums, two_product(tile, own))))
 
     def sums(self) -> Sums:
-        parts = [unchecked_moments(strip) for strip in self._strips.values()]
-        cells = [parts[0]._cells[:1], *(part._cells[1 : len(part.columns) + 1] for part in parts)]
-        return Sums(parts[0].n, np.concatenate(cells))
+        self._flush()
+        for place in np.flatnonzero(abs(self._sums) >= fixed.LIMIT // 2):
+            raise too_large(("the weights", *default_names(place))[-1])
+        return Sums(self._n, self._sums.copy())
