@@ -37,33 +37,39 @@ def parameter_pairs(count: int) -> list[tuple[int, int]]:
 
 def _by_unit(units: Integers, left: Floats, right: Floats) -> Floats:
     """Return leftᵀ·right for each unit."""
-    return np.array([[np.bincount(units, a * b) for b in right.T] for a in left.T]).transpose(2, 0, 1)
+    return np.array([[np.bincount(units, a * b) for b in right.T] for a in left.T]).transpose(2, 0, 1).copy()
 
 
-def _sums(units: Integers, z: Floats, w: Floats, factor: Floats) -> Floats:
-    """Return lines of L, tr(RERF) and the upper triangle of A: their values, and then each derivative."""
-    zz, zw, psi = _by_unit(units, z, z), _by_unit(units, z, w), factor @ factor.T
-    inner = np.eye(len(psi)) + zz @ psi
-    u, r, upper = np.linalg.solve(inner, zw), np.linalg.solve(inner, zz), np.triu_indices(w.shape[1])
-    across = u.reshape(-1, w.shape[1]).T
+def _sums(zz: Floats, zw: Floats, ww: Floats, factor: Floats) -> Floats:
+    """Return lines of L, tr(RERF) and the upper triangle of A: their values, and then each derivative.
+
+    `zz` and `zw` are ZᵀZ and ZᵀW for each unit, and `ww` is WᵀW over all. The units are first added up into a few small
+    arrays of products of U and R, from which every derivative follows.
+    """
+    (units, effects, width), psi = zw.shape, factor @ factor.T
+    inner = np.eye(effects) + (zz.reshape(-1, effects) @ psi).reshape(zz.shape)
+    solved = np.linalg.solve(inner, np.concatenate([zw, zz], axis=2)).transpose(1, 2, 0)
+    u, r = solved[:, :width].reshape(-1, units), solved[:, width:].reshape(-1, units)
+    products = (effects, width, effects, width)
+    uu, uzw = (u @ u.T).reshape(products), (u @ zw.reshape(units, -1)).reshape(products)
+    uru = np.reshape([(u * each) @ u.T for each in r], (effects, effects, *products))
+    r_sum, rr, upper = r.sum(axis=1), (r @ r.T).reshape([effects] * 4), np.triu_indices(width)
 
     def line(log_det: float, products: Floats, overlap: float = 0.0) -> Floats:
         return np.append([log_det, overlap], products[upper])
 
     def along(change: Floats) -> Floats:
-        return line((r * change).sum(), -across @ (change @ u).reshape(-1, w.shape[1]))
+        return line(r_sum @ change.ravel(), -np.einsum("aibj,ab->ij", uu, change))
 
-    places = zip(*np.tril_indices(len(psi)), strict=True)
-    moves = [np.outer(np.eye(len(psi))[i], np.eye(len(psi))[j]) for i, j in places]  # of Λ
+    places = zip(*np.tril_indices(effects), strict=True)
+    moves = [np.outer(np.eye(effects)[i], np.eye(effects)[j]) for i, j in places]  # of Λ
     changes = [move @ factor.T + factor @ move.T for move in moves]
-    value = line(np.linalg.slogdet(inner)[1].sum(), w.T @ w - across @ (psi @ zw).reshape(-1, w.shape[1]))
+    value = line(np.linalg.slogdet(inner)[1].sum(), ww - np.einsum("aibj,ab->ij", uzw, psi))
     lines = [value, *map(along, changes)]
     for a, b in parameter_pairs(len(moves)):
-        both = changes[a] @ r @ changes[b]
-        overlap, products = (r * both).sum(), across @ (both @ u).reshape(-1, w.shape[1])
-        lines.append(
-            line(-overlap, products + products.T, overlap) + along(moves[a] @ moves[b].T + moves[b] @ moves[a].T)
-        )
+        overlap = np.einsum("adbc,ab,cd", rr, changes[a], changes[b])
+        half = np.einsum("bcaidj,ab,cd->ij", uru, changes[a], changes[b])
+        lines.append(line(-overlap, half + half.T, overlap) + along(moves[a] @ moves[b].T + moves[b] @ moves[a].T))
     return np.array(lines)
 
 
@@ -100,11 +106,19 @@ class SlopeSums(Transform):
         )
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        at = required(self.at)
+        keys = [(self.outline(), at.first, part) for part in range(3)]  # the same for all values of Λ in a round
+        if keys[0] not in block.shared:
+            block.shared.update(zip(keys, self._products(block, site), strict=True))
+        zz, zw, ww = (block.shared[key] for key in keys)
+        return _sums(zz, zw, ww, at.factor).reshape(1, -1), None
+
+    def _products(self, block: Block, site: SiteFacts) -> tuple[Floats, Floats, Floats]:
+        """Return ZᵀZ and ZᵀW for each unit, and WᵀW over all units."""
         at, rows = required(self.at), self.rows.apply(block, site)[0]
         x = at.first.regressors(rows)
-        residuals = rows[:, -1] - at.first.centre[-1] - x @ at.first.centred_coef
+        w = np.column_stack([x, rows[:, -1] - at.first.centre[-1] - x @ at.first.centred_coef])
         z = np.column_stack([np.ones((len(block), int(self.has_intercept))), block.values(self.slopes.features)])
+        z = (z - at.centre) @ at.whitening
         units = np.unique(block.groups(self.unit), return_inverse=True)[1]
-        return _sums(units, (z - at.centre) @ at.whitening, np.column_stack([x, residuals]), at.factor).reshape(
-            1, -1
-        ), None
+        return _by_unit(units, z, z), _by_unit(units, z, w), w.T @ w
