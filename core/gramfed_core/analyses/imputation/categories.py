@@ -12,6 +12,7 @@ import numpy as np
 
 from gramfed_core.analyses.imputation.equations import public_normals
 from gramfed_core.analyses.imputation.predictors import Predictors, lacking_in
+from gramfed_core.analyses.likelihoods.multinomial import log_probabilities
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.query import Query, Shape
@@ -39,9 +40,7 @@ class Category:
 
     def log_chances(self, regressors: Floats, coef: Floats) -> Floats:
         """Return the log of each level's chance, with a row for each level."""
-        eta = np.vstack([np.zeros(len(regressors)), coef.reshape(len(self.values) - 1, -1) @ regressors.T])
-        eta -= eta.max(axis=0)
-        return np.asarray(eta - np.log(np.exp(eta).sum(axis=0)))
+        return log_probabilities(coef.reshape(len(self.values) - 1, -1) @ regressors.T)
 
     def drawn(self, rows: Floats, coef: Floats, random: np.random.Generator) -> Floats:
         """Draw a level for each row of the predictors, and return its columns."""

@@ -18,8 +18,9 @@ _SWEEPS = 5  # over the gaps of a row that lacks a category and something else
 
 def _seeded_by(values: Floats, key: object) -> np.random.Generator:
     """Return a generator that repeats for the same values and key, and so differs between sites."""
-    digest = hashlib.sha256(repr(key).encode() + np.ascontiguousarray(values).tobytes()).digest()
-    return np.random.default_rng(np.frombuffer(digest, "<u4"))
+    digest = hashlib.sha256(repr(key).encode())
+    digest.update(values.data)
+    return np.random.default_rng(np.frombuffer(digest.digest(), "<u4"))
 
 
 @frozen(eq=False)
@@ -51,9 +52,12 @@ class Copy(Completion):
 
     def _filled(self, block: Block, site: SiteFacts) -> Floats:
         """Return the incomplete columns, with their gaps drawn."""
-        every, lacking = self.predictors.apply(block, site)[0].copy(), lacking_in(block, self.predictors.features)
-        random, rows = _seeded_by(every, self.key), lacking.any(axis=1)
-        every[rows] = self._numbers(every[rows], GapDraws(self.equations, lacking[rows][:, self._incomplete]), random)
+        if self.predictors not in block.shared:  # row by row, which is how they are hashed and drawn
+            block.shared[self.predictors] = np.ascontiguousarray(self.predictors.apply(block, site)[0])
+        every, lacking = block.shared[self.predictors].copy(), lacking_in(block, self.predictors.features)
+        random, rows = _seeded_by(every, self.key), np.flatnonzero(lacking.any(axis=1))
+        draws = GapDraws(self.equations, lacking[:, self._incomplete][rows])
+        every[rows] = self._numbers(every.take(rows, axis=0), draws, random)
         rows = lacking[:, [logit.category.places[0] for logit in self.logits]].any(axis=1)
         if rows.any():
             every[rows] = self._swept(every[rows], lacking[rows], random)

@@ -74,9 +74,10 @@ class GapDraws:
         self.lacking, self._slopes, self._noise = lacking, solved[:, :start], solved[:, start:]
         scales = np.linalg.norm(self._noise, axis=1)
         scales[scales == 0] = np.inf
-        packed = np.ascontiguousarray(lacking).view(f"V{count}").ravel()
-        _, firsts, patterns, sizes = np.unique(packed, return_index=True, return_inverse=True, return_counts=True)
-        self._rows = np.split(np.argsort(patterns, kind="stable"), np.cumsum(sizes))[:-1]
+        order = np.lexsort(lacking.T)
+        starts = np.flatnonzero(np.diff(lacking[order], axis=0).any(axis=1)) + 1
+        self._rows = np.split(order, starts) if len(order) else []
+        firsts = [rows[0] for rows in self._rows]
         # For each pattern of gaps, the least change of the noise that moves the other columns by given amounts.
         there = (~lacking[firsts] / scales)[:, :, None]
         self._changes = there * np.linalg.pinv(there * self._noise, 1e-9).transpose(0, 2, 1) @ self._noise.T
@@ -85,5 +86,6 @@ class GapDraws:
         """Draw all incomplete columns, and move the draws until they agree with those `values` that are there."""
         draws: Floats = known @ self._slopes.T + random.standard_normal(values.shape) @ self._noise.T
         for rows, change in zip(self._rows, self._changes, strict=True):
-            draws[rows] += (values[rows] - draws[rows]) @ change
+            own = draws.take(rows, axis=0)
+            draws[rows] = own + (values.take(rows, axis=0) - own) @ change
         return draws

@@ -12,7 +12,7 @@ from gramfed_core.frozen import frozen
 
 def lacking_in(block: Block, features: Sequence[Feature]) -> Booleans:
     """Return, for each row and feature, whether the value is to be imputed."""
-    lacking = np.zeros((len(block), len(features)), dtype=bool)
+    lacking = np.zeros((len(block), len(features)), dtype=bool, order="F")
     for place, feature in enumerate(features):
         for variable in {piece.variable for piece in feature.pieces}:
             lacking[:, place] |= block.lacks(variable)

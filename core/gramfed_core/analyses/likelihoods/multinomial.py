@@ -6,9 +6,11 @@ from gramfed_core.analyses.likelihoods.categorical import CategoricalLikelihood
 from gramfed_core.array_types import Floats
 
 
-def _log_probabilities(eta: Floats) -> Floats:
+def log_probabilities(eta: Floats) -> Floats:
+    """Return the log of each level's probability, with a row for each level. The first has no row in `eta`."""
     full = np.vstack([np.zeros(eta.shape[1]), eta])
-    return np.asarray(full - np.logaddexp.reduce(full, axis=0))
+    full -= full.max(axis=0)
+    return np.asarray(full - np.log(np.exp(full).sum(axis=0)))
 
 
 class Multinomial(CategoricalLikelihood):
@@ -22,10 +24,10 @@ class Multinomial(CategoricalLikelihood):
         return self.levels[1:]
 
     def probabilities(self, eta: Floats) -> Floats:
-        return np.exp(_log_probabilities(eta))
+        return np.exp(log_probabilities(eta))
 
     def loglik(self, y: Floats, eta: Floats) -> Floats:
-        return _log_probabilities(eta)[y.astype(np.int64), np.arange(len(y))]
+        return log_probabilities(eta)[y.astype(np.int64), np.arange(len(y))]
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         p, is_own = self.probabilities(eta)[1:], np.arange(1, len(self.levels))[:, None] == y

@@ -14,11 +14,16 @@ from gramfed_core.array_types import Floats
 
 
 def _logistic(x: Floats) -> Floats:
-    return np.asarray(np.exp(-np.logaddexp(0, -x)))
+    return np.asarray(np.exp(np.minimum(x, 0)) / (1 + np.exp(-abs(x))))
+
+
+def _log_logistic(x: Floats) -> Floats:
+    return np.asarray(np.minimum(x, 0) - np.log1p(np.exp(-abs(x))))
 
 
 def _density(x: Floats) -> Floats:
-    return _logistic(x) * _logistic(-x)
+    odds = np.exp(-abs(x))
+    return np.asarray(odds / np.square(1 + odds))
 
 
 class Ordinal(CategoricalLikelihood):
@@ -50,7 +55,7 @@ class Ordinal(CategoricalLikelihood):
 
     def loglik(self, y: Floats, eta: Floats) -> Floats:
         a, b, gap = self._bounds(y, eta)
-        return np.asarray(np.log(-np.expm1(-gap)) - np.logaddexp(0, -a) - np.logaddexp(0, b))
+        return np.asarray(np.log(-np.expm1(-gap)) + _log_logistic(a) + _log_logistic(-b))
 
     def derivatives(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         a, b, _ = self._bounds(y, eta)
