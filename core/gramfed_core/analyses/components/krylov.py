@@ -15,6 +15,7 @@ import numpy as np
 from gramfed_core.array_types import Floats
 
 _GRID = 2.0**25
+_CACHED = 30_000  # numbers, whose products stay in the cache
 _ROUNDING = 1e-11  # of the largest eigenvalue; a residual below it is rounding error
 
 
@@ -34,11 +35,13 @@ def _portable_product(left: Floats, basis: Floats) -> Floats:
 
 def _orthonormal(rows: Floats, least: float) -> Floats:
     """Apply modified Gram–Schmidt, and drop each row of which no more than a length of `least` is left."""
-    rows, kept = rows.copy(), []
+    rows, kept, run = rows.copy(), [], 1 + _CACHED // rows.shape[1]
     for i, row in enumerate(rows):
         if (length := _lengths(row)[0]) > least:
             row /= length
-            rows[i + 1 :] -= (rows[i + 1 :] * row).sum(axis=1, keepdims=True) * row
+            for start in range(i + 1, len(rows), run):
+                later = rows[start : start + run]
+                later -= (later * row).sum(axis=1, keepdims=True) * row
             kept.append(i)
     return rows[kept]
 
