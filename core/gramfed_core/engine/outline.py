@@ -145,7 +145,7 @@ class Outline:
         used = {*self._columns, *(feature for query in asked for feature in query.transform.columns.with_weights)}
         return tuple(feature for feature in features if feature in used)
 
-    @property
+    @functools.cached_property
     def by_site(self) -> list[Analysis]:
         """The analyses whose totals can be solved for each site's own sums."""
         found = (
@@ -180,7 +180,7 @@ class Outline:
             return whole if self._in_joint.issuperset(query.transform.columns.features) else query
         return query
 
-    @property
+    @functools.cached_property
     def queries(self) -> dict[Query, list[Analysis]]:
         """Every query that may be sent, the first round's first, each with the analyses that it serves."""
         served: dict[Query, dict[Analysis, None]] = {}
