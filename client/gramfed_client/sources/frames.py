@@ -126,5 +126,7 @@ def _from_numpy(array: Any, mark: str | None) -> pl.Series:
 
 
 def _from_objects(cells: Sequence[Any], mark: str | None) -> pl.Series:
-    cells = [float(str(cell)) if isinstance(cell, np.floating) else cell for cell in cells]  # a float32 as it was typed
-    return as_series([cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells], mark)
+    if any(issubclass(kind, np.generic) for kind in set(map(type, cells))):
+        cells = [float(str(cell)) if isinstance(cell, np.floating) else cell for cell in cells]  # a float32 as typed
+        cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells]
+    return as_series(list(cells), mark)
