@@ -92,7 +92,7 @@ class DatabaseReader(Reader):
     def blocks(self, request: CellRequest) -> Iterator[CellBlock]:
         if request.is_final:
             spool = self._in_fixed_order(request.columns)
-            frames = map(spool.frame, range(len(spool)))
+            frames: Iterator[pl.DataFrame] = map(spool.frame, range(len(spool)))
         else:
             spool = self._fetched
             frames = self._as_fetched(request.columns, to_sort=False)

@@ -15,6 +15,7 @@ from gramfed_core.errors import Remedy, worded
 
 # Below this, float64 holds every whole number.
 EXACT = 2**53
+_AMBIGUOUS = re.compile(AMBIGUOUS)
 
 
 class CellError(Exception):
@@ -89,7 +90,7 @@ def _unambiguous_text(cell: object, mark: str) -> str:
     text = as_text(cell)
     if isinstance(cell, str | bytes | date):
         return text
-    return (text + "0" if re.match(AMBIGUOUS, text) else text).replace(".", mark)
+    return (text + "0" if _AMBIGUOUS.match(text) else text).replace(".", mark)
 
 
 def translated(cells: pl.Series, meaning: Callable[[Any], int | None]) -> pl.Series:

@@ -9,10 +9,10 @@ import codecs
 import html
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from itertools import islice
-from typing import IO
+from typing import IO, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from gramfed_client.sources.ahead import ahead
 from gramfed_client.sources.values.cells import EXACT
+from gramfed_client.sources.workbooks.archive import local
 from gramfed_client.sources.workbooks.book import SheetRow
 from gramfed_core import limits
 from gramfed_core.array_types import Booleans
@@ -36,19 +37,26 @@ _CELL, _END = "<c ", "</v></c>"
 _CUTS = {"<row": f"{_CELL}<row", "</row": f"{_CELL}</row"} | {f"<c{after}": _CELL + after for after in "/>\t\r\n"}
 
 
-def sheet_rows(
-    file: IO[bytes], is_plain: Callable[[Element], bool], value: Callable[[Element, int], object]
-) -> Iterator[SheetRow]:
-    """Yield the rows that have a value.
+class Cell(NamedTuple):
+    """What a cell's XML says, apart from its address and its saved value."""
 
-    `is_plain` says whether a cell of this type and style means just its number. `value` gives the meaning of any
-    other cell, from the cell and its column, or None if it is empty.
-    """
+    kind: str  # such as "n" for a number, or "s" for the number of a shared text
+    style: int
+    has_formula: bool
+    inline: Element | None  # its own text
+
+
+# A cell's meaning, from the cell, its saved value if it has one, and its column. An empty cell means None.
+Meaning = Callable[[Cell, str | None, int], object]
+
+
+def sheet_rows(file: IO[bytes], is_plain: Callable[[Cell], bool], meaning: Meaning) -> Iterator[SheetRow]:
+    """Yield the rows that have a value. A cell that `is_plain` means just its number, and needs no `meaning`."""
     last = 0
     with ahead((namespaces, *_cut(text)) for namespaces, text in _whole_rows(file)) as pieces:
         for namespaces, stated, cells in pieces:
             numbers = _counted_on(stated, last)
-            values, is_filled = _values(cells, namespaces, is_plain, value)
+            values, is_filled = _values(cells, namespaces, is_plain, meaning)
             filled = zip(cells["column"].to_numpy()[is_filled].tolist(), values[is_filled].tolist(), strict=True)
             counts = np.bincount(cells["row"].to_numpy()[is_filled], minlength=len(numbers))
             for last, count in zip(numbers.to_list(), counts.tolist(), strict=True):
@@ -107,8 +115,8 @@ def _counted_on(given: pl.Series, before: int) -> pl.Series:
 def _cut(text: str) -> tuple[pl.Series, pl.DataFrame]:
     """Return the number that each row states, and a table of the cells.
 
-    The table has each cell's `row` within the text, its `column`, its `xml` without the address, the `head` of that
-    before the value, and the value as a `number` if it is one.
+    The table has each cell's `row` within the text, its `column`, its saved value as `digits` and as a `number` if it
+    is one, and as its `shape` the rest of its XML.
     """
     xml = pl.col("xml")
     marked = xml.str.replace_all("<f[^<]*</f>", "<f/>").str.replace_many(_CUTS)
@@ -119,13 +127,20 @@ def _cut(text: str) -> tuple[pl.Series, pl.DataFrame]:
     if not cells["xml"].str.starts_with('r="').all():
         cells = cells.with_columns(xml.str.replace(_ADDRESS, 'r="${2}" ${1}'))
         cells = cells.with_columns(xml=pl.when(xml.str.starts_with('r="')).then(xml).otherwise('r="" ' + xml))
-    tail = pl.col("tail")
-    number = pl.when(tail.str.ends_with(_END)).then(tail.str.strip_suffix(_END).cast(pl.Float64, strict=False))
+    tail, number = pl.col("tail"), pl.col("number")
     cells = (
         cells.lazy()
         .select("row", xml.str.splitn('"', 3).struct.rename_fields(["r", "address", "xml"]).struct.unnest())
         .with_columns(xml.str.splitn("<v>", 2).struct.rename_fields(["head", "tail"]).struct.unnest())
-        .select("row", "xml", "head", letters=pl.col("address").str.strip_chars_end("0123456789"), number=number)
+        .with_columns(digits=pl.when(tail.str.ends_with(_END)).then(tail.str.strip_suffix(_END)))
+        .with_columns(number=pl.col("digits").cast(pl.Float64, strict=False))
+        .select(
+            "row",
+            "number",
+            letters=pl.col("address").str.strip_chars_end("0123456789"),
+            digits=pl.when(number.is_not_null()).then("digits"),
+            shape=pl.when(number.is_null()).then(xml).otherwise(pl.col("head") + "</c>"),
+        )
         .collect()
     )
     known = {letters: column_number(letters) for letters in cells["letters"].unique() if letters}
@@ -136,29 +151,34 @@ def _cut(text: str) -> tuple[pl.Series, pl.DataFrame]:
 
 
 def _values(
-    cells: pl.DataFrame, namespaces: str, is_plain: Callable[[Element], bool], value: Callable[[Element, int], object]
+    cells: pl.DataFrame, namespaces: str, is_plain: Callable[[Cell], bool], meaning: Meaning
 ) -> tuple[NDArray[np.object_], Booleans]:
     """Return the value of each cell, and whether it has one."""
+    shapes = cells["shape"].unique().to_list()
+    wrapped = "".join(f"<cell>{_CELL}{shape}</cell>" for shape in shapes)
+    elements = ElementTree.fromstring(f"<cells {namespaces}>{wrapped}</cells>")
+    parsed = {shape: _cell(element[0]) for shape, element in zip(shapes, elements, strict=True)}
+
+    @cache
+    def value(shape: str, digits: str | None, column: int) -> object:
+        cell, saved = parsed[shape]
+        return meaning(cell, digits or saved, column)
+
     numbers = cells["number"].to_numpy()
+    has_plain_shape = cells["shape"].is_in([shape for shape, (cell, _) in parsed.items() if is_plain(cell)])
     # A zero may stand in for a formula's result, and a huge number may be an identifier of which every digit counts.
-    is_number = (numbers != 0) & (np.abs(numbers) < EXACT)
-    heads = cells["head"].filter(is_number).unique().to_list()
-    elements = _parsed([f"{head}</c>" for head in heads], namespaces)
-    plain = [head for head, element in zip(heads, elements, strict=True) if is_plain(element)]
-    is_other = ~(is_number & cells["head"].is_in(plain).to_numpy())
-    others = cells["xml", "column"].filter(is_other).rows()
-    distinct = list(dict.fromkeys(others))
-    elements = _parsed([xml for xml, _ in distinct], namespaces)
-    meanings = {cell: value(element, cell[1]) for cell, element in zip(distinct, elements, strict=True)}
-    values, is_filled = numbers.astype(object), ~is_other
-    values[is_other] = found = np.fromiter(map(meanings.get, others), object, len(others))
-    is_filled[is_other] = [each is not None for each in found]
+    is_filled = has_plain_shape.to_numpy() & (numbers != 0) & (np.abs(numbers) < EXACT)
+    values, others = numbers.astype(object), np.flatnonzero(~is_filled)
+    found = list(map(value, *(cells[name].gather(others).to_list() for name in ("shape", "digits", "column"))))
+    values[others], is_filled[others] = np.fromiter(found, object), [each is not None for each in found]
     return values, is_filled
 
 
-def _parsed(cells: Sequence[str], namespaces: str) -> list[Element]:
-    wrapped = "".join(f"<cell>{_CELL}{cell}</cell>" for cell in cells)
-    return [each[0] for each in ElementTree.fromstring(f"<cells {namespaces}>{wrapped}</cells>")]
+def _cell(element: Element) -> tuple[Cell, str | None]:
+    """Return a parsed cell, and any saved value that was not cut out of it."""
+    parts = {local(part.tag): part for part in element}
+    cell = Cell(element.get("t", "n"), int(element.get("s") or 0), "f" in parts, parts.get("is"))
+    return cell, parts["v"].text or "" if "v" in parts else None
 
 
 @lru_cache(maxsize=20_000)

@@ -9,7 +9,7 @@ from gramfed_client.sources.workbooks.archive import Archive, local
 from gramfed_client.sources.workbooks.book import NO_VALUE, PLACEHOLDER, SheetRow, unless_blank
 from gramfed_client.sources.workbooks.excel import ExcelBook
 from gramfed_client.sources.workbooks.excel_dates import from_iso
-from gramfed_client.sources.workbooks.sheet_xml import column_number, sheet_rows
+from gramfed_client.sources.workbooks.sheet_xml import Cell, column_number, sheet_rows
 
 _MERGED = rb"""mergeCell\s+ref=["']([A-Z]{1,3})([0-9]{1,8}):([A-Z]{1,3})([0-9]{1,8})"""
 _TRUE = ("1", "true")
@@ -25,12 +25,12 @@ class XlsxBook(ExcelBook):
         super().__init__(archive, main)
 
     def rows(self, sheet: str) -> Iterator[SheetRow]:
-        def value(cell: Element, column: int) -> object:
-            is_in_doubt = self._is_uncalculated and _result(cell) == "0"
-            return PLACEHOLDER if is_in_doubt and column not in self._with_results(sheet) else self._value(cell)
+        def meaning(cell: Cell, saved: str | None, column: int) -> object:
+            is_in_doubt = self._is_uncalculated and cell.has_formula and saved == "0"
+            return PLACEHOLDER if is_in_doubt and column not in self._with_results(sheet) else self._value(cell, saved)
 
         with self._archive.open(self._parts[sheet]) as file:
-            yield from sheet_rows(file, self._is_plain, value)
+            yield from sheet_rows(file, self._is_plain, meaning)
 
     def merged(self, sheet: str) -> Sequence[CellRange]:
         return [
@@ -38,33 +38,34 @@ class XlsxBook(ExcelBook):
             for found in self._archive.search(self._parts[sheet], _MERGED)
         ]
 
-    def _is_plain(self, cell: Element) -> bool:
+    def _is_plain(self, cell: Cell) -> bool:
         """Return whether a cell's type and style leave a number as it is, and make no date or percentage of it."""
-        return cell.get("t", "n") == "n" and isinstance(self._number(1.5, int(cell.get("s") or 0)), float)
+        return cell.kind == "n" and isinstance(self._number(1.5, cell.style), float)
 
-    def _value(self, cell: Element) -> object:
-        kind, parts = cell.get("t", "n"), _parts(cell)
-        if kind == "inlineStr" and "is" in parts:
-            return unless_blank(_text(parts["is"]))
-        if "v" not in parts or not (text := parts["v"].text):
-            is_empty_text = kind == "str" and "v" in parts
-            return NO_VALUE if "f" in parts and not is_empty_text else None
-        if kind == "n":
-            return self._number(int(text) if text.lstrip("-").isdigit() else float(text), int(cell.get("s") or 0))
-        if kind == "s":
-            return unless_blank(self._strings[int(text)])
-        if kind == "b":
-            return text in _TRUE
-        return from_iso(text) if kind == "d" else unless_blank(text)
+    def _value(self, cell: Cell, saved: str | None) -> object:
+        if cell.kind == "inlineStr" and cell.inline is not None:
+            return unless_blank(_text(cell.inline))
+        if not saved:
+            is_empty_text = cell.kind == "str" and saved is not None
+            return NO_VALUE if cell.has_formula and not is_empty_text else None
+        if cell.kind == "n":
+            return self._number(int(saved) if saved.lstrip("-").isdigit() else float(saved), cell.style)
+        if cell.kind == "s":
+            return unless_blank(self._strings[int(saved)])
+        if cell.kind == "b":
+            return saved in _TRUE
+        return from_iso(saved) if cell.kind == "d" else unless_blank(saved)
 
     def _with_results(self, sheet: str) -> set[int]:
         """Return the columns in which some formula has a saved value other than 0."""
+
+        def result(cell: Cell, saved: str | None, _: int) -> bool | None:
+            return True if cell.has_formula and saved and saved != "0" else None
+
         if sheet not in self._calculated:
             with self._archive.open(self._parts[sheet]) as file:
-                rows = sheet_rows(file, lambda cell: "f" not in _parts(cell), lambda cell, _: _result(cell))
-                self._calculated[sheet] = {
-                    column for _, row in rows for column, text in row.items() if isinstance(text, str) and text != "0"
-                }
+                rows = sheet_rows(file, lambda cell: cell.has_formula, result)
+                self._calculated[sheet] = {column for _, cells in rows for column in cells}
         return self._calculated[sheet]
 
     def _listed(self, main: str) -> Iterator[tuple[str, str, bool]]:
@@ -86,16 +87,6 @@ class XlsxBook(ExcelBook):
             else:
                 own = {int(entry.get("numFmtId", 0)): entry.get("formatCode", "") for entry in element}
         return numbers, own
-
-
-def _parts(cell: Element) -> dict[str, Element]:
-    return {local(part.tag): part for part in cell}
-
-
-def _result(cell: Element) -> str | None:
-    """Return the saved value of a cell's formula, if it has both."""
-    parts = _parts(cell)
-    return parts["v"].text if "f" in parts and "v" in parts else None
 
 
 def _text(item: Element) -> str:
