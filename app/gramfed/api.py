@@ -7,16 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from gramfed.notebook.results import PublicResult, public_result
-from gramfed.operations.client import ClientOptions, take_part
 from gramfed.operations.inputs import as_plan, as_sites, as_sources
-from gramfed.operations.local import run_plan, stores_of
+from gramfed.operations.local import rehearsal_policy, run_plan, stores_of
 from gramfed.operations.reading import READING, read_options
-from gramfed.operations.site_paths import rehearsal_policy
 from gramfed.operations.sources import store_of
 from gramfed.render.progress import Narrator
 from gramfed_core.arguments import exported_with, shown
 from gramfed_core.errors import ArgumentError
-from gramfed_core.invitation import read_invitation
 
 _PathLike = str | os.PathLike[str]
 
@@ -77,6 +74,9 @@ def contribute(
     what it can now and raises `WaitingError`. `trust="members"` and `new_rows` are as --trust-members and
     --new-rows. `reading` takes the flags that say how to read files.
     """
+    from gramfed.operations.client import ClientOptions, take_part
+    from gramfed_core.invitation import read_invitation
+
     if not isinstance(fingerprint, str | None):  # it is first used when all sites have joined
         raise ArgumentError(f"contribute(): fingerprint must be text, not {shown(fingerprint)}.")
     _check_trust("contribute", trust)

@@ -14,7 +14,6 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
 from gramfed_core.errors import DataError
 from gramfed_core.names import fold, listed, quoted
-from gramfed_core.protocol import keys
 
 
 def takes_several_passes(outline: Outline) -> bool:
@@ -56,6 +55,8 @@ class SiteData:
 
     def join_digest(self) -> bytes:
         """Return the hash by which the site knows that its data is still what it joined with."""
+        from gramfed_core.protocol import keys  # whose library a local run need not wait for
+
         return keys.digest("data", self.digest, *map(fold, (*self._schema.columns, *self._schema.wide)))
 
     def flow(self, least: int = 1, used: int = 0) -> Integers:

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.agreement import Agreement
-from gramfed_core.disclosure.decision import site_sums_warning
 from gramfed_core.disclosure.policy import Strictest
-from gramfed_core.disclosure.protection import TRUSTED, needed_protection
+from gramfed_core.disclosure.protection import TRUSTED, needed_protection, site_sums_warning
 from gramfed_core.disclosure.publication import without_small_groups
 from gramfed_core.engine.analysis import Analysis, design_among, labels, whole_of
 from gramfed_core.engine.display import sentence

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gramfed_core import limits
 from gramfed_core.analyses import registry
@@ -17,10 +17,12 @@ from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import code_key, fold, twins_among
 from gramfed_core.protocol import roster
-from gramfed_core.protocol.messages import Charter
 from gramfed_core.protocol.roster import Roster, read_roster
 from gramfed_core.settings import Settings, load_toml, toml_key, toml_list, toml_text, toml_value
 from gramfed_core.storage import read_limited
+
+if TYPE_CHECKING:
+    from gramfed_core.protocol.messages import Charter
 
 _QUESTION_KEYS = (
     "columns",
@@ -57,7 +59,7 @@ def read_plan(path: Path, sites: Sequence[str] = ()) -> Plan:
     return parse_plan(read_limited(path, limits.PLAN_BYTES), str(path), sites)
 
 
-def plan_of(charter: Charter) -> Plan:
+def plan_of(charter: "Charter") -> Plan:
     return parse_plan(charter.plan_text, "The study's plan")
 
 

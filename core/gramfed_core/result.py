@@ -12,7 +12,6 @@ from gramfed_core.analyses.describe import PCA
 from gramfed_core.analyses.results.bootstrap_intervals import Bootstrap
 from gramfed_core.analyses.results.guarantee import Guarantee
 from gramfed_core.analyses.results.model import Model
-from gramfed_core.analyses.results.model_families import model_from_json
 from gramfed_core.analyses.results.origin import Origin
 from gramfed_core.analyses.results.shrunken import Shrinkage
 from gramfed_core.analyses.results.study_facts import covariance_facts, flow_facts
@@ -161,6 +160,8 @@ class Result:
 
 
 def result_from_json(values: Mapping[str, Any], moments: Moments) -> Result:
+    from gramfed_core.analyses.results.model_families import model_from_json
+
     if values.get("privacy"):
         from gramfed_core.analyses.noisy.estimates import noisy_sections
 

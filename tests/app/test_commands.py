@@ -220,3 +220,14 @@ class TestAnalyze:
         self.batch(cli, "jan", self.MONTHS[0])
         self.batch(cli, "other", self.MONTHS[month], **plan)
         assert words in cli("analyze", "jan", "other", status=1).err
+
+
+def test_a_local_covariance_loads_no_protocol_and_no_family_of_models(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n2,1\n4,5\n")
+    script = """
+import sys, gramfed.cli
+gramfed.cli.gramfed(["local", "--data", "a.csv", "--json"], standalone_mode=False)
+unused = {"cryptography", "google", "scipy", "gramfed_core.analyses.results.model_families"}
+assert not unused & set(sys.modules), unused & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=100)

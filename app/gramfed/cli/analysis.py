@@ -44,10 +44,9 @@ def local(
       gramfed local --data north.csv --data south.csv --plan study.toml
     """
     from gramfed.cli import terminal
-    from gramfed.operations.local import run_plan, stores_of
+    from gramfed.operations.local import rehearsal_policy, run_plan, stores_of
     from gramfed.operations.reading import read_options
     from gramfed.operations.result_files import check_folder, save
-    from gramfed.operations.site_paths import rehearsal_policy
     from gramfed.operations.sources import scheduled
     from gramfed_core.plan import Plan, read_plan
 

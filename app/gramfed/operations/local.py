@@ -1,6 +1,5 @@
 """A study on one machine: each table is a site, and their moments are added with no masks."""
 
-import functools
 import itertools
 import operator
 import os
@@ -14,29 +13,24 @@ import numpy as np
 
 from gramfed.operations.sources import Several, refuse_repeats, store_of
 from gramfed_client.offer import offer_of, selected_columns, with_block, with_selected
-from gramfed_client.prepared_data import Note, PreparedData
 from gramfed_client.row_source import LocalSource, RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
 from gramfed_client.sources import ReadOptions, Table
 from gramfed_client.sources.locations import shown_name
 from gramfed_core.agreement import agree
 from gramfed_core.analyses.groups import common_label_warnings
-from gramfed_core.disclosure.objections import refusal
 from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.engine.driver import Driver, Totals
 from gramfed_core.engine.evaluation import Evaluator
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.site_totals import SiteTotals
-from gramfed_core.errors import PolicyError
 from gramfed_core.moments.arrays import is_dask
 from gramfed_core.names import printable
 from gramfed_core.outcome import result_of
 from gramfed_core.plan import Plan, plan_text
-from gramfed_core.protocol.masks import Sum
 from gramfed_core.protocol.roster import Roster
 from gramfed_core.result import Result
-from gramfed_core.study import new_driver, stated_rules
 
 _CLUSTER_SITES = 32  # the most sites that work at once on a Dask cluster
 
@@ -71,7 +65,19 @@ def stores_of(
     return dict(zip(names, stores, strict=True))
 
 
-def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Policy | None = None) -> Result:
+def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str], None]) -> Policy | None:
+    """Return every site's policy in a local rehearsal. With no file and no word on trust, no rule applies."""
+    if path is None and trust is None:
+        return None
+    from gramfed.operations.site_paths import with_trust
+    from gramfed_client.policy_file import read_policy
+
+    return with_trust(Policy() if path is None else read_policy(path), trust, note)
+
+
+def run_plan(
+    stores: Mapping[str, RowSource], plan: Plan, note: Callable[[str], None], policy: Policy | None = None
+) -> Result:
     """Run a plan on the sites' rows. Given a policy, rehearse a study in which each site has it and an empty ledger."""
     question = plan.question
     if question.privacy:
@@ -89,7 +95,9 @@ def run_plan(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Po
     if policy is None:
         driver, data, each_round = _unguarded(stores, stated, selected)
     else:
-        driver, data, each_round = _rehearsed(stores, stated, selected, policy, note)
+        from gramfed.operations.rehearsal import rehearsed
+
+        driver, data, each_round = rehearsed(stores, stated, selected, policy, note)
     while driver.size:
         totals = each_round()
         if not driver.rounds_done:
@@ -137,33 +145,3 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[st
         return Totals(parts, driver.site_counts(counts), declined)
 
     return driver, data, each_round
-
-
-def _rehearsed(
-    stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, tuple[str, ...]], policy: Policy, note: Note
-) -> _Run:
-    """Prepare a run that applies the policy and adds the vectors that a real study would send, with no masks."""
-    sites = {
-        name: PreparedData(store, plan, policy, site=name, selected=selected[name]) for name, store in stores.items()
-    }
-    decisions = {name: site.before_joining() for name, site in sites.items()}
-    if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:
-        raise PolicyError("\n\n".join(refusals))
-    for name, decision in decisions.items():
-        for text in decision.notices:
-            _told(note, name, text)
-    outline = Outline(plan.question)
-    driver = new_driver(outline, [stated_rules(policy, sites[name].columns, d.checks) for name, d in decisions.items()])
-
-    def each_round() -> Totals:
-        total = Sum(bytes(driver.size))
-        for name, site in sites.items():
-            decision = site.decision((), dict.fromkeys(sites, ""), len(sites), driver)
-            total.add(site.vector(driver, decision, len(sites), functools.partial(_told, note, name)))
-        return driver.decode(total.to_bytes())
-
-    return driver, {name: site.data for name, site in sites.items()}, each_round
-
-
-def _told(note: Note, site: str, text: str) -> None:
-    note(f"{site}: {text}")

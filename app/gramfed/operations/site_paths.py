@@ -57,13 +57,6 @@ def find_policy(
     return with_trust(policy, trust, note), path
 
 
-def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str], None]) -> Policy | None:
-    """Return every site's policy in a local rehearsal. With no file and no word on trust, no rule applies."""
-    if path is None and trust is None:
-        return None
-    return with_trust(Policy() if path is None else read_policy(path), trust, note)
-
-
 def policy_to_edit(home: Path, *, is_default: bool) -> Path:
     """Return the policy file that an edit changes.
 

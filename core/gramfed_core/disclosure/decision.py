@@ -24,7 +24,7 @@ from gramfed_core.disclosure.objections import TRUST_REMEDY, Objection
 from gramfed_core.disclosure.one_matrix import MatrixVerdict, OneMatrix
 from gramfed_core.disclosure.other_sites import Sites, too_few_sites
 from gramfed_core.disclosure.policy import Policy, Strictest, line
-from gramfed_core.disclosure.protection import one_matrix, why_trust
+from gramfed_core.disclosure.protection import one_matrix, site_sums_warning, why_trust
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix
 from gramfed_core.engine.analysis import labels
 from gramfed_core.engine.driver import Checks, PooledCheck
@@ -263,8 +263,3 @@ _TRUST_NOTICE = (
 def _void_notice(trusted: Sequence[str]) -> list[str]:
     notice = "Whoever has those totals can combine them with this study's, which the rules for one matrix do not cover."
     return [f"Notice: some of these columns were sent under trust in {listed(trusted, 3)}. {notice}"] if trusted else []
-
-
-def site_sums_warning(outline: Outline) -> list[str]:
-    notice = "can be solved for each site's own number of rows, sums or scores, by anyone who has the study's log"
-    return [f"The totals of {labels(outline.by_site)} go by site. They {notice}."] if outline.by_site else []

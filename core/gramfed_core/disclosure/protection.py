@@ -46,3 +46,8 @@ def why_trust(outline: Outline) -> str:
     if outline.schema.lags:
         return "its lags compare each unit's rows with one another"
     return "its analyses are on different rows, so that each needs a matrix of sums of its own"
+
+
+def site_sums_warning(outline: Outline) -> list[str]:
+    notice = "can be solved for each site's own number of rows, sums or scores, by anyone who has the study's log"
+    return [f"The totals of {labels(outline.by_site)} go by site. They {notice}."] if outline.by_site else []
