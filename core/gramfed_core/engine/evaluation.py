@@ -13,7 +13,7 @@ from gramfed_core.engine.collectors import LONG, Collector, Digest, SiteTable
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import AtRandom, ByUnit, Query, Shape
 from gramfed_core.engine.site_totals import GroupAssignment, SiteTotals
-from gramfed_core.engine.transform import SiteFacts, UnitMeans
+from gramfed_core.engine.transform import Memory, SiteFacts, UnitMeans
 from gramfed_core.moments.running import is_small
 
 _C = TypeVar("_C", bound=Collector)
@@ -50,6 +50,7 @@ class Evaluator:
         self._means: dict[RowSet, dict[UnitMeans, GroupSums]] = {}
         self._dealt: dict[tuple[AtRandom, RowSet], GroupAssignment] = {}
         self._rows: Counter[RowSet] = Counter()
+        self._memory = Memory()
 
     def collect(self, *collectors: _C) -> list[_C]:
         return cast("list[_C]", self._scan(collectors)) if collectors else []
@@ -74,7 +75,8 @@ class Evaluator:
         return self._dealt[grouping, rows]
 
     def _facts(self, query: Query, learned: Collector | None) -> SiteFacts:
-        return SiteFacts(self._means.get(query.rows, {}), learned)
+        means = self._means.get(query.rows, {})
+        return SiteFacts(means, learned, memory=self._memory, rows=(query.rows, query.completion))
 
     def _learned(self, queries: Sequence[Query]) -> dict[Query, Collector]:
         learners = {q: learner for q in queries if not q.completion and (learner := q.transform.learner(q.rows))}

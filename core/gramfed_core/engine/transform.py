@@ -4,9 +4,9 @@ import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import field
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -47,6 +47,13 @@ def required(value: _T | None) -> _T:
     return value
 
 
+class Memory(dict[str, tuple[object, Any]]):
+    """The last value of each name, with its key. It is as large as the rows, so a copy for a cluster is empty."""
+
+    def __reduce__(self) -> tuple[type[Self], tuple[()]]:
+        return type(self), ()
+
+
 @frozen
 class SiteFacts:
     """What a site knows of its own rows beyond the block at hand. It stays at the site."""
@@ -54,6 +61,15 @@ class SiteFacts:
     means: Mapping["UnitMeans", GroupSums] = field(default_factory=dict)
     learned: Collector | None = None  # the transform's `learner`, once it has seen the rows
     is_exact: bool = False  # whether its sums are to be exact, which takes every column written out
+    memory: Memory = field(default_factory=Memory)  # which all of the site's queries share
+    rows: object = None  # tells this query's rows and imputed values from another's
+
+    def kept(self, name: str, key: object, make: Callable[[], _T]) -> _T:
+        """Return what `make` works out from all rows at once. Later queries of the same rows and key reuse it."""
+        if name not in self.memory or self.memory[name][0] != (self.rows, key):
+            self.memory.pop(name, None)
+            self.memory[name] = (self.rows, key), make()
+        return cast("_T", self.memory[name][1])
 
 
 class Completion(ABC):
