@@ -103,6 +103,7 @@ class Grid:
         top, self._lowest = _bit_length(unknown), _bit_length(unknown & (~unknown + _ONE)) - 1
         self._shift = np.maximum(top - split_bits, self._lowest)  # the lowest of the bits that number the parts
         self._parts = 1 << (top - self._shift)
+        self._other_bits = unknown & (_ONE << self._shift.astype(np.uint64)) - _ONE
         self.sizes: Integers = self._parts + self._shift - self._lowest
         self._starts = np.cumsum(self.sizes) - self.sizes
         self.width = int(self.sizes.sum())
@@ -147,15 +148,14 @@ class Grid:
         """Count some rows, each once or some whole number of times. A row that is in no open bin counts in none."""
         keys = _keys(values)
         rows, places = self._placed(groups, keys)
-        by_bin = np.argsort(
-            places.astype(np.min_scalar_type(len(self.sizes))), kind="stable"
-        )  # short integers by radix
-        rows, places = rows[by_bin], places[by_bin]
         keys, multiples = keys[rows], None if multiples is None else multiples[rows]
         parts = (keys >> self._shift.astype(np.uint64)[places]).view(np.int64) & (self._parts - 1)[places]
         counts = np.bincount(self._starts[places] + parts, multiples, self.width).astype(np.float64)
 
-        places, having = _rows_with_each_bit(keys, places, multiples)
+        # Whole numbers have none of the other bits. NumPy sorts short integers by radix.
+        rest = np.flatnonzero(keys & self._other_bits[places])
+        rest = rest[np.argsort(places[rest].astype(np.min_scalar_type(len(self.sizes))), kind="stable")]
+        places, having = _rows_with_each_bit(keys[rest], places[rest], None if multiples is None else multiples[rest])
         run, bit = np.nonzero((self._lowest[places, None] <= range(64)) & (self._shift[places, None] > range(64)))
         cells = (self._starts + self._parts - self._lowest)[places[run]] + bit
         return counts + np.bincount(cells, having[run, bit], self.width)
@@ -233,6 +233,18 @@ def _fitting_grid(bins: Bins, split_bits: Integers, most_cells: int) -> Grid:
     while (grid := Grid(bins, np.minimum(split_bits, finest))).width > most_cells and finest > _FEWEST_BITS:
         finest -= 1
     return grid
+
+
+def whole_number_grid(groups: int, bits: int) -> Grid:
+    """Return a first grid for values that are not negative. It finds whole numbers below 2**bits in one round."""
+    # Each bin's first exponent and number of exponents, as stored, and the bits by which it is split.
+    spans = [(0, 1024, 10), *((1023 + power, 1, power) for power in range(1, bits))]
+    while (first := spans[-1][0] + spans[-1][1]) < 2048:
+        spans.append((first, first & -first, (first & -first).bit_length() - 1))
+    firsts, counts, split_bits = np.tile(np.array(spans).T, groups)
+    low, width = (each.astype(np.uint64) << np.uint64(64 - _MAGNITUDE_BITS) for each in (firsts, counts))
+    bins = Bins(np.repeat(np.arange(groups), len(spans)), low | _SIGN, (low | _SIGN) + (width - _ONE), 0 * firsts)
+    return Grid(bins, split_bits)
 
 
 def _next_grid(bins: Bins, places: Integers, most_cells: int) -> tuple[Grid, Integers]:
