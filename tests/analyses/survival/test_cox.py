@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gramfed
-from gramfed_core.analyses.survival import clock, reviewed_fit
+from gramfed_core.analyses.survival import intervals, reviewed_fit
 from gramfed_core.errors import DataError, ModelError, PlanError
 from support.survival import LARGE, LEVELS, ROWS, analyse, cox, plan_of, sites_of
 
@@ -200,7 +200,7 @@ def test_a_stratum_without_events_or_rows_changes_nothing():
 
 @pytest.mark.parametrize("events", [[1] * 9, [1] * 25, [1] * 1000, [3, 500, 1, 1, 40, 2], [9, 1, 9], [7] * 50])
 def test_intervals_are_few_and_have_ten_events_each(events):
-    ends = clock.interval_ends(np.array(events))
+    ends = intervals.interval_ends(np.array(events))
     sizes = np.diff(np.cumsum(events)[ends], prepend=0)
     assert sizes.sum() == sum(events) and len(sizes) <= 30 and sizes.min() >= min(10, sum(events))
 

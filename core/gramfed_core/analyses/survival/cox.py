@@ -11,22 +11,22 @@ from gramfed_core import limits
 from gramfed_core.analyses.families import ProportionalHazard
 from gramfed_core.analyses.inference import tabulate
 from gramfed_core.analyses.results.cox_figures import Baseline, ProportionalHazards, Trend
-from gramfed_core.analyses.results.event_counts import count_events
+from gramfed_core.analyses.results.event_counts import EventCounts, count_events
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method, Problem, Specification
+from gramfed_core.analyses.survival.cox_columns import CoxColumns, ScoreResiduals, unpacked
 from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
 from gramfed_core.analyses.survival.life_table import count_groups
-from gramfed_core.analyses.survival.likelihood import CoxColumns, ScoreResiduals, unpacked
-from gramfed_core.analyses.survival.objective import CoxObjective
+from gramfed_core.analyses.survival.objective import CoxObjective, queries_of
 from gramfed_core.analyses.survival.product_limit import median_follow_up
-from gramfed_core.analyses.survival.reviewed_fit import reviewed_fit, reviewed_outline
-from gramfed_core.analyses.survival.supplements import on_all_strata, supplements, supplements_outline
+from gramfed_core.analyses.survival.review import EventsByTerm
+from gramfed_core.analyses.survival.reviewed_fit import diagnose, fit_cox, fit_outline
 from gramfed_core.analyses.survival.within_sites import CoxStart
-from gramfed_core.array_types import Floats
 from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import PlanError
 from gramfed_core.estimation.sandwich import Covariance
@@ -64,7 +64,7 @@ class _CoxSolution(ScoreSolution):
 
 
 class Cox(Method):
-    """A Cox model. Its rounds give a start, the life table, the steps, their review, and its supplements."""
+    """A Cox model. Its first round gives a start and the life table, and reviewed_fit.py has the rest."""
 
     title = "a Cox model"
     keys = Method.keys | {"impute", "heterogeneity", "family", "times", "weights", "ties", "cause"}
@@ -101,8 +101,10 @@ class Cox(Method):
         return Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))), self.follow_up.weights))
 
     def later(self) -> Iterable[Sequence[Query]]:
-        errors = self.errors.later(ScoreResiduals(self.model))
-        return [*self.objective.later(), *reviewed_outline(self.objective), *supplements_outline(self.model), *errors]
+        fit, counts = fit_outline(self.objective), queries_of([EventsByTerm(self.model)])
+        # The life table's rounds come before the steps or beside them, and those of the errors beside the last.
+        table = [queries + fit[0] + counts for queries in self.objective.table_outline()]
+        return [*table, *fit, *([*queries, *fit[-1]] for queries in self.errors.later(ScoreResiduals(self.model)))]
 
     def run(self) -> Rounds[Model]:
         objective, names = self.objective, self.design.terms
@@ -112,20 +114,18 @@ class Cox(Method):
             *objective.first_queries(),
         )
         pulls, information = unpacked(own.total(), len(names))
-        objective.omit = empty.omitted
+        objective.omit, objective.expects_one_step = empty.omitted, own.n == 1  # one site's start is its own fit
+        yield from objective.prepare(counted, plain)
         start = objective.solve(information, pulls).move
-        yield from objective.prepare(counted, plain, start)
-        fit = yield from reviewed_fit(objective, start, plain)
-        optimum, aliases, last, step, review = fit.optimum, fit.aliases, fit.last, fit.step, fit.review
-        kept, exits = optimum.first_step.kept, objective.table.exits
+        jobs: list[Rounds[Any]] = [objective.finish_table(), fit_cox(objective, start), self._count_events()]
+        _, fit, counts = yield from in_shared_rounds(jobs)
+        optimum, aliases, step, kept = fit.optimum, fit.aliases, fit.step, fit.optimum.first_step.kept
 
-        baseline = None if optimum.infinite else on_all_strata(objective.point(fit.estimate), exits)
-        hazards, net_concordant = yield from supplements(baseline, last, fit.ranks)
-        pairs = 0.0 if self.stated.cause else review.pairs + (last.clock.events.pairs if last.clock else 0.0)
-        counts = self._counted(fit.by_term)
         influence = step.inverse[:, kept]
-        solution = _CoxSolution(ScoreResiduals(self.model, last.residuals), plain.n, influence[kept], influence)
-        variance = yield from self.errors.covariance(solution)
+        solution = _CoxSolution(ScoreResiduals(self.model, fit.last.residuals), plain.n, influence[kept], influence)
+        jobs = [diagnose(objective, fit), self.errors.covariance(solution)]
+        diagnostics, variance = yield from in_shared_rounds(jobs)
+        loglik = float(diagnostics.review.loglik + step.gain / 2)
         return tabulate(
             self,
             kept,
@@ -142,48 +142,50 @@ class Cox(Method):
             warnings=[*objective.table.coding.warnings, *self._dropped(aliases)],
             n=plain.n,
             df_resid=plain.n - len(kept),
-            loglik=fit.loglik,
+            loglik=loglik,
             null_loglik=optimum.last.null_loglik,
-            aic=2 * (len(kept) - fit.loglik),
+            aic=2 * (len(kept) - loglik),
             iterations=objective.steps,
-            baseline=self._baseline(median_follow_up(exits.regrouped(), self.follow_up.end)),
-            baseline_hazard=hazards or None,
+            baseline=self._baseline(median_follow_up(objective.table.exits.regrouped(), self.follow_up.end)),
+            baseline_hazard=diagnostics.hazards or None,
             gap=fit.gap,
-            concordance=(1 + (review.net_concordant + net_concordant) / pairs) / 2 if pairs else None,
-            proportional_hazards=None if optimum.infinite else self._test(review.trend, step),
-            **counts,
+            concordance=diagnostics.concordance,
+            proportional_hazards=None if optimum.infinite else self._test(diagnostics.review.trend, step),
+            events=objective.events,
+            event_counts=counts,
         )
 
-    def _counted(self, total: Floats) -> dict[str, Any]:
-        """Return the counts of events from the total of `EventsByTerm`, which also settles errors = "auto"."""
+    def _count_events(self) -> Rounds[EventCounts | None]:
+        """Count the events by group. The same sums settle errors = "auto"."""
+        [[sums]] = yield queries_of([EventsByTerm(self.model, self.objective.origin)])
+        total = sums.total()
         if self.stated.errors == "auto":
             self.stated = replace(self.stated, errors="hc0" if total[0] else "classical")
             self.errors = self.errors if total[0] else Covariance()
-        by_level = count_events(self.design, *np.split(total[1:], 3), is_share=False)
-        return {"events": self.objective.events, "event_counts": by_level}
+        return count_events(self.design, *np.split(total[1:], 3), is_share=False)
 
     def _baseline(self, follow_up: float) -> Baseline:
-        clock, end = self.objective.origin.clock, self.follow_up.end
+        intervals, end = self.objective.origin.intervals, self.follow_up.end
         return Baseline(
             event=self.objective.table.coding.words,
             strata=(SITE,) * self.follow_up.by_site + tuple(each.name for each in self.follow_up.strata),
             times=(),
             end=end if end < math.inf else None,
-            intervals=len(clock) if clock else None,
+            intervals=len(intervals) if intervals else None,
             ties=self.ties,
             cause=self.stated.cause or None,
             median_follow_up=None if math.isnan(follow_up) else follow_up,
         )
 
     def problem_outline(self) -> Sequence[Sequence[Query]]:
-        rounds = self.objective.later()
-        return rounds[: len(rounds) - self.objective.most_steps + 1]
+        table = [] if self.follow_up.by_site else self.objective.table_outline()
+        return [*table, self.objective.later()[0]]
 
     def problem(self, like: Problem | None) -> Rounds[Problem]:
         objective, terms = self.objective, list(range(len(self.design.terms)))
         [[plain], *counted], empty = yield from self.first_round(self._moments_query, *objective.first_queries())
         objective.omit, start = (like.empty if like else empty).omitted, np.zeros(len(terms))
-        yield from objective.prepare(counted, plain, start)
+        yield from objective.prepare(counted, plain)
         objective.unit = plain.weight / plain.n
         kept, events = [j for j in terms if j not in objective.omit], objective.unit * objective.events
         objective.most_gain = 4 * events

@@ -1,6 +1,5 @@
 """[[curve]]: Kaplan–Meier estimates or cumulative incidence by group, on the exact times."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -17,6 +16,7 @@ from gramfed_core.analyses.survival.life_table import (
     ExitCounts,
     LifeTable,
     count_groups,
+    group_names,
     life_table,
     weights_outline,
     with_weights,
@@ -190,7 +190,7 @@ class KaplanMeier(Analysis):
                 )
 
     def _curve(self, follow_up: FollowUp, by: Sequence[Variable], table: LifeTable, scores: Floats) -> Curve:
-        names = [", ".join(each) or "all" for each in itertools.product(*(variable.levels for variable in by))]
+        names = group_names(by)
         exits = table.exits.regrouped(table.exits.groups % len(names))
         named = {name: exits.only(exits.groups == place) for place, name in enumerate(names)}
         groups = [group for group in named.values() if len(group)]

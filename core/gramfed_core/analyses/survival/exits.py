@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from gramfed_core.analyses.survival.follow_up import ENTRY, is_later
-from gramfed_core.analyses.survival.runs import run_lengths, sums_after
+from gramfed_core.analyses.survival.runs import numbered, run_lengths, sums_after
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.frozen import frozen
 
@@ -26,16 +26,21 @@ class Exits:
     squares: Floats | None = None  # the sum of the squared weights, if they are no frequencies
 
     @classmethod
-    def of(cls, groups: Integers, times: Floats, kinds: Integers, causes: int, *amounts: Floats) -> Self:
-        """Tabulate the rows, weights and any squares of some records. Nearly equal times take the earliest of them."""
-        distinct, ranks = np.unique(times, return_inverse=True)
+    def of(
+        cls, groups: Integers, times: Floats, kinds: Integers, causes: int, *amounts: Floats
+    ) -> tuple[Self, Integers]:
+        """Tabulate the rows, weights and any squares of some records, and return each record's line too.
+
+        Nearly equal times take the earliest of them.
+        """
+        distinct, ranks = numbered(times)
         opens_time = np.append(True, is_later(distinct))[: len(distinct)]
         distinct, ranks = distinct[opens_time], (np.cumsum(opens_time) - 1)[ranks]
-        keys, lines = np.unique(groups * len(distinct) + ranks, return_inverse=True)
-        width = causes + 2
-        cells = lines * width + kinds % width
-        tables = (np.bincount(cells, each, len(keys) * width).astype(float).reshape(-1, width) for each in amounts)
-        return cls(keys // max(len(distinct), 1), distinct[keys % max(len(distinct), 1)], *tables)
+        keys, lines = numbered(groups * len(distinct) + ranks)
+        (groups, ranks), width = np.divmod(keys, max(len(distinct), 1)), causes + 2
+        cells = np.where(kinds == ENTRY, width - 1, kinds) * len(keys) + lines
+        tables = (np.bincount(cells, each, len(keys) * width).astype(float).reshape(width, -1).T for each in amounts)
+        return cls(groups, distinct[ranks], *tables), lines
 
     def __len__(self) -> int:
         return len(self.times)
@@ -48,7 +53,8 @@ class Exits:
         """Return the table with each line in a new group, by default all in one."""
         lines, kinds = np.nonzero(self.rows)
         amounts = (each[lines, kinds] for each in (self.rows, self.weights, self.squares) if each is not None)
-        return self.of((0 * self.groups + groups)[lines], self.times[lines], kinds, self.rows.shape[1] - 2, *amounts)
+        groups, causes = (0 * self.groups + groups)[lines], self.rows.shape[1] - 2
+        return self.of(groups, self.times[lines], kinds, causes, *amounts)[0]
 
     def unweighted(self) -> "Exits":
         return replace(self, weights=self.rows, squares=None)
@@ -83,9 +89,9 @@ class Exits:
 
     def lines_of(self, groups: Integers, times: Floats) -> Integers:
         """Return the line of each of some records that the table holds."""
-        distinct, ranks = np.unique(self.times, return_inverse=True)
-        keys = groups * len(distinct) + np.searchsorted(distinct, times, side="right")
-        return np.searchsorted(self.groups * len(distinct) + ranks, keys) - 1
+        (distinct, ranks), (own_times, own_ranks) = numbered(self.times), numbered(times)
+        keys, places = numbered(groups * len(distinct) + np.searchsorted(distinct, own_times, side="right")[own_ranks])
+        return (np.searchsorted(self.groups * len(distinct) + ranks, keys) - 1)[places]
 
     def at_risk_at(self, times: Floats) -> Floats:
         """Return the weight at risk at any times, in a table of one group."""

@@ -78,7 +78,7 @@ class Spells:
     kinds: Integers
     weights: Floats
 
-    def only(self, rows: Booleans | Integers) -> "Spells":
+    def only(self, rows: Booleans | Integers | slice) -> "Spells":
         entries = None if self.entries is None else self.entries[rows]
         return Spells(self.groups[rows], entries, self.times[rows], self.kinds[rows], self.weights[rows])
 

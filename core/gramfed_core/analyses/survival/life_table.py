@@ -3,6 +3,7 @@
 With weights, one more round sums those in each cell of the table.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from gramfed_core.analyses.survival.exits import Exits
-from gramfed_core.analyses.survival.follow_up import ENTRY, FollowUp, Spells, StatusCoding, features_of
+from gramfed_core.analyses.survival.follow_up import ENTRY, FollowUp, Spells, StatusCoding, features_of, values_of
+from gramfed_core.analyses.survival.runs import numbered
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.variable import Variable
@@ -18,22 +20,35 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
-from gramfed_core.estimation.bins import BinCounts, distinct_values
+from gramfed_core.estimation.bins import BinCounts, Bins, Grid, distinct_values, whole_number_grid
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 _MOST_WEIGHTED_CELLS = 50_000
+_WHOLE_BITS = 13  # the first round finds whole numbers below 8,192, which is 22 years in days
 
 
 def count_groups(by: Sequence[Variable]) -> int:
     return math.prod(len(variable.levels) for variable in by)
 
 
+def group_names(by: Sequence[Variable]) -> list[str]:
+    """Name the crossed levels of some categories, in the order of `groups_of`."""
+    return [", ".join(each) or "all" for each in itertools.product(*(variable.levels for variable in by))]
+
+
 def groups_of(by: Sequence[Variable], block: Block) -> Integers:
-    """Return each row's crossed level of some categories, of which the last varies fastest."""
+    """Return each row's crossed level of some variables, of which the last varies fastest.
+
+    The numbers are the same at every site if all the variables are categories.
+    """
     groups = np.zeros(len(block), dtype=np.int64)
     for variable in by:
-        groups = groups * len(variable.levels) + block.codes(variable)
+        if variable.levels:
+            groups = groups * len(variable.levels) + block.codes(variable)
+        else:
+            values, places = numbered(values_of(variable, block))
+            groups = numbered(groups * len(values) + places)[1]
     return groups
 
 
@@ -70,6 +85,11 @@ class ExitCounts(BinCounts):
         times = " and ".join(quoted(variable.name) for variable in self.follow_up.time_variables)
         return f"the rows at each exact value of {times} (a count may be 1), by {by}"
 
+    def first_grid(self) -> Grid:
+        """Return a grid that finds whole days at once or, if the groups are too many for that, only magnitudes."""
+        fits = self.groups * whole_number_grid(1, _WHOLE_BITS).width <= self.most_cells
+        return whole_number_grid(self.groups, _WHOLE_BITS) if fits else super().first_grid()
+
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
         """Rows that outlast the end of follow-up all get one later time, so their own times are not sent."""
         follow_up = self.follow_up
@@ -88,19 +108,28 @@ class LifeTable:
     is_exact: bool  # false if there were too many distinct times, and neighbouring ones were tied
 
 
-def life_table(tally: ExitCounts, first_counts: Integers) -> Rounds[LifeTable]:
-    """Find the life table with no weights, given the total of `tally.first_query()`."""
-    bins = yield from distinct_values(tally, first_counts)
+def _tabulated(tally: ExitCounts, bins: Bins) -> LifeTable:
     follow_up, (groups, codes) = tally.follow_up, np.divmod(bins.group, tally.codes)
     coding = follow_up.coding(np.bincount(codes, minlength=tally.codes)[: follow_up.code_count])
     kinds = follow_up.kinds(codes, coding.code) * (bins.values <= follow_up.end)
     kinds[codes == follow_up.code_count] = ENTRY
     times, rows = np.minimum(bins.values, follow_up.end), bins.count.astype(np.float64)
-    return LifeTable(coding, Exits.of(groups, times, kinds, follow_up.causes, rows, rows), bool(bins.is_exact.all()))
+    exits, _ = Exits.of(groups, times, kinds, follow_up.causes, rows, rows)
+    return LifeTable(coding, exits, bool(bins.is_exact.all()))
+
+
+def first_life_table(tally: ExitCounts, first_counts: Integers) -> LifeTable:
+    """Return the table that the first round gives. Its times may be rough, but its coding and its events are final."""
+    return _tabulated(tally, tally.first_grid().refined(first_counts))
+
+
+def life_table(tally: ExitCounts, first_counts: Integers) -> Rounds[LifeTable]:
+    """Find the life table with no weights, given the total of `tally.first_query()`."""
+    return _tabulated(tally, (yield from distinct_values(tally, first_counts)))
 
 
 @frozen
-class OfLifeTable(Transform):
+class LifeTableTransform(Transform):
     """A transform of the rows that a pooled life table holds."""
 
     tally: ExitCounts
@@ -115,7 +144,7 @@ class OfLifeTable(Transform):
         return self.tally.unsummed
 
 
-class ExitWeights(OfLifeTable):
+class ExitWeights(LifeTableTransform):
     """One row for a block: how many weights are fractions, and the weights and their squares in each cell of the table
     that has rows."""
 
@@ -161,7 +190,7 @@ def weights_outline(tally: ExitCounts) -> list[list[Query]]:
     return [[ExitWeights(tally).query()]] if tally.follow_up.weights else []
 
 
-def own_exits(spells: Spells, causes: int, *, with_squares: bool = False) -> Exits:
-    """Return the life table of one site's rows, whose weights are above 0."""
+def own_exits(spells: Spells, causes: int, *, with_squares: bool = False) -> tuple[Exits, Integers]:
+    """Return the life table of one site's rows, whose weights are above 0, and the line of each record."""
     groups, times, kinds, weights = spells.records()
     return Exits.of(groups, times, kinds, causes, np.ones(len(times)), weights, *[weights * weights] * with_squares)

@@ -2,50 +2,77 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from gramfed_core.analyses.survival.clock import FEWEST_TIMED, Clock
-from gramfed_core.analyses.survival.common_baseline import CommonBaseline, IntervalTotals, interval_sums, step_queries
+from gramfed_core.analyses.survival.baseline_hazard import BaselineSums
+from gramfed_core.analyses.survival.common_baseline import CommonBaseline, SharedLikelihood, StratumSites
+from gramfed_core.analyses.survival.concordance import PredictorCounts
+from gramfed_core.analyses.survival.cox_columns import FEWEST_IN_A_MODEL, CoxColumns, CoxQuadratic, unpacked
 from gramfed_core.analyses.survival.cox_rows import Point
 from gramfed_core.analyses.survival.follow_up import ENTRY, EVENT
-from gramfed_core.analyses.survival.interval_rows import StratumSites
-from gramfed_core.analyses.survival.life_table import ExitCounts, LifeTable, life_table, weights_outline, with_weights
-from gramfed_core.analyses.survival.likelihood import FEWEST_IN_A_MODEL, CoxColumns, CoxQuadratic, unpacked
+from gramfed_core.analyses.survival.intervals import FEWEST_TIMED, Intervals
+from gramfed_core.analyses.survival.life_table import (
+    ExitCounts,
+    LifeTable,
+    first_life_table,
+    life_table,
+    weights_outline,
+    with_weights,
+)
+from gramfed_core.analyses.survival.product_limit import product_limit
+from gramfed_core.analyses.survival.review import ReviewSums
 from gramfed_core.analyses.survival.risk_sets import Events
 from gramfed_core.analyses.survival.risks import OVERFLOW
 from gramfed_core.analyses.survival.within_sites import PartialLikelihood
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.transform import Tally, Transform, required
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Objective
-from gramfed_core.estimation.step import NewtonStep
-from gramfed_core.moments.moments import Moments
+from gramfed_core.estimation.step import NewtonStep, quadratic_form
+from gramfed_core.moments.moments import Moments, rounded_gram
 from gramfed_core.names import listed, quoted
 
 _COLLINEAR = 13.0  # brings the sweep's tolerance to that of R's coxph
 _FEW_EVENTS = 100  # whose plain intervals are too few to show a trend
-_APPROXIMATE_TOLERANCE = 1e-10  # for steps whose result is corrected afterwards
+# With shared strata the review takes one more step, so the last gain may be this much for each event, and in all.
+_ROUGH_TOLERANCE, _ROUGH_GAIN = 1e-4, 0.1
+_NEGLIGIBLE = 1e-10  # a gain for each event that needs no further check
+
+
+def queries_of(transforms: Iterable[Transform | None]) -> list[Query]:
+    """Return the queries that count or sum some transforms."""
+    return [Query(each, shape=Shape.COUNTS if isinstance(each, Tally) else Shape.SUMS) for each in transforms if each]
+
+
+def by_transform(queries: Sequence[Query], totals: Sequence[list[Any]]) -> dict[Transform, Any]:
+    """Return the counts or sums of each transform, from the totals of `queries_of`."""
+    return {
+        query.transform: total if query.shape is Shape.COUNTS else total.total()
+        for query, [total] in zip(queries, totals, strict=True)
+    }
 
 
 class CoxObjective(Objective[CoxQuadratic]):
-    """Finds the pooled life table, and then takes a round a step. If the likelihood is monotone in some terms,
-    `newton` finds those infinite."""
+    """Takes a round a step. If the likelihood is monotone in some terms, `newton` finds those infinite."""
 
     tolerance = 1e-15
-    table: LifeTable  # once it is prepared. Its groups are the strata, unless those include the site
-    origin: Point  # likewise: where all coefficients are 0
+    origin: Point  # once it is prepared: where all coefficients are 0
+    table: LifeTable  # likewise. Its groups are the strata, unless those include the site
 
     def __init__(self, model: CoxColumns, names: Sequence[str]) -> None:
         self.model, self.names, self._by_site = model, names, model.follow_up.by_site
         self._tally = ExitCounts(model.follow_up, () if self._by_site else model.follow_up.strata)
         self._common: CommonBaseline | None = None
-        self._has_local_strata = True
+        self._has_local_strata, self._is_table_final = True, False
+        self._steps_taken: list[NewtonStep] = []
+        self.expects_one_step = False
 
     def __copy__(self) -> Self:
         """Return an objective for another fit, which predicts its weights from its own steps."""
@@ -54,71 +81,115 @@ class CoxObjective(Objective[CoxQuadratic]):
         return other
 
     def first_queries(self) -> list[Query]:
-        sites = [] if self._by_site else [Query(StratumSites(self.model), shape=Shape.COUNTS)]
-        return [self._tally.first_query(), *sites]
+        return [self._tally.first_query(), *queries_of([None if self._by_site else StratumSites(self.model)])]
 
-    def later(self) -> list[list[Query]]:
-        weights = [] if self._by_site else weights_outline(self._tally)
-        return [*self._tally.later(), *weights, *self.refit_outline()]
+    def table_outline(self) -> list[list[Query]]:
+        """Return the outline of the rounds that `finish_table` may take."""
+        return [*self._tally.later(), *([] if self._by_site else weights_outline(self._tally))]
 
-    def prepare(self, totals: list[list[Any]], plain: Moments, start: Floats) -> Rounds[None]:
-        """Take the totals of `first_queries`, and the moments of the regressors and any offset."""
-        self.table = yield from life_table(self._tally, totals[0][0])
-        events = int(self.table.exits.rows[:, EVENT].sum())
-        if events < FEWEST_IN_A_MODEL:
-            raise self.model.follow_up.too_few_events(self.table.coding, events)
+    def prepare(self, totals: list[list[Any]], plain: Moments) -> Rounds[None]:
+        """Take the totals of `first_queries`, and the moments of the regressors and any offset.
+
+        Only shared strata need the exact life table for their steps, so it is not waited for without them.
+        """
+        self._first_counts, self._plain = totals[0][0], plain
+        self.table = first_life_table(self._tally, self._first_counts)
+        self.events = int(self.table.exits.rows[:, EVENT].sum())
+        if self.events < FEWEST_IN_A_MODEL:
+            raise self.model.follow_up.too_few_events(self.table.coding, self.events)
         centre = plain.mean() if self.model.offset else np.append(plain.mean(), 0.0)
-        self.origin = Point(self.model, self.table.coding.code, 0 * start, centre)
-        self.events = events
-        if self._by_site:
+        self.origin = Point(self.model, self.table.coding.code, np.zeros(len(centre) - 1), centre)
+        if self._by_site or (sites := totals[1][0]).max() < 2:
             return
-        self.table = yield from with_weights(self._tally, self.table)
-        if clock := self._shared_clock(totals[1][0]):
-            self.tolerance, self._has_local_strata = _APPROXIMATE_TOLERANCE, len(clock.events) < events
-            yield from self.use(clock, start)
+        yield from self.finish_table()
+        if intervals := self._shared_intervals(sites):
+            self.tolerance = min(_ROUGH_TOLERANCE, _ROUGH_GAIN / self.events)
+            self._has_local_strata = len(intervals.events) < self.events
+            self.use(intervals)
 
-    def use(self, clock: Clock, start: Floats) -> Rounds[None]:
-        """Sum the shared strata by this clock from now on. One round predicts the weights of the first step."""
-        self.origin, self.steps = replace(self.origin, clock=clock), 0
-        points = [self.origin, self.point(start)]
-        sums = yield [interval_sums(self.model, point) for point in points]
-        self._common = CommonBaseline(*(IntervalTotals(at, each) for at, [each] in zip(points, sums, strict=True)))
+    def finish_table(self) -> Rounds[None]:
+        """Find the life table's exact times and its weights, unless they are known."""
+        if not self._is_table_final:
+            table = self.table if self.table.is_exact else (yield from life_table(self._tally, self._first_counts))
+            self.table = table if self._by_site else (yield from with_weights(self._tally, table))
+            self.curve, self._is_table_final = product_limit(table.exits.regrouped()), True
 
-    def refit_outline(self) -> list[list[Query]]:
-        """Return the outline of `use` and of the steps after it."""
-        return [[interval_sums(self.model, None)] * 2] * (not self._by_site) + super().later()
+    def use(self, intervals: Intervals) -> None:
+        """Sum the shared strata by these intervals from now on, in a new fit."""
+        self.origin, self._common = replace(self.origin, intervals=intervals), CommonBaseline(intervals)
+        self.steps, self._steps_taken = 0, []
 
-    def _shared_clock(self, sites: Integers) -> Clock | None:
-        """Return the clock of the strata that have events, and rows at several sites. `sites` counts those."""
+    def _shared_intervals(self, sites: Integers) -> Intervals | None:
+        """Return the intervals of the strata that have events, and rows at several sites. `sites` counts those."""
         exits = self.table.exits.only(sites[self.table.exits.groups] > 1)
         events = Events(exits, is_efron=self.model.is_efron)
         if not len(events):
             return None
-        clock = Clock(events, len(sites), is_fine=len(events) < _FEW_EVENTS)
+        intervals = Intervals(events, len(sites), are_halved=len(events) < _FEW_EVENTS)
         sizes = np.bincount(exits.groups, exits.rows[:, :ENTRY].sum(axis=1))
-        for stratum in clock.strata[sizes[clock.strata] < FEWEST_TIMED]:
+        for stratum in intervals.strata[sizes[intervals.strata] < FEWEST_TIMED]:
             raise ModelError(
                 f"The stratum {quoted(self.model.stratum_names()[stratum])} has fewer than {FEWEST_TIMED} rows, so "
                 "its sums would be about single people. Merge levels, leave it out with a subset, or add strata(@site)."
             )
-        return clock
+        return intervals
 
     def point(self, coef: Floats) -> Point:
         return replace(self.origin, coef=coef)
 
+    def predicted_point(self, coef: Floats) -> Point:
+        """Return a point near the last step's, with the sums by interval that are predicted there."""
+        return replace(self.point(coef), sums=required(self._common).predicted_sums(coef))
+
+    def _transforms(self, at: Point | None) -> list[Transform | None]:
+        local = PartialLikelihood(self.model, at) if self._has_local_strata else None
+        if at is None:
+            return [local, None if self._by_site else SharedLikelihood(self.model)]
+        return [local, self._common.transform(at) if self._common else None]
+
     def queries(self, at: Floats | None) -> list[Query]:
-        point = None if at is None else self.point(at)
-        local = [Query(PartialLikelihood(self.model, point), shape=Shape.SUMS)] * self._has_local_strata
-        if point is None:
-            return local + ([] if self._by_site else step_queries(self.model))
-        return local + (self._common.queries(point) if self._common else [])
+        return queries_of(self._transforms(None if at is None else self.point(at)))
 
     def quadratic(self, at: Floats, totals: list[list[Any]]) -> CoxQuadratic:
         local = totals[0][0].total() if self._has_local_strata else np.zeros(PartialLikelihood(self.model).width)
         events, loglik, null_loglik = local[:3].tolist()
         loss = -2 * loglik if loglik > OVERFLOW else math.inf
         found = CoxQuadratic(at, loss, *unpacked(local[3:], len(at)), events, null_loglik)
-        return self._common.quadratic(self.point(at), totals[-3:], found) if self._common else found
+        return self._common.quadratic(self.point(at), totals[-1][0].total(), found) if self._common else found
+
+    def closing(self, at: Point) -> list[Query]:
+        """Return what must be summed at the last step's point: all of an exact fit's review and its baseline hazard,
+        or else the first round of the concordance."""
+        if not at.intervals:
+            return queries_of([ReviewSums(self.model, at, self.curve), BaselineSums.of(at, self.table.exits)])
+        gram = rounded_gram(self._plain, self._plain.mean())
+        variance = quadratic_form(gram[1:, 1:], np.append(at.coef, 1.0)[: len(gram) - 1]) / gram[0, 0]
+        counts = PredictorCounts(self.model, at, math.sqrt(variance) if variance > 0 else 1.0)
+        return [] if self.model.follow_up.has_competing_risks else queries_of([counts])
+
+    def _may_be_last(self) -> bool:
+        """Whether the next step may meet the tolerance. A gain falls to about its square, and hardly to its cube."""
+        if not self._steps_taken:
+            return self.expects_one_step
+        gain = self._steps_taken[-1].gain / (self.unit * self.events)
+        return gain * gain * gain < self.tolerance
+
+    def evaluate(self, at: Floats) -> Rounds[CoxQuadratic]:
+        """Take a step's round. To save one more, the `closing` queries go along if the step may be the last."""
+        point, closes = self.point(at), self._is_table_final and self._may_be_last()
+        queries, closing = queries_of(self._transforms(point)), self.closing(point) if closes else []
+        totals = yield from self.ask([*queries, *closing])
+        found = self.quadratic(at, totals[: len(queries)])
+        return replace(found, closing=by_transform(closing, totals[len(queries) :])) if closes else found
+
+    def accept(self, here: CoxQuadratic, step: NewtonStep) -> None:
+        self._steps_taken.append(step)
+
+    def is_settled(self, here: CoxQuadratic, step: NewtonStep) -> bool:
+        """A rough tolerance could hide a rare level with no events, whose coefficient moves as far in each step."""
+        before = abs(self._steps_taken[-2].move) if len(self._steps_taken) > 1 else 0.0
+        is_negligible = step.move * step.move <= _NEGLIGIBLE * here.size * np.diag(step.inverse)
+        return bool((is_negligible | (abs(step.move) < before / 2)).all())
 
     def solve(self, information: Floats, score: Floats) -> NewtonStep:
         return NewtonStep.solving(information, score, self.omit, strictness=_COLLINEAR)

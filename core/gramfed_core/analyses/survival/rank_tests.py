@@ -9,7 +9,7 @@ import numpy as np
 
 from gramfed_core.analyses.survival.exits import Exits
 from gramfed_core.analyses.survival.follow_up import ENTRY, FollowUp
-from gramfed_core.analyses.survival.life_table import OfLifeTable, groups_of, own_exits
+from gramfed_core.analyses.survival.life_table import LifeTableTransform, groups_of, own_exits
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Weighted, required
@@ -101,7 +101,7 @@ def rank_scores(exits: Exits, groups: int, causes: int) -> Floats:
 
 
 @frozen(kw_only=True)
-class SiteRankScores(OfLifeTable):
+class SiteRankScores(LifeTableTransform):
     """One row for the site: the `rank_scores` of its own rows."""
 
     groups: int
@@ -123,7 +123,7 @@ class SiteRankScores(OfLifeTable):
         table = required(self.table)
         follow_up, is_sampled = self.tally.follow_up, table.exits.squares is not None
         spells = follow_up.spells(block, table.coding.code, groups_of(self.tally.by, block))
-        exits = own_exits(spells.only(spells.weights > 0), follow_up.causes, with_squares=is_sampled)
+        exits, _ = own_exits(spells.only(spells.weights > 0), follow_up.causes, with_squares=is_sampled)
         return rank_scores(exits, self.groups, self._causes).reshape(1, -1), None
 
 

@@ -1,25 +1,33 @@
-"""A Cox model's steps and their review, once more on a finer clock if the first fit may be far from the exact one."""
+"""The rounds of a Cox model after its start: the steps, their review, and the baseline hazard and concordance.
+
+An exact fit sums all of those in the round of its last step. With shared strata, the review takes the next round and
+corrects the estimate, and one more gives the rest. If such a fit may be far from the exact one, it is made once more on
+halved intervals.
+"""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gramfed_core.analyses.survival.clock import Clock
-from gramfed_core.analyses.survival.concordance import PredictorCounts, Ranks
+from gramfed_core.analyses.results.cox_figures import BaselineHazard
+from gramfed_core.analyses.survival.baseline_hazard import BaselineSums
+from gramfed_core.analyses.survival.concordance import NetConcordant, PredictorCounts, Ranks, RankSums
+from gramfed_core.analyses.survival.cox_columns import CoxQuadratic
 from gramfed_core.analyses.survival.cox_rows import Point
-from gramfed_core.analyses.survival.likelihood import CoxQuadratic
-from gramfed_core.analyses.survival.objective import CoxObjective
-from gramfed_core.analyses.survival.product_limit import product_limit
-from gramfed_core.analyses.survival.review import EventsByTerm, Review, ReviewSums
+from gramfed_core.analyses.survival.intervals import Intervals
+from gramfed_core.analyses.survival.objective import CoxObjective, by_transform, queries_of
+from gramfed_core.analyses.survival.review import Review, ReviewSums
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.query import Query, Shape
+from gramfed_core.engine.query import Query
+from gramfed_core.engine.transform import Transform, required
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum
-from gramfed_core.estimation.step import NewtonStep, quadratic_form
+from gramfed_core.estimation.step import NewtonStep
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.moments import Moments, rounded_gram
 
 # Estimated gaps from the exact fit, in standard errors.
 _REFINED_ABOVE = 0.05
@@ -28,47 +36,54 @@ _LARGE_RISK_SET = 20  # rows
 
 
 @frozen(eq=False)
-class ReviewedFit:
+class CoxFit:
+    """The estimate of a Cox model."""
+
     optimum: Optimum[CoxQuadratic]
     aliases: dict[int, Floats]
-    last: Point  # where it was reviewed
+    last: Point  # where it is reviewed
     step: NewtonStep  # from there to the estimate, with the sites' corrections
-    gap: float | None  # None for an exact fit
-    review: Review
-    by_term: Floats  # the total of `EventsByTerm`
-    ranks: Ranks | None  # if the concordance needs further rounds
+    totals: dict[Transform, Any] | None  # what has been summed beside the steps, unless that is still to do
+    gap: float | None = None  # None for an exact fit
 
     @property
     def estimate(self) -> Floats:
         return self.last.coef + self.step.move
 
-    @property
-    def loglik(self) -> float:
-        return float(self.review.loglik + self.step.gain / 2)
+
+@frozen(eq=False)
+class Diagnostics:
+    """What is reported beside a Cox model's estimate."""
+
+    review: Review
+    concordance: float | None
+    hazards: dict[str, BaselineHazard]
 
 
-def reviewed_outline(objective: CoxObjective) -> list[list[Query]]:
-    """Return the outline of the rounds that may follow the objective's own."""
-    model = objective.model
-    review = [Query(each, shape=Shape.SUMS) for each in (ReviewSums(model), EventsByTerm(model))]
+def fit_outline(objective: CoxObjective) -> list[list[Query]]:
+    """Return the outline of the rounds of `fit_cox` and `diagnose`."""
+    model, [step, *_] = objective.model, objective.later()
     if model.follow_up.by_site:
-        return [review]
-    review.append(Query(PredictorCounts(model), shape=Shape.COUNTS))
-    return [review, *objective.refit_outline(), review]
+        return [step + queries_of([ReviewSums(model)])] * (objective.most_steps + 1)
+    closing = queries_of([ReviewSums(model), BaselineSums(model), PredictorCounts(model)])
+    fit = [*[step + closing] * objective.most_steps, closing, queries_of([ReviewSums(model), RankSums(model)])]
+    return [*fit, *fit, queries_of([BaselineSums(model), NetConcordant(model)])]
 
 
-def _spread(plain: Moments, coef: Floats) -> float:
-    """Return the standard deviation of the linear predictor, from the moments of the regressors and any offset."""
-    gram = rounded_gram(plain, plain.mean())
-    variance = quadratic_form(gram[1:, 1:], np.append(coef, 1.0)[: len(gram) - 1]) / gram[0, 0]
-    return math.sqrt(variance) if variance > 0 else 1.0
+def _summed(queries: list[Query]) -> Rounds[dict[Transform, Any]]:
+    return by_transform(queries, (yield queries)) if queries else {}
 
 
-def _collapses(clock: Clock, sums: Floats) -> bool:
+def _review_in(totals: Mapping[Transform, Any], terms: int) -> Review:
+    return next(Review(total, terms) for each, total in totals.items() if isinstance(each, ReviewSums))
+
+
+def _collapses(intervals: Intervals, sums: Floats) -> bool:
     """Whether the line of a large risk set's mean risk falls nearly to 0, as where a few rows outweigh all others."""
-    events = clock.events
+    events = intervals.events
     at_risk = events.exits.unweighted().at_risk[events.lines][events.slots]
-    return bool(((clock.line(sums)[:, 0] != clock.positive_line(sums)[:, 0]) & (at_risk >= _LARGE_RISK_SET)).any())
+    is_flattened = intervals.line(sums[:, :1]) != intervals.positive_line(sums[:, :1])
+    return bool((is_flattened & (at_risk >= _LARGE_RISK_SET)).any())
 
 
 def _gap(review: Review, optimum: Optimum[CoxQuadratic], corrected: NewtonStep, unit: float) -> float:
@@ -76,33 +91,38 @@ def _gap(review: Review, optimum: Optimum[CoxQuadratic], corrected: NewtonStep, 
     finite = [place for place in optimum.first_step.kept if place not in optimum.infinite]
     if not set(finite) <= set(corrected.kept):
         return math.inf
-    errors = review.likely_errors(corrected.inverse, corrected.move - optimum.step.move)[finite]
+    errors = review.likely_errors(corrected.inverse, corrected.move)[finite]
     return float(max(errors / np.sqrt(np.diag(corrected.inverse)[finite] * unit)))
 
 
-def _fit_once(objective: CoxObjective, start: Floats, plain: Moments) -> Rounds[ReviewedFit]:
+def _fit_once(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
     optimum, aliases = yield from objective.maximise(start)
-    model, last = objective.model, replace(objective.point(optimum.last.at), sums=optimum.last.sums)
-    curve, spread = product_limit(objective.table.exits.unweighted().regrouped()), _spread(plain, last.coef)
-    queries = [Query(each, shape=Shape.SUMS) for each in (ReviewSums(model, last, curve), EventsByTerm(model, last))]
-    if last.clock and not model.follow_up.has_competing_risks:
-        queries.append(Query(PredictorCounts(model, last, spread), shape=Shape.COUNTS))
-    [reviewed], [by_term], *binned = yield queries
-    review, ranks = Review(reviewed.total(), len(start)), Ranks(spread, binned[0][0]) if binned else None
-    step = objective.solve(review.information, review.score) if last.clock else optimum.step
-    gap = _gap(review, optimum, step, objective.unit) if last.clock else None
-    if last.clock and last.sums is not None and _collapses(last.clock, last.sums):
-        gap = math.inf
-    return ReviewedFit(optimum, aliases, last, step, gap, review, by_term.total(), ranks)
+    model, last, totals = objective.model, objective.point(optimum.last.at), optimum.last.closing
+    if not last.intervals:
+        return CoxFit(optimum, aliases, last, optimum.step, totals)
+    if totals is None:
+        totals = yield from _summed(objective.closing(last))
+    ranked = [
+        RankSums(model, each.at, Ranks(required(each.spread), counts))
+        for each, counts in totals.items()
+        if isinstance(each, PredictorCounts)
+    ]
+    last = objective.predicted_point(optimum.estimate)
+    totals = yield from _summed(queries_of([ReviewSums(model, last, objective.curve), *ranked]))
+    review = _review_in(totals, len(start))
+    step = objective.solve(review.information, review.score)
+    collapses = _collapses(required(last.intervals), required(last.sums))
+    gap = math.inf if collapses else _gap(review, optimum, step, objective.unit)
+    return CoxFit(optimum, aliases, last, step, totals, gap)
 
 
-def reviewed_fit(objective: CoxObjective, start: Floats, plain: Moments) -> Rounds[ReviewedFit]:
+def fit_cox(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
     """Fit a prepared objective, and refuse a fit that may be far from the exact one."""
-    fit = yield from _fit_once(objective, start, plain)
-    if (clock := fit.last.clock) and not clock.is_fine and not (fit.gap or 0) <= _REFINED_ABOVE:
+    fit = yield from _fit_once(objective, start)
+    if (intervals := fit.last.intervals) and not intervals.are_halved and not (fit.gap or 0) <= _REFINED_ABOVE:
+        objective.use(Intervals(intervals.events, len(objective.model.stratum_names()), are_halved=True))
         start = 0 * start if fit.optimum.infinite else fit.optimum.estimate
-        yield from objective.use(Clock(clock.events, len(objective.model.stratum_names()), is_fine=True), start)
-        fit = replace((yield from _fit_once(objective, start, plain)), aliases=fit.aliases)
+        fit = replace((yield from _fit_once(objective, start)), aliases=fit.aliases)
     if not (gap := fit.gap or 0) <= _REFUSED_ABOVE[objective.events < _MANY_EVENTS]:
         size = f"{gap:.2f} standard errors" if gap < 1 else "a standard error or more"
         raise ModelError(
@@ -111,3 +131,22 @@ def reviewed_fit(objective: CoxObjective, start: Floats, plain: Moments) -> Roun
             "which is exact; or use fewer strata, or the log of a skewed term."
         )
     return fit
+
+
+def diagnose(objective: CoxObjective, fit: CoxFit) -> Rounds[Diagnostics]:
+    """Sum what is still missing of a fit's diagnostics. The life table must be finished."""
+    model, intervals, is_finite = objective.model, fit.last.intervals, not fit.optimum.infinite
+    totals = fit.totals or (yield from _summed(objective.closing(fit.last)))
+    if intervals:
+        pairs = [
+            NetConcordant(model, replace(required(each.at), sums=sums), each.ranks)
+            for each, sums in totals.items()
+            if isinstance(each, RankSums)
+        ]
+        baseline = BaselineSums.of(objective.point(fit.estimate), objective.table.exits) if is_finite else None
+        totals = totals | (yield from _summed(queries_of([*pairs, baseline])))
+    review = _review_in(totals, len(fit.estimate))
+    net = review.net_concordant + sum(float(net[0]) for each, net in totals.items() if isinstance(each, NetConcordant))
+    count = 0.0 if model.follow_up.has_competing_risks else review.pairs + (intervals.events.pairs if intervals else 0)
+    hazards = [each.hazards(sums) for each, sums in totals.items() if isinstance(each, BaselineSums) and is_finite]
+    return Diagnostics(review, (1 + net / count) / 2 if count else None, hazards[0] if hazards else {})

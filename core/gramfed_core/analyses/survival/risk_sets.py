@@ -1,7 +1,9 @@
 """Who is at risk at each event of a Cox model, and with what weight.
 
 A *slot* is a time at which a stratum has events. Tied events take turns: by Efron's method, the l-th of d sees the
-share 1 − l/d of each of them still at risk, and by Breslow's all of each. Every turn has their mean weight.
+share 1 − l/d of each of them still at risk, and by Breslow's all of each. Every turn has their mean weight. So a sum
+over the risk sets is kept as a *pair* for each slot, along the first axis: the sum over the rows that outlast the slot,
+and that over its events. The last axis runs over the slots, the events or the rows, which are never sorted.
 
 A row is at risk after its entry, and up to its own time. In Fine and Gray's model, a row with a competing event at T
 stays at risk with the weight G(t−)/G(T−), where G is its stratum's Kaplan–Meier estimate of remaining uncensored.
@@ -9,12 +11,21 @@ stays at risk with the weight G(t−)/G(T−), where G is its stratum's Kaplan�
 Without late entry, no sum is found by taking one from another, so a small risk set keeps its digits beside a large one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gramfed_core.analyses.survival.exits import Exits
 from gramfed_core.analyses.survival.follow_up import COMPETING, EVENT, Spells
-from gramfed_core.analyses.survival.runs import places_within, run_lengths, sums_after, sums_before, sums_by
-from gramfed_core.array_types import Floats
+from gramfed_core.analyses.survival.runs import (
+    places_within,
+    run_lengths,
+    sums_after,
+    sums_before,
+    sums_by,
+    weighted_sums_by,
+)
+from gramfed_core.array_types import Floats, Integers
 
 
 class Events:
@@ -23,8 +34,9 @@ class Events:
     def __init__(self, exits: Exits, *, is_efron: bool) -> None:
         self.exits, self.is_efron = exits, is_efron
         self.lines = lines = np.flatnonzero(exits.rows[:, EVENT])  # of the slots
-        self.tied = exits.rows[lines, EVENT].astype(np.int64)
-        self.lengths = run_lengths(exits.groups[lines])  # of the strata that have events, in slots
+        self.strata, self.times = exits.groups[lines], exits.times[lines]
+        self.tied = exits.rows[lines, EVENT].astype(np.int64)  # the number of each slot's events
+        self.lengths = run_lengths(self.strata)  # of the strata that have events, in slots
         tied_weights, others = exits.weights[lines, EVENT], exits.staying[lines]
         self.pairs = float((tied_weights * others).sum())  # of an event and a row that outlasts it
         self.uncensored: Floats | None = None  # G(t−) of each line, if there are competing events
@@ -36,72 +48,72 @@ class Events:
             others = others + (competing + earlier)[lines]
 
         self.slots = slots = np.repeat(np.arange(len(lines)), self.tied)  # from here on, an entry for each event
-        self.times, self.weights = exits.times[lines][slots], (tied_weights / self.tied)[slots]
+        self.weights = (tied_weights / self.tied)[slots]
         self.remaining = 1 - is_efron * places_within(self.tied) / self.tied[slots]  # the share of its slot's events
-        self.at_risk = others[slots] + self.remaining * tied_weights[slots]
+        self.at_risk = self.by_event(np.array([others, tied_weights]))
 
     def __len__(self) -> int:
         return len(self.slots)
 
-    def slot_means(self, values: Floats) -> Floats:
-        """Return each slot's mean of some values, which have a row for each event."""
-        return np.asarray(sums_by(self.slots, values, len(self.tied)) / self.tied[:, None])
+    def by_event(self, pair: Floats) -> Floats:
+        """Return the sum over each event's risk set, from the slots' pair of sums."""
+        return np.asarray(pair[0].take(self.slots, axis=-1) + self.remaining * pair[1].take(self.slots, axis=-1))
+
+    def by_slot(self, values: Floats) -> Floats:
+        """Sum the events' values into a pair: in full for a row that outlasts the slot, and in part for its events."""
+        return np.array([sums_by(self.slots, each, len(self.tied)) for each in (values, self.remaining * values)])
 
 
 class RiskSets:
     """Some rows, which the life table of `events` holds, against those events."""
 
-    def __init__(self, events: Events, spells: Spells) -> None:
+    def __init__(self, events: Events, spells: Spells, lines: Integers) -> None:
+        """`lines` are those of the spells' records in the life table."""
         self.events, self.weights, self.strata = events, spells.weights, spells.groups
-        exits, count = events.exits, len(events.lines)
-        strata = exits.groups[events.lines]
-        lines = exits.lines_of(spells.groups, spells.times)
+        exits, count, (lines, entry_lines) = events.exits, len(events.lines), np.split(lines, [len(spells.times)])
         passed = np.cumsum(exits.rows[:, EVENT] > 0, dtype=np.int64)  # the slots up to each line
         # A row is at risk from the slot `first` until before `stop`.
-        self.stop = passed[lines]
-        if spells.entries is None:
-            self.first = np.searchsorted(strata, spells.groups)
-        else:
-            self.first = passed[exits.lines_of(spells.groups, spells.entries)]
-        is_at_risk = self.first < self.stop
-        self.is_event = is_at_risk & (spells.kinds == EVENT)
-        self.own_slots = self.stop[self.is_event] - 1  # of the rows that are events
+        has_entries, stop = spells.entries is not None, passed[lines]
+        first = passed[entry_lines] if has_entries else np.searchsorted(events.strata, exits.groups)[lines]
+        is_at_risk = first < stop
+        is_event = is_at_risk & (spells.kinds == EVENT)
+        self.event_rows = np.flatnonzero(is_event)
+        self.event_slots, self.event_weights = stop[self.event_rows] - 1, self.weights[self.event_rows]
         # Cell 2s holds the events of slot s, and cell 2s + 1 the other rows whose last slot it is.
-        self._cells = np.where(is_at_risk, 2 * self.stop - 1 - self.is_event, 2 * count)
-        self._entry_slots = None if spells.entries is None else np.where(is_at_risk, self.first, count)
-        lingers = (spells.kinds == COMPETING) & (np.append(strata, -1)[self.stop] == spells.groups)
-        self._lingering = np.flatnonzero(lingers)
-        self._lingering_lines = lines[lingers]
-        self.is_used = is_at_risk | lingers  # whether a row is in any risk set
+        self.cells = np.where(is_at_risk, 2 * stop - 1 - is_event, 2 * count)
+        self.entry_slots = np.where(is_at_risk, first, count) if has_entries else None
+        # The rows with a competing event that stay at risk, the first slot after it, and 1/G(T−).
+        competing = np.flatnonzero(spells.kinds == COMPETING)
+        self._staying = competing[np.append(events.strata, -1)[stop[competing]] == self.strata[competing]]
+        self._staying_slots, self._staying_lines = stop[self._staying], lines[self._staying]
+        self.is_used = is_at_risk.copy()  # whether a row is in any risk set
+        self.is_used[self._staying] = True
 
-    def sums(self, values: Floats) -> Floats:
-        """Return, for each event, the weighted sum of the rows' values over its risk set."""
-        events, values = self.events, self.weights[:, None] * values
+    def sums(self, factors: Floats | float, columns: Floats | Sequence[Floats] = ()) -> Floats:
+        """Return the pair of sums over the risk sets: of weight × factor, and then of that times each column."""
+        events, weights = self.events, self.weights * factors
         count, lengths = len(events.lines), events.lengths
-        cells = sums_by(self._cells, values, 2 * count)
-        tied, leaving = cells[0::2], cells[1::2]
+        cells = weighted_sums_by(self.cells, weights, columns, 2 * count)
+        tied, leaving = cells[:, 0::2], cells[:, 1::2]
         others = leaving + sums_after(tied + leaving, lengths)
-        if self._entry_slots is not None:
-            others -= sums_after(sums_by(self._entry_slots, values, count), lengths)
+        if self.entry_slots is not None:
+            others -= sums_after(weighted_sums_by(self.entry_slots, weights, columns, count), lengths)
         if (uncensored := events.uncensored) is not None:
-            rows = self._lingering
-            joining = sums_by(self.stop[rows], values[rows] / uncensored[self._lingering_lines, None], count)
-            others += uncensored[events.lines, None] * (joining + sums_before(joining, lengths))
-        return np.asarray(others[events.slots] + events.remaining[:, None] * tied[events.slots])
+            rows = self._staying
+            weights = weights[rows] / uncensored[self._staying_lines]
+            joining = weighted_sums_by(self._staying_slots, weights, (each[rows] for each in columns), count)
+            others += uncensored[events.lines] * (joining + sums_before(joining, lengths))
+        return np.array([others, tied])
 
     def accumulated(self, rates: Floats) -> Floats:
-        """Return, for each row, the sum of the events' rates while it is at risk. Its own weight is left out."""
-        events, nothing = self.events, np.zeros((1, rates.shape[1]))
-        passing, own = (
-            sums_by(events.slots, each, len(events.lines)) for each in (rates, events.remaining[:, None] * rates)
-        )
+        """Return, for each row, the sum of the slots' pair of rates while it is at risk. Its weight is left out."""
+        events, (passing, own) = self.events, rates
         earlier = sums_before(passing, events.lengths)
-        by_cell = np.stack([earlier + own, earlier + passing], axis=1).reshape(-1, rates.shape[1])
-        totals = np.vstack([by_cell, nothing])[self._cells]
-        if self._entry_slots is not None:
-            totals -= np.vstack([earlier, nothing])[self._entry_slots]
+        totals = np.append(np.column_stack([earlier + own, earlier + passing]), 0.0)[self.cells]
+        if self.entry_slots is not None:
+            totals -= np.append(earlier, 0.0)[self.entry_slots]
         if (uncensored := events.uncensored) is not None:
-            faded = uncensored[events.lines, None] * passing
-            later = (faded + sums_after(faded, events.lengths))[self.stop[self._lingering]]
-            totals[self._lingering] += later / uncensored[self._lingering_lines, None]
+            faded = uncensored[events.lines] * passing
+            later = faded + sums_after(faded, events.lengths)
+            totals[self._staying] += later[self._staying_slots] / uncensored[self._staying_lines]
         return np.asarray(totals)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gramfed_core.analyses.survival.cox_rows import AtPoint, Point
+from gramfed_core.analyses.survival.cox_columns import FEWEST_IN_A_MODEL, CoxTransform, packed, packed_width
+from gramfed_core.analyses.survival.cox_rows import Point, PointTransform
 from gramfed_core.analyses.survival.follow_up import EVENT
-from gramfed_core.analyses.survival.likelihood import FEWEST_IN_A_MODEL, OfCox, packed, packed_width
 from gramfed_core.analyses.survival.risks import CoxRows, Risks
 from gramfed_core.array_types import Floats
 from gramfed_core.data.features import Block
@@ -23,18 +23,16 @@ def _own_fit(rows: CoxRows) -> Quadratic | None:
     unit = float(rows.sets.events.weights.mean())
 
     def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
-        risks = Risks(rows, rows.x @ coef)
-        return -2 * risks.loglik(), *risks.derivatives()
+        risks = Risks(rows, coef @ rows.x)
+        return -2 * risks.loglik(), *risks.plain_derivatives
 
-    variances = np.einsum("ij,ij->j", rows.x, rows.x) / rows.sets.is_used.sum()
+    variances = np.einsum("ij,ij->i", rows.x, rows.x) / rows.sets.is_used.sum()
     optimum = ridge_fit(derivatives, unit * np.where(variances > 0, variances, 1.0))
     return optimum.last if optimum else None
 
 
-class CoxStart(OfCox):
+class CoxStart(CoxTransform):
     """A site's part of the start: at its own ridge fit β, Hβ + g and H. A site with hardly any event gives zeros."""
-
-    at_once = True
 
     @property
     def width(self) -> int:
@@ -49,17 +47,15 @@ class CoxStart(OfCox):
         if (codes == 1).all() and not follow_up.has_fixed_coding:  # only the pool can tell what 1 means
             return nothing
         code = EVENT if follow_up.has_fixed_coding else max(int(codes.max()), 1)
-        rows = Point(self.model, code, np.zeros(len(self.model.regressors))).local_rows(block)
+        rows = Point(self.model, code, np.zeros(len(self.model.regressors))).local_rows(block, site)
         if rows is None or len(rows.sets.events) < FEWEST_IN_A_MODEL or (own := _own_fit(rows)) is None:
             return nothing
         return packed(own.information @ own.at + own.score, own.information)[None], None
 
 
-class PartialLikelihood(AtPoint):
+class PartialLikelihood(PointTransform):
     """One row for the site: the weight of its events, its log-likelihood with and without the terms, and its score and
     information."""
-
-    at_once = True
 
     @property
     def width(self) -> int:
@@ -69,9 +65,9 @@ class PartialLikelihood(AtPoint):
         return f"the site's events, partial likelihood, score and information at each step of {self.model.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        at = required(self.at)
-        if (rows := at.local_rows(block)) is None:
+        if (risks := required(self.at).local_risks(block, site)) is None:
             return np.zeros((1, self.width)), None
-        risks, null = Risks(rows, rows.eta(at.coef)), Risks(replace(rows, x=rows.x[:, :0]), rows.offset)
+        rows = risks.rows
+        null = Risks(replace(rows, x=rows.x[:0]), rows.offset)
         figures = rows.sets.events.weights.sum(), risks.loglik(), null.loglik()
-        return np.append(figures, packed(*risks.derivatives()))[None], None
+        return np.append(figures, packed(*risks.plain_derivatives))[None], None

@@ -1,11 +1,12 @@
 """What the parts of a Cox model share: its columns, and what a fit needs of a likelihood."""
 
-import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from gramfed_core.analyses.survival.follow_up import FollowUp, features_of, values_of
+from gramfed_core.analyses.survival.follow_up import FollowUp, features_of
+from gramfed_core.analyses.survival.life_table import group_names, groups_of
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.data.variable import Variable
@@ -32,21 +33,10 @@ class CoxColumns:
         return np.zeros(len(block)) if self.offset is None else block.column(self.offset)
 
     def strata(self, block: Block) -> Integers:
-        """Return each row's stratum. Strata of categories alone have the same numbers at every site."""
-        strata = np.zeros(len(block), dtype=np.int64)
-        for variable in self.follow_up.strata:
-            if variable.levels:
-                strata = strata * len(variable.levels) + block.codes(variable)
-            else:
-                values, places = np.unique(values_of(variable, block), return_inverse=True)
-                strata = np.unique(strata * len(values) + places, return_inverse=True)[1]
-        return strata
+        return groups_of(self.follow_up.strata, block)
 
     def stratum_names(self) -> list[str]:
-        """Name the strata that `strata` numbers, if all are of categories."""
-        return [
-            ", ".join(each) or "all" for each in itertools.product(*(each.levels for each in self.follow_up.strata))
-        ]
+        return group_names(self.follow_up.strata)
 
     def describe(self) -> str:
         terms, time = listed((each.name for each in self.regressors), len(self.regressors)), self.follow_up.time.name
@@ -56,10 +46,12 @@ class CoxColumns:
 
 
 @frozen
-class OfCox(Transform):
+class CoxTransform(Transform):
     """A transform of a Cox model's rows. Its columns include the status and the strata, by which rows are summed."""
 
     model: CoxColumns
+
+    at_once = True
 
     @property
     def columns(self) -> Columns:
@@ -93,16 +85,14 @@ def without_constant_terms(score: Floats, information: Floats, squares: Floats) 
     return score * varies, information * np.outer(varies, varies)
 
 
-Residuals = Callable[[Block], Floats]  # gives each row's score residual
+Residuals = Callable[[Block, SiteFacts], Floats]  # gives each row's score residual
 
 
 @frozen
-class ScoreResiduals(OfCox):
+class ScoreResiduals(CoxTransform):
     """Each row's score residual, from which Lin and Wei's robust errors are made."""
 
     at: Residuals | None = fitted()
-
-    at_once = True
 
     @property
     def width(self) -> int:
@@ -113,7 +103,7 @@ class ScoreResiduals(OfCox):
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         follow_up = self.model.follow_up
-        return required(self.at)(block), np.sign(follow_up.row_weights(block)) if follow_up.weights else None
+        return required(self.at)(block, site), np.sign(follow_up.row_weights(block)) if follow_up.weights else None
 
 
 @frozen(eq=False)
@@ -121,4 +111,4 @@ class CoxQuadratic(Quadratic):
     """A partial likelihood near one point. Its `size` is the weight of the events."""
 
     null_loglik: float  # where all coefficients are 0
-    sums: Floats | None = None  # the risk-weighted sums by the clock, if sites share any stratum
+    closing: dict[Transform, Any] | None = None  # the totals of `CoxObjective.closing`, if they went along
