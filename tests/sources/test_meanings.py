@@ -273,6 +273,12 @@ def test_dates_that_pass_for_numbers_are_pointed_out(site):
     assert "days since 1900" in site.read("date\n45322\n45323\n44000\n", "date").stats.notes[0]
 
 
+def test_dates_half_converted_in_different_blocks(site, small_chunks):
+    dates = ["2024-01-01"] * 200 + ["2024-02-01"] + ["2024-01-01"] * 200
+    assert "may be swapped" in site.refusal(text([*dates, "14/02/2024"]))
+    assert site.read(text([*dates, "2024-01-31", *dates, "14/02/2024"])).column[-1] == 19_767
+
+
 def test_dates_that_a_spreadsheet_half_converted(site):
     assert "may be swapped" in site.refusal(text(["2024-02-01 00:00:00", "14/02/2024"]))
     assert site.read(text(["2024-01-31", "2024-02-01", "14/02/2024"])).column == [19_753, 19_754, 19_767]

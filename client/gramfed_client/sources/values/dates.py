@@ -21,7 +21,7 @@ from gramfed_core.data.schema import Kind
 from gramfed_core.errors import Advice, Remedy
 from gramfed_core.names import quoted
 
-_ISO = r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](\.[0-9]{1,6})?Z?$"
+_ISO = r"^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}:[0-5][0-9](\.[0-9]{1,6})?Z?)?$"
 _ORDERS = Remedy("If the day comes first", "date-order", "dmy"), Remedy("If the month comes first", "date-order", "mdy")
 
 
@@ -90,12 +90,13 @@ class DateParser:
     def _instants(self, cells: pl.Series) -> pl.Series:
         cells = _typed_if_iso(cells)
         instants = translated(cells, self._instant) if cells.dtype == pl.String else cells.dt.epoch("us")
+        if self._missing:
+            instants = instants.set(instants.is_in(self._missing).fill_null(False), None)
         if cells.dtype != pl.String and (False, False) not in self._shapes:
-            for moment in python_values(cells.drop_nulls().head(100)):
+            telling = cells.filter(instants.is_not_null() & (cells.dt.day() != cells.dt.month()))
+            for moment in python_values(telling.filter((telling.dt.day() > 12).is_first_distinct())):
                 if parts := calendar.split(text := as_text(moment)):
                     self._note_shape(parts, text)
-        if self._missing:
-            return instants.set(instants.is_in(self._missing).fill_null(False), None)
         return instants
 
     def _instant(self, text: str) -> int | None:
@@ -149,10 +150,11 @@ def _advice(text: str) -> Advice:
 
 
 def _typed_if_iso(cells: pl.Series) -> pl.Series:
-    """Parse ISO timestamps with Polars, which is far quicker than value by value. Other cells stay as they are."""
+    """Parse ISO dates and times with Polars, far more quickly than value by value. Other cells stay as they are."""
     if cells.dtype != pl.String or not cells.str.contains(_ISO).all():
         return cells
     uniform = cells.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
+    uniform = uniform.zip_with(uniform.str.contains("T", literal=True).fill_null(True), uniform + "T00:00:00")
     typed = uniform.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False)
     return typed if typed.null_count() == cells.null_count() else cells
 
