@@ -158,6 +158,12 @@ def test_a_stata_date_with_its_own_display_format(site):
     assert site.read(path).column == [1]
 
 
+def test_elapsed_hours_in_an_xls_file_are_no_date(site):
+    path = site.folder / "a.xls"
+    path.write_bytes(XLS.read_bytes().replace(b"yyyy-mm-dd hh:mm", b"[hh]:mm:ss.000;@"))
+    assert site.read(path, "born", sheet="data").column == [days * 86_400 for days in (45_322, 36_526, 25_568, 25_570)]
+
+
 def test_sheets_are_not_guessed(site):
     path = workbook(site, one=[["x"], [1]], two=[["x"], [2]])
     assert "--sheet with one of: one, two" in site.refusal(path)

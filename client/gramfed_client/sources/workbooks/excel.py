@@ -65,9 +65,6 @@ class ExcelBook(ABC):
 
     def _number(self, value: float, style: int) -> object:
         number_format = self._styles[style] if style < len(self._styles) else "0"
-        if not shows_time(number_format):
-            return as_shown(value, number_format)
-        try:
+        if shows_time(number_format):
             return from_days(value, number_format, from_1904=self._counts_from_1904)
-        except (OverflowError, ValueError):
-            return "#VALUE!"
+        return as_shown(value, number_format)

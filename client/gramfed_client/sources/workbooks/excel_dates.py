@@ -17,15 +17,19 @@ def shows_time(number_format: str) -> bool:
     return re.search("[dmyhs]", codes, re.IGNORECASE) is not None
 
 
-def from_days(days: float, number_format: str, *, from_1904: bool) -> datetime | time | timedelta:
-    """Return what a format shows of a number of days, to the millisecond."""
-    whole, fraction = divmod(days, 1)
-    clock = timedelta(milliseconds=round(fraction * _MILLISECONDS))
-    if "[" in number_format and re.search(_ELAPSED, number_format.partition(";")[0], re.IGNORECASE):
-        return timedelta(whole) + clock
-    if not (whole or clock.days):
-        return (datetime.min + clock).time()
-    return (_START_1904 + timedelta(whole) if from_1904 else _START_1900 + timedelta(whole + (0 < days < 60))) + clock
+def from_days(days: float, number_format: str, *, from_1904: bool) -> datetime | time | timedelta | str:
+    """Return what a format shows of a number of days, to the millisecond, or an error if it is beyond the calendar."""
+    try:
+        whole, fraction = divmod(days, 1)
+        clock = timedelta(milliseconds=round(fraction * _MILLISECONDS))
+        if "[" in number_format and re.search(_ELAPSED, number_format.partition(";")[0], re.IGNORECASE):
+            return timedelta(whole) + clock
+        if not (whole or clock.days):
+            return (datetime.min + clock).time()
+        start = _START_1904 if from_1904 else _START_1900 + timedelta(0 < days < 60)
+        return start + timedelta(whole) + clock
+    except (OverflowError, ValueError):
+        return "#VALUE!"
 
 
 def from_iso(text: str) -> datetime | time | timedelta:

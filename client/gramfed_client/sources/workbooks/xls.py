@@ -9,6 +9,7 @@ from gramfed_client.sources.libraries import library
 from gramfed_client.sources.reader import parsing
 from gramfed_client.sources.structure.rows import CellRange
 from gramfed_client.sources.workbooks.book import SheetRow, as_shown, unless_blank
+from gramfed_client.sources.workbooks.excel_dates import from_days
 
 _LOCAL_CURRENCY = (5, 6, 7, 8, 42, 44)  # Excel's formats that show the currency of whoever opens the file
 
@@ -39,17 +40,14 @@ class XlsBook:
 
     def _value(self, cell: Any) -> object:
         xlrd, book = self._xlrd, self._book
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            try:
-                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
-            except OverflowError:
-                return "#VALUE!"
-            return moment.time() if 0 <= cell.value < 1 else moment
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        if cell.ctype == xlrd.XL_CELL_NUMBER:
-            key = book.xf_list[cell.xf_index].format_key
-            return as_shown(cell.value, "" if key in _LOCAL_CURRENCY else book.format_map[key].format_str or "")
-        return unless_blank(cell.value)
+        if cell.ctype not in (xlrd.XL_CELL_NUMBER, xlrd.XL_CELL_DATE):
+            return unless_blank(cell.value)
+        key = book.xf_list[cell.xf_index].format_key
+        number_format = "" if key in _LOCAL_CURRENCY else book.format_map[key].format_str or ""
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return from_days(cell.value, number_format, from_1904=bool(book.datemode))
+        return as_shown(cell.value, number_format)
