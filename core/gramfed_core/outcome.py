@@ -14,7 +14,6 @@ from gramfed_core.engine.analysis import Analysis, design_among, labels, whole_o
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.flow import Flow
-from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import StudyError
 from gramfed_core.moments.fixed import ONE
@@ -89,11 +88,9 @@ def result_of(
         for analysis in question.analyses
         if analysis in finished
     }
-    codebook = Labels(about.get("plan"))
     least, by_site = (min_count, strictest.least("min_rows")), outline.by_site
     done = {
-        analysis: without_small_groups(each.with_labelled_warnings(codebook), *least, by_site=analysis in by_site)
-        for analysis, each in done.items()
+        analysis: without_small_groups(each, *least, by_site=analysis in by_site) for analysis, each in done.items()
     }
     failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
     if not any(whole_of(analysis) is analysis is not design for analysis in finished):

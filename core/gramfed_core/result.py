@@ -17,6 +17,7 @@ from gramfed_core.analyses.results.shrunken import Shrinkage
 from gramfed_core.analyses.results.study_facts import covariance_facts, flow_facts
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
+from gramfed_core.data.schema import SITE
 from gramfed_core.engine.display import Part, Table, number, text
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement
@@ -91,6 +92,8 @@ class Result:
         own, labels = vars(self), self.labels
         own["confidential"] = self.protection == "trusted"
         own["models"] = {name: replace(model, origin=origin).labelled(labels) for name, model in self.models.items()}
+        levels = {SITE: self.sites, **self.levels}  # a screen's terms are named as a model's are
+        labels = labels.with_terms({name + each: labels.factor(name, each) for name in levels for each in levels[name]})
         own["sections"] = {
             section: found.labelled(labels)
             if isinstance(found, Estimate)
@@ -105,7 +108,7 @@ class Result:
 
     @cached_property
     def labels(self) -> Labels:
-        return Labels(self.plan)
+        return Labels.of_plan(self.plan)
 
     def __getattr__(self, name: str) -> Any:
         if any(kind.section == name for kind in registry.ANALYSES):

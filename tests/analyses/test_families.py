@@ -105,7 +105,7 @@ def test_a_separated_term_is_named_and_has_no_numbers():
     assert (
         found.separated == ("armc",)
         and not found.dropped
-        and "no finite estimate exists for “arm: c”" in found.warnings[0]
+        and 'no finite estimate exists for "arm: c"' in found.warnings[0]
     )
     assert np.isnan([found.coef[3], found.p[3], found.ratio[3], *found.vcov[3]]).all()
     assert found.iterations < 8

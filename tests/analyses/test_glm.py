@@ -54,7 +54,7 @@ def test_a_two_level_category_is_an_outcome_and_models_share_their_rounds():
     ("family", "outcome", "blamed"),
     [
         ("binomial", lambda t: (t.x > 2) * 1, "x"),
-        ("binomial", lambda t: (t.arm == "c") * 1, 'level "c" of "arm"'),
+        ("binomial", lambda t: (t.arm == "c") * 1, '"arm: c"'),
         ("binomial", lambda t: 0, "the same in every row"),
     ],
 )

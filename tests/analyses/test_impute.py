@@ -50,7 +50,7 @@ def test_it_agrees_with_mice_within_the_noise_of_the_draws(name, m):
 
 def test_rubin_s_rules_are_mice_s():
     fits = [gramfed.local(ROWS[i : i + 20], {"model": [{"formula": "sbp ~ age"}]}).models["main"] for i in (0, 20, 40)]
-    model = pooled(fits, seed=1, steps=0, imputed={"age": 5})
+    model = pooled(fits, str, seed=1, steps=0, imputed={"age": 5})
     found = {"estimate": model.coef, "se": model.se, "p": model.p, "high": model.ci[:, 1]} | vars(model.imputation)
     for key, expected in ANSWERS["rules"].items():
         assert found[key] == pytest.approx(expected, rel=1e-9), key
@@ -96,7 +96,8 @@ def test_what_a_statistician_does_with_it():
         == table[["p_value", "conf_high", "fmi"]].to_numpy().T
     )
     assert "F" in repr(model.wald("stage")) and "Rubin's rules" in model.methods()
-    assert "Missing information" in repr(model) and "bmi:smoker was imputed as a column" in " ".join(model.warnings)
+    assert "Missing information" in repr(model)
+    assert '"bmi × smoker" was imputed as a column' in " ".join(model.warnings)
     at = model.predict(pd.DataFrame({"stage": ["I"], "bmi": [25.0], "smoker": [0]}), scale="link")
     assert np.ravel(at)[0] == pytest.approx(model.coef[0] + 25 * model.coef[3])
     with pytest.raises(GramfedError, match="impute"):

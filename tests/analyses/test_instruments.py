@@ -102,7 +102,7 @@ def test_the_conditional_f_finds_terms_that_the_instruments_move_alike():
 
 def test_weak_instruments_are_warned_of():
     noise = ROWS.assign(noise=np.random.default_rng(1).normal(size=400))
-    assert "Weak instruments: the first-stage F is below 10 for x (" in fit("y ~ x | noise", noise).warnings[0]
+    assert 'Weak instruments: the first-stage F is below 10 for "x" (' in fit("y ~ x | noise", noise).warnings[0]
     assert not fit().warnings
 
 
@@ -122,7 +122,8 @@ def test_collinear_terms_and_empty_levels_are_dropped():
     levels = {"sector": list("0abcd"), "judge": list("0pqrs")}
     model = fit("y ~ x + sector + I(2 * x) | judge + sector + I(0 * z1)", plan={"levels": levels})
     np.testing.assert_allclose([model.coef[:-1], model.se[:-1]], [plain.coef, plain.se], 1e-10)
-    assert model.dropped == ("I(2 * x)",) and "collinear instruments: judger, judges, I(0 * z1)" in model.warnings[-1]
+    assert model.dropped == ("I(2 * x)",)
+    assert 'collinear instruments: "judge: r", "judge: s", "I(0 * z1)"' in model.warnings[-1]
     assert model.instruments.first_stage["x"].statistic == pytest.approx(plain.instruments.first_stage["x"].statistic)
 
 
@@ -137,9 +138,9 @@ def test_a_term_that_follows_from_the_instruments_is_exogenous():
 @pytest.mark.parametrize(
     ("formula", "keys", "words"),
     [
-        ("y ~ x + w | I(2 * w) + w", {}, "These add nothing to the other instruments: I(2 * w)"),
+        ("y ~ x + w | I(2 * w) + w", {}, 'These add nothing to the other instruments: "I(2 * w)"'),
         ("y ~ x | I(town * 1)", {"effects": "fixed", "unit": "firm"}, "fewer excluded instruments (0)"),
-        ("y ~ x | unrelated", {}, "the instruments do not move x"),
+        ("y ~ x | unrelated", {}, 'the instruments do not move "x"'),
     ],
 )
 def test_a_model_that_the_data_does_not_identify_has_no_estimate(formula, keys, words):

@@ -54,7 +54,7 @@ def test_differences_leave_out_a_level_that_no_row_has():
 
 def test_poisson_effects_name_a_term_that_separates():
     sites = [site.assign(visits=site.visits * (site.arm != "c")) for site in SITES]
-    assert 'Separation: level "c" of "arm"' in gramfed.local(sites, plan_of(POISSON)).failed["main"]
+    assert 'Separation: "arm: c"' in gramfed.local(sites, plan_of(POISSON)).failed["main"]
 
 
 def test_poisson_effects_reach_a_steep_slope():

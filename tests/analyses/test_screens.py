@@ -170,7 +170,7 @@ def test_the_plan_and_the_result_survive_being_written(tmp_path):
     result.save(tmp_path)
     np.testing.assert_array_equal(gramfed.load(tmp_path).screens["s"].fdr, result.screens["s"].fdr)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "screens.csv").std_error, result.screens["s"].se.ravel())
-    assert "Volcano plot of groupb" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Volcano plot of group: b" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def in_r(script, folder):

@@ -39,7 +39,7 @@ def test_a_column_has_even_digits_but_for_a_tiny_row():
 
 
 def test_labels_reach_into_expressions_but_not_into_texts_or_functions():
-    labels = Labels('[column]\nchol = { label = "Cholesterol", unit = "mg/dl" }\nlog = { label = "Logbook" }')
+    labels = Labels.of_plan('[column]\nchol = { label = "Cholesterol", unit = "mg/dl" }\nlog = { label = "Logbook" }')
     assert labels.with_unit("CHOL") == "Cholesterol (mg/dl)" and labels.with_unit("age") == "age"
     assert labels.with_unit("log(chol)") == "log(Cholesterol)"
     assert labels.label("I(kind == 'chol')") == "I(kind == 'chol')"

@@ -61,4 +61,22 @@ def test_a_warning_names_a_level_by_its_labels():
     model = found.models["main"]
     assert model.dropped == ("armb",)
     for sentence in (model.warnings[0], found.warnings[0], model.methods()):
-        assert "“Treatment: b”" in sentence and "armb" not in sentence
+        assert "Treatment: b" in sentence and "armb" not in sentence
+
+
+@pytest.mark.parametrize(
+    ("analysis", "words"),
+    [
+        ({"model": {"formula": "I(arm == 'b') ~ arm", "family": "binomial"}}, "Separation"),
+        ({"model": {"formula": "y ~ x | twin + arm"}}, "collinear instruments"),
+        ({"model": {"formula": "y ~ arm | x + I(x^2)"}}, "Weak instruments"),
+        ({"model": {"formula": "y ~ twin + arm", "exposure": "armb", "each_site": True}}, "no estimates of"),
+        ({"model": {"formula": "y ~ twin + arm", "heterogeneity": "armb"}}, "The heterogeneity of"),
+        ({"screen": {"formula": "~ twin + arm", "outcomes": ["y"]}}, "A term is collinear"),
+    ],
+)
+def test_no_warning_or_error_has_a_made_up_name(analysis, words):
+    sites = [site.assign(twin=1.0 * (site.arm == "b")) for site in SITES]
+    plan = {"levels": LEVELS, "columns": ["x"], "column": {"arm": {"label": "Treatment"}}, **analysis}
+    [message] = [each for each in gramfed.local(sites, plan).warnings if words in each]
+    assert '"Treatment: b"' in message and "armb" not in message

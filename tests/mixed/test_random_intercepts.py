@@ -107,7 +107,7 @@ def test_what_is_not_supported_is_refused_by_name(formula, keys, words):
         ("level ~ x + (1 | id)", "gaussian", "left to explain within units"),
         ("y ~ x + arm + (1 | arm)", "gaussian", "tell all units apart"),
         ("I(level > 10) ~ z + (1 | id)", "binomial", "hardly varies within units"),
-        ('I(died * (arm != "c")) ~ arm + (1 | id)', "binomial", 'Separation: level "c" of "arm"'),
+        ('I(died * (arm != "c")) ~ arm + (1 | id)', "binomial", 'Separation: "arm: c"'),
         pytest.param("I(x > 0) ~ x + (1 | id)", "binomial", 'Separation: "x"', marks=pytest.mark.slow),
         ("I(z > 0) ~ x + (1 | id)", "binomial", "Separation"),
     ],

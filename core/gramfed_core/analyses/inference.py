@@ -133,7 +133,7 @@ def tabulate(
     shown = [i for i in range(len(terms)) if i - constant not in empty.omitted]
     all_coef, all_vcov = all_coef[shown], all_vcov[np.ix_(shown, shown)]
     separated = tuple(terms[i] for i in sorted(infinite))
-    warnings = [*empty.warnings(), *warnings, *_separation_warnings(separated)]
+    warnings = [*empty.warnings(), *warnings, *_separation_warnings(tuple(map(method.title_of, separated)))]
     warnings += period_warnings(plan.time, method.scope.catalogue)
     se = np.sqrt(np.maximum(np.diag(all_vcov), 0))
     with np.errstate(all="ignore"):

@@ -102,7 +102,8 @@ class LeastSquares(Method):
         if not self.is_instrumented or not moments.n:
             return super().solve(moments, intercept, **options)
         forms = Forms(moments, options.get("source"), intercept)
-        return instruments.instrumented_fit(forms, self.design, options.get("omit", ()))
+        titles = (*self.term_titles, *self.scope.titles(self.design.excluded))
+        return instruments.instrumented_fit(forms, self.design, titles, options.get("omit", ()))
 
     def run(self) -> Rounds[Model]:
         """Ask for one matrix of the columns as they are. Any offset and empty levels are worked out from it."""
@@ -160,8 +161,7 @@ class LeastSquares(Method):
     ) -> Rounds[Model]:
         """Return the result. `names` are those of the fit's regressors. With no `log_weights`, it has no likelihood."""
         fit, n, df_resid, intercept = solution.fit, solution.n, solution.df_resid, self.design.intercept
-        titles = dict(zip(self.design.terms, self.term_titles, strict=True))
-        warnings = rank_warnings(fit, tuple(titles.get(name, name) for name in names)) + residual_warnings(fit)
+        warnings = rank_warnings(fit, tuple(map(self.title_of, names))) + residual_warnings(fit)
         if isinstance(fit, instruments.InstrumentedFit):
             fit, variance = yield from instruments.infer(
                 solution, fit.stages, self.errors, self.stated.method or "2sls"

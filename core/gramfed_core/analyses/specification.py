@@ -11,7 +11,7 @@ from gramfed_core.analyses.groups import names_of, periods
 from gramfed_core.analyses.levels import Categories, EmptyLevels
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.array_types import Floats
-from gramfed_core.data.features import Block, Feature, described, level_pieces
+from gramfed_core.data.features import Block, Feature, level_pieces
 from gramfed_core.data.formula import parse_formula
 from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
@@ -175,7 +175,8 @@ class Method(Fitter):
             )
         self.absorbs_intercept |= self.family.has_thresholds
         self.design = catalogue.design(formula, intercept=formula.intercept or self.absorbs_intercept)
-        self.term_titles = tuple(map(described, self.design.regressors))  # for messages
+        self.term_titles = scope.titles(self.design.regressors)  # for messages
+        self._titles = dict(zip(self.design.terms, self.term_titles, strict=True))
         outcome = self.design.response.pieces[0].variable
         try:
             self.family = self.family.for_levels(outcome.levels) if outcome.levels and not formula.time else self.family
@@ -206,6 +207,10 @@ class Method(Fitter):
     def outcomes(self) -> tuple[Feature, ...]:
         """The features that help to impute a regressor, beside `columns` and any `duration`."""
         return ()
+
+    def title_of(self, term: str) -> str:
+        """Name a coefficient such as `armb` for a warning or an error, by the codebook's labels."""
+        return self._titles.get(term) or quoted(term)
 
     def check(self, block: Block) -> None:
         """Refuse, with a `DataError`, rows that the model cannot take."""

@@ -8,8 +8,9 @@ from dataclasses import field, replace
 from gramfed_core import limits
 from gramfed_core.data.arguments import Arguments
 from gramfed_core.data.categories import TRUTH, numbers
+from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.expression import Expression
-from gramfed_core.data.features import Feature, Piece
+from gramfed_core.data.features import Feature, Piece, described
 from gramfed_core.data.formula import Formula, Term, expand_formula, simple_form
 from gramfed_core.data.schema import Kind
 from gramfed_core.data.syntax import Call, Tree
@@ -70,10 +71,11 @@ class Catalogue:
         twins: frozenset[str] = frozenset(),
         dot: Sequence[str] = (),
         has_subset: bool = False,
+        codebook: Mapping[str, ColumnSpec] | None = None,
     ) -> None:
-        """Start with no features. `dot` is what a formula's "." stands for, and the rest is for the `Vocabulary`."""
+        """Start with no features. `dot` is what a formula's "." stands for, and `codebook` has the labels."""
         self.vocabulary = Vocabulary(levels, names, derive or {}, dates or {}, twins)
-        self._dot = dot
+        self._dot, self.codebook = dot, codebook
         self.has_subset = has_subset  # whether the plan selects rows anywhere
         self._features: dict[Feature, Feature] = {}
         self._names = {INTERCEPT}
@@ -132,9 +134,10 @@ class Catalogue:
         first = self._design(replace(formula, terms=formula.instruments), design.intercept)
         design = replace(design, instruments=first.regressors)
         if len(design.excluded) < len(design.endogenous):
+            endogenous = listed(described(design.regressors[place]) for place in design.endogenous)
             raise PlanError(
                 f"the model is not identified. It has fewer excluded instruments ({len(design.excluded)}) than "
-                f"endogenous terms ({listed(design.terms[place] for place in design.endogenous)}). Add an instrument, "
+                f"endogenous terms ({endogenous}). Add an instrument, "
                 'or write each exogenous term on both sides of the "|", as w is in y ~ x + w | z + w.'
             )
         return design

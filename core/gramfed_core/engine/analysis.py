@@ -12,6 +12,7 @@ from gramfed_core.data.formula import Formula
 from gramfed_core.data.schema import Panel
 from gramfed_core.engine.display import with_and
 from gramfed_core.engine.estimate import Estimate
+from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
@@ -38,6 +39,10 @@ class Scope:
     # The columns of the analysis's `selection`, and why the floor lets some of them not be summed.
     selected: tuple[str, ...] = ()
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def titles(self, features: Iterable[Feature]) -> tuple[str, ...]:
+        """Name some terms for a warning or an error, by the codebook's labels."""
+        return tuple(map(Labels(self.catalogue.codebook).title, features))
 
 
 @frozen

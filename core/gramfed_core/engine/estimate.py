@@ -32,10 +32,6 @@ class Estimate(ABC):
         vars(own)["labels"] = labels
         return own
 
-    def with_labelled_warnings(self, labels: Labels) -> Self:
-        """Return it with the codebook's labels in its warnings, in place of names that no reader knows."""
-        return self
-
     @property
     def analysed(self) -> int | None:
         """The number of rows that it used, for the flow of rows."""

@@ -1,40 +1,38 @@
-"""`Labels`: the codebook's words for the columns, as tables and plots show them."""
+"""`Labels`: the codebook's words for the columns, as tables, plots and messages show them."""
 
 import copy
 import re
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Self
 
 from gramfed_core.data.codebook import ColumnSpec, read_codebook
-from gramfed_core.data.features import SITE
-from gramfed_core.names import fold
+from gramfed_core.data.features import SITE, Feature
+from gramfed_core.names import fold, quoted
 from gramfed_core.settings import Settings, load_toml
 
 # In an expression: a text, a name in backticks, or a name that is no function's and no argument's.
 _NAME = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))""")
+_SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
 
 
 class Labels:
-    """A column that the codebook does not describe goes by its name."""
+    """The names that a reader knows. A column that the codebook does not describe goes by its own name."""
 
-    def __init__(self, plan: str | None = None) -> None:
-        self._plan, self._terms = plan, dict[str, str]()
+    def __init__(self, codebook: Mapping[str, ColumnSpec] | None = None) -> None:
+        self._codebook, self._terms = codebook or {}, dict[str, str]()
+        self._folded = {fold(name): spec for name, spec in self._codebook.items()}
+
+    @classmethod
+    def of_plan(cls, plan: str | None) -> Self:
+        """Return the labels in a plan's text, as a result stores it."""
+        where = "The result's plan"
+        return cls(read_codebook(Settings(load_toml(plan or "", where), where)))
 
     def with_terms(self, names: Mapping[str, str]) -> Self:
         """Return these labels together with those of a model's terms."""
         both = copy.copy(self)
         both._terms = dict(names)
         return both
-
-    @cached_property
-    def _codebook(self) -> Mapping[str, ColumnSpec]:
-        where = "The result's plan"
-        return read_codebook(Settings(load_toml(self._plan or "", where), where))
-
-    @cached_property
-    def _folded(self) -> Mapping[str, ColumnSpec]:
-        return {fold(name): spec for name, spec in self._codebook.items()}
 
     def _spec(self, name: str) -> ColumnSpec:
         return self._codebook.get(name) or self._folded.get(fold(name.strip("`"))) or ColumnSpec()
@@ -53,3 +51,17 @@ class Labels:
     def with_unit(self, name: str) -> str:
         """Return a column's label with its unit, as in "Cholesterol (mg/dl)"."""
         return f"{self.label(name)} ({unit})" if (unit := self.unit(name)) else self.label(name)
+
+    def factor(self, name: str, level: str | None) -> str:
+        """Name one factor of a term: "Age (years)", "Sex: male" or "Age, spline term 2"."""
+        if spline := _SPLINE.fullmatch(name):
+            return f"{self.label(spline[1])}, spline term {spline[2]}"
+        return self.with_unit(name) if level is None else f"{self.with_unit(name)}: {level}"
+
+    def title(self, feature: Feature) -> str:
+        """Name a term for a warning or an error, in quotes: "Age (years) × Sex: male"."""
+        factors = (
+            self.factor(each.variable.name, None if each.level is None else each.variable.levels[each.level])
+            for each in feature.pieces
+        )
+        return quoted(" × ".join(factors), 200)

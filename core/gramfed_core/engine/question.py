@@ -108,6 +108,7 @@ class Question:
             twins=twins,
             dot=self.columns,
             has_subset=self.has_subset,
+            codebook=self.codebook,
         )
         new.vocabulary.take_lags_within(each.panel for each in self.analyses if each.panel)
         new.vocabulary.fitted_by = functools.partial(self._fitted_values, new, fits or {})

@@ -16,7 +16,6 @@ from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import required
 from gramfed_core.errors import ModelError
-from gramfed_core.names import quoted
 
 
 class WithHeterogeneity(Wrapper):
@@ -30,12 +29,16 @@ class WithHeterogeneity(Wrapper):
         yield from self.inner.later()
         yield from [[Query(WeightedEstimate(self._fit), shape=Shape.SUMS)]] * 2
 
+    @property
+    def _title(self) -> str:
+        return self.method.title_of(self._fit.term)
+
     def run(self) -> Rounds[Model]:
         model = yield from self.inner.run()
         try:
             found, warnings = yield from self._compare(model)
         except ModelError as error:
-            found, warnings = None, [f"The heterogeneity of {quoted(self._fit.term)} is not given. {error}"]
+            found, warnings = None, [f"The heterogeneity of {self._title} is not given. {error}"]
         return replace(model, heterogeneity=found, warnings=(*model.warnings, *warnings))
 
     def _compare(self, model: Model) -> Rounds[tuple[Heterogeneity, list[str]]]:
@@ -57,7 +60,7 @@ class WithHeterogeneity(Wrapper):
             _, w, wd, _, _ = second.total().tolist()
         coef, se = weighing.centre + weighing.scale * wd / w, weighing.scale / math.sqrt(w)
         partial = (
-            f"The heterogeneity of {quoted(term)} is that of {sites} of {first.n} sites. The rest have no estimate of "
+            f"The heterogeneity of {self._title} is that of {sites} of {first.n} sites. The rest have no estimate of "
             "their own, as where a group has no rows or no events."
         )
         found = Heterogeneity.of(term, sites, first.n - sites, q, tau2, coef, se, ratio_name(model))

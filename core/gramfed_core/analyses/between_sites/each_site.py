@@ -19,7 +19,7 @@ from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Weighted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import listed
 from gramfed_core.settings import Settings
 
 
@@ -67,10 +67,11 @@ class WithEachSite(Wrapper):
 
     def run(self) -> Rounds[Model]:
         model, term = (yield from self.inner.run()), self._estimate.fit.term
+        title = self.method.title_of(term)
         try:
             estimate = self._estimate.beside(model)
         except ModelError as error:
-            return replace(model, warnings=(*model.warnings, f"It has no estimates of {quoted(term)} by site. {error}"))
+            return replace(model, warnings=(*model.warnings, f"It has no estimates of {title} by site. {error}"))
         [[sums]] = yield [Query(estimate, shape=Shape.SUMS)]
         table = sums.total().reshape(-1, 3)
         has_rows = table[:, 0] > 0
@@ -82,5 +83,5 @@ class WithEachSite(Wrapper):
             term, names, rows, coef, se, intervals(coef, se, None), ratio, meta_analysis(term, coef, se, ratio)
         )
         lacking = listed(name for name, each in zip(names, se, strict=True) if np.isnan(each))
-        warning = f"{lacking} cannot estimate {quoted(term)} alone, as where a group has no rows or no events."
+        warning = f"{lacking} cannot estimate {title} alone, as where a group has no rows or no events."
         return replace(model, each_site=found, warnings=(*model.warnings, *[warning] * bool(lacking)))

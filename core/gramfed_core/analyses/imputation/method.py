@@ -31,7 +31,7 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
-from gramfed_core.engine.analysis import Rounds
+from gramfed_core.engine.analysis import Rounds, Scope
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.shared_rounds import in_shared_rounds
 from gramfed_core.engine.transform import Columns
@@ -75,15 +75,15 @@ def _is_drifting(now: Floats, before: Floats) -> bool:
     return False
 
 
-def _curve_warnings(drawn: Sequence[Feature]) -> list[str]:
+def _curve_warnings(drawn: Sequence[Feature], scope: Scope) -> list[str]:
     """Warn of imputed interactions, and of several imputed terms of one number, as a spline's are."""
     numbers = [each.pieces[0].variable.columns for each in drawn if each.pieces[0].level is None]
-    curved = [each.name for each in drawn if len(each.pieces) > 1 or numbers.count(each.pieces[0].variable.columns) > 1]
+    curved = [each for each in drawn if len(each.pieces) > 1 or numbers.count(each.pieces[0].variable.columns) > 1]
     if not curved:
         return []
     return [
-        f"Each of {listed(curved)} was imputed as a column of its own. That is biased if the chance of a gap depends "
-        "much on the outcome, so compare the model of the complete rows."
+        f"Each of {listed(scope.titles(curved))} was imputed as a column of its own. That is biased if the chance of a "
+        "gap depends much on the outcome, so compare the model of the complete rows."
     ]
 
 
@@ -159,9 +159,10 @@ class Imputed(Wrapper):
         running = [self.new_inner().run() for _ in range(len(copies) or 1)]
         fits = yield from in_shared_rounds(running, lambda i, query: self._on(query, copies[i] if copies else None))
         logistic = tuple(self._name(each.category.places) for copy in copies[:1] for each in copy.logits)
-        model = pooled(fits if gaps else fits * self.m, seed=self.seed, steps=steps, imputed=gaps, logistic=logistic)
+        fits = fits if gaps else fits * self.m
+        model = pooled(fits, self.method.title_of, seed=self.seed, steps=steps, imputed=gaps, logistic=logistic)
         drawn = [self.predictors.features[at] for places in groups if starts[places].n < n for at in places]
-        return replace(model, warnings=(*model.warnings, *_curve_warnings(drawn)))
+        return replace(model, warnings=(*model.warnings, *_curve_warnings(drawn, self.method.scope)))
 
     def _name(self, places: Sequence[int]) -> str:
         variables = (piece.variable for piece in self.predictors.features[places[0]].pieces)
@@ -262,5 +263,5 @@ class Imputed(Wrapper):
     def _check_free(self, drawn: Integers, before: Equations | None, factor: Floats) -> None:
         """Refuse an imputed column that follows exactly from the others, which the copies would only approach."""
         if before and len(bound := drawn[(before.sigma > 0) & (np.diag(factor)[-len(drawn) :] == 0)]):
-            names = listed(quoted(self.predictors.features[place].name) for place in bound)
+            names = listed(self.method.scope.titles(self.predictors.features[place] for place in bound))
             raise ModelError(f"Wherever it is not missing, {names} follows exactly from other columns. Drop the term.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -56,12 +56,12 @@ def _pooled_parameters(fits: Sequence[Model]) -> FurtherParameters | None:
     return FurtherParameters(found[0].names, estimates.mean(axis=0), np.sqrt(total))
 
 
-def pooled(fits: Sequence[Model], **about: Any) -> Model:
+def pooled(fits: Sequence[Model], title_of: Callable[[str], str], **about: Any) -> Model:
     """Pool the fits by Rubin's rules. `about` are the fields of `Imputation` that the fits do not give."""
     from scipy import special
 
-    if unsettled := _unsettled(fits):
-        raise ModelError(f"Only some imputations give {listed(unsettled)} an estimate. Merge levels or drop the term.")
+    if unsettled := listed(map(title_of, _unsettled(fits))):
+        raise ModelError(f"Only some imputations give {unsettled} an estimate. Merge levels or drop the term.")
     m, first = len(fits), fits[0]
     coef = first.coef + np.sum([fit.coef - first.coef for fit in fits], axis=0) / m
     between = np.sum([np.outer(fit.coef - coef, fit.coef - coef) for fit in fits], axis=0) * ((1 + 1 / m) / (m - 1))

@@ -9,7 +9,7 @@ gives b − S_bd·S_dd⁻¹·d, and Hansen's J is dᵀS_dd⁻¹d. Only S_dd is i
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +29,7 @@ from gramfed_core.estimation.step import times
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.solve import Fit
 from gramfed_core.moments.sweep import Tableau
-from gramfed_core.names import listed, quoted
+from gramfed_core.names import quoted
 
 _CONTROL = "the Wu–Hausman test"
 _SINGULAR = 1e-9  # the share of a moment's variance that the others must leave
@@ -52,9 +52,12 @@ class InstrumentedFit(Fit):
     stages: TwoStages
 
 
-def instrumented_fit(forms: Forms, design: DesignMatrix, omit: Collection[int]) -> InstrumentedFit:
+def instrumented_fit(
+    forms: Forms, design: DesignMatrix, titles: Sequence[str], omit: Collection[int]
+) -> InstrumentedFit:
+    """Fit both stages. `titles` name the regressors and then the excluded instruments, for messages."""
     names = [each.name for each in (*design.regressors, *design.excluded)]
-    stages = TwoStages(forms, names, len(design.regressors), design.endogenous, omit)
+    stages = TwoStages(forms, dict(zip(names, titles, strict=True)), len(design.regressors), design.endogenous, omit)
     return InstrumentedFit(**vars(stages.fit), stages=stages)
 
 
@@ -162,9 +165,9 @@ def infer(
         sargan=stages.sargan(n),
         hansen=hansen,
     )
-    warnings = tests.doubts()
+    warnings = tests.doubts(stages.titles)
     if stages.dropped:
-        warnings.append(f"Dropped as constant or collinear instruments: {listed(names[i] for i in stages.dropped)}.")
+        warnings.append(f"Dropped as constant or collinear instruments: {stages.listed(stages.dropped)}.")
     variance = variance.repaired()
     figures = variance.figures | {"instruments": tests}
     return fit, replace(variance, warnings=(*warnings, *variance.warnings), figures=figures)

@@ -5,7 +5,7 @@ values X̂. The residuals e are those of the terms themselves, and a row's score
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 
@@ -39,13 +39,16 @@ class Added:
 
 
 class TwoStages:
-    """The columns are the regressors, then the excluded instruments, then the outcome. `names` are all of theirs."""
+    """The columns are the regressors, then the excluded instruments, then the outcome.
+
+    `titles` has the name of each but the outcome, with its title for messages.
+    """
 
     def __init__(
-        self, forms: Forms, names: Sequence[str], regressors: int, suspect: Collection[int], omit: Collection[int]
+        self, forms: Forms, titles: Mapping[str, str], regressors: int, suspect: Collection[int], omit: Collection[int]
     ) -> None:
         """`suspect` are the regressors that are not among the instruments, and `omit` those of empty levels."""
-        self.forms, self.names, self._places = forms, names, range(regressors)
+        self.forms, self.titles, self.names, self._places = forms, titles, list(titles), range(regressors)
         self._outcome = outcome = len(forms.centre) - 1
         self._plain = plain = forms.regress(outcome, self._places, omit).fit
         instruments = [place for place in range(outcome) if place not in suspect]
@@ -58,10 +61,10 @@ class TwoStages:
         self.dropped = [place for place in others if place >= regressors and place not in self.excluded]
         self._inflation = reduced.inflation
         if len(self.excluded) < len(self.endogenous):
-            useless = f" These add nothing to the other instruments: {self._listed(self.dropped)}." * bool(self.dropped)
+            useless = f" These add nothing to the other instruments: {self.listed(self.dropped)}." * bool(self.dropped)
             raise ModelError(
                 f"The model is not identified: it has fewer excluded instruments ({len(self.excluded)}) than "
-                f"endogenous terms ({self._listed(self.endogenous)}).{useless} Add an instrument, or drop a term."
+                f"endogenous terms ({self.listed(self.endogenous)}).{useless} Add an instrument, or drop a term."
             )
         self.first = {place: self._added(place, exogenous, self.excluded) for place in self.endogenous}
         self._left = {p: forms.add(each.equation.residual, p, is_residual=True) for p, each in self.first.items()}
@@ -71,7 +74,7 @@ class TwoStages:
         self.second = forms.regress(outcome, projected, set(self._places) - set(plain.kept))
         if self.second.fit.kept != plain.kept:
             raise ModelError(
-                f"The model is not identified: the instruments do not move {self._listed(self.endogenous)} apart "
+                f"The model is not identified: the instruments do not move {self.listed(self.endogenous)} apart "
                 "from each other and from the other terms. Use other instruments, or drop a term."
             )
         self.regressors = forms.terms(self._places, self.second.fit)
@@ -83,8 +86,8 @@ class TwoStages:
         if len(spare.fit.kept) != len(plain.kept) + self.spare.count:
             raise ModelError('The instruments are too nearly collinear. Drop one, or set precision = "exact".')
 
-    def _listed(self, places: Sequence[int]) -> str:
-        return listed(self.names[place] for place in places)
+    def listed(self, places: Sequence[int]) -> str:
+        return listed(self.titles[self.names[place]] for place in places)
 
     def _endogenous(self, instruments: list[int], suspect: list[int]) -> tuple[list[int], list[int]]:
         """Return the regressors that do not follow from the instruments, and those with independent residuals."""

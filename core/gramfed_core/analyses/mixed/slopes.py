@@ -45,6 +45,7 @@ class RandomSlopes(RandomIntercept):
         where, varying = f"Model {quoted(stated.name)}", parse_formula(parse_formula(stated.formula).slopes)
         design = scope.catalogue.design(varying, intercept=varying.intercept)
         self._effects = (INTERCEPT,) * design.intercept + design.terms
+        self._effect_titles = ("The intercept",) * design.intercept + scope.titles(design.regressors)
         if design.offset or not 0 < len(self._effects) <= MOST_EFFECTS:
             raise PlanError(f"{where}: a unit may have {MOST_EFFECTS} random effects at most, and no offset.")
         if self.unit.is_shared:
@@ -64,7 +65,7 @@ class RandomSlopes(RandomIntercept):
         centre = slopes.mean() * self._sums.has_intercept
         gram = rounded_gram(slopes, centre)[skipped:, skipped:] / slopes.n
         factor = cholesky(gram)
-        if flat := [quoted(name) for name, pivot in zip(self._effects, np.diag(factor), strict=True) if not pivot]:
+        if flat := [title for title, pivot in zip(self._effect_titles, np.diag(factor), strict=True) if not pivot]:
             raise ModelError(f"{listed(flat)} is constant, or follows from the other random effects. Take it out.")
         whitening = portable_product(NewtonStep.solving(gram, np.zeros(len(gram))).inverse, factor)
         return SlopePoint(first, np.append(0.0, centre)[skipped:], whitening, np.eye(len(gram)))

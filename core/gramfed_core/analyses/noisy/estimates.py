@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gramfed_core.analyses.results.model import Model
+from gramfed_core.analyses.results.model_terms import Terms
 from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Axis, Caption, LinePlot, Part, Plot, Series, indented
@@ -36,7 +37,8 @@ class NoisyModel(Model):
     sigma: float | None = None
 
     def _noise(self) -> list[Part]:
-        shares = ([term, _percent(share)] for term, share in zip(self.terms, self.noise_share, strict=True))
+        name = Terms(self).name
+        shares = ([name(place), _percent(share)] for place, share in enumerate(self.noise_share))
         return [Caption("The noise in each interval"), [["Term", NOISE], *shares], NOISE_NOTE]
 
     def printed(self) -> Sequence[Part]:

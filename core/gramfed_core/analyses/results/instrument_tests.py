@@ -1,7 +1,7 @@
 """`Instruments`: what a result says of a model's instruments, and the tests of their strength and validity."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import field
 from typing import Self
 
@@ -68,12 +68,13 @@ class Instruments(Estimate):
         yield f"Sargan{classical}", self.sargan
         yield "Hansen’s J", self.hansen
 
-    def doubts(self) -> list[str]:
+    def doubts(self, titles: Mapping[str, str]) -> list[str]:
+        """Return the warnings about the instruments. `titles` has each term's name for a message."""
         if not self.endogenous:
             return ["Every term is among the instruments, or follows from them, so none is treated as endogenous."]
         kinds = {"conditional F": self.conditional, "robust F": self.robust_first_stage, "F": self.first_stage}
         weak = {
-            term: f"{term} ({kind} = {significant(test.statistic, 3)})"
+            term: f"{titles[term]} ({kind} = {significant(test.statistic, 3)})"
             for kind, tests in kinds.items()
             for term, test in tests.items()
             if test.statistic < _WEAK

@@ -14,18 +14,12 @@ from gramfed_core.engine.digits import count
 from gramfed_core.engine.display import Part, Plot, Table, with_and
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import Statement
-from gramfed_core.engine.labels import Labels
 
 
 @exported_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(ModelFields):
     """A dropped term keeps its place, with NaN for its numbers. What does not apply to a model is None."""
-
-    def with_labelled_warnings(self, labels: Labels) -> Self:
-        if not self.warnings:
-            return self
-        return replace(self, warnings=tuple(map(Terms(self.labelled(labels)).reworded, self.warnings)))
 
     def supplements(self) -> list[Estimate]:
         """Return the estimates among its fields, with each term labelled as the table has it."""

@@ -1,16 +1,15 @@
 """A model's terms as a reader names them: each category a heading, above its reference and its other levels."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.display import indented
 from gramfed_core.frozen import frozen
-from gramfed_core.names import fold, quoted
+from gramfed_core.names import fold
 
-_SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
 _OUTCOME = re.compile(r"(?:`[^`]*`|[^~])*")
 _PAIR = re.compile(r"Surv\((?:[^,]*,){1,2} *(?P<status>[\w.]+|`[^`]*`) *\)|cbind\( *(?P<successes>[\w.]+|`[^`]*`) *,.*")
 
@@ -31,13 +30,9 @@ class Line:
         return self.place is None and self.level is not None
 
 
-def _described(factors: Sequence[Factor]) -> str:
-    """Spell a term as a method's messages do, which know no labels."""
-    words = (f"level {quoted(level)} of {quoted(name)}" if level else quoted(name) for name, level in factors)
-    return " with ".join(words)
-
-
 class Terms:
+    """The terms of a fitted model, split into their factors, so that tables can name them by their labels."""
+
     def __init__(self, model: ModelFields) -> None:
         self._model, self._references = model, dict[str, str]()
         self._levels = {name + level: (name, level) for name in model.categories for level in self.levels(name)}
@@ -64,10 +59,7 @@ class Terms:
             yield self._levels.get(name, (name, None))
 
     def factor_name(self, factor: Factor) -> str:
-        (name, level), labels = factor, self._model.labels
-        if spline := _SPLINE.fullmatch(name):
-            return f"{labels.label(spline[1])}, spline term {spline[2]}"
-        return labels.with_unit(name) if level is None else f"{labels.with_unit(name)}: {level}"
+        return self._model.labels.factor(*factor)
 
     def outcome(self) -> str:
         """Name the outcome, as in "Readmitted: yes". For Surv() and cbind(), name the status or the successes."""
@@ -93,22 +85,11 @@ class Terms:
         name = self.name(self._model.terms.index(term))
         return term if name == term or term == INTERCEPT else f"“{name}”"
 
-    def reworded(self, sentence: str) -> str:
-        """Replace the names that join a category to a level, such as `smokingformer`, with their labels."""
-        pairs = zip(self._model.terms, self.factors, strict=True)
-        joined = {term: factors for term, factors in pairs if any(level for _, level in factors)}
-        if not joined:
-            return sentence
-        spellings = {term: term for term in joined} | {_described(factors): term for term, factors in joined.items()}
-        choices = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-        pattern = rf'("?)(?<![\w:])({choices})(?!\w|:\S)\1'
-        return re.sub(pattern, lambda found: self.in_prose(spellings[found[2]]), sentence)
-
     def names(self) -> dict[str, str]:
         """Name each term, and each level of the formula's other categories, such as an instrument's."""
         model, words = self._model, set(re.findall(r"[\w.]+", self._model.formula))
         others = ((name, each) for name, each in (model.origin.levels if model.origin else {}).items() if name in words)
-        levels = {name + level: self.factor_name((name, level)) for name, each in others for level in each}
+        levels = {name + level: model.labels.factor(name, level) for name, each in others for level in each}
         return levels | {term: self.name(place) for place, term in enumerate(model.terms)}
 
     def _category(self, category: str) -> Iterator[Line]:

@@ -63,9 +63,12 @@ class ScreenResult(Estimate):
         """The places of the terms of interest: all but the intercept, unless that is the only one."""
         return [j for j, term in enumerate(self.terms) if term != INTERCEPT] or [0]
 
+    def _name(self, j: int) -> str:
+        return " × ".join(map(self.labels.label, self.terms[j].split(":")))
+
     def tables(self) -> Sequence[Part]:
         discoveries = [
-            [self.terms[j], f"{np.isfinite(self.p[:, j]).sum():,}", f"{(self.fdr[:, j] < _RATE).sum():,}"]
+            [self._name(j), f"{np.isfinite(self.p[:, j]).sum():,}", f"{(self.fdr[:, j] < _RATE).sum():,}"]
             for j in self._tested
         ]
         errors = "moderated" if self.moderated else "classical"
@@ -78,7 +81,7 @@ class ScreenResult(Estimate):
                 order = np.lexsort((-abs(self.coef[:, j] / self.se[:, j]), self.p[:, j]))
             if lines := [self._line(i, j) for i in order[:_TOP_OUTCOMES] if np.isfinite(self.p[i, j])]:
                 heading = ["Outcome", "Coefficient", "SE", "p", "FDR"]
-                parts += [Caption(f"The outcomes with the least p for {self.terms[j]}"), [heading, *lines]]
+                parts += [Caption(f"The outcomes with the least p for {self._name(j)}"), [heading, *lines]]
         return [*parts, "Every outcome and term is in screens.csv and result.json."]
 
     def _line(self, i: int, j: int) -> list[str]:
@@ -98,7 +101,7 @@ class ScreenResult(Estimate):
             Series(name, points[chosen, 0], points[chosen, 1])
             for name, chosen in ((f"FDR ≥ {_RATE}", is_shown & ~is_found), (f"FDR < {_RATE}", is_shown & is_found))
         ]
-        term = self.terms[j]
+        term = self._name(j)
         return PointPlot(f"Volcano plot of {term}", Axis(f"Coefficient of {term}", rule=0), Axis("−log₁₀ p"), series)
 
     def methods(self) -> str:

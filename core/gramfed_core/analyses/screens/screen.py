@@ -127,6 +127,7 @@ class Screen(Analysis):
             return every
 
         terms = (*[INTERCEPT] * summed.intercept, *self.design(scope).terms)
+        titles = (*["the intercept"] * summed.intercept, *scope.titles(self.design(scope).regressors))
         empty = {summed.names[i]: "no site has a value of it" for i in np.flatnonzero(means.counts == 0)}
         left_out = {**scope.withheld, **empty}
         return ScreenResult(
@@ -146,7 +147,7 @@ class Screen(Analysis):
             prior_variance=prior[1] if prior else None,
             left_out=left_out,
             site_rows=_site_rows(summed),
-            warnings=(*left_out_warnings(left_out), *_warnings(summed, terms, fits, se)),
+            warnings=(*left_out_warnings(left_out), *_warnings(summed, titles, fits, se)),
         )
 
 
@@ -163,13 +164,13 @@ def _site_rows(summed: OutcomeProducts) -> dict[str, int]:
     return rows
 
 
-def _warnings(summed: OutcomeProducts, terms: Sequence[str], fits: Fits, se: Floats) -> Iterator[str]:
+def _warnings(summed: OutcomeProducts, titles: Sequence[str], fits: Fits, se: Floats) -> Iterator[str]:
     has_rows, names = required(summed.means).counts > 0, np.array(summed.names, dtype=object)
     if gaps := int(summed.has_gaps.sum()):
         yield f"Each outcome is fitted on the rows that have it: {gaps:,} of them lack some."
     is_dropped = np.isnan(fits.coef) & has_rows[:, None]
     if is_dropped.any():
-        dropped = [term for term, column in zip(terms, is_dropped.T, strict=True) if column.any()]
+        dropped = [title for title, column in zip(titles, is_dropped.T, strict=True) if column.any()]
         yield (
             f"A term is collinear with earlier ones, and has no coefficient, on the rows of "
             f"{is_dropped.any(axis=1).sum():,} of the outcomes ({listed(names[is_dropped.any(axis=1)], 5)}): "

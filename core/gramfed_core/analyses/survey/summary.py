@@ -45,7 +45,10 @@ class SurveySummary(Estimate):
 
     def tables(self) -> Sequence[Part]:
         sizes = {"Strata": self.n_strata, "Primary units": self.n_psu, "Degrees of freedom": self.df}
-        parts: list[Part] = [Caption("Survey design"), [["", "n"], *([k, digits.count(n)] for k, n in sizes.items())]]
+        parts: list[Part] = [
+            Caption("Design of the sample"),
+            [["", "n"], *([k, digits.count(n)] for k, n in sizes.items())],
+        ]
         if self.columns:
             figures = np.array([self.mean, self.se, self.deff, self.total, self.total_se]).T.tolist()
             lines = (
