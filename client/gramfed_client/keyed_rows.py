@@ -103,7 +103,11 @@ class KeyedRows:
         chosen = row_set.holds(whole.rows, whole.schema)
         block = Block(whole.rows.only(chosen), whole.schema)
         name = whole.schema.labels[-1]
-        block.require(block.groups(name) != MISSING, name, "is missing, and with --id each row needs an identifier.")
+        block.require(
+            block.groups(name) != MISSING,
+            name,
+            "is missing. The column that tells people apart needs a value in each row.",
+        )
         return look(block, keys[chosen]) if len(block) else None
 
     def _read_by_person(self, schema: Schema, batches: tuple[str, ...]) -> tuple[Block, RowKeys]:

@@ -18,7 +18,7 @@ from gramfed_core.disclosure.policy import Policy
 from gramfed_core.disclosure.protection import PRIVATE
 from gramfed_core.engine.collectors import Collector, feed
 from gramfed_core.engine.driver import Driver
-from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.errors import DataError, PolicyError, Remedy
 from gramfed_core.names import fold, quoted
 from gramfed_core.plan import Plan
 
@@ -33,7 +33,10 @@ class NoisyData(PreparedData):
         if not isinstance(source, LocalSource):
             raise DataError("[privacy] reads the rows on this machine. Give them without Dask or a scheduler.")
         if privacy.unit and self._id and fold(privacy.unit) != fold(self._id):
-            raise DataError(f"The plan tells people apart by {quoted(privacy.unit)}. Leave --id out, or name that.")
+            raise DataError(
+                f"The plan tells people apart by {quoted(privacy.unit)}, and this site by another column.",
+                Remedy("To use the plan's", "id", privacy.unit, is_complete=False),
+            )
         self.person = privacy.unit or self._id
         self._schema = schema = replace(self.outline.schema, optional=frozenset(self.outline.schema.columns))
         self.data = SiteData(source, schema, plan.question, watched=False)

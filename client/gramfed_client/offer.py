@@ -9,8 +9,10 @@ from gramfed_core.data.coding import Coding
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.question import Question
-from gramfed_core.errors import DataError, PolicyError
+from gramfed_core.errors import DataError, PolicyError, Remedy
 from gramfed_core.names import fold, level_key, listed, printable, quoted
+
+_RENAME = Remedy("To give it another name", "rename", "LOCAL=PLAN", is_complete=False)
 
 
 def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
@@ -24,8 +26,8 @@ def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
         usable = name.isprintable() and len(name) <= limits.NAME_LENGTH
         if not usable and column.kind is Kind.NUMBER:
             raise DataError(
-                f'The name of column "{printable(name[:60])}" is too long or holds control characters. '
-                "Give it another with --rename."
+                f'The name of column "{printable(name[:60])}" is too long or holds control characters.',
+                _RENAME,
             )
         if usable and fold(name) != fold(store.options.id or ""):
             offer.setdefault(fold(name), (name, Kind.TEXT if fold(name) in categories else column.kind))
@@ -55,7 +57,7 @@ def selected_columns(source: RowSource, question: Question, policy: Policy | Non
         name, key = " ".join(column.name.split()), fold(column.name)
         if (column.kind in (Kind.NUMBER, Kind.EMPTY) or key in named) and key != identifier and question.selects(name):
             if not name.isprintable() or len(name) > limits.NAME_LENGTH:
-                raise DataError(f"The name {quoted(name)} is too long or not printable. Give another with --rename.")
+                raise DataError(f"The name {quoted(name)} is too long or not printable.", _RENAME)
             found.append(name)
     if not found:
         wanted = listed((entry for selection in question.selections for entry in selection.entries), 5)

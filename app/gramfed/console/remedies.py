@@ -26,6 +26,7 @@ _FIELDS = {
     "query": ("data", "Query"),
     "batches": ("data", "Folder of batches"),
     "rename": ("columns", "Columns"),
+    "ignore": ("columns", "Columns"),
     "derive": ("columns", "Formulas"),
     "recode": ("values", "Values"),
     "missing": ("values", "Codes that mean “missing”"),

@@ -56,13 +56,13 @@ def checked(options: ReadOptions) -> ReadOptions:
     if thousands is not None and thousands != "none" and not _is_sign(thousands):
         raise _refusal("--thousands", thousands, "point, comma, space, apostrophe, none or one sign")
     if decimal is not None and decimal == thousands:
-        raise DataError("--decimal and --thousands name the same character. Change one of them.")
+        raise DataError("The decimal mark and the thousands mark are the same character. Change one of them.")
     if order not in (None, "dmy", "mdy"):
         raise _refusal("--date-order", str(order), "dmy or mdy")
     if options.header_line is not None and options.header_line < 1:
         raise _refusal("--header-line", str(options.header_line), "a line number, counted from 1")
     if options.table is not None and options.query is not None:
-        raise DataError("Give --table or --query, not both.")
+        raise DataError("Give a table or a query, not both.")
     for column, old, _ in options.recode:
         if not old.strip():
             raise DataError(f"--recode cannot fill the empty cells of {quoted(column)}. Fill them in the file.")

@@ -22,9 +22,8 @@ from gramfed_client.sources.values.words import is_genotype, says_no_number, wor
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.periods import in_time_order
 from gramfed_core.data.schema import Kind
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.names import quoted
-from gramfed_core.portable import flag
 
 _PROFILE_ROWS = 5_000
 _PROFILE_CELLS = 500_000
@@ -39,8 +38,9 @@ def columns(files: Sequence[ColumnIndex], markers: Markers) -> list[TypedColumn]
             for key, name in having.spelling.items():
                 if key not in lacking.spelling:
                     raise DataError(
-                        f"{having.reader.name} has the column {quoted(name)}, and {lacking.reader.name} does "
-                        f"not. Match the names with --rename, or pass {flag('--ignore', name)}."
+                        f"{having.reader.name} has the column {quoted(name)}, and {lacking.reader.name} does not.",
+                        Remedy("To match the names", "rename", "LOCAL=PLAN", is_complete=False),
+                        Remedy("To leave it out", "ignore", name, is_complete=False),
                     )
     seen: dict[str, set[Kind]] = {key: set() for key in files[0].spelling}
     for file in files:

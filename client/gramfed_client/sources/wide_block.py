@@ -12,7 +12,7 @@ from gramfed_client.sources.values.markers import Markers, missing_advice
 from gramfed_client.sources.values.numeric import NumericColumn
 from gramfed_core.array_types import Floats
 from gramfed_core.data.schema import Kind, Schema
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.names import quoted
 
 
@@ -80,7 +80,11 @@ class WideBlock:
         except CellError as error:
             raise DataError(self._place(where(error.row), j), *error.args) from None
         if self._own_rules[j].kind not in (Kind.NUMBER, Kind.EMPTY):
-            raise DataError(self._place(self._file.reader.name, j), "it holds dates. Leave it out with --ignore.")
+            raise DataError(
+                self._place(self._file.reader.name, j),
+                "it holds dates.",
+                Remedy("To leave it out", "ignore", "COLUMN", is_complete=False),
+            )
         return values
 
     def _place(self, row: str, j: int) -> str:

@@ -13,7 +13,7 @@ from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.operations import OPERATIONS, Gaps
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import SITE, Lag, Schema
-from gramfed_core.errors import DataError, PlanError
+from gramfed_core.errors import Advice, DataError, PlanError, Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
@@ -144,12 +144,13 @@ class Values:
         for failed, faulty in self.faults.items():
             if (faulty & used).any():
                 operand, problem = failed.operands[0], OPERATIONS[failed.operation].problem
+                advice: Advice = ()
                 if operand.operation != "column":
-                    problem += " Keep such rows away with ifelse() or `subset`."
+                    advice = ("Keep such rows away with ifelse() or `subset`.",)
                 elif failed.operation.startswith("log"):
-                    problem += " If it marks a missing value, pass it to --missing."
+                    advice = (Remedy("If it marks a missing value", "missing", "VALUE", is_complete=False),)
                 where = rows.where(int(np.argmax(faulty & used)))
-                raise DataError(f"{where}, column {quoted(operand.text)}: the value {problem}")
+                raise DataError(f"{where}, column {quoted(operand.text)}: the value {problem}", *advice)
 
 
 class Calculator:

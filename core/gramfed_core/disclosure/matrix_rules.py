@@ -24,9 +24,11 @@ from gramfed_core.disclosure.numbers import Numbers
 from gramfed_core.disclosure.objections import Objection, counted
 from gramfed_core.disclosure.policy import Policy, Strictest, line
 from gramfed_core.disclosure.profile import Profile, profile_of
+from gramfed_core.errors import Remedy
 from gramfed_core.names import listed
 
-DROP = "Drop the column: from the plan or, if the plan names none, with --ignore COLUMN."
+DROP = "Drop the column from the plan."
+IGNORE = (Remedy("If the plan names no columns", "ignore", "COLUMN", is_complete=False),)
 SHOWS_THEM = "the totals show those people's values"
 
 
@@ -81,6 +83,7 @@ class Findings:
                     "Ask the coordinator to merge levels, or to drop that term." if is_level else DROP,
                     tuple(line(rule, count, sources[0]) for rule in broken),
                     SHOWS_THEM,
+                    settings=() if is_level else IGNORE,
                 )
 
     def _leverage_limit(self, column: int) -> float:
@@ -119,9 +122,10 @@ class Findings:
         return Objection(
             line("max_leverage", limit),
             f"one row ({found.where}) stands out in {names or 'the constant'}, with leverage {found.leverage:.3f}.",
-            f"Check that row for a wrong value. If it is right: {DROP[0].lower()}{DROP[1:]}",
+            "Check that row for a wrong value. If it is right, drop the column from the plan.",
             tuple(line("max_leverage", min(relaxed, 1.0), self.numbers.sources[c][-1]) for c in found.columns[:1]),
             "the totals show that row's values",
+            settings=IGNORE,
         )
 
     def _few(self, found: Dominance, width: int, fewest: int, rule: str) -> Objection:
@@ -141,7 +145,9 @@ class Findings:
             )
             problem = f"{names} has the same value in all but {self._counted(fewest - 1)} or fewer."
             remedy, relaxed = DROP, line(rule, 1, self.numbers.sources[found.columns[0]][-1] if found.columns else "")
-        return Objection(line(rule, fewest), problem, remedy, (relaxed,), SHOWS_THEM)
+        return Objection(
+            line(rule, fewest), problem, remedy, (relaxed,), SHOWS_THEM, settings=IGNORE * (remedy == DROP)
+        )
 
     def _strays(self) -> Booleans:
         profile, features = self.profile, self.numbers.features

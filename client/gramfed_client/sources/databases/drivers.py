@@ -39,7 +39,9 @@ class SelectedRows:
 
 def selection(database: DatabaseAddress, options: ReadOptions) -> AbstractContextManager[SelectedRows]:
     if options.query is not None and not _SELECT.match(options.query):
-        raise DataError("--query must be one SELECT statement. For a whole table, pass --table NAME.")
+        raise DataError(
+            "The query must be one SELECT statement.", Remedy("For a whole table", "table", "NAME", is_complete=False)
+        )
     drivers = {"sqlite": _sqlite, "postgresql": _postgres, "postgres": _postgres}
     if database.scheme.startswith("postgresql+psycopg") and find_spec("psycopg"):
         # SQLAlchemy's spelling of the same address must give the same values.

@@ -43,7 +43,7 @@ class Spool:
             except OSError as error:
                 raise DataError(
                     f"The database's rows cannot be kept in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to "
-                    "a folder with more room, or select fewer columns with --query."
+                    "a folder with more room, or select fewer columns with a query."
                 ) from None
             self._ends.append(self._ends[-1] + len(sealed))
         return number

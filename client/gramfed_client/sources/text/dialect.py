@@ -12,7 +12,7 @@ from gramfed_client.sources.structure.row_names import has_row_names
 from gramfed_client.sources.structure.rows import TextRow, commonest, extent, looks_numeric
 from gramfed_client.sources.text.splitting import Splitter
 from gramfed_core import limits
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.frozen import frozen
 
 _HEAD_BYTES = 256 * limits.KIB
@@ -71,8 +71,8 @@ def detect(pieces: Iterator[bytes], name: str, options: ReadOptions) -> Dialect:
     text = _head(pieces, name, options.header_line or 0)
     if 100 * text.count("\0", 0, 2_000) > max(100, len(text[:2_000])):
         raise DataError(
-            f"{name} is not a text table or any other format that gramfed reads. Export it as CSV, or "
-            "pass --encoding if it is text."
+            f"{name} is not a text table or any other format that gramfed reads. Export it as CSV.",
+            Remedy("If it is text", "encoding", "NAME", is_complete=False),
         )
     declared = _DECLARATION.match(text)
     line = options.header_line or (2 if declared else 1)
