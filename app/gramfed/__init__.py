@@ -1,6 +1,6 @@
 """Pooled covariance and regression across sites that may not share their rows. docs/python.md is the reference.
 
-These names are the whole public face. Each is loaded on first use, so that a command starts quickly.
+These names are the whole public interface. Each is loaded on first use, so that a command starts quickly.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""The library's face over the operations that run a study. docs/python.md is the reference."""
+"""`gramfed.local` and `gramfed.contribute`: running a study from Python. docs/python.md is the reference."""
 
 import logging
 import os
@@ -46,7 +46,7 @@ def _check_trust(function: str, trust: object) -> None:
 
 
 def _log_objections(note: str) -> None:
-    """The result says only that a site was told why."""
+    """Log why a site refused in a rehearsal, since the result itself does not give the reason."""
     if ": This site" in note:
         logging.getLogger("gramfed").warning(note)
 

@@ -433,5 +433,5 @@ def test_a_pickled_model_works_in_a_process_that_never_imports_gramfed(models):
 
 
 def test_a_model_apart_from_its_study_is_refused(models):
-    with refused("apart from its study"):
+    with refused("does not have its study's plan"):
         dataclasses.replace(models["linear"], origin=None).predict(NEW)

@@ -93,7 +93,7 @@ def logged(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def prepare_to_stay() -> None:
-    """Turn the garbage collector back on, for a command that runs for months. Others start with it all but off."""
+    """Restore garbage collection for a command that runs for months. Short commands go faster with little of it."""
     gc.freeze()
     gc.set_threshold(2_000)
 

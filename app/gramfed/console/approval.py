@@ -1,4 +1,4 @@
-"""What would leave the site, the decision on that, and how the study then goes."""
+"""The console's pages for reviewing what would leave the site, approving it, and following the study."""
 
 from typing import Any
 

@@ -24,7 +24,7 @@ _MOST = 2 * limits.PLAN_BYTES
 
 
 def _card(visit: Visit, study: Participation) -> tuple[Participation, str, str]:
-    """Return an opened invitation with how it stands, and the page at which to go on."""
+    """Return an opened invitation's card for the first page: its state, and a link to its next step."""
     if study.is_analyst:
         return study, "Ask a question, or read the answers.", url_of(study, "ask")
     state = state_of(visit.console.clients, study)

@@ -1,4 +1,4 @@
-"""What every page is given, and how it is drawn. Jinja escapes all that goes into a template."""
+"""`Visit`: a request to the console, and how its page is drawn. Jinja escapes all that goes into a template."""
 
 import contextlib
 import re
@@ -39,7 +39,7 @@ TEMPLATES = jinja2.Environment(
 
 
 class NotFoundError(GramfedError):
-    """An address names nothing."""
+    """The requested page, study or file does not exist."""
 
     def __init__(self) -> None:
         super().__init__("There is no such page here. It may belong to another home, or the address is incomplete.")

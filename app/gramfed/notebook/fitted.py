@@ -1,4 +1,4 @@
-"""`RebuiltModel`: a model joined again to the plan that it came from."""
+"""`RebuiltModel`: a stored model with its design matrix rebuilt from the plan, for tests and predictions."""
 
 import functools
 from collections.abc import Sequence
@@ -64,7 +64,9 @@ class RebuiltModel:
 
     def __init__(self, model: Model) -> None:
         if model.origin is None:
-            raise ModelError("This model is apart from its study. Take it from a result, as gramfed.load gives one.")
+            raise ModelError(
+                "This model does not have its study's plan. Take it from a result, as gramfed.load gives one."
+            )
         self.model, self.label = model, f"model {quoted(model.name)}"
         self.origin: Origin = model.origin
         if self.origin.plan is None:
@@ -106,7 +108,7 @@ class RebuiltModel:
 
     @property
     def has_joint_rows(self) -> bool:
-        """Whether the model's rows are those of the moments that the result holds."""
+        """Whether the result's stored moments were summed over exactly this model's rows."""
         return self.origin.moments.n == self.model.n and self.outline.rows.get(self.outline.joint) == self.rows
 
     @property

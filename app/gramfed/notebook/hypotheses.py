@@ -33,7 +33,7 @@ class JointTest:
 
     @property
     def statistic(self) -> float:
-        """F or χ²."""
+        """The test statistic: F if there is a `df_denominator`, and otherwise χ²."""
         return self.chisq / self.df if self.df and self.df_denominator else self.chisq
 
     @property

@@ -15,7 +15,7 @@ LOST = "Centre the columns before taking powers or products, and fit the model a
 
 
 def reach(model: Model, level: float) -> float:
-    """Return how many standard errors an interval reaches to either side."""
+    """Return the critical value: the half-width of a confidence interval, in standard errors."""
     from scipy import special
 
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:

@@ -96,7 +96,10 @@ def _check_alike(small: RebuiltModel, large: RebuiltModel) -> None:
 
 
 def _check_rows(small: RebuiltModel, large: RebuiltModel) -> None:
-    """Equal counts are proof only if the plans make one set of rows part of the other, and the data is the same."""
+    """Refuse two models that may have different rows.
+
+    Equal counts prove equal rows only if the plans make one set part of the other, and the data is the same.
+    """
     first, second = small.origin, large.origin
     if small.model.n != large.model.n:
         raise ModelError(f"The models have different rows: {small.model.n:,} and {large.model.n:,}. {_REMEDY}")
@@ -159,6 +162,6 @@ def _check_nested(small: RebuiltModel, large: RebuiltModel) -> None:
 
 
 def _spans(fitted: RebuiltModel, features: list[Feature], intercept: bool) -> bool:
-    """Tell whether some features would add nothing to a model's span."""
+    """Tell whether some features are linear combinations of a model's regressors."""
     moments = fitted.moments([*fitted.features(fitted.kept), *features, fitted.design.response])
     return moments is not None and len(solve(moments, intercept or fitted.intercept).coef) == _rank(fitted)

@@ -165,7 +165,7 @@ def _is_row(item: object) -> bool:
 def _linear_predictors(
     fitted: RebuiltModel, equation: Model, table: Table, site: str | None, *, with_errors: bool
 ) -> Floats:
-    """Return one equation's linear predictor in each row, above its standard error."""
+    """Return two rows: one equation's linear predictor for each row of the data, and its standard error."""
     predictor, finite = linear_predictor(fitted.method, equation, fitted.named_aliases()), ~np.isnan(fitted.coef)
     blocks = [np.zeros((2, 0))]
     features = [Feature((Piece(variable, name=variable.name),)) for variable in variables_of(fitted.method)]
@@ -205,7 +205,7 @@ def _blocks(
         yield Block(rows.only(complete), schema), complete
     for name, kind in stats.kinds.items():
         if kind in (Kind.DAYS, Kind.SECONDS) and name not in schema.dates and fitted.origin.sites:
-            raise DataError(f"Column {quoted(name)} holds dates here, and held numbers in the study.")
+            raise DataError(f"Column {quoted(name)} holds dates here, and held numbers in the study. Convert it.")
 
 
 def _schema(fitted: RebuiltModel, table: Table, names: set[str]) -> Schema:

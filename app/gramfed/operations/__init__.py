@@ -1,1 +1,1 @@
-"""What a user can do. These return data and never print: the command line and the library are faces over them."""
+"""The operations that the command line, the console and the library share. They return data and never print."""

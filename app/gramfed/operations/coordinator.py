@@ -52,7 +52,10 @@ def _stated(path: Path | None, sites: Sequence[str], fallback: Sequence[str], *,
 
 
 def _check_resumption(opened: Host, path: Path | None, sites: Sequence[str], analysts: Sequence[str]) -> Path | None:
-    """Refuse flags that ask for another study or consortium. Return the default plan's path if only that does."""
+    """Refuse flags that contradict the study or consortium in the folder.
+
+    If no plan was named and the default one differs, return its path, so that the operator can be warned.
+    """
     running, folder = plan_of(opened.charter), opened.registry.folder
     first = running.roster.sites
     if is_consortium(folder):
@@ -76,7 +79,7 @@ def _check_resumption(opened: Host, path: Path | None, sites: Sequence[str], ana
 
 
 class HostObserver(PortObserver, Protocol):
-    """Is told how a hosted study goes, from its creation to the coordinator's exit."""
+    """A listener that is told how a hosted study goes, from its creation to the coordinator's exit."""
 
     def created(self, plan_path: Path | None) -> None: ...
 

@@ -54,7 +54,7 @@ class _Observer:
         self._warn = functools.cache(narrator.note)
 
     def policy(self) -> Policy:
-        """Read the policy. A file that has gone is taken to be on its way back, and the defaults never stand in."""
+        """Read the policy. If its file has gone, that is an error, and the defaults never take its place."""
         policy, path = find_policy(self._client.policy, self._home.folder, self._warn, self._client.trust)
         if self._policy_file is not None and not os.path.lexists(self._policy_file):
             raise PlanError(f"{self._policy_file} has gone. Put it back, or start the client again to do without it.")

@@ -73,7 +73,7 @@ def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
 
 
 def overview(client: ClientOptions) -> AnalystView:
-    """Hear how the questions stand, enrolling if need be, and save each answer."""
+    """Fetch the state of each question from the coordinator, enrolling if need be, and save each answer."""
     results, fault = _results(client), ""
     heard = pb.Overview()
     standings: dict[str, pb.Standing] = {}

@@ -49,7 +49,7 @@ class Choices:
 
     @property
     def trust(self) -> str | None:
-        """Return the trust that stands in place of the policy's, if any does."""
+        """Return the trust that was chosen for this study, if any. It overrides the policy's."""
         return "members" if self.trusts_members else None
 
 
@@ -104,7 +104,7 @@ class Participation:
         return read_options({"settings": self.settings_file if os.path.exists(self.settings_file) else None})
 
     def _take_back_approval(self, steps_done: int) -> None:
-        """Void the approval, which was of certain rows, read in a certain way."""
+        """Cancel the approval, since it held only for the data and the settings as they were."""
         self._before_change(self)
         decision = self.choices.decision
         self.choose(steps_done=steps_done, decision="" if decision == APPROVED else decision)
@@ -147,7 +147,7 @@ class Participation:
         if is_url(path):
             raise DataError("That is a database's address. Give it as a database.")
         if not (path or folder):
-            raise DataError("Give the place of a file or a folder.")
+            raise DataError("Give the path of a file or a folder.")
         if folder and not os.path.isdir(folder):
             raise DataError("There is no such folder of batches. Give its whole path.")
         Table([path or folder])
@@ -213,7 +213,7 @@ class Participation:
 
     def choose_route(self, address: str, proxy: str, ca: str) -> None:
         if "@" in proxy:
-            raise DataError("The proxy is saved, so it may not hold a password. Put such a one in https_proxy.")
+            raise DataError("The proxy is saved, so it may not hold a password. Set the variable https_proxy instead.")
         try:
             self.choose(
                 address=address and str(Address.parse(address)), proxy=proxy, ca=ca and str(Path(ca).absolute())

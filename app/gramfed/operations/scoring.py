@@ -66,7 +66,7 @@ def _blocks(table: Table, schema: Schema, scorers: Sequence[Scorer], stats: Read
         yield np.hstack([scorer.score(rows, schema) for scorer in scorers])
     for name, kind in stats.kinds.items():
         if kind in (Kind.DAYS, Kind.SECONDS) and name not in schema.dates:
-            raise DataError(f"Column {quoted(name)} holds dates here, and held numbers in the study.")
+            raise DataError(f"Column {quoted(name)} holds dates here, and held numbers in the study. Convert it.")
 
 
 def score(result: Result, table: Table, out: Path, site: str | None = None, note: Note = lambda _: None) -> None:

@@ -93,7 +93,7 @@ def save_policy(text: str, path: Path) -> None:
 
 
 def new_name_warning(invitation: Invitation) -> str:
-    """Return a warning if the invitation's default home is new, on a machine whose other homes have a past."""
+    """Warn if the invitation's default home is new although another home here has already sent sums."""
 
     def is_veteran(other: Path) -> bool:
         """Say whether a home has sent to other studies. A home in this study is another site's."""

@@ -96,7 +96,7 @@ def conclude(study: Study, writer: StudyLog) -> Result | GramfedError:
 
 @frozen
 class Exchanged:
-    """What came of taking in the sites' files."""
+    """The outcome of `gramfed exchange`, which takes in the files of sites with no network."""
 
     receipts: list[Receipt]
     refusals: list[str]  # each names its file
@@ -107,7 +107,7 @@ class Exchanged:
 
 
 def exchange(folder: Path, files: Iterable[Path]) -> Exchanged:
-    """Take in each file that can be, move all questions on, and bring all replies up to date."""
+    """Accept each valid request file, advance every question, and write all reply files anew."""
     with open_host(folder, may_restart=has_started(folder) and not is_running(folder), is_checked=True) as host:
         if host.earlier_release:
             refusals = [f"{path}: the study ended under {host.earlier_release}." for path in files]

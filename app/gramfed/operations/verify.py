@@ -55,7 +55,7 @@ def _is_close(stored: Any, found: Any) -> bool:
 
 
 def _with_product(pca: dict[str, Any]) -> dict[str, Any]:
-    """Components of equal variance may come out turned any way, so compare the matrix that they give."""
+    """Replace loadings by the matrix that they give, since components of equal variance can be rotated freely."""
     root = np.array(pca["loadings"], dtype=np.float64) * np.array(pca["sdev"], dtype=np.float64)
     # The leading components of many columns would give too large a matrix, so theirs is multiplied by fixed vectors.
     is_square = root.shape[0] == root.shape[-1]
@@ -126,7 +126,7 @@ def _check_recomputed(folder: Path, stored: Result, result: Result) -> None:
 
 
 def _check_hashes(folder: Path, stored: Result, state: State) -> None:
-    """Hold the files to the hashes that the log ends with, and to the list of checksums."""
+    """Check the files against the hashes that the log ends with, and against the list of checksums."""
     if state.seal not in (None, _seal_of(_read(folder / results.RESULT), _read(folder / results.MOMENTS))):
         raise StorageError(
             f"{folder / results.RESULT} or {results.MOMENTS} beside it was changed after the study ended: it does not "

@@ -52,7 +52,7 @@ def _on_declines(now: StudyStatus) -> str:
 
 
 def advice(now: StudyStatus) -> list[str]:
-    """Return advice on what the sites have said outside the log."""
+    """Return advice on what the log does not record, such as a site that has declined."""
     notes = [_on_declines(now)] if now.declined and now.step != "ended" else []
     if now.finished_earlier:
         notes.append(
@@ -152,7 +152,7 @@ def reinvited_text(is_bound: bool) -> str:
 
 
 def _facts(now: Status) -> list[str]:
-    """Return what the running coordinator says of its status. It says each again only after it has stopped being so."""
+    """Return the status lines of a running coordinator. Each is printed once, when it becomes true."""
     if isinstance(now, StudyStatus):
         closed = f"Joining has closed with {listed(now.joined, 200)}.\nFingerprint: {now.fingerprint}"
         return [closed] * bool(now.fingerprint) + advice(now)

@@ -1,4 +1,4 @@
-"""`Arguments`: those of one call, matched to a function's parameters as R matches them."""
+"""`Arguments`: the arguments of a function call in a plan, matched to its parameters as R matches them."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ Constant = float | str  # NA is NaN
 
 
 class Context(Protocol):
-    """What a function needs of the plan around it."""
+    """The part of a plan's `Vocabulary` that a function needs in order to read its arguments."""
 
     panel: Panel  # within which lags are taken
 

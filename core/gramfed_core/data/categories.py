@@ -71,7 +71,7 @@ def _find(value: Constant, levels: Sequence[str]) -> int | None:
 
 
 def value_for(variable: Variable, value: Constant) -> float:
-    """Return what the variable's expression gives in the rows that hold this value."""
+    """Return the number that stands for a value of the variable: a level's position, or the number itself."""
     if not variable.levels:
         number = number_of(value) if isinstance(value, str) else value
         if number is None:
@@ -175,7 +175,7 @@ def factor(given: Arguments) -> Variable:
 
 
 def _labels(given: Arguments, default: Sequence[str]) -> tuple[tuple[str, ...], list[float]]:
-    """Return the levels, and the place of each label among them. Labels that are alike merge."""
+    """Return the levels, and the place of each label among them. Equal labels become one level."""
     labels = [label(value) for value in given.constants("labels")] if "labels" in given else default
     if len(labels) != len(default):
         raise given.error(f"needs {len(default)} labels, and has {len(labels)}.")
@@ -211,7 +211,7 @@ def cut(given: Arguments) -> Variable:
 
 
 def _intervals(breaks: Sequence[float], right: bool, closed: bool, digits: int) -> list[str]:
-    """Return r's labels, with the fewest digits that tell the breaks apart."""
+    """Return the labels that R's cut() gives its intervals, with the fewest digits that tell the breaks apart."""
     for shown in range(digits, max(12, digits) + 1):
         ends = [f"{end + 0.0:.{shown}g}".replace("inf", "Inf") for end in breaks]
         if len(set(ends)) == len(ends):

@@ -1,4 +1,4 @@
-"""A column's unit sign and value labels, and the ways in which two files or sites may disagree on them."""
+"""A column's percent or currency sign and its value labels, and how two files or sites may disagree on them."""
 
 import hashlib
 import re
@@ -19,7 +19,7 @@ DIGEST_BYTES = 2
 
 @frozen
 class Coding:
-    """A column's sign and value labels. A join carries these two, and never `fractions`."""
+    """A column's percent or currency sign, and its value labels. A site sends these two, and never `fractions`."""
 
     sign: str = ""  # PERCENT, DURATION, one of CURRENCIES, or none
     labels: Mapping[str, bytes] = field(default_factory=dict)  # a code, and the digest of its label

@@ -25,7 +25,7 @@ INTERCEPT = "(Intercept)"
 
 @frozen
 class DesignMatrix:
-    """A formula's columns."""
+    """The design matrix of a formula: its regressors, outcome, offset and instruments, each as a `Feature`."""
 
     regressors: tuple[Feature, ...]
     terms: tuple[str, ...]  # the regressors' names, as this formula spells them
@@ -38,13 +38,13 @@ class DesignMatrix:
 
     @property
     def excluded(self) -> tuple[Feature, ...]:
-        """Return the instruments that are no regressors."""
+        """Return the excluded instruments: those that are not also regressors."""
         regressors = set(self.regressors)
         return tuple(each for each in self.instruments or () if each not in regressors)
 
     @property
     def endogenous(self) -> tuple[int, ...]:
-        """Return the places of the regressors that are no instruments, if the formula has any."""
+        """Return the positions of the endogenous regressors: those that are not among the instruments."""
         exogenous = set(self.regressors if self.instruments is None else self.instruments)
         return tuple(place for place, each in enumerate(self.regressors) if each not in exogenous)
 
@@ -88,11 +88,11 @@ class Catalogue:
 
     @property
     def has_columns(self) -> bool:
-        """Whether the plan has `columns`."""
+        """Whether the plan names `columns`, whose covariance it then reports."""
         return bool(self._dot)
 
     def apart(self) -> "Catalogue":
-        """Return a catalogue of the same names, whose features join neither the plan's one matrix nor its rows."""
+        """Return an empty catalogue with the same vocabulary, for an analysis that has its own matrix and rows."""
         own = copy.copy(self)
         own._features, own._names, own._designs, own._size = {}, {INTERCEPT}, {}, 0
         return own
@@ -169,7 +169,7 @@ class Catalogue:
     def _outcome(self, tree: Tree, *, is_summed: bool = True) -> Feature:
         variable, *others = self._part(tree)
         if others:
-            raise PlanError(f"the outcome {quoted(str(tree))} has several columns.")
+            raise PlanError(f"the outcome {quoted(str(tree))} has several columns. Write a model for each.")
         if variable.levels == TRUTH and not variable.plain:
             variable = Variable(variable.name, variable.expression)
         feature = Feature((_pieces([variable], False)[0],))
@@ -188,9 +188,9 @@ class Catalogue:
         if feature not in self._features:
             self._size += sum(piece.variable.expression.size for piece in feature.pieces)
             if not all(piece.variable.columns for piece in feature.pieces):
-                raise PlanError(f"{quoted(feature.name)} reads no column, so it is the same in every row.")
+                raise PlanError(f"{quoted(feature.name)} reads no column, so it is the same in every row. Take it out.")
             if len(self._features) >= limits.COLUMNS:
-                raise PlanError(f"The plan has more than {limits.COLUMNS:,} columns and model terms.")
+                raise PlanError(f"The plan has more than {limits.COLUMNS:,} columns and model terms. Use fewer.")
             if self._size > limits.PLAN_EXPRESSIONS:
                 raise PlanError(f"The plan's terms, written out, have more than {limits.PLAN_EXPRESSIONS:,} parts.")
             if feature.name in self._names:

@@ -71,7 +71,7 @@ class Expression:
 
     @property
     def is_read(self) -> bool:
-        """Return whether the expression is a bare column, or a lag of one."""
+        """Return whether the expression is read from the table and not computed: a column, or a lag of one."""
         return self.operation in ("column", "lag") and bool(self.columns)
 
     def _required(self) -> frozenset[str]:
@@ -206,7 +206,7 @@ def _applied(expression: Expression, operands: list[Values]) -> Values:
 
 
 def _matters(expression: Expression, operands: list[Values], place: int, result: Floats) -> Booleans | bool:
-    """Return the rows in which the result would rest on the value of the operand at `place`."""
+    """Return the rows in which the operand at `place` affects the result, so that a fault in it is an error."""
     if expression.gaps is Gaps.ANY:
         return ~functools.reduce(np.logical_or, (operand.missing for operand in operands))
     if expression.gaps is Gaps.CHOSEN and place:

@@ -28,7 +28,7 @@ class Piece:
 
 @frozen
 class Feature:
-    """The product of some pieces, in any order."""
+    """A column that is summed: the product of some pieces. Their order does not matter, so a:b equals b:a."""
 
     pieces: tuple[Piece, ...] = field(compare=False)
     _key: frozenset[Piece] = field(init=False, repr=False)
@@ -42,7 +42,7 @@ class Feature:
 
 
 def described(feature: Feature) -> str:
-    """Name a column for a message: '"age"', or 'level "male" of "sex"'."""
+    """Name a column by the plan's own names, for a site's refusal: '"age"', or 'level "male" of "sex"'."""
 
     def words(piece: Piece) -> str:
         name = quoted(piece.variable.name)

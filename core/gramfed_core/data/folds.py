@@ -1,4 +1,4 @@
-"""`Folds`: how a cross-validation deals a site's rows."""
+"""`Folds`: how a site's rows are assigned to the folds of a cross-validation."""
 
 import numpy as np
 
@@ -13,14 +13,14 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose 
 
 
 def _dealt(numbers: Integers, count: int) -> Integers:
-    """Deal each run of `count` numbers to the folds, starting at a fold that follows no short cycle."""
+    """Give each run of `count` numbers one of each fold. The first fold varies, so periodic data stays balanced."""
     starts = ((numbers // count).astype(np.uint64) * _GOLDEN) >> np.uint64(33)
     return np.asarray((numbers + starts.astype(np.int64)) % count)
 
 
 @frozen
 class Folds:
-    """The levels of a category or, with none, `count` groups of whole clusters or of rows."""
+    """The folds of a cross-validation: a category's levels, or else `count` groups of whole clusters or of rows."""
 
     count: int
     category: Variable | None = None
@@ -28,12 +28,12 @@ class Folds:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        """The categories that `of` reads."""
+        """The categories that decide a row's fold: the one that names it, or clusters that the sites share."""
         return tuple(each for each in (self.category, self.cluster) if isinstance(each, Variable))
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The site's own columns of groups that `of` reads."""
+        """The column of clusters that are kept whole, if it is one of the site's own."""
         return (self.cluster,) if self.cluster and isinstance(self.cluster, str) else ()
 
     def of(self, block: Block) -> Integers:

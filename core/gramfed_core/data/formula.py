@@ -63,7 +63,7 @@ class Formula:
         return [simple[0] for tree in self.variables if (simple := simple_form(tree))]
 
     def contrasted(self) -> Iterator[Iterable[str]]:
-        """Yield the sets of names within which two spellings mean two columns.
+        """Yield the sets of names that stand side by side, where `t` and `T` must be two columns.
 
         Among simple forms case has never mattered, so there it counts only where one column would repeat a term.
         """
@@ -92,7 +92,7 @@ def _is_small_power(power: float) -> bool:
 
 
 def _normal(tree: Tree) -> Tree:
-    """Give all spellings of a simple form one tree. In a simple form, a word such as NA is a column's name."""
+    """Normalise `a`, `a^2`, `log(a)` or `sqrt(a)` however it is spelled. There, a word such as NA names a column."""
 
     def named(tree: Tree) -> Tree:
         return Name(tree.text) if isinstance(tree, Literal) and tree.text in WORDS else tree
@@ -170,12 +170,12 @@ class _Algebra:
             terms.remove((special,))
         for tree in outcomes:
             if any(tree in term for term in terms):
-                raise PlanError(f"{quoted(str(tree))} stands on both sides.")
+                raise PlanError(f"{quoted(str(tree))} is both the outcome and a term. Take it off the right side.")
         starts = filter(None, followed[:1] if followed else ())
         for tree in (*outcomes, *starts, *strata, *(tree for tree in trees if not is_strata(tree))):
             check_functions(tree, also="offset" if tree in offsets else "")
         if not (terms or self._intercept or offsets):
-            raise PlanError("there is nothing to estimate.")
+            raise PlanError("it has neither a term nor an intercept, so there is nothing to estimate.")
         if followed:
             start, time, status = followed
             return Formula(text, status, tuple(terms), True, tuple(offsets), time=time, start=start, strata=strata)

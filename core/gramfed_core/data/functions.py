@@ -193,7 +193,7 @@ _INSTEAD = {
 
 
 def check_functions(tree: Tree, also: str = "") -> None:
-    """Refuse any function that is not known. The tree itself may be a call of `also`."""
+    """Refuse an expression that calls an unknown function. Its outermost call may also be one of `also`."""
     if isinstance(tree, Name | Literal):
         return
     if isinstance(tree, Call) and tree.function not in (*_FUNCTIONS, *_BASES, "c", "seq", *"(!+-", also):

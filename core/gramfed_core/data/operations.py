@@ -1,4 +1,7 @@
-"""What each operation does to whole columns of floats. A truth is 0 or 1, a level its position, and NaN missing."""
+"""What each operation does to whole columns of floats.
+
+A truth value is 0 or 1, a level is its position, and NaN is a missing value.
+"""
 
 import enum
 import functools

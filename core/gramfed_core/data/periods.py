@@ -34,14 +34,14 @@ def _time_key(label: str) -> list[float]:
 
 
 def in_time_order(labels: Iterable[str]) -> list[str]:
-    """Return the labels sorted by time, or as they are unless each names a time of its own."""
+    """Return the labels sorted by time. They keep their order unless each names a different time."""
     given = list(labels)
     keys = {tuple(_time_key(label)): label for label in given}
     return given if () in keys or len(keys) < len(given) else [keys[key] for key in sorted(keys)]
 
 
 def check_period_order(column: str, periods: Sequence[str]) -> None:
-    """Refuse periods that were sorted by the alphabet where time runs otherwise, since lags follow their order."""
+    """Refuse periods in alphabetical order, such as wave1, wave10, wave2, since lags follow the listed order."""
     ordered = in_time_order(periods)
     if list(periods) != ordered and list(periods) in (sorted(periods), sorted(periods, key=fold)):
         raise PlanError(

@@ -47,7 +47,7 @@ class RowSet:
         return {name for each in (*self.defined, *self.subsets) for name in each.fits}
 
     def before_fitting(self) -> "RowSet":
-        """Return the rows that meet all of these conditions but those on fitted values."""
+        """Return the same set without its conditions on fitted values, which are unknown until a model is fitted."""
         defined, subsets = (
             frozenset(each for each in tests if not each.fits) for tests in (self.defined, self.subsets)
         )

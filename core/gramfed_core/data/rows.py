@@ -40,7 +40,7 @@ class Rows:
         return self if chosen.all() else self.taken(np.flatnonzero(chosen))
 
     def taken(self, kept: Integers) -> "Rows":
-        """Return the rows of these numbers, in that order."""
+        """Return the rows at the given positions, in that order."""
         where = self.where  # and not `self`, which would keep all rows in memory
         codes, groups = ({name: ids[kept] for name, ids in table.items()} for table in (self.codes, self.groups))
         lagged = {lag: values[kept] for lag, values in self.lagged.items()}

@@ -12,7 +12,7 @@ SITE = "@site"  # a category whose levels are the sites, which no table holds. A
 
 
 class Kind(enum.Enum):
-    """What a column holds, in the words that a join uses."""
+    """The kind of value that a column holds, as a site states it when it joins a study."""
 
     NUMBER = "numbers"
     DAYS = "days"  # dates, as days since 1970-01-01

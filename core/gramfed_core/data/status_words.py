@@ -52,7 +52,7 @@ def event_level(status: Variable) -> int:
 
 
 def check_states(status: Variable) -> None:
-    """Refuse a status of competing risks that is no category, or whose first level is evidently no censoring."""
+    """Refuse a status of competing risks that is not a category, or whose first level is plainly not censoring."""
     if not status.levels:
         raise PlanError(f"`cause` needs the states of {quoted(status.name)} under [levels], with censoring first.")
     first, *others = status.levels

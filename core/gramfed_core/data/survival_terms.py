@@ -1,4 +1,4 @@
-"""The parts of a survival formula that are no terms: Surv(time, status) and strata()."""
+"""The parts of a survival formula that get no coefficient: Surv(time, status) and strata()."""
 
 from collections.abc import Iterable
 
@@ -35,7 +35,7 @@ def survival_outcome(left: Tree) -> tuple[Tree | None, Tree, Tree] | None:
 
 
 def strata_in(calls: Iterable[Tree], *, has_time: bool) -> tuple[Tree, ...]:
-    """Return what some calls of strata() divide the rows by."""
+    """Return the stratifying variables: the arguments of a formula's calls of strata()."""
     found = [call for call in calls if isinstance(call, Call)]
     if found and not has_time:
         raise PlanError("strata() is for a Cox model, whose outcome is Surv(time, status).")

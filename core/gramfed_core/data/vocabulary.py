@@ -49,7 +49,7 @@ def _tree(text: str) -> Tree:
 
 
 def own_fitted_values(models: Iterable[str]) -> PlanError:
-    """Return the error for models of which each reads the next, and the last reads the first."""
+    """Return the error for a cycle of models, each of which reads the fitted values of the next."""
     first, *others = map(quoted, models)
     through = f", through {' and '.join(others)}" if others else ""
     return PlanError(
@@ -74,7 +74,10 @@ def is_fitted(name: str, derive: Mapping[str, str]) -> bool:
 
 
 class Vocabulary:
-    """A name is a derived variable or else a column. Its case does not matter, unless it is one of `twins`."""
+    """The meaning of each name in a plan: a derived variable if there is one, and otherwise a column.
+
+    Letter case does not matter, except in `twins`: the names that the plan spells in two ways, as in y ~ t + T.
+    """
 
     def __init__(
         self,
@@ -257,7 +260,7 @@ class Vocabulary:
 
     def _compared(self, left: Variable, sign: str, right: Variable, text: str) -> Variable:
         if constant(math.nan) in (left.expression, right.expression):
-            raise PlanError(f"{quoted(text)} is missing in every row. Write is.na(x).")
+            raise PlanError(f"{quoted(text)} compares with NA, so it is missing in every row. Write is.na(x).")
         is_equality = sign in ("==", "!=")
         if (not left.levels or not right.levels) and any(map(_is_date, (left, right))):
             sides = [self.days(left), self.days(right)]
