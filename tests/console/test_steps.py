@@ -124,6 +124,15 @@ def test_a_plan_that_names_no_columns_lets_a_site_leave_some_out(visitor, invite
     assert "kidney (numbers)" in page.text and "ldl" not in page.text
 
 
+def test_a_refused_column_has_a_link_to_leave_it_out_and_no_flag(visitor, invite, tmp_path):
+    header, first, *others = (HOSPITALS / "north.csv").read_text().splitlines()
+    (tmp_path / "rare.csv").write_text("\n".join([f"{header},pilot", f"{first},1", *(f"{row},0" for row in others)]))
+    page = opened(visitor, invite(SITES), tmp_path / "rare.csv").follow("Next").press(SAVE_COLUMNS).press(SAVE_VALUES)
+    assert "Your policy refuses" in page.text and "--" not in page.text
+    page.follow("Go to “Columns”").press(SAVE_COLUMNS, {"omit:pilot": "on"}).press(SAVE_VALUES)
+    assert "Your policy allows this study" in page.text
+
+
 def test_other_data_or_another_plan_is_not_approved(visitor, invite, tmp_path):
     page = visitor().prepare(invite(), HOSPITALS / "north.csv")
     study = Participation(*Participation.folders(tmp_path / "north"))
