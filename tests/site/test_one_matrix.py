@@ -201,7 +201,7 @@ class TestIdentifiers:
             check(self.VISITS, {"columns": ["v0", "patient"]}, id="patient")
 
     def test_a_row_with_none_is_refused(self):
-        with pytest.raises(DataError, match=r"row 4.*each row needs an identifier"):
+        with pytest.raises(DataError, match=r"row 4.*needs a value in each row"):
             check(self.VISITS.assign(patient=self.VISITS.patient.mask(self.VISITS.index == 3)), {}, id="patient")
 
 

@@ -33,7 +33,7 @@ def failure(formula, rows=ROWS, **keys):
         ("Surv(time, status, type = 'left') ~ x", {}, "interval censoring"),
         ("Surv(time, status) ~ x * strata(arm)", {}, "only be added"),
         ("Surv(time, status) ~ x + cluster(pair)", {}, 'cluster = "'),
-        ("Surv(time, status) ~ time + strata(@site)", {}, "both sides"),
+        ("Surv(time, status) ~ time + strata(@site)", {}, "both the outcome and a term"),
         ("Surv(time, arm) ~ x + strata(@site)", {}, "not evident"),
         ("Surv(time, status) ~ x + strata(@site) + (1 | pair)", {}, "random intercept"),
         ("Surv(time, status) ~ x + strata(@site) | age", {}, "instruments"),
