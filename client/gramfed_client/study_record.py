@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError
 from gramfed_client import ledger
 from gramfed_client.home import Home
 from gramfed_core.database import Database
-from gramfed_core.errors import GramfedError, ProtocolError, StorageError, StudyError
+from gramfed_core.errors import GramfedError, ProtocolError, Remedy, StorageError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation
 from gramfed_core.protocol.earlier_log import earlier_release, read_earlier_log
@@ -245,7 +245,7 @@ class StudyRecord:
         if progress.ended and not progress.failure:
             raise StudyError("The study has ended with this site in it, so there is nothing to decline.")
         if progress.attempt is not None and not (progress.ended or self.has_stored("withdraw")):
-            raise StudyError(f"Joining has closed with {site} in the study. To leave it, use --withdraw.")
+            raise StudyError(f"Joining has closed with {site} in the study.", Remedy("To leave it", "withdraw"))
         self.add_decline()
         return max((joined.attempt for joined in self.joins()), default=0)
 
