@@ -18,6 +18,8 @@ from gramfed_core.moments.running import is_small
 
 _C = TypeVar("_C", bound=Collector)
 
+_FEW = 5_000  # rows, up to which even the rounds that need no exact sums get them
+
 
 class _Rows(Collector):
     def __init__(self, row_set: RowSet) -> None:
@@ -102,7 +104,7 @@ class Evaluator:
         is_long = rows > LONG and not is_small(rows, width) and not isinstance(query.grouping, ByUnit)
         # Likelihoods and scores are rounded row by row, and no system is solved from their sums.
         is_later = query != query.outline() and (query.shape is Shape.SUMS or isinstance(query.grouping, ByUnit))
-        is_long |= (is_later or query.transform.bears_rounding) and rows > LONG
+        is_long |= (is_later or query.transform.bears_rounding) and rows > _FEW
         return "fast" if self._precision == "auto" and is_long else self._precision
 
     def _scan(self, collectors: Sequence[Collector]) -> list[Collector]:

@@ -27,6 +27,7 @@ class Predictors(Transform):
     time: Feature | None
 
     at_once = True
+    bears_rounding = True  # the equations are solved in floats, and then drawn at random
 
     @property
     def columns(self) -> Columns:
