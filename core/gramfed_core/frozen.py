@@ -13,6 +13,16 @@ from typing import Any, TypeVar, dataclass_transform, overload
 _Class = TypeVar("_Class", bound=type)
 
 
+class KeepsHash:
+    """A base for a frozen class that is a key again and again, and whose fields nest deeply. It is hashed once."""
+
+    __slots__ = ("_hash",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the hash out of a copy, since text hashes differently in another process."""
+        return vars(self)
+
+
 @overload
 def frozen(kind: _Class, /) -> _Class: ...
 @overload
@@ -48,9 +58,15 @@ def _comparing(kind: Any) -> dict[str, object]:
     compared = [each for each in fields(kind) if each.compare]
     key = operator.attrgetter("__class__", *(each.name for each in compared))
     hashed = operator.attrgetter("__class__", *(each.name for each in compared if each.hash is not False))
+
+    def kept_hash(self: Any) -> int:
+        if (known := getattr(self, "_hash", None)) is None:
+            object.__setattr__(self, "_hash", known := hash(hashed(self)))
+        return known
+
     return {
         "__eq__": lambda self, other: key(self) == key(other) if type(other) is type(self) else NotImplemented,
-        "__hash__": lambda self: hash(hashed(self)),
+        "__hash__": kept_hash if issubclass(kind, KeepsHash) else lambda self: hash(hashed(self)),
     }
 
 

@@ -5,11 +5,11 @@ from dataclasses import field
 
 from gramfed_core import limits
 from gramfed_core.data.expression import Expression, column
-from gramfed_core.frozen import frozen
+from gramfed_core.frozen import KeepsHash, frozen
 
 
 @frozen
-class Variable:
+class Variable(KeepsHash):
     """A column of the table, a derived variable, or a part of a model's term."""
 
     name: str

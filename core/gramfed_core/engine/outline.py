@@ -151,7 +151,7 @@ class Outline:
         found = (
             whole_of(analysis)
             for analysis, rounds in self.rounds.items()
-            if analysis.shows_site_sums or any(query.reads_site for queries in rounds for query in set(queries))
+            if analysis.shows_site_sums or any(query.reads_site for query in set().union(*rounds))
         )
         return [analysis for analysis in dict.fromkeys(found) if analysis is not self.joint]
 

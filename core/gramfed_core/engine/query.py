@@ -11,7 +11,7 @@ from gramfed_core.data.features import SITE
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.transform import Columns, Completion, Transform, group_name
-from gramfed_core.frozen import frozen
+from gramfed_core.frozen import KeepsHash, frozen
 from gramfed_core.moments import codec, fixed, moments
 from gramfed_core.names import quoted
 from gramfed_core.storage import Piece
@@ -63,7 +63,7 @@ class AtRandom:
 
 
 @frozen
-class Query:
+class Query(KeepsHash):
     """Which rows are summed, what is made of each, how they are grouped, and in which shape."""
 
     transform: Transform

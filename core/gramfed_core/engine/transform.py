@@ -17,7 +17,7 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.errors import ModelError
-from gramfed_core.frozen import frozen
+from gramfed_core.frozen import KeepsHash, frozen
 from gramfed_core.moments.coded import CodedRows, CompactRows, Regressors
 from gramfed_core.moments.running import is_small
 from gramfed_core.names import listed, quoted
@@ -80,7 +80,7 @@ class Completion(ABC):
 
 
 @frozen
-class Transform(ABC):
+class Transform(KeepsHash, ABC):
     """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once."""
 
     @property
