@@ -38,8 +38,6 @@ class Equations:
     @classmethod
     def drawn(cls, factor: Floats, n: int, mirrors: Floats, last: "Equations | None", *key: int) -> "Equations":
         """`mirrors` says for each incomplete column how much of its last z is kept, with the other sign."""
-        from scipy.linalg import solve_triangular
-
         width, count = len(factor), len(mirrors)
         coef, sigma = np.zeros((count, width)), np.zeros(count)
         fresh = public_normals(count * width, *key).reshape(count, width)
@@ -55,7 +53,7 @@ class Equations:
                     before = np.append(slopes, math.log(last.sigma[i] / middle) / spread)
                     z = math.sqrt(1 - mirrors[i] ** 2) * z - mirrors[i] * before
                 sigma[i] = middle * math.exp(spread * z[-1])
-            coef[i, kept] = solve_triangular(upper, fitted + sigma[i] * z[:-1], check_finite=False)
+            coef[i, kept] = np.linalg.solve(upper, fitted + sigma[i] * z[:-1])
         return cls(coef, sigma)
 
 
@@ -64,13 +62,10 @@ class GapDraws:
 
     def __init__(self, equations: Equations, lacking: Booleans) -> None:
         """`lacking` says for each row which of the incomplete columns are to be drawn."""
-        from scipy.linalg import solve_triangular
-
         count, start = len(equations.sigma), equations.coef.shape[1] - len(equations.sigma)
-        chain = np.eye(count) - equations.coef[:, start:]
-        solved = solve_triangular(
-            chain, np.column_stack([equations.coef[:, :start], np.diag(equations.sigma)]), lower=True
-        )
+        solved = np.column_stack([equations.coef[:, :start], np.diag(equations.sigma)])
+        for i in range(count):  # each equation reads the incomplete columns before it
+            solved[i] += equations.coef[i, start : start + i] @ solved[:i]
         self.lacking, self._slopes, self._noise = lacking, solved[:, :start], solved[:, start:]
         scales = np.linalg.norm(self._noise, axis=1)
         scales[scales == 0] = np.inf
