@@ -68,7 +68,8 @@ if not TYPE_CHECKING:
         if name not in _MODULES:
             raise AttributeError(f"module 'gramfed' has no attribute {name!r}")
         module, _, own_name = _MODULES[name].partition(":")
-        return globals().setdefault(name, getattr(importlib.import_module(module), own_name or name))
+        with importlib.import_module("gramfed.garbage").collected_rarely():
+            return globals().setdefault(name, getattr(importlib.import_module(module), own_name or name))
 
 
 def __dir__() -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gramfed.garbage import collected_rarely
 from gramfed.notebook.results import PublicResult, public_result
 from gramfed.operations.inputs import as_plan, as_sites, as_sources
 from gramfed.operations.local import rehearsal_policy, run_plan, stores_of
@@ -37,7 +38,8 @@ def local(
     _check_trust("local", trust)
     rules = rehearsal_policy(None if policy is None else Path(policy), trust, logging.getLogger("gramfed").warning)
     names, sites = as_sites(data)
-    return public_result(run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules))
+    with collected_rarely():
+        return public_result(run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules))
 
 
 def _check_trust(function: str, trust: object) -> None:

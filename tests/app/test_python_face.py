@@ -1,5 +1,6 @@
 """What the exported functions accept, and that they refuse the rest with a GramfedError."""
 
+import gc
 import inspect
 import itertools
 import pickle
@@ -254,3 +255,15 @@ def test_what_is_no_plan():
     ]:
         with pytest.raises(gramfed.GramfedError, match=words):
             gramfed.local(patients(0), plan)
+
+
+@pytest.mark.parametrize("threshold", [0, 700])
+def test_a_run_leaves_the_garbage_collector_as_it_was(threshold):
+    usual = gc.get_threshold()
+    gc.set_threshold(threshold)
+    try:
+        with pytest.raises(gramfed.GramfedError):
+            gramfed.local([np.eye(3)], {"columns": ["absent"]})
+        assert gc.get_threshold() == (threshold, *usual[1:])
+    finally:
+        gc.set_threshold(*usual)

@@ -9,6 +9,7 @@ import sys
 import click
 
 from gramfed.cli import analysis, console, consortium, coordinator, site
+from gramfed.garbage import RARELY
 from gramfed_core.errors import GramfedError, WaitingError
 
 WAITING, INTERRUPTED = 75, 130
@@ -59,7 +60,7 @@ def _run() -> tuple[int, str]:
 def main() -> None:
     # BLAS threads spin while they wait, on cores that the parser and gramfed's own threads need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(200_000)  # importing the libraries makes many objects and no garbage
+    gc.set_threshold(RARELY)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Windows would write a file or a pipe in its old code page, which lacks most letters.
