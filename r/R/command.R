@@ -77,9 +77,11 @@ run_gramfed <- function(command, arguments, folder, quiet = FALSE) {
     has_failed <<- has_failed || grepl("^(Error|Usage): ", line)
     if (!has_failed && !quiet) message(line)
   }
+  printed <- tempfile("gramfed") # processx would read a pipe a few lines at a time
+  on.exit(unlink(printed))
   done <- processx::run(
     command[1], c(command[-1], arguments),
-    wd = folder, error_on_status = FALSE, stderr_line_callback = progress,
+    wd = folder, error_on_status = FALSE, stdout = printed, stderr_line_callback = progress,
     env = c("current", PYTHONIOENCODING = "utf-8"), encoding = "UTF-8"
   )
   if (!identical(as.integer(done$status), 0L)) {
@@ -93,12 +95,15 @@ run_gramfed <- function(command, arguments, folder, quiet = FALSE) {
     }
     refuse(sub("^Error: ", "", paste(lines[start:length(lines)], collapse = "\n")))
   }
-  done$stdout
+  text <- rawToChar(readBin(printed, "raw", file.size(printed)))
+  Encoding(text) <- "UTF-8"
+  text
 }
 
 # JSON's null is NA.
 numbers <- function(values, names = NULL) {
-  stats::setNames(vapply(values, function(value) if (is.null(value)) NA_real_ else as.numeric(value), 0), names)
+  values[lengths(values) == 0] <- NA_real_
+  stats::setNames(as.numeric(unlist(values)), names)
 }
 
 number_matrix <- function(rows, row_names, column_names = row_names) {
