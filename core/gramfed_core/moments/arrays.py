@@ -1,5 +1,6 @@
 """Arrays and data frames as the library takes them: a matrix of numbers, never copied whole if it is one."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from gramfed_core.names import printable, quoted
 Matrix = NDArray[Any]
 
 
+@functools.lru_cache(maxsize=8)
 def default_names(width: int) -> tuple[str, ...]:
     return tuple(f"x{i + 1}" for i in range(width))
 

@@ -49,6 +49,8 @@ def _exact_sums(terms: Floats) -> Fixed:
     Adding a large power of two and taking it away again leaves a value's leading bits, on a grid so coarse that
     floats add them exactly. What remains is treated alike.
     """
+    if len(terms) == 1:
+        return fixed.lift(terms[0])
     sums, leading = np.zeros(terms.shape[1], dtype=object), np.empty_like(terms)
     while (largest := np.abs(terms, out=leading).max(axis=0)).max(initial=0) * ONE >= 1:
         power = np.ldexp(4.0 * _TILE_ROWS, np.frexp(largest)[1])

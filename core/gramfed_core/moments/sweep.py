@@ -31,7 +31,7 @@ class Tableau:
     def eliminate(self, j: int, column: NDArray[Any]) -> None:
         matrix, pivot = self._matrix, column[j]
         ratios = column / pivot
-        matrix -= np.outer(column, ratios)
+        matrix -= column[:, None] * ratios
         matrix[:, j] = matrix[j, :] = ratios
         matrix[j, j] = -1 / pivot
 
@@ -99,14 +99,14 @@ def sweep(tableau: Tableau, data_lengths: Floats, sum_lengths: Floats, omit: Col
     """Sweep each column but the last, from left to right, unless it is noise."""
     kept: list[int] = []
     lengths = []
+    roundings = np.array([_DATA_NOISE * data_lengths, SUM_NOISE * sum_lengths])
+    of_kept = np.zeros_like(roundings)
     for j in (j for j in range(len(data_lengths) - 1) if j not in omit):
         column = tableau.entries((slice(None), j))
-        parts, sizes = [*kept, j], np.append(abs(column[kept]).astype(np.float64), 1.0)
-        noise = max(
-            _DATA_NOISE * math.fsum(sizes * data_lengths[parts]), SUM_NOISE * math.fsum(sizes * sum_lengths[parts])
-        )
+        noise = max(((abs(column).astype(np.float64) * of_kept).sum(axis=1) + roundings[:, j]).tolist())
         if float(column[j]) > max(noise * noise, 2.0**-230):
             kept.append(j)
+            of_kept[:, j] = roundings[:, j]
             lengths.append(math.sqrt(column[j]))
             tableau.eliminate(j, column)
     return Swept(tableau, kept, lengths)
