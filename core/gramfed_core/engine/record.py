@@ -44,6 +44,8 @@ def json_pieces(value: Any) -> Iterator[bytes]:
             yield (b"," if place else b"") + to_json(str(key)) + b":"
             yield from json_pieces(item)
         yield b"}"
+    elif isinstance(value, list | tuple) and set(map(type, value)) == {int}:
+        yield f"[{','.join(map(str, value))}]".encode()
     elif isinstance(value, list | tuple | np.ndarray) and set(map(type, value)) != {str}:
         yield b"[" + b",".join(map(to_json, value)) + b"]"
     else:
