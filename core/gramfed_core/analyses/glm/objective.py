@@ -115,7 +115,7 @@ class GlmObjective(RowObjective):
         return replace(self.family, further=tuple(further.tolist()), expected=self._expected)
 
     def extra_sums(self, at: Position | None) -> list[Any]:
-        return [FigureTerms(self.source, self.family, at, self.separated, self._null)]
+        return [] if self.is_penalised else [FigureTerms(self.source, self.family, at, self.separated, self._null)]
 
     def size(self, weight: float) -> float:
         # Steps by the expected information converge only linearly, unless it is the observed one too.

@@ -50,7 +50,7 @@ class ThetaObjective(GlmObjective):
 
     def further_step(self, here: RowQuadratic, profile: ProfiledParameters) -> NewtonStep:
         inverse, score = float(here.at[-1]), float(here.score[-1])
-        (poisson_score, poisson_information), slope = here.extra[1].tolist(), float(profile.score[0])
+        (poisson_score, poisson_information), slope = here.extra[-1].tolist(), float(profile.score[0])
 
         def toward(target: float, gain: float, log_move: float = 0.0) -> NewtonStep:
             """Return the step to 1/θ = `target`, in which the coefficients follow this move of log θ."""

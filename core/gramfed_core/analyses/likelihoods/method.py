@@ -48,6 +48,7 @@ class MaximumLikelihood(Method):
         has = self.failures is not None, self.offset is not None
         self.source = Observations(self.columns, len(self.design.terms), outcomes, *has)
         self.objective = self.objective_type(self.source, self.family, self.term_titles)
+        self.objective.is_penalised = bool(stated.penalty)
 
     def check(self, block: Block) -> None:
         self.family.check(block, self.design.response, self.columns.weights, robust=self.errors.is_robust)
@@ -74,7 +75,7 @@ class MaximumLikelihood(Method):
         [[plain], [start]], empty = yield from self.first_round(
             Query(self.columns), Query(Working(self.source, self.family))
         )
-        terms, self.objective.is_penalised = range(self.source.terms), True
+        terms = range(self.source.terms)
         null = self.solve(start, True, omit=terms, centre=like.moments.mean() if like else None)
         kept = [j for j in terms if j not in (like.empty if like else empty).omitted]
         first = replace(null, kept=tuple(kept), centred_coef=np.pad(null.centred_coef, (0, len(kept))))

@@ -21,6 +21,7 @@ from gramfed_core.analyses.likelihoods.rows import (
     Observations,
     ObservedRows,
     Position,
+    RoundedProducts,
     RowScores,
     Working,
 )
@@ -30,6 +31,7 @@ from gramfed_core.estimation.objective import Objective, OnSeparation, Quadratic
 from gramfed_core.estimation.start import centred_start
 from gramfed_core.estimation.step import NewtonStep, ProfiledParameters
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.fixed import symmetric
 from gramfed_core.moments.moments import rounded_gram
 from gramfed_core.moments.solve import Fit, solve
 
@@ -90,25 +92,33 @@ class RowObjective(Objective[RowQuadratic]):
         position = None if at is None else self.position(at)
         given = self.source, self.family, position, self.separated
         sums = [LossTerms(*given), *self.extra_sums(position)]
-        grams = [Query(self.working(*given, pair)) for pair in self._pairs]
+        working = [self.working(*given, pair) for pair in self._pairs]
+        grams = [
+            Query(RoundedProducts(each), shape=Shape.SUMS) if self.is_penalised else Query(each) for each in working
+        ]
         return [*grams, *(Query(each, shape=Shape.SUMS) for each in sums)]
 
     def extra_sums(self, at: Position | None) -> list[Any]:
         """Return any further transforms whose sums each step needs."""
         return []
 
+    def _products(self, total: Any, centre: Floats) -> tuple[int, Floats]:
+        """Return how many of a step's rows count, and the products of 1 and their centred columns."""
+        if not self.is_penalised:
+            return total.n, rounded_gram(total, centre)
+        cells = total.total()
+        return int(cells[0]), symmetric(cells[1:], 1 + len(centre))
+
     def quadratic(self, at: Floats, totals: list[list[Any]]) -> RowQuadratic:
         grams, (terms, *extra) = [each for [each] in totals[: len(self._pairs)]], totals[len(self._pairs) :]
         first, k, q = self.first, self.coefficients, len(at) - self.coefficients
         score, information = np.zeros(len(at)), np.zeros((len(at), len(at)))
-        if not self.family.stays_finite and any(each.n < self.n for each in (*grams, *terms)):
+        centre, skipped = np.append(first.centre[list(first.kept)], 0.0), int(not first.intercept)
+        counts, products = zip(*(self._products(each, centre) for each in grams), strict=True)
+        if not self.family.stays_finite and min(*counts, terms[0].n) < self.n:
             return RowQuadratic(at, math.inf, score, information, 0.0, None, [])
 
-        centre, skipped = np.append(first.centre[list(first.kept)], 0.0), int(not first.intercept)
-        gram = {
-            pair: rounded_gram(each, centre)[skipped:-1, skipped:]
-            for pair, each in zip(self._pairs, grams, strict=True)
-        }
+        gram = {pair: each[skipped:-1, skipped:] for pair, each in zip(self._pairs, products, strict=True)}
         places = np.arange(k).reshape(len(self.family.predictors), -1)
         for i, j in self._pairs:
             block = gram[i, i] if i == j else (gram[i, j] - gram[i, i] - gram[j, j]) / 2
@@ -119,7 +129,7 @@ class RowObjective(Objective[RowQuadratic]):
         information[:k, k:] = information[k:, :k].T
         fit = solve(grams[0], first.intercept, centre=centre) if len(grams) == 1 and not self.is_penalised else None
         return RowQuadratic(
-            at, float(loss), score, information, self.size(grams[0].weight), fit, [each.total() for [each] in extra]
+            at, float(loss), score, information, self.size(products[0][0, 0]), fit, [each.total() for [each] in extra]
         )
 
     def size(self, weight: float) -> float:

@@ -15,6 +15,7 @@ from gramfed_core.engine.transform import Columns, Compact, SiteFacts, Transform
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.coded import CodedRows, Regressors, side_by_side
+from gramfed_core.moments.fixed import triangle
 from gramfed_core.moments.solve import Fit
 
 LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
@@ -186,6 +187,35 @@ class Working(StepRows):
             raise DeclinedError(f"The {self.family.adjective} likelihood gives a row negative information.")
         information = np.maximum(information, at.least_weight)
         return side_by_side([at.first.kept_of(rows.x), (weights > 0) * score / information]), information * weights
+
+
+@frozen
+class RoundedProducts(Transform):
+    """One row for a block: how many of a step's rows count, and the weighted products of 1 and their centred columns.
+
+    A penalty's many steps are solved in floats, so they would gain nothing from the cost of exact products.
+    """
+
+    rows: Working
+
+    @property
+    def columns(self) -> Columns:
+        return self.rows.columns
+
+    @property
+    def width(self) -> int:
+        return 1 + (self.rows.width + 1) * (self.rows.width + 2) // 2
+
+    def describe(self) -> str:
+        return f"the products of {self.rows.describe()}"
+
+    def apply(self, block: Block, site: SiteFacts) -> Weighted:
+        (values, weights), first = self.rows.apply(block, site), self.rows.position.first
+        scaled = np.empty((1 + self.rows.width, len(values)))
+        scaled[0] = np.sqrt(required(weights))
+        np.subtract(values.T, np.append(first.centre[list(first.kept)], 0.0)[:, None], out=scaled[1:])
+        scaled[1:] *= scaled[0]
+        return np.append(np.count_nonzero(scaled[0]), (scaled @ scaled.T)[triangle(len(scaled))])[None], None
 
 
 class LossTerms(StepRows):
