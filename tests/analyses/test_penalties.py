@@ -1,6 +1,7 @@
 """The lasso and ridge against glmnet, and the Ledoit–Wolf covariance against its definition."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import gramfed
 from gramfed.notebook.results import public_result
+from gramfed_core.data.folds import Folds
 from gramfed_core.errors import ModelError, PlanError
 from gramfed_core.estimation.penalty import lasso
 from support.answers import ROWS, SITES
@@ -116,3 +118,13 @@ def test_components_of_a_wide_correlation_are_given_on_request():
     assert gramfed.local([table]).pca_correlation is None
     found = gramfed.local([table], {"pca_correlation": True}).pca_correlation
     np.testing.assert_allclose(found.sdev**2, np.linalg.eigvalsh(table.corr())[::-1], rtol=1e-9)
+
+
+def test_a_linear_model_has_the_folds_of_any_other_family():
+    """A category that holds the dealt folds gives the same errors as their number."""
+    dealt = Folds(3).of(SimpleNamespace(rows=SimpleNamespace(places=np.arange(len(ROWS)))))
+    by_number, by_column = (
+        fit([ROWS.assign(part=dealt)], LEVELS | {"part": [0, 1, 2]}, penalty="lasso", folds=folds)
+        for folds in (3, "part")
+    )
+    np.testing.assert_allclose(by_number.penalty.mse, by_column.penalty.mse, 1e-12)

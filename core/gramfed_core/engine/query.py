@@ -51,6 +51,16 @@ class ByLevel:
 
 
 @frozen
+class ByFold:
+    """A public grouping: a total for each fold of a cross-validation that deals the rows by their place."""
+
+    parts: int
+
+    def describe(self) -> str:
+        return f"for each of {self.parts} folds"
+
+
+@frozen
 class AtRandom:
     """A public grouping: a total for each of some groups, into which the rows or whole clusters are dealt."""
 
@@ -67,7 +77,7 @@ class Query(KeepsHash):
     """Which rows are summed, what is made of each, how they are grouped, and in which shape."""
 
     transform: Transform
-    grouping: ByUnit | ByLevel | AtRandom | None = None
+    grouping: ByUnit | ByLevel | ByFold | AtRandom | None = None
     shape: Shape = Shape.GRAM
     rows: RowSet = RowSet()  # the driver narrows it to the analysis's rows
     completion: Completion | None = None  # of the gaps in those rows. An outline has none.

@@ -8,9 +8,10 @@ import numpy as np
 
 from gramfed_core.array_types import Integers
 from gramfed_core.data.features import Block
+from gramfed_core.data.folds import Folds
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
-from gramfed_core.engine.query import ByLevel, ByUnit, Query, Shape
+from gramfed_core.engine.query import ByFold, ByLevel, ByUnit, Query, Shape
 from gramfed_core.engine.transform import SiteFacts
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
@@ -94,7 +95,9 @@ class SiteTotals(Collector):
         elif self._units is not None:
             self._units.add(block.groups(grouping.column), rows, weights)
         else:
-            if isinstance(grouping, ByLevel) and grouping.category:
+            if isinstance(grouping, ByFold):
+                groups = Folds(grouping.parts).of(block)
+            elif isinstance(grouping, ByLevel) and grouping.category:
                 groups = block.codes(grouping.category)
             else:
                 groups = block.rows.codes[grouping.column] if self._dealt is None else self._dealt.of(block)

@@ -7,7 +7,7 @@ import numpy as np
 from gramfed_core.analyses.penalties.path import CONSTANT, Path, PathFinder
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.query import AtRandom, Query
+from gramfed_core.engine.query import Query
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.penalty import elastic_net
 from gramfed_core.moments.moments import Moments, rounded_gram
@@ -45,10 +45,8 @@ class LeastSquaresPath(PathFinder):
     """Finds a linear model's path."""
 
     def run(self) -> Rounds[Path]:
-        method, count = self.method, self.stated.folds
-        grouping = AtRandom(count, 1) if isinstance(count, int) else self.by_category
-        by_fold = [Query(method.rows, grouping)] if grouping else []
-        [[moments], *parts], empty = yield from method.first_round(Query(method.rows), *by_fold)
+        method = self.method
+        [[moments], *parts], empty = yield from method.first_round(Query(method.rows), *self.by_fold(method.rows))
         if moments.n < 2:
             raise ModelError("No two rows are left: none has a positive weight, or meets the subset.")
         centre = moments.mean()

@@ -31,24 +31,19 @@ from gramfed_core.moments.moments import norms
 _T = TypeVar("_T")
 
 _STRIDE = 4  # in glmnet's penalties, since each costs a matrix for each fold in each round
-_ENDLESS = 1e100  # a penalty that keeps every term out
+_NO_TERMS = 1e100  # a penalty that keeps every term out
 _NULL_STEPS, _PATH_STEPS, _FOLD_STEPS = 12, 22, 14
-_SETTLED = (
-    1e-4  # a fall of the loss, as a share of its whole fall, below which a smaller penalty is not worth its folds
-)
+# The path ends where the loss falls by less than this share of its whole fall, since its folds would choose no better.
+_LEAST_FALL = 1e-4
 
 
-class _Steps(Objective[Quadratic]):
+class _PenalisedSteps(Objective[Quadratic]):
     """One penalised fit's own copy of an objective. A penalty keeps it finite, so it needs no test of separation."""
 
     def __init__(self, problem: Problem, omit: Iterable[int], most_steps: int, tolerance: float) -> None:
         self._inner = inner = copy.copy(problem.objective)
-        self.omit, self.unit, self.names, self.most_gain = (
-            {*inner.omit, *omit},
-            inner.unit,
-            inner.names,
-            inner.most_gain,
-        )
+        self.omit = {*inner.omit, *omit}
+        self.unit, self.names, self.most_gain = inner.unit, inner.names, inner.most_gain
         self.most_steps, self.tolerance = most_steps, tolerance
 
     def queries(self, at: Floats | None) -> list[Query]:
@@ -73,12 +68,12 @@ class _PenalisedFits:
         self.constant = [j for j, term in enumerate(problem.regressors) if term >= 0 and not self.sd[j]]
 
     def fit(self, size: float, start: Floats | Quadratic, steps: int, tolerance: float) -> Rounds[Optimum[Quadratic]]:
-        alpha, size = 1.0 if size == _ENDLESS else self._alpha, size * self.problem.weight
+        alpha, size = 1.0 if size == _NO_TERMS else self._alpha, size * self.problem.weight
         penalty = ElasticNet(size * (1 - alpha) * self.sd**2, size * alpha * self.sd if alpha else None)
-        return newton(_Steps(self.problem, self.constant, steps, tolerance), start, penalty)
+        return newton(_PenalisedSteps(self.problem, self.constant, steps, tolerance), start, penalty)
 
     def loss(self, at: Floats) -> Rounds[float]:
-        return (yield from _Steps(self.problem, (), 1, 0).evaluate(at)).loss
+        return (yield from _PenalisedSteps(self.problem, (), 1, 0).evaluate(at)).loss
 
 
 def _loss_of(optimum: Optimum[Quadratic]) -> float:
@@ -116,10 +111,10 @@ class LikelihoodPath(PathFinder):
         return path + held_out * bool(folds)
 
     def _fold_sizes(self) -> Rounds[list[int]]:
-        """Return the rows of each fold that a column names. A row with no fold is then not among the model's."""
-        if not self.by_category:
-            return [1] * (self.folds.count if self.folds else 0)
-        [parts] = yield [Query(Columns(self.method.design.regressors[:1]), self.by_category, Shape.SUMS)]
+        """Return the number of rows in each fold. A row that lacks its fold's column is then not among the model's."""
+        if not self.folds:
+            return []
+        [parts] = yield self.by_fold(Columns(self.method.design.regressors[:1]), Shape.SUMS)
         return [part.n for part in parts]
 
     def run(self) -> Rounds[Path]:
@@ -128,7 +123,7 @@ class LikelihoodPath(PathFinder):
         whole = _PenalisedFits(problem, self.alpha)
         if not whole.sd.any():
             raise ModelError("Every term is constant.")
-        null = yield from whole.fit(_ENDLESS, problem.start, _NULL_STEPS, 1e-10)
+        null = yield from whole.fit(_NO_TERMS, problem.start, _NULL_STEPS, 1e-10)
         score = (null.last.score - times(null.last.information, null.step.move))[: len(whole.sd)]
         steepest = float((abs(score) / np.where(whole.sd > 0, whole.sd, np.inf)).max()) / problem.weight
         lambdas = self.lambdas(steepest or 1.0, problem.n, int(np.count_nonzero(whole.sd)), _STRIDE)
@@ -139,7 +134,7 @@ class LikelihoodPath(PathFinder):
         fits = self._converged(tried, lambdas)
         if not self.stated.lambdas:
             falls = _loss_of(null) - np.array([_loss_of(fit) for fit in fits])
-            fits = fits[: 2 + max(np.flatnonzero(np.diff(falls) > _SETTLED * falls[1:]), default=0) + 1]
+            fits = fits[: 2 + max(np.flatnonzero(np.diff(falls) > _LEAST_FALL * falls[1:]), default=0) + 1]
         points = [fit.estimate for fit in fits]
 
         problems = yield from in_shared_rounds(

@@ -10,7 +10,8 @@ from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.specification import Method
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
-from gramfed_core.engine.query import ByLevel, Query
+from gramfed_core.engine.query import ByFold, ByLevel, Query, Shape
+from gramfed_core.engine.transform import Transform
 from gramfed_core.errors import PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
@@ -41,10 +42,14 @@ class PathFinder(ABC):
         self.alpha = {"lasso": 1.0, "ridge": 0.0}.get(self.stated.penalty, self.stated.alpha or 0.0)
         if not (method.design.intercept and method.design.terms):
             raise PlanError(f"{where}: a penalty needs an intercept, which it spares, and a term.")
-        self.folds = folds = planned_folds(method)
-        self.by_category = (
-            ByLevel(folds.category.name, folds.count, folds.category) if folds and folds.category else None
-        )
+        self.folds = planned_folds(method)
+
+    def by_fold(self, transform: Transform, shape: Shape = Shape.GRAM) -> list[Query]:
+        """Return the query for each fold's total, if there are folds."""
+        if not (folds := self.folds):
+            return []
+        grouping = ByLevel(folds.category.name, folds.count, folds.category) if folds.category else ByFold(folds.count)
+        return [Query(transform, grouping, shape)]
 
     def lambdas(self, steepest: float, n: int, terms: int, stride: int = 1) -> Floats:
         """Return the plan's penalties, or else every `stride`-th of glmnet's.
