@@ -386,6 +386,7 @@ def test_memory_does_not_grow_with_the_rows(lite, monkeypatch):
 def test_the_spool_sorts_across_runs_and_keeps_nothing_readable(monkeypatch):
     monkeypatch.setattr(spool, "_RUN_BYTES", 5_000)
     monkeypatch.setattr(spool, "_PIECES", 8)
+    monkeypatch.setattr(spool, "_MERGED", 4)
     records = [(random.Random(i % 900).randbytes(i % 9), i) for i in range(6_000)]
     table = pl.DataFrame(records, ["key", "row"], orient="row")
     frames = list(spool.in_order(table.iter_slices(30), ["key", "row"]))

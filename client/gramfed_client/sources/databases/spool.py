@@ -15,7 +15,8 @@ from gramfed_core.errors import DataError
 
 _IN_MEMORY = 8 * limits.MIB
 _RUN_BYTES = 64 * limits.MIB  # sorted at once
-_PIECES = 256  # of a run; a merge holds so many, and what is left of one piece of each run
+_PIECES = 64  # of a run
+_MERGED = 16  # pieces at once, beside what is left of one piece of each run
 
 
 class Spool:
@@ -64,31 +65,30 @@ class Spool:
 def in_order(frames: Iterable[pl.DataFrame], keys: Sequence[str]) -> Iterator[pl.DataFrame]:
     """Sort the rows of all the frames, on disk if memory does not hold them. The last key must be unique."""
     spool = Spool()
-    starts: list[tuple[tuple[Any, ...], int]] = []  # the first keys of each stored piece, with its number
+    starts: list[tuple[tuple[Any, ...], int]] = []
     run: list[pl.DataFrame] = []
     size = 0.0
     for frame in frames:
         run.append(frame)
         size += frame.estimated_size()
         if size > _RUN_BYTES:
-            rows = _sorted(run, keys)
-            pieces = rows.iter_slices(rows.height // _PIECES + 1)
-            starts += [(piece[list(keys)].row(0), spool.add_frame(piece)) for piece in pieces]
+            starts += _stored(pl.concat(run).sort(keys), keys, spool)
             run, size = [], 0
     # The pieces come back in the order of their first rows, so no later piece holds a row before the latest of those.
     starts.sort()
-    for at in range(0, len(starts), _PIECES):
-        some = starts[at : at + _PIECES]
-        rows = _sorted([*run, *(spool.frame(number) for _, number in some)], keys)
+    for at in range(0, len(starts), _MERGED):
+        some = starts[at : at + _MERGED]
+        rows = pl.concat([*run, *(spool.frame(number) for _, number in some)]).sort(keys)
         settled = rows[keys[-1]].index_of(some[-1][0][-1])
         yield rows[:settled]
         run = [rows[settled:]]
     if run:
-        yield _sorted(run, keys)
+        yield pl.concat(run).sort(keys)
 
 
-def _sorted(frames: Sequence[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
-    return pl.concat(frames, rechunk=True).sort(keys)
+def _stored(rows: pl.DataFrame, keys: Sequence[str], spool: Spool) -> list[tuple[tuple[Any, ...], int]]:
+    """Store sorted rows in pieces, and return the first keys and the number of each."""
+    return [(piece[list(keys)].row(0), spool.add_frame(piece)) for piece in rows.iter_slices(len(rows) // _PIECES + 1)]
 
 
 def in_blocks(frames: Iterable[pl.DataFrame], size: int) -> Iterator[pl.DataFrame]:
