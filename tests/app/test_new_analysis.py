@@ -12,6 +12,7 @@ import gramfed
 from gramfed_core.analyses import registry
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.transform import Columns
+from gramfed_core.frozen import frozen
 from support.data import ROOT, patients, pooled, write_sites
 
 PLAN = """
@@ -76,4 +77,23 @@ def test_it_may_ask_only_what_it_declared(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(kind, "run", sly)
     (tmp_path / "study.toml").write_text(PLAN)
     with pytest.raises(gramfed.GramfedError, match="did not declare"):
+        gramfed.local([patients(1)], tmp_path / "study.toml")
+
+
+def test_a_transform_may_read_only_what_it_declared(kind, tmp_path, monkeypatch):
+    """The floor judges the declared columns, so a sum of any other would leave unjudged."""
+
+    @frozen
+    class Forgetful(Columns):
+        other: tuple = ()
+
+        def apply(self, block, site):
+            return block.values(self.other), None
+
+    def run(self, scope):
+        yield [Query(Forgetful(scope.catalogue.column("y"), other=scope.catalogue.column("w")))]
+
+    monkeypatch.setattr(kind, "run", run)
+    (tmp_path / "study.toml").write_text(PLAN)
+    with pytest.raises(gramfed.GramfedError, match='reads "w", which its query does not declare'):
         gramfed.local([patients(1)], tmp_path / "study.toml")

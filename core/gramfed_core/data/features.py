@@ -1,7 +1,8 @@
 """Features: the columns that are summed, each a product of numeric variables and indicators of levels."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import field
 
 import numpy as np
@@ -12,7 +13,7 @@ from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import SITE as SITE
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, PlanError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 
@@ -80,10 +81,24 @@ class Block:
         self._matrices: dict[tuple[Feature, ...], Floats] = {}
         self.shared: dict[object, Floats] = {}  # what one transform has worked out, and another needs too
 
+        self._declared: Collection[Variable | str] | None = None
+
     def __len__(self) -> int:
         return len(self.rows.numbers)
 
+    def limited_to(self, declared: Collection[Variable | str]) -> "Block":
+        """Return the same block for a transform, which may read only these variables and columns of groups."""
+        block = copy.copy(self)
+        block._declared = declared
+        return block
+
+    def _allow(self, wanted: Iterable[Variable | str]) -> None:
+        for each in wanted:
+            if self._declared is not None and each not in self._declared:
+                raise PlanError(f"An analysis's code reads {quoted(str(each))}, which its query does not declare.")
+
     def groups(self, column: str) -> Integers:
+        self._allow([column])
         return np.zeros(len(self), dtype=np.int64) if column == SITE else self.rows.groups[column]
 
     def require(self, holds: Booleans, column: str, problem: str) -> None:
@@ -92,6 +107,7 @@ class Block:
 
     def values(self, features: tuple[Feature, ...]) -> Floats:
         """Return a matrix with a column for each feature. It is cached, so callers must not change it."""
+        self._allow(piece.variable for feature in features for piece in feature.pieces)
         values = self._matrices.get(features)
         if values is None:
             if not self.is_altered and (run := self._run_of(features)):
@@ -113,6 +129,7 @@ class Block:
         return run if self.schema.numbers[run := slice(start, start + len(plain))] == plain else None
 
     def column(self, feature: Feature) -> Floats:
+        self._allow(piece.variable for piece in feature.pieces)
         if feature not in self._columns:
             with np.errstate(over="ignore", invalid="ignore"):
                 first, *others = map(self._piece, feature.pieces)
@@ -123,6 +140,7 @@ class Block:
         return self._columns[feature]
 
     def _piece(self, piece: Piece) -> Floats:
+        self._allow([piece.variable])
         if piece.variable not in self._variables:
             values = self._calculator.values(piece.variable.expression)
             values.check(self.rows)
@@ -150,11 +168,12 @@ class Block:
         """Return the same rows, with other values for some features."""
         block = Block(self.rows, self.schema, self.start, self.gaps)
         block._variables, block._lacking, block._columns = self._variables, self._lacking, {**self._columns, **columns}
-        block.is_altered = True
+        block.is_altered, block._declared = True, self._declared
         return block
 
     def codes(self, category: Variable) -> Integers:
         """Return the position of each row's level, or `MISSING`."""
+        self._allow([category])
         if category in self.gaps:
             return self._piece(Piece(category)).astype(np.int64)
         if category.plain and category.columns[0] in self.rows.codes:

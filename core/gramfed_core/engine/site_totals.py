@@ -9,6 +9,7 @@ import numpy as np
 from gramfed_core.array_types import Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.folds import Folds
+from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import ByFold, ByLevel, ByUnit, Query, Shape
@@ -46,6 +47,7 @@ class SiteTotals(Collector):
         is_summed = self._units is None and self._counts is None
         self._open = [self._accumulator() for _ in range(query.parts)] if is_summed else []
         self._parts: list[Any] = []
+        self._declared: set[Variable | str] = {*query.read, *query.labels, *query.groups}  # as the policy judged it
         self.declined = ""  # why the query cannot be summed, if so
 
     def twin(self) -> Self | None:
@@ -76,7 +78,7 @@ class SiteTotals(Collector):
         return block
 
     def add(self, block: Block) -> None:
-        block = self._completed(block)
+        block = self._completed(block).limited_to(self._declared)
         query = self.query
         try:
             if query.shape is Shape.GRAM and query.grouping is None:

@@ -81,7 +81,10 @@ class Completion(ABC):
 
 @frozen
 class Transform(KeepsHash, ABC):
-    """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once."""
+    """Turns each row into a derived row and, perhaps, a weight. Equal transforms are summed once.
+
+    Its block refuses any variable or group that `columns`, `unsummed` and `labels` do not name.
+    """
 
     @property
     def at_once(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gramfed_core.array_types import Booleans
+from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block, Feature
 from gramfed_core.engine.transform import Columns, SiteFacts, Transform, Weighted
 from gramfed_core.frozen import frozen
@@ -45,9 +45,13 @@ class Predictors(Transform):
     def describe(self) -> str:
         return f"{self.source.describe()}, in each completed copy at each step of the imputation"
 
+    def column(self, block: Block, place: int) -> Floats:
+        values = block.column(self.features[place])
+        return values if place < self.source.width else np.sqrt(abs(values))
+
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         rows = block.values(self.source.features)
-        return (rows if self.time is None else np.column_stack([rows, np.sqrt(abs(block.column(self.time)))])), None
+        return (rows if self.time is None else np.column_stack([rows, self.column(block, self.width - 1)])), None
 
 
 @frozen
@@ -71,5 +75,5 @@ class Present(Transform):
         return f"{self.columns.describe()} where it is not missing, to start the imputation"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        every = self.predictors.apply(block, site)[0]
-        return every[~lacking_in(block, self.columns.features).any(axis=1)][:, self.places], None
+        own = np.column_stack([self.predictors.column(block, place) for place in self.places])
+        return own[~lacking_in(block, self.columns.features).any(axis=1)], None
