@@ -52,22 +52,23 @@ class Copy(Completion):
 
     def _filled(self, block: Block, site: SiteFacts) -> Floats:
         """Return the incomplete columns, with their gaps drawn."""
-        if self.predictors not in block.shared:  # row by row, which is how they are hashed and drawn
-            block.shared[self.predictors] = np.ascontiguousarray(self.predictors.apply(block, site)[0])
-        every, lacking = block.shared[self.predictors].copy(), lacking_in(block, self.predictors.features)
-        random, rows = _seeded_by(every, self.key), np.flatnonzero(lacking.any(axis=1))
-        draws = GapDraws(self.equations, lacking[:, self._incomplete][rows])
-        every[rows] = self._numbers(every.take(rows, axis=0), draws, random)
-        rows = lacking[:, [logit.category.places[0] for logit in self.logits]].any(axis=1)
-        if rows.any():
-            every[rows] = self._swept(every[rows], lacking[rows], random)
-        return every[:, self._incomplete]
+        every, lacking = self.predictors.apply(block, site)[0], lacking_in(block, self.predictors.features)
+        if self.predictors not in block.shared:  # row by row, which is how they are hashed
+            block.shared[self.predictors] = np.ascontiguousarray(every)
+        random, places = _seeded_by(block.shared[self.predictors], self.key), np.flatnonzero(lacking.any(axis=1))
+        rows, lacking = (each.T.take(places, axis=1).T for each in (every, lacking))  # the rows that have a gap
+        rows = self._numbers(rows, GapDraws(self.equations, lacking[:, self._incomplete]), random)
+        swept = lacking[:, [logit.category.places[0] for logit in self.logits]].any(axis=1)
+        if swept.any():
+            rows[swept] = self._swept(rows[swept], lacking[swept], random)
+        filled = every[:, self._incomplete]
+        filled.T[:, places] = rows.T[self._incomplete]
+        return filled
 
     def _numbers(self, rows: Floats, draws: GapDraws, random: np.random.Generator) -> Floats:
         """Fill some gaps in rows of the predictors from the linear equations, in place."""
         drawn, centred = self._incomplete, rows - self.centre
-        known = np.column_stack([np.ones(len(rows)), centred[:, self.order[: -len(drawn)]]])
-        values = draws(known, centred[:, drawn], random) + self.centre[drawn]
+        values = draws(centred[:, self.order[: -len(drawn)]], centred[:, drawn], random) + self.centre[drawn]
         rows[:, drawn] = np.where(draws.lacking, values, rows[:, drawn])
         return rows
 

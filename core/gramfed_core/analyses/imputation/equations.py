@@ -78,9 +78,13 @@ class GapDraws:
         self._changes = there * np.linalg.pinv(there * self._noise, 1e-9).transpose(0, 2, 1) @ self._noise.T
 
     def __call__(self, known: Floats, values: Floats, random: np.random.Generator) -> Floats:
-        """Draw all incomplete columns, and move the draws until they agree with those `values` that are there."""
-        draws: Floats = known @ self._slopes.T + random.standard_normal(values.shape) @ self._noise.T
+        """Draw all incomplete columns, and move the draws until they agree with those `values` that are there.
+
+        `known` has the complete columns, without the constant.
+        """
+        draws = self._slopes[:, :1] + self._slopes[:, 1:] @ known.T  # with a column for each row
+        draws += self._noise @ random.standard_normal(values.shape).T
+        misses = values.T - draws
         for rows, change in zip(self._rows, self._changes, strict=True):
-            own = draws.take(rows, axis=0)
-            draws[rows] = own + (values.take(rows, axis=0) - own) @ change
-        return draws
+            draws[:, rows] = draws.take(rows, axis=1) + change.T @ misses.take(rows, axis=1)
+        return np.asarray(draws.T)
