@@ -69,6 +69,7 @@ class SumAccumulator(RunningSums):
         self._sums: Fixed = np.zeros(1 + width, dtype=object)
 
     def _add(self, rows: Matrix | CompactRows, weights: Floats | None) -> None:
+        weights = None if weights is None or (weights == 1).all() else weights
         for start in range(0, len(rows), _TILE_ROWS):
             tile = np.array(rows[start : start + _TILE_ROWS], dtype=np.float64, order="F")
             if weights is None:
@@ -80,5 +81,5 @@ class SumAccumulator(RunningSums):
     def sums(self) -> Sums:
         self._flush()
         for place in np.flatnonzero(abs(self._sums) >= fixed.LIMIT // 2):
-            raise too_large(("the weights", *default_names(place))[-1])
+            raise too_large(("the weights", *default_names(int(place)))[-1])
         return Sums(self._n, self._sums.copy())
