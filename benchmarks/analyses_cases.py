@@ -9,6 +9,7 @@ import polars as pl
 from scipy.special import expit
 
 X = "x1 + x2 + x3 + x4 + x5"
+IN_PYTHON = ("pyfixest", "linearmodels")
 VISITS = 5  # rows of each person
 LEVELS = {
     "arm": ["a", "b"],
@@ -66,12 +67,16 @@ def genes(rows: int, random: np.random.Generator) -> pl.DataFrame:
 class Case:
     name: str
     plan: dict[str, Any]
-    peer: str  # an R package, or "pyfixest"
+    peer: str  # a package of R's, or one of `IN_PYTHON`
     call: str  # the peer's code. The rows are `d`, and its last expression is the number.
     number: str = "models.main.se.1"  # where result.json has that number
     tolerance: float = 1e-3
     sizes: tuple[int, int] = (2_000, 100_000)
     data: Callable[[int, np.random.Generator], pl.DataFrame] = cohort
+    when_large: tuple[str, str] | None = None  # another peer and its call, if that is faster at the large size
+
+    def peer_at(self, size: int) -> tuple[str, str]:
+        return self.when_large if self.when_large and size == self.sizes[1] else (self.peer, self.call)
 
 
 def _model(formula: str, **keys: object) -> dict[str, Any]:
@@ -88,9 +93,14 @@ def _glmnet(family: str, outcome: str, more: str = "") -> str:
 
 
 _TEN = [f"x{i + 1}" for i in range(10)]
+_GENES = "as.matrix(d[startsWith(names(d), 'gene')])"
 _FIRST = "models.main.se.0"  # of a model with no intercept
 _SPLINE = "y ~ ns(x1, knots = c(-1, 0, 1), Boundary.knots = c(-2, 2)) + x2 + x3"
 _PANEL = f"plm::plm(y ~ {X}, d, index = 'id', model = "
+_LARGE_PANEL = (
+    f"linearmodels.{{}}.from_formula('y ~ {X}{{}}', d.set_index(['id', d.groupby('id').cumcount()]))"
+    ".fit().std_errors['x1']"
+)
 
 CASES = (
     Case("covariance", {"columns": _TEN}, "stats", "cov(d)[1, 2]", "covariance.0.1"),
@@ -125,8 +135,21 @@ CASES = (
         _se(f"lm(y ~ {X}, d)", "sandwich::vcovCL(fit, d$id, 'HC1')"),
     ),
     Case("splines", _model(_SPLINE), "stats", "library(splines); " + _se(f"lm({_SPLINE}, d)", term="2")),
-    Case("fixed-effects", _model(f"y ~ {X}", effects="fixed", unit="id"), "plm", _se(_PANEL + "'within')"), _FIRST),
-    Case("random-effects", _model(f"y ~ {X}", effects="random", unit="id"), "plm", _se(_PANEL + "'random')")),
+    Case(
+        "fixed-effects",
+        _model(f"y ~ {X}", effects="fixed", unit="id"),
+        "plm",
+        _se(_PANEL + "'within')"),
+        _FIRST,
+        when_large=("linearmodels", _LARGE_PANEL.format("PanelOLS", " + EntityEffects")),
+    ),
+    Case(
+        "random-effects",
+        _model(f"y ~ {X}", effects="random", unit="id"),
+        "plm",
+        _se(_PANEL + "'random')"),
+        when_large=("linearmodels", _LARGE_PANEL.format("RandomEffects", " + 1")),
+    ),
     Case(
         "poisson-effects",
         _model(f"count ~ {X}", family="poisson", effects="fixed", unit="id"),
@@ -250,18 +273,18 @@ CASES = (
     Case(
         "components",
         {"columns": ["gene*"], "components": 3},
-        "stats; irlba",
-        "x <- as.matrix(d[startsWith(names(d), 'gene')]); "
-        "if (ncol(x) < 1000) prcomp(x)$sdev[1] else irlba::irlba(x, 3, center = colMeans(x))$d[1] / sqrt(299)",
+        "stats",
+        f"prcomp({_GENES})$sdev[1]",
         "pca.sdev.0",
         sizes=(500, 10_000),
         data=genes,
+        when_large=("irlba", f"x <- {_GENES}; irlba::irlba(x, 3, center = colMeans(x))$d[1] / sqrt(nrow(x) - 1)"),
     ),
     Case(
         "screen",
         {"screen": [{"name": "main", "outcomes": "gene*", "formula": "~ arm + age", "moderate": True}]},
         "limma",
-        "x <- t(as.matrix(d[startsWith(names(d), 'gene')])); "
+        f"x <- t({_GENES}); "
         "fit <- limma::eBayes(limma::lmFit(x, model.matrix(~ arm + age, d[c('arm', 'age')]))); "
         "fit$stdev.unscaled[1, 2] * sqrt(fit$s2.post[1])",
         "screens.main.se.0.1",

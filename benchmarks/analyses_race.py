@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from analyses_cases import CASES, LEVELS, Case
+from analyses_cases import CASES, IN_PYTHON, LEVELS, Case
 from commands import PEERS, peer_python, temporary_lab
 from lab import Lab
 from timing import print_table
@@ -38,8 +38,8 @@ def _toml(value: object) -> str:
 class Contest:
     """One case on the files in a lab. Each method runs one contender, and returns the number that it found."""
 
-    def __init__(self, case: Case, lab: Lab, consortium: Lab, header: Sequence[str]) -> None:
-        self.case, self.lab, self.consortium = case, lab, consortium
+    def __init__(self, case: Case, size: int, lab: Lab, consortium: Lab, header: Sequence[str]) -> None:
+        self.case, self.size, self.lab, self.consortium = case, size, lab, consortium
         words = set(re.findall(r"[\w*]+", json.dumps(case.plan)))
         self.columns = [name for name in header if any(fnmatch.fnmatchcase(name, word) for word in words)]
         plan = case.plan | {"levels": {name: levels for name, levels in LEVELS.items() if name in self.columns}}
@@ -55,8 +55,10 @@ class Contest:
         return found
 
     def peer(self) -> float:
-        script, program = ("call.py", peer_python()) if self.case.peer == "pyfixest" else ("call.R", "Rscript")
-        process = self.lab.python(PEERS / script, "pooled.csv", "columns.txt", self.case.call, interpreter=(program,))
+        package, call = self.case.peer_at(self.size)
+        python = sys.executable if package == "linearmodels" else peer_python()  # the tests have that one already
+        command = (python, PEERS / "call.py", package) if package in IN_PYTHON else ("Rscript", PEERS / "call.R")
+        process = self.lab.python(*command, "pooled.csv", "columns.txt", call, interpreter=())
         return float(process.ends(seconds=600).out)
 
     def local(self) -> float:
@@ -136,13 +138,14 @@ def analyses(_: Path, seed: int = 0, names: Sequence[str] = (), interfaces: Sequ
         sharing = [case for case in cases if case.data is data and size in case.sizes]
         with _prepared(sharing[0], size, seed, "r" in interfaces) as prepared:
             for case in sharing:
-                seconds[case.name, size] = found = Contest(case, *prepared).seconds(interfaces)
+                seconds[case.name, size] = found = Contest(case, size, *prepared).seconds(interfaces)
                 print(case.name, size, *(f"{name} {each:.2f} s" for name, each in found.items()), file=sys.stderr)
 
     def row(case: Case) -> list[str]:
         times = [seconds[case.name, size] for size in case.sizes]
         ratios = (f"{each['peer'] / each[name]:.2f}" for each in times for name in interfaces)
-        return [case.name, case.peer, f"{case.sizes[1]:,}", *ratios]
+        peers = "; ".join(dict.fromkeys(case.peer_at(size)[0] for size in case.sizes))
+        return [case.name, peers, f"{case.sizes[1]:,}", *ratios]
 
     columns = (f"{size}: {name}" for size in ("small", "large") for name in interfaces)
     print_table(("the peer's time over gramfed's", "peer", "large size", *columns), list(map(row, cases)))

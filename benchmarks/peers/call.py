@@ -1,10 +1,11 @@
-"""pyfixest on the pooled file: it reads the listed columns as `d`, and prints the value of the given expression."""
+"""A peer in Python on the pooled file: it reads the listed columns as `d`, and prints the given expression's value."""
 
+import importlib
 import sys
 from pathlib import Path
 
 import pandas as pd
-import pyfixest
 
-d = pd.read_csv(sys.argv[1], engine="pyarrow", usecols=Path(sys.argv[2]).read_text().split())
-print(eval(sys.argv[3], {"pyfixest": pyfixest, "d": d}))
+package, data, columns, call = sys.argv[1:]
+d = pd.read_csv(data, engine="pyarrow", usecols=Path(columns).read_text().split())
+print(eval(call, {package: importlib.import_module(package), "d": d}))
