@@ -56,7 +56,7 @@ class Copy(Completion):
         if self.predictors not in block.shared:  # row by row, which is how they are hashed
             block.shared[self.predictors] = np.ascontiguousarray(every)
         random, places = _seeded_by(block.shared[self.predictors], self.key), np.flatnonzero(lacking.any(axis=1))
-        rows, lacking = (each.T.take(places, axis=1).T for each in (every, lacking))  # the rows that have a gap
+        rows, lacking = every.T.take(places, axis=1).T, lacking.T.take(places, axis=1).T  # those that have a gap
         rows = self._numbers(rows, GapDraws(self.equations, lacking[:, self._incomplete]), random)
         swept = lacking[:, [logit.category.places[0] for logit in self.logits]].any(axis=1)
         if swept.any():
