@@ -84,7 +84,7 @@ class Cox(Method):
         super().__init__(replace(stated, family="cox"), scope)
         self.ties = stated.ties or ("breslow" if stated.cause else "efron")  # as in R's crr and coxph
         self.model = CoxColumns(self.follow_up, self.design.regressors, self.offset, self.ties == "efron")
-        self.columns = ScoreResiduals(self.model).columns
+        self.columns = self.model.columns
         [self.duration] = features_of(self.follow_up.time)
         self.objective = CoxObjective(self.model, self.term_titles)
 

@@ -1,5 +1,6 @@
-"""What the parts of a Cox model share: its columns, and what a fit needs of a likelihood."""
+"""The columns of a Cox model, and the form in which a site sends a score and its information."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,13 @@ class CoxColumns:
     offset: Feature | None
     is_efron: bool  # or else ties are handled by Breslow's method
 
+    @functools.cached_property
+    def columns(self) -> Columns:
+        """The terms and the offset, and the status and the strata, by which rows are summed."""
+        follow_up = self.follow_up
+        others = (each for variable in (follow_up.status, *follow_up.strata) for each in features_of(variable))
+        return Columns(tuple(dict.fromkeys(filter(None, (*self.regressors, self.offset, *others)))), follow_up.weights)
+
     def offsets(self, block: Block) -> Floats:
         return np.zeros(len(block)) if self.offset is None else block.column(self.offset)
 
@@ -47,7 +55,7 @@ class CoxColumns:
 
 @frozen
 class CoxTransform(Transform):
-    """A transform of a Cox model's rows. Its columns include the status and the strata, by which rows are summed."""
+    """A transform of all of a site's rows in a Cox model."""
 
     model: CoxColumns
 
@@ -55,11 +63,7 @@ class CoxTransform(Transform):
 
     @property
     def columns(self) -> Columns:
-        model, follow_up = self.model, self.model.follow_up
-        others = (each for variable in (follow_up.status, *follow_up.strata) for each in features_of(variable))
-        return Columns(
-            tuple(dict.fromkeys(filter(None, (*model.regressors, model.offset, *others)))), follow_up.weights
-        )
+        return self.model.columns
 
     @property
     def unsummed(self) -> tuple[Variable, ...]:
@@ -67,6 +71,7 @@ class CoxTransform(Transform):
 
 
 def packed(score: Floats, information: Floats) -> Floats:
+    """Return a vector, followed by the triangle of a symmetric matrix."""
     return np.append(score, information[fixed.triangle(len(score))])
 
 

@@ -94,16 +94,16 @@ class RiskSets:
         events, weights = self.events, self.weights * factors
         count, lengths = len(events.lines), events.lengths
         cells = weighted_sums_by(self.cells, weights, columns, 2 * count)
-        tied, leaving = cells[:, 0::2], cells[:, 1::2]
-        others = leaving + sums_after(tied + leaving, lengths)
+        others, tied = pair = np.array([cells[:, 1::2], cells[:, 0::2]])
+        others += sums_after(others + tied, lengths)
         if self.entry_slots is not None:
             others -= sums_after(weighted_sums_by(self.entry_slots, weights, columns, count), lengths)
         if (uncensored := events.uncensored) is not None:
             rows = self._staying
             weights = weights[rows] / uncensored[self._staying_lines]
-            joining = weighted_sums_by(self._staying_slots, weights, (each[rows] for each in columns), count)
+            joining = weighted_sums_by(self._staying_slots, weights, [each[rows] for each in columns], count)
             others += uncensored[events.lines] * (joining + sums_before(joining, lengths))
-        return np.array([others, tied])
+        return pair
 
     def accumulated(self, rates: Floats) -> Floats:
         """Return, for each row, the sum of the slots' pair of rates while it is at risk. Its weight is left out."""

@@ -66,9 +66,9 @@ class Risks:
 
     def _mean_sums(self, factors: Floats) -> Floats:
         """Return the slots' pair of sums of x̄ times the events' factors."""
-        events, (others, tied), shares = self._events, self._own[:, 1:], factors / self._sizes
-        of_others, of_tied = (events.by_slot(each)[:, None] for each in (shares, events.remaining * shares))
-        return np.asarray(of_others * others + of_tied * tied)
+        events, shares = self._events, factors / self._sizes
+        by_pair = np.array([events.by_slot(each) for each in (shares, events.remaining * shares)])
+        return np.asarray(np.einsum("abs,bjs->ajs", by_pair, self._own[:, 1:]))
 
     @functools.cached_property
     def _hazards(self) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """Sums by cell, and within runs such as the times of each stratum. All work along an array's last axis."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,15 @@ def sums_by(cells: Integers, values: Floats, count: int) -> Floats:
     return np.array(sums, dtype=np.float64).reshape(*values.shape[:-1], count)
 
 
-def weighted_sums_by(cells: Integers, weights: Floats, columns: Iterable[Floats], count: int) -> Floats:
+def weighted_sums_by(cells: Integers, weights: Floats, columns: Floats | Sequence[Floats], count: int) -> Floats:
     """Return the weights' sum in each of `count` cells, and then each column's weighted sum. Later cells are left out.
 
     It takes a column at a time, since the product of all would be as large as the table.
     """
-    sums = [np.bincount(cells, weights, count), *(np.bincount(cells, weights * each, count) for each in columns)]
-    return np.array([each[:count] for each in sums], dtype=np.float64)
+    sums = np.empty((1 + len(columns), count))
+    for place, each in enumerate((None, *columns)):
+        sums[place] = np.bincount(cells, weights if each is None else weights * each, count)[:count]
+    return sums
 
 
 def sums_before(values: Floats, lengths: Integers) -> Floats:
