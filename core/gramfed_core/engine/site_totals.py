@@ -13,7 +13,7 @@ from gramfed_core.data.variable import Variable
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import ByFold, ByLevel, ByUnit, Query, Shape
-from gramfed_core.engine.transform import SiteFacts
+from gramfed_core.engine.transform import SiteFacts, required
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.accumulator import Accumulator, unchecked_moments
@@ -94,8 +94,8 @@ class SiteTotals(Collector):
         grouping = self.query.grouping
         if grouping is None:
             self._open[0].update(rows, weights)
-        elif self._units is not None:
-            self._units.add(block.groups(grouping.column), rows, weights)
+        elif isinstance(grouping, ByUnit):
+            required(self._units).add(block.groups(grouping.column), rows, weights)
         else:
             if isinstance(grouping, ByFold):
                 groups = Folds(grouping.parts).of(block)

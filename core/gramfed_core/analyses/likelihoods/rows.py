@@ -215,7 +215,8 @@ class RoundedProducts(Transform):
         scaled[0] = np.sqrt(required(weights))
         np.subtract(values.T, np.append(first.centre[list(first.kept)], 0.0)[:, None], out=scaled[1:])
         scaled[1:] *= scaled[0]
-        return np.append(np.count_nonzero(scaled[0]), (scaled @ scaled.T)[triangle(len(scaled))])[None], None
+        products: Floats = (scaled @ scaled.T)[triangle(len(scaled))]
+        return np.insert(products, 0, np.count_nonzero(scaled[0]))[None], None
 
 
 class LossTerms(StepRows):
