@@ -20,15 +20,16 @@ from gramfed_core.frozen import frozen
 
 _BINS = 1024
 _DEGREE = 8
+_BATCH = 1 << 15  # rows of whole strata, which stay in the cache while they are sorted
 
 
-def _earlier_and_later(keys: Integers, weights: Floats, bits: int) -> float:
-    """Return the weight of the pairs of an even key and a higher key that comes before it, if only their lowest `bits`
-    differ. Keys that agree above those bits must be adjacent.
+def _falling_pairs(keys: Integers, weights: Floats, bits: int) -> float:
+    """Return the weight of the pairs in which an even key follows a higher one that differs only in the last `bits`.
 
-    One key is higher if it has the highest bit in which the two differ. So each pass compares those that agree above.
+    Keys that agree above those bits must be adjacent. One key is higher if it has the highest bit in which the two
+    differ, so each pass compares the keys that agree above one bit.
     """
-    total = 0.0
+    total, keys = 0.0, keys.astype(np.min_scalar_type(keys.max() | 1 << bits))
     for bit in reversed(range(bits)):
         has_bit, starts = keys & (1 << bit) != 0, run_starts(keys >> bit + 1)
         passed, asking = np.cumsum(weights * has_bit), weights * (keys & (1 << bit | 1) == 0)
@@ -38,37 +39,41 @@ def _earlier_and_later(keys: Integers, weights: Floats, bits: int) -> float:
     return float(total)
 
 
+def _concordant(strata: Integers, eta: Floats, cells: Integers, weights: Floats) -> float:
+    """Return the weight of the concordant pairs and half that of the tied ones. An event's cell is even."""
+    bits, order, strata = int(cells.max()).bit_length(), np.argsort(eta), strata - strata.min()
+    order = order[np.argsort(strata.astype(np.min_scalar_type(strata.max()))[order], kind="stable")]
+    strata, eta = strata[order], eta[order]
+    ranks = np.cumsum(np.append(True, (eta[1:] != eta[:-1]) | (strata[1:] != strata[:-1])))
+    order = order[np.argsort(ranks << bits | cells[order], kind="stable")]  # by stratum, predictor and cell
+    cells, weights = cells[order], weights[order]
+    starts = run_starts(ranks << bits | cells)
+    by_cell = np.add.reduceat(weights, starts)
+    tied = by_cell * (cells[starts] & 1 == 0) @ sums_after(by_cell, run_lengths(ranks[starts]))
+    return _falling_pairs(strata << bits | cells, weights, bits) + float(tied) / 2
+
+
 def net_concordant(rows: CoxRows, coef: Floats) -> float:
     """Return the weight of the concordant pairs less that of the discordant, in strata that lie within the site.
 
     A row outlasts an event if its cell (risk_sets.py) is later. A late entry is one more row, of negative weight.
     """
-    sets, events = rows.sets, rows.sets.events
+    sets, lengths, concordant = rows.sets, rows.sets.events.lengths, 0.0
+    eta = sum((each * x for each, x in zip(coef, rows.x, strict=True)), rows.offset)  # equal in equal rows
+    of_slots, first_cells = np.repeat(np.arange(len(lengths)), lengths), 2 * (np.cumsum(lengths) - lengths) - 2
     used = np.flatnonzero(sets.is_used)
-    eta = sum((each * x for each, x in zip(coef, rows.x, strict=True)), rows.offset)[used]  # equal in equal rows
-    cells, weights = sets.cells[used], sets.weights[used]
-    stratum = np.repeat(np.arange(len(events.lengths)), events.lengths)[cells >> 1]
-    if sets.entry_slots is not None:
-        cells, weights = np.append(cells, 2 * sets.entry_slots[used] - 1), np.append(weights, -weights)
-        eta, stratum = np.tile(eta, 2), np.tile(stratum, 2)
-    cells += 2 - 2 * (np.cumsum(events.lengths) - events.lengths)[stratum]  # counted within the stratum
-    bits = int(cells.max()).bit_length()
-
-    # Order the rows by stratum, predictor and cell. NumPy sorts short integers by radix.
-    order = np.argsort(eta)
-    ranks = np.cumsum(np.diff(eta[order], prepend=-np.inf) > 0) << bits | cells[order]
-    ties = np.argsort(ranks, kind="stable")
-    within = ties[np.argsort(stratum.astype(np.min_scalar_type(len(events.lengths)))[order[ties]], kind="stable")]
-    ranks, order = ranks[within], order[within]
-    stratum, weights = stratum[order], weights[order]
-    keys = stratum << bits | ranks & (1 << bits) - 1
-    concordant = _earlier_and_later(keys.astype(np.min_scalar_type(len(events.lengths) << bits)), weights, bits)
-
-    equals = np.cumsum(np.diff(ranks >> bits, prepend=0) | np.diff(stratum, prepend=0) != 0)
-    starts = run_starts(equals << bits | ranks & (1 << bits) - 1)
-    by_cell = np.add.reduceat(weights, starts)
-    tied = by_cell * (keys[starts] & 1 == 0) @ sums_after(by_cell, run_lengths(equals[starts]))
-    return float(2 * concordant + tied - events.pairs)
+    strata = of_slots[sets.cells[used] >> 1]
+    batches = (np.cumsum(np.bincount(strata)) // _BATCH)[strata]
+    order = np.argsort(batches.astype(np.min_scalar_type(batches.max())), kind="stable")  # short integers by radix
+    for batch in np.split(order, run_starts(batches[order])[1:]):
+        own, places = strata[batch], used[batch]
+        listed = [(own, eta[places], sets.cells[places] - first_cells[own], sets.weights[places])]
+        if sets.entry_slots is not None:
+            listed.append(
+                (own, eta[places], 2 * sets.entry_slots[places] - 1 - first_cells[own], -sets.weights[places])
+            )
+        concordant += _concordant(*map(np.concatenate, zip(*listed, strict=True)))
+    return 2 * concordant - sets.events.pairs
 
 
 def _bins(eta: Floats, spread: float) -> Integers:
