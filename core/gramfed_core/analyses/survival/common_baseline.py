@@ -96,6 +96,11 @@ class SharedLikelihood(IntervalTransform):
         )
         return np.concatenate(parts)[None], None
 
+    def by_interval(self, total: Floats) -> list[Floats]:
+        """Return the sums by interval in a total: those of e^offset, and those of e^η·(1, x)."""
+        sums = total[3 + packed_width(self.model) :].reshape(2, 2 + len(self.model.regressors), -1)
+        return np.split(sums, [1], axis=1)
+
 
 def _portable_exp(z: Floats) -> Floats:
     """Return nearly e^z, with the same bits on every machine."""
@@ -113,7 +118,7 @@ class IntervalTotals:
     """All sites' sums of e^η·(1, x) by interval at one point. `size`, `slope`, `mean`, `mean_slope` are S, ρ, m, c."""
 
     def __init__(self, intervals: Intervals, coef: Floats, sums: Floats) -> None:
-        self._intervals, self.coef, self._events, (level, slope) = intervals, coef, intervals.weights, sums
+        self._intervals, self._coef, self._events, (level, slope) = intervals, coef, intervals.weights, sums
         self._sums, self.size = sums, np.maximum(level[0], 1e-150)
         self.slope, self.mean = slope[0] / self.size, level[1:] / self.size
         self.mean_slope = slope[1:] / self.size - self.slope * self.mean
@@ -124,7 +129,7 @@ class IntervalTotals:
 
     def sums_at(self, coef: Floats) -> Floats:
         """Predict the sums at another point: the risks to first order in the move, with the same means."""
-        move, (level, slope) = coef - self.coef, self._sums
+        move, (level, slope) = coef - self._coef, self._sums
         sums = np.array([level, slope + level * _along(move, self.mean_slope)])
         return np.asarray(_portable_exp(_along(move, self.mean)) * sums)
 
@@ -154,20 +159,11 @@ class CommonBaseline:
     def __init__(self, intervals: Intervals) -> None:
         self._intervals, events = intervals, intervals.events
         self._log_at_risk = float((events.weights * np.log(events.at_risk)).sum())
-        # The highest point so far, from which the next is predicted: its sums, and an event's mean covariance of x.
-        self._best: tuple[IntervalTotals, Floats] | None = None
+        self.best: IntervalTotals | None = None  # at the highest point so far, from which the next is predicted
         self._highest = -math.inf
 
     def _hazard(self, coef: Floats) -> Floats:
-        is_known = self._best is not None and coef.any()
-        return required(self._best)[0].hazard(coef) if is_known else np.outer([1, 0], np.ones(len(self._intervals)))
-
-    def predicted_sums(self, coef: Floats) -> Floats:
-        """Return the sums by interval at a point near the best so far, to first order in the move."""
-        best, covariance = required(self._best)
-        sums = best.sums_at(coef)
-        sums[:, 1:] += sums[:, :1] * _along(coef - best.coef, covariance)[:, None]
-        return sums
+        return self.best.hazard(coef) if self.best and coef.any() else np.outer([1, 0], np.ones(len(self._intervals)))
 
     def transform(self, at: Point) -> SharedLikelihood:
         return SharedLikelihood(at.model, at, tuple(map(tuple, self._hazard(at.coef).tolist())))
@@ -175,10 +171,10 @@ class CommonBaseline:
     def quadratic(self, at: Point, total: Floats, rest: CoxQuadratic) -> CoxQuadratic:
         """Return the whole likelihood, from the total of `transform` and the likelihood of the other strata."""
         intervals, predicted = self._intervals, self._hazard(at.coef)
-        (out_of_range, offsets, expected), terms, sums = np.split(total, [3, 3 + packed_width(at.model)])
+        (out_of_range, offsets, expected), terms = total[:3], total[3 : 3 + packed_width(at.model)]
         of_events, squares = unpacked(terms, len(at.coef))
         null, found = (
-            IntervalTotals(intervals, at.coef, each) for each in np.split(sums.reshape(2, -1, len(intervals)), [1], 1)
+            IntervalTotals(intervals, at.coef, each) for each in SharedLikelihood(at.model).by_interval(total)
         )
         base, events = float(offsets) - self._log_at_risk, float(intervals.weights.sum())
         loglik = -math.inf if out_of_range else base + float((of_events * at.coef).sum()) - found.log_mean_risks()
@@ -187,7 +183,7 @@ class CommonBaseline:
         information = found.information(predicted, squares) * scale
         score, information = without_constant_terms(of_events - found.expected_terms(), information, squares * scale)
         if -loss > self._highest - 1e-6:
-            self._highest, self._best = -loss, (found, information / events)
+            self._highest, self.best = -loss, found
         return replace(
             rest,
             loss=loss,

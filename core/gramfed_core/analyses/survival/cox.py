@@ -1,5 +1,6 @@
 """Cox regression, and Fine and Gray's for competing risks."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -101,10 +102,12 @@ class Cox(Method):
         return Query(Columns(tuple(filter(None, (*self.design.regressors, self.offset))), self.follow_up.weights))
 
     def later(self) -> Iterable[Sequence[Query]]:
-        fit, counts = fit_outline(self.objective), queries_of([EventsByTerm(self.model)])
-        # The life table's rounds come before the steps or beside them, and those of the errors beside the last.
-        table = [queries + fit[0] + counts for queries in self.objective.table_outline()]
-        return [*table, *fit, *([*queries, *fit[-1]] for queries in self.errors.later(ScoreResiduals(self.model)))]
+        table, fit = self.objective.table_outline(), fit_outline(self.objective)
+        # The life table's rounds come beside the steps or, for shared strata, before. The errors' come beside the last.
+        before, counts = [] if self.follow_up.by_site else table, queries_of([EventsByTerm(self.model)])
+        beside = [own + others + counts for own, others in itertools.zip_longest(fit, table, fillvalue=[])]
+        errors = ([*queries, *fit[-1]] for queries in self.errors.later(ScoreResiduals(self.model)))
+        return [*before, *beside, *errors]
 
     def run(self) -> Rounds[Model]:
         objective, names = self.objective, self.design.terms

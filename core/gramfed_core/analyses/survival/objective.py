@@ -31,7 +31,7 @@ from gramfed_core.analyses.survival.within_sites import PartialLikelihood
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import Tally, Transform, required
+from gramfed_core.engine.transform import Tally, Transform
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
 from gramfed_core.estimation.objective import Objective
@@ -43,7 +43,7 @@ _COLLINEAR = 13.0  # brings the sweep's tolerance to that of R's coxph
 _FEW_EVENTS = 100  # whose plain intervals are too few to show a trend
 # With shared strata the review takes one more step, so the last gain may be this much for each event, and in all.
 _ROUGH_TOLERANCE, _ROUGH_GAIN = 1e-4, 0.1
-_NEGLIGIBLE = 1e-10  # a gain for each event that needs no further check
+_LEFT = 0.003  # standard errors, which the last step may leave a coefficient to move in the review
 
 
 def queries_of(transforms: Iterable[Transform | None]) -> list[Query]:
@@ -69,7 +69,7 @@ class CoxObjective(Objective[CoxQuadratic]):
     def __init__(self, model: CoxColumns, names: Sequence[str]) -> None:
         self.model, self.names, self._by_site = model, names, model.follow_up.by_site
         self._tally = ExitCounts(model.follow_up, () if self._by_site else model.follow_up.strata)
-        self._common: CommonBaseline | None = None
+        self.common: CommonBaseline | None = None
         self._has_local_strata, self._is_table_final = True, False
         self._steps_taken: list[NewtonStep] = []
         self.expects_one_step = False
@@ -77,7 +77,7 @@ class CoxObjective(Objective[CoxQuadratic]):
     def __copy__(self) -> Self:
         """Return an objective for another fit, which predicts its weights from its own steps."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _common=copy.copy(self._common))
+        vars(other).update(vars(self), common=copy.copy(self.common))
         return other
 
     def first_queries(self) -> list[Query]:
@@ -116,7 +116,7 @@ class CoxObjective(Objective[CoxQuadratic]):
 
     def use(self, intervals: Intervals) -> None:
         """Sum the shared strata by these intervals from now on, in a new fit."""
-        self.origin, self._common = replace(self.origin, intervals=intervals), CommonBaseline(intervals)
+        self.origin, self.common = replace(self.origin, intervals=intervals), CommonBaseline(intervals)
         self.steps, self._steps_taken = 0, []
 
     def _shared_intervals(self, sites: Integers) -> Intervals | None:
@@ -137,15 +137,11 @@ class CoxObjective(Objective[CoxQuadratic]):
     def point(self, coef: Floats) -> Point:
         return replace(self.origin, coef=coef)
 
-    def predicted_point(self, coef: Floats) -> Point:
-        """Return a point near the last step's, with the sums by interval that are predicted there."""
-        return replace(self.point(coef), sums=required(self._common).predicted_sums(coef))
-
     def _transforms(self, at: Point | None) -> list[Transform | None]:
         local = PartialLikelihood(self.model, at) if self._has_local_strata else None
         if at is None:
             return [local, None if self._by_site else SharedLikelihood(self.model)]
-        return [local, self._common.transform(at) if self._common else None]
+        return [local, self.common.transform(at) if self.common else None]
 
     def queries(self, at: Floats | None) -> list[Query]:
         return queries_of(self._transforms(None if at is None else self.point(at)))
@@ -155,7 +151,7 @@ class CoxObjective(Objective[CoxQuadratic]):
         events, loglik, null_loglik = local[:3].tolist()
         loss = -2 * loglik if loglik > OVERFLOW else math.inf
         found = CoxQuadratic(at, loss, *unpacked(local[3:], len(at)), events, null_loglik)
-        return self._common.quadratic(self.point(at), totals[-1][0].total(), found) if self._common else found
+        return self.common.quadratic(self.point(at), totals[-1][0].total(), found) if self.common else found
 
     def closing(self, at: Point) -> list[Query]:
         """Return what must be summed at the last step's point: all of an exact fit's review and its baseline hazard,
@@ -186,10 +182,11 @@ class CoxObjective(Objective[CoxQuadratic]):
         self._steps_taken.append(step)
 
     def is_settled(self, here: CoxQuadratic, step: NewtonStep) -> bool:
-        """A rough tolerance could hide a rare level with no events, whose coefficient moves as far in each step."""
+        """Whether each coefficient has converged. A rough tolerance alone could hide the slow steps of a rare level."""
+        move, errors = abs(step.move), np.sqrt(self.unit * np.diag(step.inverse))
         before = abs(self._steps_taken[-2].move) if len(self._steps_taken) > 1 else 0.0
-        is_negligible = step.move * step.move <= _NEGLIGIBLE * here.size * np.diag(step.inverse)
-        return bool((is_negligible | (abs(step.move) < before / 2)).all())
+        fall = move / np.maximum(np.maximum(before, move), 1e-300)  # Newton's next step falls by its square
+        return bool((move * fall * fall <= _LEFT * errors).all())
 
     def solve(self, information: Floats, score: Floats) -> NewtonStep:
         return NewtonStep.solving(information, score, self.omit, strictness=_COLLINEAR)

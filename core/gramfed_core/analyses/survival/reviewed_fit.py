@@ -65,9 +65,13 @@ def fit_outline(objective: CoxObjective) -> list[list[Query]]:
     model, [step, *_] = objective.model, objective.later()
     if model.follow_up.by_site:
         return [step + queries_of([ReviewSums(model)])] * (objective.most_steps + 1)
-    closing = queries_of([ReviewSums(model), BaselineSums(model), PredictorCounts(model)])
-    fit = [*[step + closing] * objective.most_steps, closing, queries_of([ReviewSums(model), RankSums(model)])]
-    return [*fit, *fit, queries_of([BaselineSums(model), NetConcordant(model)])]
+    exact, counts = queries_of([ReviewSums(model), BaselineSums(model)]), queries_of([PredictorCounts(model)])
+    steps, review = (
+        [step + counts] * (objective.most_steps + 1),
+        step + queries_of([ReviewSums(model), RankSums(model)]),
+    )
+    last = queries_of([BaselineSums(model), NetConcordant(model)])
+    return [*(queries + exact for queries in steps), review, *steps, review, exact + last]
 
 
 def _summed(queries: list[Query]) -> Rounds[dict[Transform, Any]]:
@@ -107,8 +111,11 @@ def _fit_once(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
         for each, counts in totals.items()
         if isinstance(each, PredictorCounts)
     ]
-    last = objective.predicted_point(optimum.estimate)
-    totals = yield from _summed(queries_of([ReviewSums(model, last, objective.curve), *ranked]))
+    # The review corrects for sums that are only predicted. The robust errors need the true ones, so those go along.
+    common, last = required(objective.common), objective.point(optimum.estimate)
+    predicted, shared = replace(last, sums=required(common.best).sums_at(last.coef)), common.transform(last)
+    totals = yield from _summed(queries_of([ReviewSums(model, predicted, objective.curve), shared, *ranked]))
+    last = replace(last, sums=shared.by_interval(totals[shared])[1])
     review = _review_in(totals, len(start))
     step = objective.solve(review.information, review.score)
     collapses = _collapses(required(last.intervals), required(last.sums))
