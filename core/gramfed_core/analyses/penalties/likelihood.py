@@ -83,6 +83,7 @@ def _loss_of(optimum: Optimum[Quadratic]) -> float:
 
 
 def _or_none(job: Rounds[_T]) -> Rounds[_T | None]:
+    """Run a fit, and return None if it fails."""
     try:
         return (yield from job)
     except ModelError:

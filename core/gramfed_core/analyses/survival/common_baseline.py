@@ -111,6 +111,7 @@ def _portable_exp(z: Floats) -> Floats:
 
 
 def _along(move: Floats, by_term: Floats) -> Floats:
+    """Return move·x for each interval, with the same bits on every machine."""
     return np.asarray((move[:, None] * by_term).sum(axis=0))
 
 

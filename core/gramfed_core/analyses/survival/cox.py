@@ -1,6 +1,5 @@
 """Cox regression, and Fine and Gray's for competing risks."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -105,7 +104,7 @@ class Cox(Method):
         table, fit = self.objective.table_outline(), fit_outline(self.objective)
         # The life table's rounds come beside the steps or, for shared strata, before. The errors' come beside the last.
         before, counts = [] if self.follow_up.by_site else table, queries_of([EventsByTerm(self.model)])
-        beside = [own + others + counts for own, others in itertools.zip_longest(fit, table, fillvalue=[])]
+        beside = [queries + table[0] + counts for queries in fit[: len(table)]] + fit[len(table) :]
         errors = ([*queries, *fit[-1]] for queries in self.errors.later(ScoreResiduals(self.model)))
         return [*before, *beside, *errors]
 

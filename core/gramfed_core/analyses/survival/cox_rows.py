@@ -91,6 +91,7 @@ class Point:
         return found
 
     def residuals(self, block: Block, site: SiteFacts) -> Floats:
+        """Return each row's score residual, times its weight."""
         scores = np.zeros((len(self.coef), len(block)))
         for risks in self.risks(block, site):
             scores[:, risks.rows.places] = risks.residuals()

@@ -57,6 +57,7 @@ class Exits:
         return self.of(groups, self.times[lines], kinds, causes, *amounts)[0]
 
     def unweighted(self) -> "Exits":
+        """Return the table in which each row weighs 1."""
         return replace(self, weights=self.rows, squares=None)
 
     @property

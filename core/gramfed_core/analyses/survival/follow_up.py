@@ -53,6 +53,7 @@ def values_of(variable: Variable, block: Block) -> Floats:
 
 
 def bound(tree: Tree, catalogue: Catalogue) -> Variable:
+    """Return the variable that a part of a formula names."""
     variable = catalogue.vocabulary.variable(renamed(tree, catalogue.spelled))
     if not variable.columns:
         raise PlanError(f"{quoted(str(tree))} reads no column. A column's name goes in backticks, not in quotes.")
@@ -137,6 +138,7 @@ class FollowUp:
 
     @property
     def code_count(self) -> int:
+        """The number of codes that `codes` can give."""
         return len(self.status.levels) if self.has_competing_risks else _CODES
 
     @property
@@ -147,6 +149,7 @@ class FollowUp:
         return self.code_count - 1 if self.event_level is None else COMPETING
 
     def check(self, block: Block) -> None:
+        """Refuse rows whose times, weight or status make no sense."""
         if self.status.plain and not self.has_competing_risks:
             check_status_labels(
                 self.status, block.rows.value_labels.get(self.status.columns[0], {}), block.rows.where(0)
@@ -201,6 +204,7 @@ class FollowUp:
 
     @property
     def has_fixed_coding(self) -> bool:
+        """Whether the plan alone says which status is the event."""
         return bool(self.status.levels) or self.status.expression.is_truth
 
     def coding(self, seen: Integers) -> StatusCoding:

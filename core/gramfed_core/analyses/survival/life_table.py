@@ -29,6 +29,7 @@ _WHOLE_BITS = 13  # the first round finds whole numbers below 8,192, which is 22
 
 
 def count_groups(by: Sequence[Variable]) -> int:
+    """Return the number of crossed levels of some categories."""
     return math.prod(len(variable.levels) for variable in by)
 
 
@@ -103,6 +104,8 @@ class ExitCounts(BinCounts):
 
 @frozen(eq=False)
 class LifeTable:
+    """All sites' entries and exits, and the code of the status that they take as the event."""
+
     coding: StatusCoding
     exits: Exits  # its groups are the crossed levels
     is_exact: bool  # false if there were too many distinct times, and neighbouring ones were tied

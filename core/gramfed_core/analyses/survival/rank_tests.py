@@ -27,6 +27,7 @@ class LogRank:
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """Divide, with 0 where nobody is at risk."""
     return np.asarray(top / np.where(bottom > 0, bottom, np.inf))
 
 
@@ -42,6 +43,7 @@ def _robust_variance(groups: Sequence[Exits], times: Floats, shares: Floats, haz
 
 
 def _log_rank(groups: Sequence[Exits], times: Floats, at_risk: Floats, events: Floats) -> tuple[Floats, Floats]:
+    """Return one stratum's log-rank score and its variance. `at_risk` and `events` have a column for each group."""
     risk, deaths = at_risk.sum(axis=1), events.sum(axis=1)
     shares = _ratio(at_risk, risk[:, None])
     score = (events - deaths[:, None] * shares).sum(axis=0)

@@ -43,6 +43,7 @@ class ReviewSums(PointTransform):
         )
 
     def _part(self, risks: Risks) -> Floats:
+        """Return the row of the site's own strata, or that of its part in the shared ones."""
         events, terms = risks.rows.sets.events, len(self.model.regressors)
         scale = 1 - required(self.curve).before(events.times)
         derivatives = [packed(*each) for each in (risks.plain_derivatives, *map(risks.derivatives, (scale, scale**2)))]
