@@ -33,9 +33,10 @@ class KeptRows:
         """Start with no rows. Without a `folder` to spill to, a table of more than `room` bytes is not kept."""
         self.schema, self.stats, self._room, self._folder = schema, stats, room, folder
         self._blocks: list[Rows] = []
-        self._spilled: list[Rows] = []  # without their arrays
+        self._spilled: list[tuple[Rows, bool]] = []  # without their arrays, and whether they have displacements
         self._file: IO[bytes] | None = None
         self._bytes = 0
+        self._is_sorted = False  # by the columns that were read, so that other columns would give another order
 
     @property
     def is_whole(self) -> bool:
@@ -48,7 +49,8 @@ class KeptRows:
     def keeping(self, blocks: Iterator[Rows]) -> Iterator[Rows]:
         for rows in blocks:
             arrays = [rows.numbers, np.asarray(rows.places), *rows.codes.values(), *rows.groups.values()]
-            arrays += [] if rows.wide is None else [rows.wide]
+            arrays += [each for each in (rows.wide, rows.displacements) if each is not None]
+            self._is_sorted |= rows.displacements is not None
             self._bytes += sum(array.nbytes for array in arrays)
             if self._bytes <= self._room:
                 self._blocks.append(rows)
@@ -62,30 +64,30 @@ class KeptRows:
                     for array in arrays:
                         np.save(self._file, array)
                 codes, groups = (dict.fromkeys(table, np.zeros(0, np.int64)) for table in (rows.codes, rows.groups))
-                self._spilled.append(
-                    Rows(np.zeros(0), codes, groups, _approximate_places(rows), value_labels=rows.value_labels)
-                )
+                stub = Rows(np.zeros(0), codes, groups, _approximate_places(rows), value_labels=rows.value_labels)
+                self._spilled.append((stub, rows.displacements is not None))
             yield rows
 
     def _all(self) -> Iterator[Rows]:
         yield from self._blocks
         if (file := self._file) is not None:
             file.seek(0)
-            for rows in self._spilled:
+            for rows, is_sorted in self._spilled:
                 with storage_errors(self._folder or Path()):
                     numbers, places = np.load(file), np.load(file)
                     codes, groups = ({name: np.load(file) for name in table} for table in (rows.codes, rows.groups))
                     wide = np.load(file) if self.schema.wide else None
+                    rows = replace(rows, displacements=np.load(file) if is_sorted else None)
                 yield replace(rows, numbers=numbers, codes=codes, groups=groups, places=places, wide=wide)
 
     def _columns_dropping_rows(self, schema: Schema) -> set[str]:
         return {name for name in schema.columns if name not in schema.optional and self.stats.missing[name]}
 
     def serves(self, schema: Schema) -> bool:
-        """Return whether these rows can stand in for a reading under `schema`: same values, and same rows dropped."""
+        """Return whether these rows can stand in for a reading under `schema`: the same rows, values and order."""
         kept, names = self.schema, schema.columns
         return (
-            set(names) <= set(kept.columns)
+            (names == kept.columns if self._is_sorted else set(names) <= set(kept.columns))
             and set(schema.numbers) <= set(kept.numbers)
             and set(schema.labels) <= set(kept.labels)
             and self._columns_dropping_rows(schema) == self._columns_dropping_rows(kept)

@@ -11,7 +11,7 @@ from gramfed_client.row_source import LocalSource, RowSource
 from gramfed_core.array_types import Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
-from gramfed_core.data.rows import MISSING, SOURCE_SHIFT
+from gramfed_core.data.rows import MISSING, SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, RowKeys
 from gramfed_core.engine.collectors import Collector, Fold
@@ -41,8 +41,14 @@ def _hashed(secret: bytes, texts: Sequence[str]) -> Keys:
     return np.frombuffer(b"".join(digests), np.uint64) << np.uint64(PERSON_SHIFT)
 
 
-def _by_place(secret: bytes, batch_of: Sequence[str], places: Integers) -> Keys:
+def _as_given(rows: Rows) -> Integers:
+    """Return the rows' places in the order in which their source gave them, whatever columns are read."""
+    return np.asarray(np.asarray(rows.places) + (0 if rows.displacements is None else rows.displacements))
+
+
+def _by_place(secret: bytes, batch_of: Sequence[str], block: Rows) -> Keys:
     """Number each source's rows on from a hash of its batch, and of its place in that batch."""
+    places = _as_given(block)
     sources, rows = places >> SOURCE_SHIFT, places & (1 << SOURCE_SHIFT) - 1
     first, last = int(sources.min()), int(sources.max())
     names = [
@@ -86,7 +92,7 @@ class KeyedRows:
         (source, batch_of), secret = self.open(batches), self._provenance.secret
 
         def see(block: Block) -> _T:
-            keys = _by_place(secret, batch_of, np.asarray(block.rows.places))
+            keys = _by_place(secret, batch_of, block.rows)
             return look(block, RowKeys(keys, keys))
 
         collectors = [Fold(row_set, see, combine)]
@@ -127,7 +133,7 @@ class KeyedRows:
             raise DataError("The data has a header and no rows.")
         rows = gather.found.rows
         people = np.append(_hashed(secret, canonical_labels(list(stats.labels[name]))), np.uint64(0))[rows.groups[name]]
-        order = np.argsort(people, kind="stable")
+        order = np.lexsort((_as_given(rows), people))
         people, rows = people[order], rows.taken(order)
         numbers = (np.arange(len(people)) - np.searchsorted(people, people)).astype(np.uint64)
-        return Block(rows, schema), RowKeys(people + numbers, _by_place(secret, batch_of, np.asarray(rows.places)))
+        return Block(rows, schema), RowKeys(people + numbers, _by_place(secret, batch_of, rows))

@@ -1,5 +1,6 @@
 """Rule 6: what a site's ledger lets it send after earlier matrices."""
 
+import contextlib
 import sqlite3
 
 import numpy as np
@@ -181,7 +182,7 @@ def test_other_columns_are_not_compared(network):
     assert network.ask(people(7), ["v3", "score"]) == 200
 
 
-def test_a_database_that_changes_its_order_with_the_columns_needs_identifiers(tmp_path):
+def test_one_more_missing_value_is_seen_in_a_database_with_a_covering_index(tmp_path):
     table = people(0).assign(v2=lambda t: t.v2[30:], v3=lambda t: t.v3[31:], note="x" * 500)
     with sqlite3.connect(tmp_path / "site.db") as db:
         table.to_sql("t", db, index=False)
@@ -190,8 +191,15 @@ def test_a_database_that_changes_its_order_with_the_columns_needs_identifiers(tm
     sites[0] = Site("a", tmp_path / "site.db", tmp_path)
     sites[0].options = ReadOptions(table="t")
     finish(Board("abc", columns=["v0", "v2"]), sites)
-    with pytest.raises(PolicyError, match="another order"):
+    with pytest.raises(PolicyError, match="leaves out 1 row"):
         sites[0].visit(Board("abc", columns=["v0", "v3"]))
+
+
+def test_a_term_that_has_other_values_under_another_plan_is_refused(tmp_path):
+    network, plan = Network(tmp_path), {"derive": {"s": "ifelse(is.na(score), 9, score)"}}
+    network.ask(people(0), ["s", "v0"], **plan)
+    network.refuses("other values under this plan", people(0), ["s", "v1"], missing=["4"], **plan)
+    assert network.ask(people(0), ["s", "v1"], **plan) == 200
 
 
 def test_a_site_is_told_that_trusted_totals_void_the_promise(tmp_path):
@@ -305,3 +313,36 @@ def test_a_sum_that_another_process_sends_meanwhile_is_compared(tmp_path):
     with pytest.raises(PolicyError, match='"elsewhere"'):
         sites[0].visit(board)
     assert not board.said("submit")
+
+
+class TestDatabase:
+    """A database's rows are sorted by the columns that a study reads, and must be known again all the same."""
+
+    @pytest.fixture(params=[None, "person"], ids=["by place", "by id"])
+    def ask(self, request, tmp_path):
+        def ask(table, columns, **plan):
+            with contextlib.closing(sqlite3.connect(path := tmp_path / "rows.sqlite")) as db:
+                table.to_sql("people", db, index=False, if_exists="replace")
+            site = Site("a", f"sqlite:///{path}", tmp_path)
+            site.options = ReadOptions(id=request.param, table="people")
+            others = [Site(name, people(k), tmp_path, allow_repeat=True) for k, name in ((1, "b"), (2, "c"))]
+            return finish(Board("abc", columns=columns, **plan), [site, *others])[0].n
+
+        return ask
+
+    def test_a_subset_that_lacks_one_row_is_refused_under_other_columns(self, ask):
+        table = people(0)
+        ask(table, ["v0", "v1"], subset="v2 > 0")
+        plan = {"derive": {"w": "2 * v0"}, "subset": f"v2 > {table.v2[table.v2 > 0].min() + 1e-9}"}
+        with pytest.raises(PolicyError, match=r"leaves out 1 (row|person)"):
+            ask(table, ["w", "v3"], **plan)
+
+    def test_the_same_rows_may_be_asked_with_more_columns(self, ask):
+        table = people(0).assign(person=np.arange(200) // 2)
+        assert ask(table, ["v0", "v1"]) == ask(table, ["v0", "v2", "v3"]) == 600
+
+    def test_a_table_may_grow_by_enough_rows_and_no_fewer(self, ask):
+        ask(people(0), ["v0", "v1"])
+        with pytest.raises(PolicyError, match="adds 1 "):
+            ask(people(0, 201), ["v0", "v1"])
+        assert ask(people(0, 230), ["v0", "v1"]) == 630

@@ -18,10 +18,12 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed_client.consortium.batches import Batches
+from gramfed_client.kept_rows import KeptRows
 from gramfed_client.row_source import LocalSource
 from gramfed_client.site_data import SiteData
-from gramfed_client.sources import ReadOptions, Table
+from gramfed_client.sources import ReadOptions, ReadStats, Table
 from gramfed_client.sources.databases import spool
+from gramfed_core.data.rows import concatenated
 from gramfed_core.data.schema import Kind, Schema
 from gramfed_core.errors import DataError, PlanError
 from support import postgres
@@ -410,3 +412,20 @@ def test_a_database_of_any_bytes_is_read(pg):
         connection.execute("CREATE DATABASE bytes ENCODING 'SQL_ASCII' TEMPLATE template0")
     pg.address = pg.address.removesuffix("postgres") + "bytes"
     assert pg.values("SELECT 3 AS x, convert_from('\\x4dfc', 'SQL_ASCII') AS größe") == [3]
+
+
+def test_a_wider_reading_that_was_kept_changes_neither_the_digest_nor_the_folds(lite):
+    lite.fill(patients(1))
+    source, schema = LocalSource(lite.table(table="t")), Schema(("y",))
+    source.scan(Schema(("y", "died")), [])
+    (data := SiteData(source, schema, watched=True)).scan([])
+    assert data.digest == digest(lite.table(table="t"), schema)
+
+
+@pytest.mark.parametrize("room", [10**9, 0], ids=["in memory", "on disk"])
+def test_kept_rows_know_their_places_as_fetched(lite, tmp_path, room):
+    lite.fill(pd.DataFrame({"x": np.arange(50.0)}))
+    kept = KeptRows(schema := Schema(("x",)), ReadStats(), room, tmp_path)
+    list(kept.keeping(lite.table(table="t").read(schema)))
+    rows = concatenated(list(kept.rows(schema)))
+    assert (rows.places + rows.displacements).tolist() == rows.numbers[:, 0].tolist() != list(range(50))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -123,7 +124,7 @@ class Converter:
         codes |= {hashes_key(name): label_hashes(labels[name]) for name in self._derivation.schema.hashed}
         places = first_place + np.arange(len(complete))
         rows = Rows(numbers, codes, ids, block.where, places=places, value_labels=self._value_labels, wide=wide)
-        return rows.only(complete)
+        return replace(rows, displacements=block.displacements).only(complete)
 
     def _kinds(self) -> dict[str, Kind]:
         return {name: column.kind for name, column in zip(self._names, self._numeric, strict=True)}

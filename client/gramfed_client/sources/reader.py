@@ -16,7 +16,7 @@ from gramfed_client.sources.structure.summary_labels import Marks
 from gramfed_client.sources.values.cells import python_values
 from gramfed_client.sources.values.column import Metadata, RawColumn
 from gramfed_client.sources.values.notation import Notation
-from gramfed_core.array_types import Floats
+from gramfed_core.array_types import Floats, Integers
 from gramfed_core.errors import DataError, GramfedError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import printable
@@ -55,6 +55,7 @@ class CellBlock:
     marks: Marks = field(default_factory=Marks)
     # The `together` columns as numbers, if the reader has parsed them. One that is also in `cells` is read from there.
     matrix: Floats | None = None
+    displacements: Integers | None = None  # see `Rows`
 
 
 class Reader(ABC):

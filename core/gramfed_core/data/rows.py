@@ -35,6 +35,8 @@ class Rows:
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     # One column for each of `Schema.wide`, if it has any. NaN is missing.
     wide: Floats | None = None
+    # If the reader has sorted the rows, as a database's does: what to add to each place to get the one before sorting.
+    displacements: Integers | None = None
 
     def only(self, chosen: Booleans) -> "Rows":
         return self if chosen.all() else self.taken(np.flatnonzero(chosen))
@@ -54,6 +56,7 @@ class Rows:
             lagged=lagged,
             places=places,
             wide=None if self.wide is None else self.wide[kept],
+            displacements=None if self.displacements is None else self.displacements[kept],
         )
 
 
@@ -72,4 +75,9 @@ def concatenated(blocks: Sequence[Rows]) -> Rows:
     read_at = np.concatenate(known) if len(known) == len(blocks) else None
     wide = [block.wide for block in blocks if block.wide is not None]
     many = np.concatenate(wide) if wide else None
-    return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at, wide=many)
+    moved = None
+    if any(block.displacements is not None for block in blocks):
+        moved = np.concatenate(
+            [np.zeros(len(b.numbers), np.int64) if b.displacements is None else b.displacements for b in blocks]
+        )
+    return Rows(numbers, codes, groups, where, lagged=lagged, places=read_at, wide=many, displacements=moved)

@@ -192,8 +192,8 @@ class Differencing:
 
     def _to_piece(self, piece: RowPiece, now: Holder, earlier: Earlier) -> list[Objection]:
         if not piece.is_aligned:
-            problem = "the data gives its rows in another order, or with other values, under this plan."
-            return [self._objection(earlier, problem, "", _NAME_ID)]
+            problem = "the same rows have other values under this plan."
+            return [self._objection(earlier, problem, "Declare their columns and missing values as that plan did.")]
         people = counted(piece.people, are_people=self._now.by_id)
         if now not in piece.holders:
             which = f"leaves out {people} that {piece.holders[0].title} had"

@@ -68,7 +68,7 @@ class RowPiece:
         self._places: dict[Column, int] = {}
         self._sent = {each: set(map(self._place, each.sent)) for each in holders}
         self._width = len(self._columns)
-        # Two readings of one term differ only if the same keys stand for other rows in them.
+        # Two readings of one term differ only if their plans or their roundings give it other values.
         terms = {(column.feature, column.feature.name, place) for column, place in self._places.items()}
         self.is_aligned = len(terms) == len({term[:2] for term in terms})
         self._implied = {each: set(map(self._place, each.implied)) for each in holders}

@@ -5,6 +5,8 @@ The statement runs once, so all passes see the same rows, and no transaction sta
 A database returns rows in any order, but the digest of a site's data, the numbers of its groups and its bootstrap
 all follow the order. So a pass sorts the rows by a checksum of the cells that it reads. Rows that tie are alike in
 those, other columns may change between runs, and the first rows are a fair sample.
+
+That order differs with the columns, so two studies know a row by its place as it was fetched.
 """
 
 import datetime
@@ -96,9 +98,11 @@ class DatabaseReader(Reader):
         else:
             spool = self._fetched
             frames = self._as_fetched(request.columns, to_sort=False)
+        first = 1
         for count, frame in enumerate(frames, 1):
             where = places(self.name, "fetched row", frame["row"].to_list())
-            yield CellBlock(frame.drop("row"), where, count / len(spool))
+            moved = frame["row"].to_numpy() - np.arange(first, first := first + len(frame))
+            yield CellBlock(frame.drop("row"), where, count / len(spool), displacements=moved)
 
     def _as_fetched(self, positions: tuple[int, ...], *, to_sort: bool) -> Iterator[pl.DataFrame]:
         """Yield these columns and the rows' numbers, a chunk at a time, and the other `_KEYS` if they are to sort."""
