@@ -59,11 +59,6 @@ class FastSums:
             return np.zeros((len(self.pivot) + 1,) * 2)
         return self._total if self._lost is None else self._total + self._lost
 
-    def settle(self) -> None:
-        """Halves the memory, once all rows are in."""
-        if self._lost is not None:
-            self._total, self._lost = self.total(), None
-
     def add(self, rows: Matrix | CompactRows, weights: Floats | None = None) -> None:
         """Add rows of any numeric type and layout. Weights must be positive."""
         count = min(len(rows) * len(self.pivot) // _SHARE_CELLS, 4 * _cores())
