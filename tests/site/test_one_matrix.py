@@ -428,6 +428,17 @@ class TestConvertedColumns:
         )
         assert "multiple of 0.1." in run(tmp_path / "2", self.tables(2.54), {}).result.remedies[0]
 
+    def test_a_column_that_rounding_would_distort_is_refused_and_passes_on_one_scale(self, tmp_path):
+        """Thirds from 0 to 4/3 become 0, 0.3, 0.7, 1 and 1.3, whose variance is 0.218 and not 0.222."""
+        items = [np.arange(60 + site) % 5 for site in range(3)]
+        tables = [numbers(site).assign(score=items[site] / (1 if site else 3)) for site in range(3)]
+        sites = [Site(name, table, tmp_path / "1") for name, table in zip("abc", tables, strict=True)]
+        with pytest.raises(StudyError, match="a withdrew"):
+            finish(Board("abc", columns=["v0", "score"]), sites)
+        assert "would change their variance by 2%" in "".join(sites[0].notes)
+        tables[0]["score"] = items[0]
+        assert not run(tmp_path / "2", tables, {"columns": ["v0", "score"]}).result.remedies
+
     def test_a_computed_column_counts_only_if_it_reads_a_converted_one(self):
         plan = {"derive": {"t": "glucose / 7"}, "columns": ["v0", "t"]}
         assert not check(self.table(0), plan).checks and check(self.table(0, 18.016), plan).checks == {"strays"}

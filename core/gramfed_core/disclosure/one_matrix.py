@@ -25,6 +25,8 @@ from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted
 
+_MOST_CHANGE = 0.01  # of a column's variance at the site, by rounding all of its values
+
 
 @frozen(eq=False)
 class MatrixVerdict:
@@ -154,6 +156,7 @@ class OneMatrix:
             if found.stray_values(uncovered) or not columns.isdisjoint(map(fold, then.matrix.sources)):
                 objections = [*objections, rounded_otherwise(policy, record, then)]
                 break
+        objections += _distortions(found, converted & uncovered, policy)
         objections += [*changed_sites(policy, sites, compared.holding_all), *lone_cover(policy, record, earlier)]
         anyway = digits.cells_of(found.numbers.features, compared.roundings) | (uncovered & (policy.judge == "site"))
         return MatrixVerdict(
@@ -172,6 +175,20 @@ def _roundings(found: Findings, converted: Booleans, among: Booleans | bool) -> 
     """Return the stray values and the converted columns, of some columns and grids."""
     whole = digits.coarsest_grids(converted & among).items()
     return (*found.stray_values(among), *(digits.rounding(found.numbers.features[each], grid) for each, grid in whole))
+
+
+def _distortions(found: Findings, whole: Booleans, policy: Policy) -> Iterator[Objection]:
+    """Refuse to round all of a column if the analysis would then be of noticeably different data."""
+    for column, grid in digits.coarsest_grids(whole).items():
+        values = found.profile.sample[:, column]
+        if (change := abs(digits.rounded(values, grid).var() / values.var() - 1)) > _MOST_CHANGE:
+            yield Objection(
+                line("min_count", policy.min_count),
+                f"the values of {quoted(found.numbers.features[column].name)} have digits that could show this site's "
+                f"sums, and rounding them to a multiple of {digits.step_text(grid)} would change their variance by "
+                f"{change:.0%}.",
+                "Have all sites record it on one scale, such as a sum of items in place of their mean.",
+            )
 
 
 def _notices(found: Findings, rounded: Roundings, undecided: Roundings) -> Iterator[str]:
