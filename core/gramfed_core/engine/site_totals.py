@@ -58,7 +58,7 @@ class SiteTotals(Collector):
 
     def _accumulator(self) -> Accumulator | SumAccumulator:
         if self.query.shape is Shape.SUMS:
-            return self.query.transform.accumulator() or SumAccumulator(self.query.width)
+            return self.query.transform.accumulator() or SumAccumulator(self.query.width, self._precision)
         return Accumulator(self.query.names, precision=self._precision)
 
     def _total(self, part: Accumulator | SumAccumulator) -> Moments | Sums:

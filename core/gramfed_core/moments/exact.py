@@ -61,6 +61,9 @@ def _products(left: Floats, right: Floats) -> Iterator[tuple[int, Matrix]]:
 
 def exact_cells(rows: Matrix, largest: Floats, weights: Floats | None) -> Fixed:
     """Return the triangle of [1 X]ᵀW[1 X] for up to `STRETCH_ROWS` rows whose columns stay within ±`largest`."""
+    if weights is not None and (weights == weights[0]).all():
+        numerator, denominator = float(weights[0]).as_integer_ratio()
+        return np.asarray(exact_cells(rows, largest, None) * numerator // denominator)
     side = rows.shape[1] + 1
     tops = np.maximum(np.frexp(np.append(1.0, largest))[1], _FLOOR).astype(np.int64)
     weight_top = 0 if weights is None else max(int(np.frexp(weights.max())[1]), _FLOOR)

@@ -62,10 +62,10 @@ def _exact_sums(terms: Floats) -> Fixed:
 
 
 class SumAccumulator(RunningSums):
-    """Streaming `Sums`. They are always exact, since that costs little where there are no products."""
+    """Streaming `Sums`. With no products they cost little, so "auto" is exact for any number of rows."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__(default_names(width))
+    def __init__(self, width: int, precision: str = "auto") -> None:
+        super().__init__(default_names(width), precision=precision)
         self._sums: Fixed = np.zeros(1 + width, dtype=object)
 
     def _add(self, rows: Matrix | CompactRows, weights: Floats | None) -> None:
@@ -73,7 +73,8 @@ class SumAccumulator(RunningSums):
         for start in range(0, len(rows), _TILE_ROWS):
             tile = np.array(rows[start : start + _TILE_ROWS], dtype=np.float64, order="F")
             if weights is None:
-                self._sums += np.append(len(tile) * ONE, _exact_sums(tile))
+                sums = fixed.lift(tile.sum(axis=0)) if self._precision == "fast" else _exact_sums(tile)
+                self._sums += np.append(len(tile) * ONE, sums)
             else:
                 own = weights[start : start + _TILE_ROWS, None]
                 self._sums += np.append(_exact_sums(own.copy()), sum(map(_exact_sums, two_product(tile, own))))
