@@ -136,10 +136,11 @@ class Grid:
     def _placed(self, groups: Integers, keys: Keys) -> tuple[Integers, Integers]:
         """Return the rows that are in an open bin, and the place of that bin."""
         if not (self.bins.low | ~self.bins.high).any():  # as in the first round, where each bin is a whole group
-            rows = np.flatnonzero(groups >= 0)
-            return rows, groups[rows]
+            is_counted = groups >= 0
+            return np.nonzero(is_counted)[1], groups[is_counted]
         rows = np.flatnonzero(self._may_hold.take((keys >> _BELOW_LEADING).view(np.int64)))
-        keys, groups, (ends, order) = keys[rows], groups[rows], self._index
+        rows, groups = np.tile(rows, len(groups)), groups.take(rows, axis=1).ravel()
+        keys, (ends, order) = keys[rows], self._index
         places = np.searchsorted(order, groups * len(ends) + np.searchsorted(ends, keys, side="right")) - 1
         inside = (places >= 0) & (self.bins.group[places] == groups) & (keys <= self.bins.high[places])
         return rows[inside], places[inside]
@@ -147,7 +148,7 @@ class Grid:
     def counts(self, groups: Integers, values: Floats, multiples: Floats | None = None) -> Floats:
         """Count some rows, each once or some whole number of times. A row that is in no open bin counts in none."""
         keys = _keys(values)
-        rows, places = self._placed(groups, keys)
+        rows, places = self._placed(np.atleast_2d(groups), keys)
         keys, multiples = keys[rows], None if multiples is None else multiples[rows]
         parts = (keys >> self._shift.astype(np.uint64)[places]).view(np.int64) & (self._parts - 1)[places]
         counts = np.bincount(self._starts[places] + parts, multiples, self.width).astype(np.float64)
@@ -193,7 +194,10 @@ class BinCounts(Transform):
 
     @abstractmethod
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
-        """Return each row's group and its value. A row whose group is negative is not counted."""
+        """Return each row's group and its value. A row whose group is negative is not counted.
+
+        If each row counts in several groups, those are the lines of a matrix.
+        """
 
     @property
     def most_cells(self) -> int:

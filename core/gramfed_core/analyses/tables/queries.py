@@ -94,9 +94,7 @@ class Histogram(BinCounts):
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
         values, last = block.column(feature_of(self.number)), np.full(len(block), self.groups - 1)
-        if not self.by:
-            return last, values
-        return np.append(codes_of(self.by, block), last), np.append(values, values)
+        return np.array([block.levels(self.by), last]) if self.by else last, values
 
     def describe(self) -> str:
         bins = "bins that close in on the values at its quartiles (one may hold a single person)"
