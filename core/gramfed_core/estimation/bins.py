@@ -40,6 +40,7 @@ _MAGNITUDE_BITS = 12  # a number's sign and exponent
 _CHEAP_CELLS = 1 << 15  # a round may always count this many parts, if that saves another round
 _BELOW_LEADING = np.uint64(46)  # the bits of a key after its magnitude and six more
 _ONE, _SIGN = np.uint64(1), np.uint64(1 << 63)
+_EACH_BYTE = np.uint64(0x0101010101010101)  # the lowest bit of each
 
 
 def _keys(values: Floats) -> Keys:
@@ -58,13 +59,14 @@ def _bit_length(keys: Keys) -> Integers:
 
 def _rows_with_each_bit(keys: Keys, places: Integers, multiples: Floats | None) -> tuple[Integers, Floats]:
     """Cut rows that are sorted by their bin into short runs. Return each run's bin, and its count for each bit."""
-    is_start = np.diff(places, prepend=-1) != 0
+    is_start = np.append(True, places[1:] != places[:-1])[: len(places)]
     is_start[::255] = True  # so that a count fits in a byte, and one addition makes eight of them
     starts = np.flatnonzero(is_start)
-    bits = np.unpackbits(keys.astype("<u8", copy=False).view(np.uint8), bitorder="little").reshape(-1, 64)
     if multiples is not None:
+        bits = np.unpackbits(keys.astype("<u8").view(np.uint8), bitorder="little").reshape(-1, 64)
         return places[starts], np.add.reduceat(bits * multiples[:, None], starts)
-    return places[starts], np.add.reduceat(bits.view(np.uint64), starts).view(np.uint8).astype(np.float64)
+    by_byte = (np.add.reduceat(keys >> np.uint64(bit) & _EACH_BYTE, starts).astype("<u8") for bit in range(8))
+    return places[starts], np.column_stack([each.view(np.uint8) for each in by_byte]).reshape(-1, 64).astype(float)
 
 
 @frozen(eq=False)

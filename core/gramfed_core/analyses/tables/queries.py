@@ -18,7 +18,9 @@ def feature_of(variable: Variable) -> Feature:
 
 def codes_of(category: Variable, block: Block) -> Integers:
     """Return each row's level. Unlike `Block.codes`, this refuses a row for which an expression fails."""
-    return block.column(feature_of(category)).astype(np.int64)
+    codes = block.levels(category)
+    block.require(codes >= 0, category.name, "is missing.")
+    return codes
 
 
 def grouping_of(by: Variable | None) -> ByLevel | None:
@@ -79,10 +81,11 @@ class Crosstab(Tally):
 
 @frozen
 class Histogram(BinCounts):
-    """Counts a number's values in bins, for each level of `by` and last for all rows."""
+    """Counts a number's values in bins, for each level of `by` and, if `overall`, last for all rows."""
 
     by: Variable | None
     number: Variable
+    overall: bool = False
 
     @property
     def columns(self) -> Columns:
@@ -90,11 +93,11 @@ class Histogram(BinCounts):
 
     @property
     def groups(self) -> int:
-        return len(self.by.levels) + 1 if self.by else 1
+        return _group_count(self.by) + self.overall
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
-        values, last = block.column(feature_of(self.number)), np.full(len(block), self.groups - 1)
-        return np.array([block.levels(self.by), last]) if self.by else last, values
+        groups, values = _groups_of(self.by, block), block.column(feature_of(self.number))
+        return np.array([groups, np.full_like(groups, self.groups - 1)]) if self.overall else groups, values
 
     def describe(self) -> str:
         bins = "bins that close in on the values at its quartiles (one may hold a single person)"
@@ -106,13 +109,6 @@ class GroupValues(Histogram):
     """Counts each distinct value of a number, for each level of `by`."""
 
     most_cells = 1 << 18
-
-    @property
-    def groups(self) -> int:
-        return _group_count(self.by)
-
-    def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
-        return _groups_of(self.by, block), block.column(feature_of(self.number))
 
     def describe(self) -> str:
         return f"each distinct value of {quoted(self.number.name)} (which may be one person's){_in_groups(self.by)}"

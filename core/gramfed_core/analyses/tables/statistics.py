@@ -85,11 +85,16 @@ class Quartiles(Statistic):
     noun = "quartiles"
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
-        return queries.Histogram(self.by, self.variable).later()
+        return queries.Histogram(self.by, self.variable, overall=bool(self.by)).later()
 
     def run(self, scope: Scope) -> Rounds[Floats]:
         tally = queries.Histogram(self.by, self.variable)
         [[counts]] = yield [tally.first_query()]
+        if self.by:  # on the first grid, which all groups share, the overall counts are the groups' sum
+            counts, tally = (
+                np.append(counts, counts.reshape(tally.groups, -1).sum(axis=0)),
+                replace(tally, overall=True),
+            )
         bins = tally.first_grid().refined(counts)
         sizes = np.bincount(bins.group, bins.count, tally.groups).astype(np.int64).tolist()
         values = yield from values_at_ranks(tally, counts, quartile_ranks)
