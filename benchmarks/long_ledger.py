@@ -45,7 +45,7 @@ def ledger(_: Path) -> None:
             )
             with site.home.db.transaction():
                 for number, terms in zip(range(STUDIES), itertools.combinations(COLUMNS[1:], 5), strict=False):
-                    stated = plan_from(plan(terms))
+                    stated = plan_from(plan(terms), sites=[each.name for each in sites])
                     matrix = stored_matrices(site.home.db, {0: site.prepared(stated).before_joining().matrix})
                     entries = [join | {"plan": plan_text(stated)}, sums | {"matrices": {str(number): matrix}}]
                     for entry in [*entries, *[result] * (ENTRIES // STUDIES - 2)]:
