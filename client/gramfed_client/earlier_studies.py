@@ -12,11 +12,11 @@ import numpy as np
 from gramfed_client.keyed_rows import KeyedRows, Provenance
 from gramfed_client.offer import offer_of
 from gramfed_client.site_data import SiteData
+from gramfed_core.array_types import Keys
 from gramfed_core.data.schema import Schema
 from gramfed_core.database import Database
 from gramfed_core.disclosure.decision import History
 from gramfed_core.disclosure.digits import Rounding
-from gramfed_core.disclosure.numbers import Keys
 from gramfed_core.disclosure.protection import PRIVATE, TRUSTED
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix, Summary, matrix_numbers, sent_matrix
 from gramfed_core.engine.outline import Outline

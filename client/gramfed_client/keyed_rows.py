@@ -8,12 +8,12 @@ from typing import TypeVar, cast
 import numpy as np
 
 from gramfed_client.row_source import LocalSource, RowSource
-from gramfed_core.array_types import Integers
+from gramfed_core.array_types import Integers, Keys
 from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.rows import MISSING, SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Schema
-from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, RowKeys
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, RowKeys
 from gramfed_core.engine.collectors import Collector, Fold
 from gramfed_core.errors import DataError
 from gramfed_core.frozen import frozen

@@ -14,10 +14,11 @@ from dataclasses import field, replace
 
 import numpy as np
 
+from gramfed_core.array_types import Keys
 from gramfed_core.data.schema import Schema
 from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.digits import Roundings
-from gramfed_core.disclosure.numbers import PERSON_SHIFT, Keys, SiteRows
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, SiteRows
 from gramfed_core.disclosure.objections import Objection, counted
 from gramfed_core.disclosure.pieces import Column, Holder, RowPiece, changed_pieces, load_columns
 from gramfed_core.disclosure.policy import Policy, line

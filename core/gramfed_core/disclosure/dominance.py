@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gramfed_core.array_types import Floats, Integers
-from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Keys, Numbers
+from gramfed_core.array_types import Floats, Integers, Keys
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Numbers
 from gramfed_core.disclosure.profile import Profile
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.fast import FastSums

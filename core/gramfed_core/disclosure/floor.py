@@ -23,12 +23,13 @@ from gramfed_core.array_types import Booleans, Integers
 from gramfed_core.data.features import SITE, Block, Feature, Piece, described
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.disclosure.cover import packed, uncovered
-from gramfed_core.disclosure.numbers import SiteRows, bits_of, scrambled, sources_of, with_implied
+from gramfed_core.disclosure.numbers import SiteRows, bits_of, sources_of, with_implied
 from gramfed_core.disclosure.policy import Strictest
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.collectors import Fold
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import ByLevel, Query, Shape
+from gramfed_core.scrambling import scrambled
 
 ROWS_A_COEFFICIENT = 3
 _HASHES, _BUCKETS = 8, 16

@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers, Keys
 from gramfed_core.data.features import Block, Feature, Piece, described
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Schema
@@ -20,7 +19,6 @@ _T = TypeVar("_T")
 # A row's key is a keyed hash of its person, shifted by this, plus its number among that person's rows.
 # Without identifiers, each place in a file is a person.
 PERSON_SHIFT = 16
-Keys = NDArray[np.uint64]
 
 
 @frozen(eq=False)
@@ -131,13 +129,6 @@ def with_implied(features: Iterable[Feature]) -> tuple[Feature, ...]:
             found |= dict.fromkeys([Feature(levels), Feature((*numeric, *levels))])
         found |= dict.fromkeys(Feature((piece,)) for piece in numeric)
     return tuple(found)
-
-
-def scrambled(numbers: Keys) -> Keys:
-    """Spread any difference between two numbers over all 64 bits. It serves checksums, and hides nothing."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        numbers = (numbers ^ numbers >> np.uint64(shift)) * np.uint64(factor)
-    return numbers ^ numbers >> np.uint64(31)
 
 
 def bits_of(values: Floats) -> Keys:

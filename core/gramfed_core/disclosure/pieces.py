@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gramfed_core.array_types import Floats
+from gramfed_core.array_types import Floats, Keys
 from gramfed_core.data.features import Feature
 from gramfed_core.disclosure import digits
 from gramfed_core.disclosure.combinations import across_entries
 from gramfed_core.disclosure.digits import Roundings
 from gramfed_core.disclosure.matrix_rules import Findings, examine
-from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Keys, Numbers, RowKeys, sources_of
+from gramfed_core.disclosure.numbers import PERSON_SHIFT, Chunk, Numbers, RowKeys, sources_of
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted

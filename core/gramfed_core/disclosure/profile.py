@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gramfed_core.array_types import Floats, Integers
+from gramfed_core.array_types import Floats, Integers, Keys
 from gramfed_core.disclosure import digits
-from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, scrambled
+from gramfed_core.disclosure.numbers import Chunk, Numbers
 from gramfed_core.disclosure.sent_matrix import Summary
 from gramfed_core.moments.fast import FastSums
+from gramfed_core.scrambling import scrambled
 
 SAMPLE_ROWS = 512
 _MOST_PARTS = 32

@@ -9,12 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from gramfed_core.array_types import Keys
 from gramfed_core.data.features import Block
 from gramfed_core.data.schema import Schema
 from gramfed_core.disclosure.digits import EVERY_ROW, Roundings, with_roundings
-from gramfed_core.disclosure.numbers import Chunk, Keys, Numbers, RowKeys, SiteRows, bits_of, scrambled, with_implied
+from gramfed_core.disclosure.numbers import Chunk, Numbers, RowKeys, SiteRows, bits_of, with_implied
 from gramfed_core.engine.query import Query
 from gramfed_core.frozen import frozen
+from gramfed_core.scrambling import scrambled
 
 _MARKS, _FEWEST_MARKS = 32, 12
 _NEARLY_ALL = 0.9

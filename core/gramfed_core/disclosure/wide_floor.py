@@ -16,13 +16,14 @@ from gramfed_core import limits
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import Block, described
 from gramfed_core.disclosure.floor import ROWS_A_COEFFICIENT, Floor, differing_rows
-from gramfed_core.disclosure.numbers import SiteRows, bits_of, scrambled, sources_of, with_implied
+from gramfed_core.disclosure.numbers import SiteRows, bits_of, sources_of, with_implied
 from gramfed_core.disclosure.policy import Strictest
 from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.collectors import Fold
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.wide import wide_values
+from gramfed_core.scrambling import scrambled
 
 _HASHES, _BUCKETS = 6, 8
 _BINS = _HASHES * _BUCKETS
