@@ -5,13 +5,14 @@ import pytest
 
 from gramfed_core.engine.transform import Columns, SiteFacts
 from gramfed_core.estimation import bins
+from gramfed_core.estimation.sketch import Sketch
 from gramfed_core.frozen import frozen
 
 GROUPS = 3  # of which the last has no rows
 _random = np.random.default_rng(1)
 _days = np.ceil(_random.exponential(700, 3000))
 
-# The values, and the most rounds that they may take.
+# The values, and the most rounds that their ranks may take.
 KINDS = {
     "days": (_days, 3),
     "tenths": (np.round(_days / 30, 1), 3),
@@ -45,6 +46,10 @@ class Pairs(bins.BinCounts):
         return "pairs"
 
 
+class AllPairs(Pairs):
+    shows_all_values = True
+
+
 def search(find, tally, values, *more):
     """Run a search over two sites. Return the rows' groups, what it finds, and its rounds."""
     groups = np.arange(len(values)) % GROUPS
@@ -73,11 +78,45 @@ def assert_all_found(found, groups, values):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_distinct_values_are_exact_in_few_rounds(kind):
+def test_distinct_values_are_exact_in_two_rounds(kind):
+    values, _ = KINDS[kind]
+    groups, found, rounds = search(bins.distinct_values, AllPairs(1 << 20), values)
+    assert_all_found(found, groups, values)
+    assert rounds <= 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_distinct_values_are_found_although_no_sketch_can_be_read(kind, monkeypatch):
+    monkeypatch.setattr(Sketch, "read", lambda *_: None)
     values, most_rounds = KINDS[kind]
-    groups, found, rounds = search(bins.distinct_values, Pairs(1 << 20), values)
+    groups, found, rounds = search(bins.distinct_values, AllPairs(1 << 20), values)
     assert_all_found(found, groups, values)
     assert rounds <= most_rounds
+
+
+def test_the_search_for_ranks_sends_no_sketch(monkeypatch):
+    monkeypatch.delattr(Sketch, "counts")
+    _, [medians, *_], _ = search(bins.values_at_ranks, Pairs(), np.arange(9) / 7, lambda n: [n // 2])
+    assert medians.tolist() == [3 / 7]
+
+
+@pytest.mark.parametrize("distinct", [0, 1, 2, 50, 1000, 1700])
+def test_a_sketch_gives_all_that_it_holds_or_nothing(distinct):
+    random, sketch = np.random.default_rng(distinct), Sketch.holding(1000, 1 << 20)
+    rows = random.integers(0, 3, distinct), random.integers(0, 2**64, distinct, dtype=np.uint64)
+    counts = random.integers(1, 2**20, distinct)
+    found = sketch.read(sketch.counts(*rows, counts.astype(float)).astype(np.int64))
+    if distinct > 1000:
+        assert found is None
+    else:
+        assert sorted(zip(*found, strict=True)) == sorted(zip(*rows, counts, strict=True))
+
+
+def test_a_sketch_that_no_rows_could_give_is_not_read():
+    sketch = Sketch.holding(10, 1 << 20)
+    total = sketch.counts(np.arange(10), np.arange(1, 11, dtype=np.uint64)).astype(np.int64)
+    total[-1] += 1
+    assert sketch.read(total) is None
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -94,15 +133,15 @@ def test_values_at_ranks_are_exact_in_few_rounds(kind):
 
 
 def test_bins_that_do_not_fit_in_a_round_wait_for_the_next():
-    values, usual_rounds = KINDS["continuous"]
-    groups, found, rounds = search(bins.distinct_values, Pairs(20_000), values)
+    values, _ = KINDS["continuous"]
+    groups, found, rounds = search(bins.distinct_values, AllPairs(12_000), values)
     assert_all_found(found, groups, values)
-    assert rounds > usual_rounds
+    assert rounds > 2
 
 
 def test_too_many_values_are_left_in_narrow_bins():
     values = _random.exponential(size=3 * bins.MOST_VALUES)
-    groups, found, rounds = search(bins.distinct_values, Pairs(1 << 20), values)
+    groups, found, rounds = search(bins.distinct_values, AllPairs(1 << 20), values)
     assert rounds <= 3
     assert not found.is_exact.all()
     assert found.count.max() <= len(values) / 10_000

@@ -57,7 +57,6 @@ def test_what_is_too_large_says_so(monkeypatch):
     monkeypatch.setattr(fisher, "_MOST_WAYS", 100)
     table = table_of(PLACE % 4, PLACE // 40, x=list("0123"))
     assert "χ²" in table.columns["x"].test.name and "too many rows and levels" in table.warnings[0]
-    monkeypatch.setattr(bins, "MOST_VALUES", 5)
-    monkeypatch.setattr(bins, "LATER_ROUNDS", 1)
+    monkeypatch.setattr(bins, "SKETCHED_ROUNDS", 0)
     table = table_of(X, PLACE > 60)
     assert table.columns["x"].test is None and "too many distinct values" in table.warnings[0]

@@ -7,6 +7,9 @@ also count the rows that have each of its other unknown bits: a bit that all row
 So the first round finds the values' magnitudes and their step, and whole numbers take two or three rounds in all.
 A bin whose rows share one value is settled in one round, whatever its digits, so other numbers take about five.
 
+Where all distinct values are wanted, the rows that have any of those other bits also go into a `Sketch`. Unless they
+have too many values for it, that settles every bin of the round.
+
 An analysis subclasses `BinCounts`, declares `tally.later()`, and runs:
 
     [[counts]] = yield [tally.first_query()]
@@ -18,21 +21,21 @@ import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.array_types import Booleans, Floats, Integers, Keys
 from gramfed_core.data.features import Block
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Transform, Weighted, fitted, required
 from gramfed_core.errors import ModelError
+from gramfed_core.estimation.sketch import Sketch
 from gramfed_core.frozen import frozen
 
-Keys = NDArray[np.uint64]
-
 LATER_ROUNDS = 15  # enough for 64 bits at `_FEWEST_BITS` a round
+SKETCHED_ROUNDS = 10  # if each has a sketch too. `MOST_VALUES` in 20 groups take 9
 MOST_VALUES = 100_000  # that `distinct_values` tells apart, over all groups
 
 _FEWEST_BITS = 4  # by which a bin of several rows is split
@@ -97,10 +100,13 @@ class Bins:
 
 
 class Grid:
-    """What one round counts: for each open bin its parts, and then its other unknown bits from the lowest."""
+    """What one round counts: for each open bin its parts, and then its other unknown bits from the lowest.
 
-    def __init__(self, bins: Bins, split_bits: Integers) -> None:
-        self.bins = bins
+    Any sketch comes last.
+    """
+
+    def __init__(self, bins: Bins, split_bits: Integers, sketch: Sketch | None = None) -> None:
+        self.bins, self._split_bits, self._sketch = bins, split_bits, sketch
         unknown = bins.low ^ bins.high
         top, self._lowest = _bit_length(unknown), _bit_length(unknown & (~unknown + _ONE)) - 1
         self._shift = np.maximum(top - split_bits, self._lowest)  # the lowest of the bits that number the parts
@@ -108,11 +114,16 @@ class Grid:
         self._other_bits = unknown & (_ONE << self._shift.astype(np.uint64)) - _ONE
         self.sizes: Integers = self._parts + self._shift - self._lowest
         self._starts = np.cumsum(self.sizes) - self.sizes
-        self.width = int(self.sizes.sum())
+        self._cells = int(self.sizes.sum())
+        self.width = self._cells + (sketch.width if sketch else 0)
+
+    def with_sketch(self, values: int, most_counts: int) -> "Grid":
+        """Return this grid beside a sketch that has room for so many distinct values, as far as it may."""
+        return Grid(self.bins, self._split_bits, Sketch.holding(values, most_counts))
 
     @functools.cached_property
     def _digest(self) -> bytes:
-        arrays = self.bins.group, self.bins.low, self.bins.high, self._shift
+        arrays = self.bins.group, self.bins.low, self.bins.high, self._shift, np.array(self.width)
         return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
 
     def __eq__(self, other: object) -> bool:
@@ -153,19 +164,23 @@ class Grid:
         rows, places = self._placed(np.atleast_2d(groups), keys)
         keys, multiples = keys[rows], None if multiples is None else multiples[rows]
         parts = (keys >> self._shift.astype(np.uint64)[places]).view(np.int64) & (self._parts - 1)[places]
-        counts = np.bincount(self._starts[places] + parts, multiples, self.width).astype(np.float64)
+        own_cells = self._starts[places] + parts
+        counts = np.bincount(own_cells, multiples, self.width).astype(np.float64)
 
         # Whole numbers have none of the other bits. NumPy sorts short integers by radix.
         rest = np.flatnonzero(keys & self._other_bits[places])
         rest = rest[np.argsort(places[rest].astype(np.min_scalar_type(len(self.sizes))), kind="stable")]
-        places, having = _rows_with_each_bit(keys[rest], places[rest], None if multiples is None else multiples[rest])
+        keys, multiples = keys[rest], None if multiples is None else multiples[rest]
+        if self._sketch:
+            counts[self._cells :] = self._sketch.counts(own_cells[rest], keys, multiples)
+        places, having = _rows_with_each_bit(keys, places[rest], multiples)
         run, bit = np.nonzero((self._lowest[places, None] <= range(64)) & (self._shift[places, None] > range(64)))
         cells = (self._starts + self._parts - self._lowest)[places[run]] + bit
         return counts + np.bincount(cells, having[run, bit], self.width)
 
     def refined(self, counts: Integers) -> Bins:
         """Return the parts that hold any row, given the total of the sites' counts."""
-        cells = np.flatnonzero(counts)
+        cells = np.flatnonzero(counts[: self._cells])
         places = np.searchsorted(self._starts, cells, side="right") - 1
         within, held = cells - self._starts[places], counts[cells]
         is_part = within < self._parts[places]
@@ -180,7 +195,16 @@ class Grid:
 
         places = places[is_part]
         part = within[is_part].astype(np.uint64) << self._shift[places].astype(np.uint64)
-        return Bins(self.bins.group[places], low[places] | part, high[places] | part, held[is_part])
+        parts = Bins(self.bins.group[places], low[places] | part, high[places] | part, held[is_part])
+        if not self._sketch or (sketched := self._sketch.read(counts[self._cells :])) is None:
+            return parts
+
+        # A part's rows that are not in the sketch have none of the other bits.
+        of_cells, keys, rows_with_key = sketched
+        of_parts, plain = np.searchsorted(cells[is_part], of_cells), self.bins.low[places] | part
+        others = parts.count - np.bincount(of_parts, rows_with_key, len(part)).astype(np.int64)
+        listed = Bins(parts.group[of_parts], keys, keys, rows_with_key)
+        return listed.joined(Bins(parts.group, plain, plain, others)[others > 0])
 
 
 @frozen(kw_only=True)
@@ -188,6 +212,8 @@ class BinCounts(Transform):
     """Counts a variable's rows on a grid, by group. A subclass says what it reads, and describes that."""
 
     grid: Grid | None = fitted()
+
+    shows_all_values: ClassVar[bool] = False  # whether the members are to learn each distinct value
 
     @property
     @abstractmethod
@@ -203,12 +229,12 @@ class BinCounts(Transform):
 
     @property
     def most_cells(self) -> int:
-        """The most counts in one round. The default suits a few ranks in each group."""
+        """The most counts in one round's grid, and in its sketch. The default suits a few ranks in each group."""
         return self.groups * ((1 << _MAGNITUDE_BITS) + 64)
 
     @property
     def width(self) -> int:
-        return self.most_cells if self.grid is None else self.grid.width
+        return self.most_cells * (1 + self.shows_all_values) if self.grid is None else self.grid.width
 
     def multiples(self, block: Block) -> Floats | None:
         """Return the whole number of times that each row counts, or None for once."""
@@ -228,9 +254,13 @@ class BinCounts(Transform):
     def first_query(self) -> Query:
         return self.query(self.first_grid())
 
+    @property
+    def later_rounds(self) -> int:
+        return SKETCHED_ROUNDS if self.shows_all_values else LATER_ROUNDS
+
     def later(self) -> list[list[Query]]:
         """Return the outline of the rounds that may follow the first."""
-        return [[self.query(None)]] * LATER_ROUNDS
+        return [[self.query(None)]] * self.later_rounds
 
 
 def _fitting_grid(bins: Bins, split_bits: Integers, most_cells: int) -> Grid:
@@ -269,11 +299,13 @@ def _next_grid(bins: Bins, places: Integers, most_cells: int) -> tuple[Grid, Int
 def _refine(tally: BinCounts, first_counts: Integers, is_wanted: Callable[[Bins], Booleans]) -> Rounds[Bins]:
     """Split the wanted bins until each is exact, or the rounds run out."""
     bins = tally.first_grid().refined(first_counts)
-    for _ in range(LATER_ROUNDS):
+    for _ in range(tally.later_rounds):
         places = np.flatnonzero(is_wanted(bins) & ~bins.is_exact)
         if not len(places):
             break
         grid, places = _next_grid(bins, places, tally.most_cells)
+        if tally.shows_all_values:
+            grid = grid.with_sketch(int(grid.bins.count.sum()), tally.most_cells)
         [[counts]] = yield [tally.query(grid)]
         bins = bins[np.delete(np.arange(len(bins.count)), places)].joined(grid.refined(counts))
     return bins
@@ -282,8 +314,8 @@ def _refine(tally: BinCounts, first_counts: Integers, is_wanted: Callable[[Bins]
 def distinct_values(tally: BinCounts, first_counts: Integers) -> Rounds[Bins]:
     """Find each group's distinct values and their counts, given the total of `tally.first_query()`.
 
-    A value takes about 50 counts, so `tally.most_cells` must allow for as many as are expected. Beyond `MOST_VALUES`,
-    bins are only split until none holds more than a 10,000th of the rows. `Bins.is_exact` tells.
+    A value takes about 8 counts of a sketch and a bin 60 of a grid, which `tally.most_cells` must allow for. Beyond
+    `MOST_VALUES`, bins are only split until none holds more than a 10,000th of the rows. `Bins.is_exact` tells.
     """
 
     def is_wanted(bins: Bins) -> Booleans:

@@ -7,7 +7,6 @@ import pytest
 import gramfed
 from gramfed_core.analyses.survival.kaplan_meier import Curve
 from gramfed_core.engine.record import from_json
-from gramfed_core.estimation import bins
 from support.survival import CURVES, ROWS, analyse, assert_curve_equals, close, curve
 
 BY_ARM = "Surv(time, status) ~ arm"
@@ -38,9 +37,9 @@ def test_a_time_that_nearly_equals_one_of_times_counts_at_it():
     assert (found.at_risk, found.events) == (((4, 3, 2),), ((1, 1, 1),))
 
 
-@pytest.mark.parametrize(("time", "most"), [("time", 2), ("tenths", 3), ("months", 3), ("sqrt(exact)", 4)])
-def test_a_curve_takes_few_rounds(time, most):
-    assert analyse(curve={"formula": f"Surv({time}, status) ~ arm"}).rounds <= most
+@pytest.mark.parametrize("time", ["tenths", "months", "sqrt(exact)"])
+def test_a_curve_of_fractional_times_takes_one_round(time):
+    assert analyse(curve={"formula": f"Surv({time}, status) ~ arm"}).rounds == 1
 
 
 def test_the_figure_is_the_whole_step_curve_wherever_it_is_reported():
@@ -60,9 +59,8 @@ def test_without_times_the_table_has_round_ones():
     assert found.tables()[-2] == expected.tables()[-2]
 
 
-def test_too_many_distinct_times_are_tied_with_a_warning(monkeypatch):
-    monkeypatch.setattr(bins, "MOST_VALUES", 1_000)
-    times = np.random.default_rng(1).exponential(size=30_000)
+def test_too_many_distinct_times_are_tied_with_a_warning():
+    times = np.random.default_rng(1).exponential(size=150_000)
     found = of_times(times, 2, times=[0.5, 1, 3])
     assert "too many distinct times" in found.warnings[0]
     np.testing.assert_allclose(found.survival[0], [(times > each).mean() for each in (0.5, 1, 3)], atol=1e-4)

@@ -20,7 +20,7 @@ ONE_SITE = LARGE.assign(site=1)
         ({"formula": STRATIFIED.replace("time", "time / 365.25")}, LARGE, 4),
         ({"formula": COMMON}, LARGE, 5),
         ({"formula": COMMON, "errors": "hc0"}, LARGE, 5),
-        ({"formula": COMMON.replace("time", "time / 365.25")}, LARGE, 7),
+        ({"formula": COMMON.replace("time", "time / 365.25")}, LARGE, 5),
         ({"formula": COMMON}, ONE_SITE, 3),
         ({"formula": "Surv(time, arm) ~ x", "cause": "b"}, LARGE, 5),
     ],
@@ -29,8 +29,8 @@ def test_the_rounds_of_a_cox_model(model, rows, rounds):
     assert analyse(rows, model=model).rounds == rounds
 
 
-@pytest.mark.parametrize("factor", [1, 60])
-def test_a_curve_of_whole_days_takes_one_round(factor):
+@pytest.mark.parametrize("factor", [1, 60, 1 / 365.25, 1e6])
+def test_a_curve_takes_one_round_in_any_unit_of_time(factor):
     result = analyse(ROWS.assign(time=ROWS.time * factor), curve={"name": "km", "formula": "Surv(time, status) ~ arm"})
     assert result.rounds == 1 and result.curves["km"].times.tolist() == sorted(set(ROWS.time * factor))
 

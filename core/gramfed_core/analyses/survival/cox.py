@@ -102,11 +102,12 @@ class Cox(Method):
 
     def later(self) -> Iterable[Sequence[Query]]:
         table, fit = self.objective.table_outline(), fit_outline(self.objective)
-        # The life table's rounds come beside the steps or, for shared strata, before. The errors' come beside the last.
-        before, counts = [] if self.follow_up.by_site else table, queries_of([EventsByTerm(self.model)])
-        beside = [queries + table[0] + counts for queries in fit[: len(table)]] + fit[len(table) :]
+        # The life table is found before the steps or, with strata(@site), beside them. The errors go beside the last.
+        before, counts = table, queries_of([EventsByTerm(self.model)])
+        if self.follow_up.by_site:
+            before, fit = [], [queries + table[0] for queries in fit[: len(table)]] + fit[len(table) :]
         errors = ([*queries, *fit[-1]] for queries in self.errors.later(ScoreResiduals(self.model)))
-        return [*before, *beside, *errors]
+        return [*before, fit[0] + counts, *fit[1:], *errors]
 
     def run(self) -> Rounds[Model]:
         objective, names = self.objective, self.design.terms

@@ -26,6 +26,7 @@ from gramfed_core.names import listed, quoted
 
 _MOST_WEIGHTED_CELLS = 50_000
 _WHOLE_BITS = 13  # the first round finds whole numbers below 8,192, which is 22 years in days
+_FIRST_TIMES = 10_000  # and this many other distinct times, counted over all groups
 
 
 def count_groups(by: Sequence[Variable]) -> int:
@@ -63,7 +64,7 @@ class ExitCounts(BinCounts):
     follow_up: FollowUp
     by: tuple[Variable, ...]
 
-    most_cells = 1 << 19
+    most_cells, shows_all_values = 1 << 19, True
 
     @property
     def columns(self) -> Columns:
@@ -87,9 +88,11 @@ class ExitCounts(BinCounts):
         return f"the rows at each exact value of {times} (a count may be 1), by {by}"
 
     def first_grid(self) -> Grid:
-        """Return a grid that finds whole days at once or, if the groups are too many for that, only magnitudes."""
+        """Return a grid that finds the times at once, unless they are too many. Whole days need no room in its sketch,
+        if the groups are few enough to count each day."""
         fits = self.groups * whole_number_grid(1, _WHOLE_BITS).width <= self.most_cells
-        return whole_number_grid(self.groups, _WHOLE_BITS) if fits else super().first_grid()
+        grid = whole_number_grid(self.groups, _WHOLE_BITS) if fits else super().first_grid()
+        return grid.with_sketch(_FIRST_TIMES, self.most_cells)
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
         """Rows that outlast the end of follow-up all get one later time, so their own times are not sent."""

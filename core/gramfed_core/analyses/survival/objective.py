@@ -90,7 +90,7 @@ class CoxObjective(Objective[CoxQuadratic]):
     def prepare(self, totals: list[list[Any]], plain: Moments) -> Rounds[None]:
         """Take the totals of `first_queries`, and the moments of the regressors and any offset.
 
-        Only shared strata need the exact life table for their steps, so it is not waited for without them.
+        Only shared strata need the exact life table for their steps, so it is not waited for with strata(@site).
         """
         self._first_counts, self._plain = totals[0][0], plain
         self.table = first_life_table(self._tally, self._first_counts)
@@ -99,10 +99,10 @@ class CoxObjective(Objective[CoxQuadratic]):
             raise self.model.follow_up.too_few_events(self.table.coding, self.events)
         centre = plain.mean() if self.model.offset else np.append(plain.mean(), 0.0)
         self.origin = Point(self.model, self.table.coding.code, np.zeros(len(centre) - 1), centre)
-        if self._by_site or (sites := totals[1][0]).max() < 2:
+        if self._by_site:
             return
         yield from self.finish_table()
-        if intervals := self._shared_intervals(sites):
+        if (sites := totals[1][0]).max() > 1 and (intervals := self._shared_intervals(sites)):
             self.tolerance = min(_ROUGH_TOLERANCE, _ROUGH_GAIN / self.events)
             self._has_local_strata = len(intervals.events) < self.events
             self.use(intervals)

@@ -108,7 +108,7 @@ class Histogram(BinCounts):
 class GroupValues(Histogram):
     """Counts each distinct value of a number, for each level of `by`."""
 
-    most_cells = 1 << 18
+    most_cells, shows_all_values = 1 << 18, True
 
     def describe(self) -> str:
         return f"each distinct value of {quoted(self.number.name)} (which may be one person's){_in_groups(self.by)}"
