@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import gramfed
 from gramfed.notebook.results import public_result
+from gramfed_core.analyses.penalties import likelihood
 from support.data import ROOT
 from support.memory import Board, Site, finish
 
@@ -121,6 +122,17 @@ def test_an_outcome_of_several_levels_meets_the_conditions_for_a_minimum(loglik,
     np.testing.assert_allclose(score[is_in], (bound * np.sign(model.coef))[is_in], atol=1e-7)
     assert (abs(score) < bound)[~is_in].all() and not is_in.all()
     assert np.log(model.predict(ROWS)[range(len(X)), GRADES]).mean() == pytest.approx(loglik(model.coef))
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("visits", "negative-binomial"), ("grade", "ordinal")])
+def test_a_folds_own_rows_give_what_all_the_others_would(outcome, family, monkeypatch):
+    table = ROWS.assign(grade=GRADES, fold=ROWS.fold.where(ROWS.job != "rare", 1))  # one fold has all of a level
+    model = {"formula": f"{outcome} ~ {TERMS}", "family": family, "penalty": "ridge", "lambdas": [0.3, 0.01]}
+    plan = {"levels": LEVELS | {"grade": [0, 1, 2]}, "model": model | {"folds": "fold", "weights": "w"}}
+    short = gramfed.local([table], plan)
+    monkeypatch.setattr(likelihood, "RowsPath", likelihood.LikelihoodPath)
+    plain = gramfed.local([table], plan)
+    np.testing.assert_allclose(short.models["main"].penalty.mse, plain.models["main"].penalty.mse, rtol=1e-8)
 
 
 def test_more_terms_than_rows_and_a_repeated_term_are_fitted():

@@ -1,10 +1,10 @@
-"""A model's `folds`, and its queries on all rows but one fold."""
+"""A model's `folds`, and its queries on one side of a split."""
 
 from dataclasses import replace
 
 from gramfed_core.analyses.specification import Method
 from gramfed_core.data.features import SITE
-from gramfed_core.data.folds import Folds
+from gramfed_core.data.folds import Folds, Split
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.engine.query import Query
 from gramfed_core.errors import PlanError
@@ -33,5 +33,9 @@ def planned_folds(method: Method) -> Folds | None:
     return Folds(len(category.levels), category)
 
 
+def within(split: Split, query: Query) -> Query:
+    return replace(query, rows=query.rows & RowSet(split=split))
+
+
 def without(folds: Folds, fold: int, query: Query) -> Query:
-    return replace(query, rows=query.rows & RowSet(without=(folds, fold)))
+    return within(Split(folds, fold), query)

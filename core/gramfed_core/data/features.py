@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import field
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Block:
         self.numbers = dict(zip(schema.numbers, rows.numbers.T, strict=True))
         self._columns: dict[Feature, Floats] = {}
         self._matrices: dict[tuple[Feature, ...], Floats] = {}
-        self.shared: dict[object, Floats] = {}  # what one transform has worked out, and another needs too
+        self.shared: dict[object, Any] = {}  # what one transform has worked out, and another needs too
 
         self._declared: Collection[Variable | str] | None = None
 

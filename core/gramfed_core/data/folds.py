@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gramfed_core.array_types import Integers
+from gramfed_core.array_types import Booleans, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.data.rows import SOURCE_SHIFT
 from gramfed_core.data.variable import Variable
@@ -51,3 +51,18 @@ class Folds:
         if self.category:
             return f"level {quoted(self.category.levels[fold])} of {quoted(self.category.name)}"
         return f"fold {fold + 1} of {self.count}"
+
+
+@frozen
+class Split:
+    """One side of a cross-validation's split: the rows of a fold, or all the others."""
+
+    folds: Folds
+    fold: int
+    is_held_out: bool = False  # whether it is the fold itself
+
+    def holds(self, block: Block) -> Booleans:
+        return np.asarray((self.folds.of(block) == self.fold) == self.is_held_out)
+
+    def describe(self) -> str:
+        return f"{'only in' if self.is_held_out else 'but for'} {self.folds.describe(self.fold)}"

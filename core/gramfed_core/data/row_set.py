@@ -8,7 +8,7 @@ import numpy as np
 from gramfed_core.array_types import Booleans
 from gramfed_core.data.expression import Calculator, Expression
 from gramfed_core.data.features import Block
-from gramfed_core.data.folds import Folds
+from gramfed_core.data.folds import Split
 from gramfed_core.data.rows import MISSING, Rows
 from gramfed_core.data.schema import Schema
 from gramfed_core.data.variable import Variable
@@ -24,7 +24,7 @@ class RowSet:
     defined: frozenset[Expression] = frozenset()  # those that can be missing although these columns are not
     subsets: frozenset[Expression] = frozenset()  # a row fails one that is 0 or missing
     gaps: frozenset[Variable] = frozenset()  # those that are imputed, so that a row need not have them
-    without: tuple[Folds, int] | None = None  # a fold that is held out
+    split: Split | None = None
 
     @classmethod
     def having(cls, variables: Iterable[Variable]) -> "RowSet":
@@ -39,7 +39,7 @@ class RowSet:
 
     def __and__(self, other: "RowSet") -> "RowSet":
         tests = self.defined | other.defined, self.subsets | other.subsets
-        return RowSet(self.present | other.present, *tests, self.gaps | other.gaps, self.without or other.without)
+        return RowSet(self.present | other.present, *tests, self.gaps | other.gaps, self.split or other.split)
 
     @property
     def fits(self) -> set[str]:
@@ -55,7 +55,7 @@ class RowSet:
 
     def within(self, schema: Schema) -> "RowSet":
         """Return the same set, without the requirements that the reader has already applied."""
-        return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps, self.without)
+        return RowSet(self.present & schema.optional, self.defined, self.subsets, self.gaps, self.split)
 
     def holds(self, rows: Rows, schema: Schema) -> Booleans:
         """Return whether each row of a block is in the set."""
@@ -74,9 +74,8 @@ class RowSet:
                 chosen &= values.numbers != 0
             for values in conditions:  # only now, since one may keep a row from another's log
                 values.check(rows, chosen)
-        if self.without:
-            folds, fold = self.without
-            chosen &= folds.of(Block(rows, schema)) != fold
+        if self.split:
+            chosen &= self.split.holds(Block(rows, schema))
         return chosen
 
     def describe(self) -> str:
@@ -84,5 +83,5 @@ class RowSet:
         having = f" that have {listed(needed)}" if needed else ""
         where = f" where {' and where '.join(sorted(each.text for each in self.subsets))}" if self.subsets else ""
         imputed = f", with any gaps in {listed(sorted(map(str, self.gaps)))} imputed" if self.gaps else ""
-        without = f", but for {Folds.describe(*self.without)}" if self.without else ""
-        return f"the rows{having}{',' if having and where else ''}{where}{without}{imputed}"
+        split = f", {self.split.describe()}" if self.split else ""
+        return f"the rows{having}{',' if having and where else ''}{where}{split}{imputed}"

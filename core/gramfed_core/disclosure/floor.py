@@ -68,7 +68,7 @@ class _OfColumns:
             queries = dict.fromkeys(query for queries in outline.rounds[analysis] for query in queries)
             # A fit without one fold is judged on all folds, so that a rare level does not cost the model itself.
             cells = dict.fromkeys(
-                (replace(query.rows, without=None), each) for query in queries for each in (None, *self._columns(query))
+                (replace(query.rows, split=None), each) for query in queries for each in (None, *self._columns(query))
             )
             self._of[analysis] = list(cells)
             for rows, feature in cells:

@@ -39,7 +39,7 @@ def wide_values(block: Block, names: tuple[str, ...]) -> Floats:
 
 
 class BlockTotals:
-    """Streaming `Sums` of a `WideTransform`, whose rows are each block's own totals. They are added as floats."""
+    """Streaming `Sums` of a transform that gives each block's count of rows and its totals, added as floats."""
 
     def __init__(self, width: int) -> None:
         self._totals = np.zeros(1 + width)

@@ -30,6 +30,15 @@ def tile_rows(width: int) -> int:
     return _WIDE_ROWS if width >= WIDE else max(TILE_CELLS // max(width, 1) // _FOLD * _FOLD, _LEAST_ROWS)
 
 
+def weighted_squares(x: Floats, weights: Floats) -> Floats:
+    """Return Σ w·xxᵀ over the last axis. A weight may be negative."""
+    total, size, has_roots = np.zeros((len(x), len(x))), tile_rows(len(x)), weights.min(initial=0) >= 0
+    for start in range(0, len(weights), size):
+        tile, w = x[:, start : start + size], weights[start : start + size]
+        total += syrk((tile * np.sqrt(w)).T) if has_roots else np.dot(tile * w, tile.T)
+    return total
+
+
 def products_about(rows: Matrix, weights: Floats | None, pivot: Floats, kernel: Kernel) -> Floats:
     size = min(tile_rows(len(pivot)), len(rows))
     ready = rows.dtype == np.float64 and rows.itemsize in rows.strides and min(rows.strides) > 0

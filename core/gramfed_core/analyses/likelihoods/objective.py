@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ from gramfed_core.analyses.likelihoods.rows import (
     Observations,
     ObservedRows,
     Position,
-    RoundedProducts,
+    QuadraticSums,
     RowScores,
     Working,
 )
@@ -44,6 +44,11 @@ class RowQuadratic(Quadratic):
 
     fit: Fit | None  # the regression of the working residual, if there is one predictor
     extra: list[Floats]  # the totals of the queries that a subclass adds
+
+    def less(self, part: Self) -> Self:
+        """Return the quadratic without some of its rows, given theirs at the same point."""
+        sums = {name: getattr(self, name) - getattr(part, name) for name in ("loss", "score", "information")}
+        return replace(self, **sums, extra=list(map(np.subtract, self.extra, part.extra)))
 
 
 class RowObjective(Objective[RowQuadratic]):
@@ -91,33 +96,31 @@ class RowObjective(Objective[RowQuadratic]):
     def queries(self, at: Floats | None) -> list[Query]:
         position = None if at is None else self.position(at)
         given = self.source, self.family, position, self.separated
-        sums = [LossTerms(*given), *self.extra_sums(position)]
-        working = [self.working(*given, pair) for pair in self._pairs]
-        grams = [
-            Query(RoundedProducts(each), shape=Shape.SUMS) if self.is_penalised else Query(each) for each in working
-        ]
-        return [*grams, *(Query(each, shape=Shape.SUMS) for each in sums)]
+        own = QuadraticSums(*given) if self.is_penalised else LossTerms(*given)
+        grams = [] if self.is_penalised else [Query(self.working(*given, pair)) for pair in self._pairs]
+        return [*grams, *(Query(each, shape=Shape.SUMS) for each in (own, *self.extra_sums(position)))]
 
     def extra_sums(self, at: Position | None) -> list[Any]:
         """Return any further transforms whose sums each step needs."""
         return []
 
-    def _products(self, total: Any, centre: Floats) -> tuple[int, Floats]:
-        """Return how many of a step's rows count, and the products of 1 and their centred columns."""
-        if not self.is_penalised:
-            return total.n, rounded_gram(total, centre)
-        cells = total.total()
-        return int(cells[0]), symmetric(cells[1:], 1 + len(centre))
+    def _penalised_quadratic(self, at: Floats, sums: Floats, *extra: Floats) -> RowQuadratic:
+        (is_out_of_range, loss), score = sums[:2].tolist(), sums[2 : 2 + len(at)]
+        information = symmetric(sums[2 + len(at) :], len(at))
+        loss = math.inf if is_out_of_range else loss
+        return RowQuadratic(at, loss, score, information, self.size(information[0, 0]), None, list(extra))
 
     def quadratic(self, at: Floats, totals: list[list[Any]]) -> RowQuadratic:
+        if self.is_penalised:
+            return self._penalised_quadratic(at, *(each.total() for [each] in totals))
         grams, (terms, *extra) = [each for [each] in totals[: len(self._pairs)]], totals[len(self._pairs) :]
         first, k, q = self.first, self.coefficients, len(at) - self.coefficients
         score, information = np.zeros(len(at)), np.zeros((len(at), len(at)))
         centre, skipped = np.append(first.centre[list(first.kept)], 0.0), int(not first.intercept)
-        counts, products = zip(*(self._products(each, centre) for each in grams), strict=True)
-        if not self.family.stays_finite and min(*counts, terms[0].n) < self.n:
+        if not self.family.stays_finite and min(each.n for each in (*grams, terms[0])) < self.n:
             return RowQuadratic(at, math.inf, score, information, 0.0, None, [])
 
+        products = [rounded_gram(each, centre) for each in grams]
         gram = {pair: each[skipped:-1, skipped:] for pair, each in zip(self._pairs, products, strict=True)}
         places = np.arange(k).reshape(len(self.family.predictors), -1)
         for i, j in self._pairs:
@@ -127,7 +130,7 @@ class RowObjective(Objective[RowQuadratic]):
         [loss], score[k:], own, shared = np.split(terms[0].total(), [1, 1 + q, 1 + q + q * q])
         information[k:, k:], information[k:, :k] = own.reshape(q, q), shared.reshape(q, k)
         information[:k, k:] = information[k:, :k].T
-        fit = solve(grams[0], first.intercept, centre=centre) if len(grams) == 1 and not self.is_penalised else None
+        fit = solve(grams[0], first.intercept, centre=centre) if len(grams) == 1 else None
         return RowQuadratic(
             at, float(loss), score, information, self.size(products[0][0, 0]), fit, [each.total() for [each] in extra]
         )

@@ -1,22 +1,26 @@
 """What a site sums to fit a `Likelihood`."""
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, final
+from typing import NamedTuple, cast, final
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gramfed_core.analyses.likelihoods.likelihood import Likelihood
 from gramfed_core.array_types import Booleans, Floats
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import Columns, Compact, SiteFacts, Transform, Weighted, fitted, required
+from gramfed_core.engine.wide import BlockTotals
 from gramfed_core.errors import DeclinedError
 from gramfed_core.frozen import frozen
 from gramfed_core.moments.coded import CodedRows, Regressors, side_by_side
 from gramfed_core.moments.fixed import triangle
 from gramfed_core.moments.solve import Fit
+from gramfed_core.moments.tiles import weighted_squares
 
 LEAST_WEIGHT = 1e-16  # of a row in a step, where its predictor is on a scale of 1
 START_WEIGHT = 3 / 16  # as R's for an outcome of 0 or 1
@@ -106,6 +110,12 @@ class AtStep(Transform):
             rows.shared[key] = self.position.family.loss(rows.y, eta)
         return rows.shared[key]
 
+    def positive(self, information: Floats) -> Floats:
+        """Return the rows' information in a predictor, raised to the least weight."""
+        if not self.family.stays_finite and (information < -1e10 * self.position.least_weight).any():
+            raise DeclinedError(f"The {self.family.adjective} likelihood gives a row negative information.")
+        return np.maximum(information, self.position.least_weight)
+
     def weights(self, rows: ObservedRows) -> Floats:
         """Return the prior weights, with 0 for the separated rows."""
         return rows.weights if self.separated is None else np.where(self.separated(rows), 0, rows.weights)
@@ -183,40 +193,61 @@ class Working(StepRows):
         if eta.ndim > 1:
             both = information[j, j] + information[k, k] + 2 * information[j, k]
             score, information = (score[j], information[j, j]) if j == k else (0 * score[j], both)
-        if not self.family.stays_finite and (information < -1e10 * at.least_weight).any():
-            raise DeclinedError(f"The {self.family.adjective} likelihood gives a row negative information.")
-        information = np.maximum(information, at.least_weight)
+        information = self.positive(information)
         return side_by_side([at.first.kept_of(rows.x), (weights > 0) * score / information]), information * weights
 
 
-@frozen
-class RoundedProducts(Transform):
-    """One row for a block: how many of a step's rows count, and the weighted products of 1 and their centred columns.
+class QuadraticSums(AtStep):
+    """One row for a block: its rows, whether a value is out of range, and the loss, score and information.
 
     A penalty's many steps are solved in floats, so they would gain nothing from the cost of exact products.
     """
 
-    rows: Working
-
-    @property
-    def columns(self) -> Columns:
-        return self.rows.columns
-
     @property
     def width(self) -> int:
-        return 1 + (self.rows.width + 1) * (self.rows.width + 2) // 2
+        parameters = self.coefficients + len(self.family.further_names)
+        return 2 + parameters * (parameters + 3) // 2
 
     def describe(self) -> str:
-        return f"the products of {self.rows.describe()}"
+        step = f"{self.family.adjective} step"
+        return f"the likelihood, score and information of {self.columns.describe()}, at each {step}"
 
+    def accumulator(self) -> BlockTotals:
+        return BlockTotals(self.width)
+
+    def _read(self, block: Block, site: SiteFacts) -> tuple[ObservedRows, Floats]:
+        """Return the rows, and a row for each centred regressor. The steps of all penalties share them."""
+        if (key := (self.position.first, self.source)) not in block.shared:
+            rows = self.source.read(block, site)
+            block.shared[key] = rows, np.asarray(self.position.first.regressors(rows.x)).T
+        return cast("tuple[ObservedRows, Floats]", block.shared[key])
+
+    @np.errstate(all="ignore")
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
-        (values, weights), first = self.rows.apply(block, site), self.rows.position.first
-        scaled = np.empty((1 + self.rows.width, len(values)))
-        scaled[0] = np.sqrt(required(weights))
-        np.subtract(values.T, np.append(first.centre[list(first.kept)], 0.0)[:, None], out=scaled[1:])
-        scaled[1:] *= scaled[0]
-        products: Floats = (scaled @ scaled.T)[triangle(len(scaled))]
-        return np.insert(products, 0, np.count_nonzero(scaled[0]))[None], None
+        (rows, z), at, n, k = self._read(block, site), self.position, len(block), self.coefficients
+        y, weights, predictors, further = rows.y, rows.weights, len(at.centred), len(at.family.further)
+        eta = np.dot(at.centred if predictors > 1 else at.centred[0], z) + rows.offset
+        eta[..., weights == 0] = 0
+
+        def by_term(values: ArrayLike) -> Floats:
+            return np.asarray(np.dot(np.reshape(values, (-1, n)) * weights, z.T))
+
+        score, information = np.zeros(k + further), np.zeros((k + further,) * 2)  # of which the upper triangle is sent
+        pulls, curvatures = at.family.derivatives(y, eta)
+        score[:k], curvatures = by_term(pulls).ravel(), curvatures.reshape(predictors, predictors, n)
+        for i, j in itertools.combinations_with_replacement(range(predictors), 2):
+            curvature = self.positive(curvatures[i, j]) if i == j else curvatures[i, j]
+            block_of_pair = information[i * len(z) : (i + 1) * len(z), j * len(z) : (j + 1) * len(z)]
+            block_of_pair[:] = weighted_squares(z, curvature * weights)
+        if further:
+            of_further, own, shared = at.family.further_derivatives(y, eta)
+            score[k:], information[k:, k:] = np.dot(of_further, weights), np.dot(own, weights)
+            information[:k, k:] = by_term(shared).reshape(further, k).T
+        loss = (at.family.loss(y, eta) * weights).sum()
+        sums = np.concatenate([[n, 0, loss], score, information[triangle(len(score))]])
+        if not (abs(sums) < _LARGEST**2).all():
+            sums[1], sums[2:] = 1, 0
+        return sums[None], None
 
 
 class LossTerms(StepRows):

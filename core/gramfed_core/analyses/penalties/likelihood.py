@@ -7,19 +7,22 @@
 """
 
 import copy
+import functools
 import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gramfed_core.analyses.folds import without
+from gramfed_core.analyses.folds import within
 from gramfed_core.analyses.penalties.path import CONSTANT, Path, PathFinder
-from gramfed_core.analyses.specification import Method, Problem
+from gramfed_core.analyses.specification import Problem
 from gramfed_core.array_types import Floats
+from gramfed_core.data.folds import Split
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.shared_rounds import in_shared_rounds
+from gramfed_core.engine.shared_rounds import in_shared_rounds, run_here
 from gramfed_core.engine.transform import Columns, required
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum, newton
@@ -29,6 +32,7 @@ from gramfed_core.estimation.step import NewtonStep, quadratic_form, times
 from gramfed_core.moments.moments import norms
 
 _T = TypeVar("_T")
+_Outline = list[list[Query]]
 
 _STRIDE = 4  # in glmnet's penalties, since each costs a matrix for each fold in each round
 _NO_TERMS = 1e100  # a penalty that keeps every term out
@@ -72,8 +76,15 @@ class _PenalisedFits:
         penalty = ElasticNet(size * (1 - alpha) * self.sd**2, size * alpha * self.sd if alpha else None)
         return newton(_PenalisedSteps(self.problem, self.constant, steps, tolerance), start, penalty)
 
-    def loss(self, at: Floats) -> Rounds[float]:
-        return (yield from _PenalisedSteps(self.problem, (), 1, 0).evaluate(at)).loss
+    def refit(self, size: float, start: Floats | Quadratic) -> Rounds[Optimum[Quadratic]]:
+        """Fit all rows but a fold, from a fit to all rows. A term that is constant without the fold gets 0."""
+        at = start.at if isinstance(start, Quadratic) else start
+        if at[self.constant].any():
+            start = np.where(np.isin(range(len(at)), self.constant), 0, at)
+        return self.fit(size, start, _FOLD_STEPS, 1e-8)
+
+    def evaluate(self, at: Floats) -> Rounds[Quadratic]:
+        return _PenalisedSteps(self.problem, (), 1, 0).evaluate(at)
 
 
 def _loss_of(optimum: Optimum[Quadratic]) -> float:
@@ -90,37 +101,55 @@ def _or_none(job: Rounds[_T]) -> Rounds[_T | None]:
         return None
 
 
+def _on(split: Split, job: Rounds[_T]) -> Rounds[_T]:
+    """Run a job on one side of a split."""
+    [found] = yield from in_shared_rounds([job], lambda _, query: within(split, query))
+    return found
+
+
+def _summed(queries: list[Query]) -> Rounds[list[list[Any]]]:
+    return (yield queries) if queries else []
+
+
 class LikelihoodPath(PathFinder):
     """Finds the path of a model that is fitted by Newton's method."""
 
-    def _without(self, fold: int, query: Query) -> Query:
-        return without(required(self.folds), fold, query)
+    def _split(self, fold: int, *, is_held_out: bool = False) -> Split:
+        return Split(required(self.folds), fold, is_held_out)
 
-    def _new_method(self) -> Method:
-        return type(self.method)(self.stated, self.method.scope)
+    def _by_split(self, queries: list[Query], *, is_held_out: bool = False) -> list[Query]:
+        folds = range(required(self.folds).count)
+        return [within(self._split(fold, is_held_out=is_held_out), query) for fold in folds for query in queries]
+
+    def _new_problem(self, like: Problem | None = None) -> Rounds[Problem]:
+        return type(self.method)(self.stated, self.method.scope).problem(like)
 
     def later(self) -> Iterable[Sequence[Query]]:
-        first, rest = next(self._new_method().problem(None)), self.method.problem_outline()
+        first, rest = next(self._new_problem()), self.method.problem_outline()
         *preparing, step = [[query.outline() for query in queries] for queries in (first, *rest)]
-        count, folds = len(self.lambdas(1, 1, 1, _STRIDE)), self.folds.count if self.folds else 0
-
-        def by_fold(queries: list[Query]) -> list[Query]:
-            return [self._without(fold, query) for fold in range(folds) for query in queries]
-
+        count = len(self.lambdas(1, 1, 1, _STRIDE))
         path = [*preparing[1:], *[step] * _NULL_STEPS, *[step * count] * _PATH_STEPS]
-        held_out = [*map(by_fold, preparing), *[by_fold(step) * count] * _FOLD_STEPS, step * count * folds]
-        return path + held_out * bool(folds)
-
-    def _fold_sizes(self) -> Rounds[list[int]]:
-        """Return the number of rows in each fold. A row that lacks its fold's column is then not among the model's."""
         if not self.folds:
-            return []
-        [parts] = yield self.by_fold(Columns(self.method.design.regressors[:1]), Shape.SUMS)
-        return [part.n for part in parts]
+            return path
+        *before, after = self._around_fold_steps(preparing, step, count)
+        return [*path, *before, *[self._by_split(step) * count] * _FOLD_STEPS, after]
+
+    def _around_fold_steps(self, preparing: _Outline, step: list[Query], count: int) -> _Outline:
+        """Return the outline of the rounds before the folds' steps, and then that of the round after them."""
+        return [*map(self._by_split, preparing), step * count * required(self.folds).count]
+
+    def _fold_queries(self) -> list[Query]:
+        """Return what the first round sums by fold. A row that lacks its fold's column is then not the model's."""
+        return self.by_fold(Columns(self.method.design.regressors[:1]), Shape.SUMS)
+
+    def _training(self, whole: Problem, fold: int, by_fold: list[list[Any]]) -> Rounds[Problem]:
+        """Prepare the problem of all rows but a fold. `by_fold` are the totals of `_fold_queries`."""
+        return _on(self._split(fold), self._new_problem(whole))
 
     def run(self) -> Rounds[Path]:
-        found: list[Any] = yield from in_shared_rounds([self.method.problem(None), self._fold_sizes()])
-        problem, folds = found[0], np.flatnonzero(found[1]).tolist()
+        found: list[Any] = yield from in_shared_rounds([self.method.problem(None), _summed(self._fold_queries())])
+        problem, by_fold = found
+        folds = [fold for fold, part in enumerate(by_fold[0] if by_fold else ()) if part.n]
         whole = _PenalisedFits(problem, self.alpha)
         if not whole.sd.any():
             raise ModelError("Every term is constant.")
@@ -136,19 +165,17 @@ class LikelihoodPath(PathFinder):
         if not self.stated.lambdas:
             falls = _loss_of(null) - np.array([_loss_of(fit) for fit in fits])
             fits = fits[: 2 + max(np.flatnonzero(np.diff(falls) > _LEAST_FALL * falls[1:]), default=0) + 1]
-        points = [fit.estimate for fit in fits]
 
-        problems = yield from in_shared_rounds(
-            (self._new_method().problem(problem) for _ in folds), lambda i, query: self._without(folds[i], query)
-        )
+        problems = yield from in_shared_rounds(self._training(problem, fold, by_fold) for fold in folds)
+        trainings = [_PenalisedFits(each, self.alpha) for each in problems]
         jobs = [
-            _or_none(self._held_out(whole, _PenalisedFits(training, self.alpha), fold, size, at))
-            for size, at in zip(lambdas, points, strict=False)
-            for fold, training in zip(folds, problems, strict=True)
+            _or_none(self._held_out(whole, training, fold, size, fit))
+            for size, fit in zip(lambdas, fits, strict=False)
+            for fold, training in zip(folds, trainings, strict=True)
         ]
-        losses = np.array((yield from in_shared_rounds(jobs)), dtype=float).reshape(len(points), len(folds))
+        losses = np.array((yield from in_shared_rounds(jobs)), dtype=float).reshape(len(fits), len(folds))
         points = self._converged(
-            [at if np.isfinite(row).all() else None for at, row in zip(points, losses, strict=True)], lambdas
+            [fit.estimate if np.isfinite(row).all() else None for fit, row in zip(fits, losses, strict=True)], lambdas
         )
         return Path(
             lambdas[: len(points)],
@@ -161,13 +188,11 @@ class LikelihoodPath(PathFinder):
         )
 
     def _held_out(
-        self, whole: _PenalisedFits, training: _PenalisedFits, fold: int, size: float, start: Floats
+        self, whole: _PenalisedFits, training: _PenalisedFits, fold: int, size: float, of_all: Optimum[Any]
     ) -> Rounds[float]:
         """Return a fold's loss under the fit to all other rows."""
-        start = np.where(np.isin(range(len(start)), training.constant), 0, start)
-        steps = training.fit(size, start, _FOLD_STEPS, 1e-8)
-        [fit] = yield from in_shared_rounds([steps], lambda _, query: self._without(fold, query))
-        return (yield from whole.loss(fit.estimate)) - _loss_of(fit)
+        fit = yield from _on(self._split(fold), training.refit(size, of_all.estimate))
+        return (yield from whole.evaluate(fit.estimate)).loss - _loss_of(fit)
 
     def _converged(self, fits: list[_T | None], lambdas: Floats) -> list[_T]:
         """Return the fits before the first that failed. glmnet's path ends there too, but a stated one is refused."""
@@ -178,3 +203,29 @@ class LikelihoodPath(PathFinder):
                 "one has extreme values. State larger `lambdas`."
             )
         return found
+
+
+class RowsPath(LikelihoodPath):
+    """Finds the path of a likelihood that is a sum over rows.
+
+    Each fold's own rows then give the others' moments, their first step and the fold's loss, for far less work.
+    """
+
+    def _around_fold_steps(self, preparing: _Outline, step: list[Query], count: int) -> _Outline:
+        return [self._by_split(step, is_held_out=True) * count] * 2
+
+    def _fold_queries(self) -> list[Query]:
+        return [each for query in next(self._new_problem()) for each in self.by_fold(query.transform, query.shape)]
+
+    def _training(self, whole: Problem, fold: int, by_fold: list[list[Any]]) -> Rounds[Problem]:
+        yield from ()
+        others = [[functools.reduce(operator.add, parts[:fold] + parts[fold + 1 :])] for parts in by_fold]
+        return run_here(self._new_problem(whole), lambda _: others)
+
+    def _held_out(
+        self, whole: _PenalisedFits, training: _PenalisedFits, fold: int, size: float, of_all: Optimum[Any]
+    ) -> Rounds[float]:
+        own = self._split(fold, is_held_out=True)
+        start = of_all.last.less((yield from _on(own, whole.evaluate(of_all.last.at))))
+        fit = yield from _on(self._split(fold), training.refit(size, start))
+        return (yield from _on(own, whole.evaluate(fit.estimate))).loss

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.analyses.inference import tabulate
+from gramfed_core.analyses.likelihoods.likelihood import Likelihood
 from gramfed_core.analyses.penalties.least_squares import LeastSquaresPath
 from gramfed_core.analyses.penalties.path import Path, PathFinder
 from gramfed_core.analyses.results.model import Model
@@ -54,9 +55,9 @@ class Penalised(Wrapper):
     def _finder(self) -> PathFinder:
         if self.method.family.kind == "linear":
             return LeastSquaresPath(self.method)
-        from gramfed_core.analyses.penalties.likelihood import LikelihoodPath
+        from gramfed_core.analyses.penalties.likelihood import LikelihoodPath, RowsPath
 
-        return LikelihoodPath(self.method)
+        return (RowsPath if isinstance(self.method.family, Likelihood) else LikelihoodPath)(self.method)
 
     def later(self) -> Iterable[Sequence[Query]]:
         return self._finder().later()

@@ -30,12 +30,12 @@ from gramfed_core.analyses.survival.cox_columns import (
 from gramfed_core.analyses.survival.cox_rows import Point, PointTransform
 from gramfed_core.analyses.survival.intervals import Intervals, most_intervals
 from gramfed_core.analyses.survival.life_table import count_groups
-from gramfed_core.analyses.survival.risks import weighted_squares
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
 from gramfed_core.engine.transform import SiteFacts, Tally, Weighted, fitted, required
 from gramfed_core.estimation.step import portable_product
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.tiles import weighted_squares
 
 LARGEST_LOG_RISK = 50.0  # whose sums a site can send
 

@@ -20,17 +20,11 @@ from gramfed_core.analyses.survival.risk_sets import RiskSets
 from gramfed_core.analyses.survival.runs import sums_by
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.frozen import frozen
+from gramfed_core.moments.tiles import weighted_squares
 
 OVERFLOW = -1e30  # stands for a log-likelihood that is out of range, since a site cannot send infinity
 _LARGEST_LOG_RISK = 300.0
 _LOWEST_DEVIATION = -0.5  # of ε, below which it is not trusted
-_STRETCH = 4_096  # rows, whose products stay in the cache
-
-
-def weighted_squares(x: Floats, weights: Floats) -> Floats:
-    """Return Σ w·xxᵀ over the last axis."""
-    parts = (slice(start, start + _STRETCH) for start in range(0, len(weights) + 1, _STRETCH))
-    return np.asarray(np.sum([x[:, part] * weights[part] @ x[:, part].T for part in parts], axis=0))
 
 
 @frozen(eq=False)
