@@ -177,5 +177,5 @@ class Site(Narrator):
     def next_step(self) -> str:
         return ""
 
-    def note(self, text: str) -> None:
+    def note(self, *parts: object) -> None:
         pass

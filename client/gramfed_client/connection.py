@@ -2,12 +2,11 @@
 
 import contextlib
 import time
-from typing import Protocol
 
-from gramfed_client.retrying import Listener, Retrying, pauses
+from gramfed_client.retrying import Observer, Retrying, pauses
 from gramfed_client.site_agent import SiteAgent
 from gramfed_client.transport.base import InterruptedLinkError, Transport
-from gramfed_core.errors import GramfedError, OutOfTurnError, StudyError, WaitingError
+from gramfed_core.errors import GramfedError, OutOfTurnError, StudyError, WaitingError, sentences
 from gramfed_core.events import log_event
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed
@@ -20,18 +19,10 @@ from gramfed_core.study import Study
 _LEAVING_SECONDS = 20
 
 
-class SiteObserver(Listener, Protocol):
-    """Is told what the site sends, and whom it waits for."""
-
-    def sent(self, kind: str, round_number: int) -> None: ...
-
-    def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None: ...
-
-
 class Connection:
     """Carries a site's messages to the coordinator, and the log back, until the site has the outcome."""
 
-    def __init__(self, invitation: Invitation, agent: SiteAgent, transport: Transport, observer: SiteObserver) -> None:
+    def __init__(self, invitation: Invitation, agent: SiteAgent, transport: Transport, observer: Observer) -> None:
         self._site, self._agent, self._transport, self._observer = invitation.site, agent, transport, observer
         self._study = Study(invitation.charter, agent.tag_key)
         self._retrying = Retrying(transport, observer)
@@ -75,7 +66,7 @@ class Connection:
                         break
                     self._observer.waiting(state.step.value, state.round, state.awaited)
         if self._agent.refusal is not None:
-            self._observer.note(str(self._agent.refusal))
+            self._observer.note(*self._agent.refusal.args)
         raise WaitingError(f"{_awaiting(state, self._site)} {self._transport.next_step()}")
 
     def _say_what_is_due(self, posted: set[bytes]) -> bool:
@@ -100,11 +91,11 @@ class Connection:
             result = study.result()
         except GramfedError as error:
             reason = agent.refusal or error
-            agent.end(study, str(reason))
+            agent.end(study, sentences(reason.args))
             raise reason from None
         agent.check_roster(study)  # or a log made up from end to end would pass for a result
         if agent.refusal is not None:
-            self._observer.note(str(agent.refusal))
+            self._observer.note(*agent.refusal.args)
         agent.end(study, None)
         log_event("result received", study=state.charter.study_id)
         return result

@@ -122,7 +122,10 @@ class KeyedRows:
 
         (source, batch_of), secret = self.open(batches), self._provenance.secret
         if not isinstance(source, LocalSource):
-            raise DataError("--id holds all rows on this machine, so it cannot be used with Dask. Leave one out.")
+            raise DataError(
+                "With a column that tells people apart (`id`), all rows are held on this machine, so Dask cannot be "
+                "used. Leave one of the two out."
+            )
         name = next((each for each in schema.columns if fold(each) == fold(self.id_column)), self.id_column)
         schema = replace(schema, labels=(*(each for each in schema.labels if each != name), name))
         schema = replace(schema, optional=frozenset(schema.columns))

@@ -68,7 +68,7 @@ def selected_columns(source: RowSource, question: Question, policy: Policy | Non
     if len(found) > limits.MANY_COLUMNS:
         raise DataError(f"{len(found):,} columns match, and the limit is {limits.MANY_COLUMNS:,}. Narrow the pattern.")
     if derived := [name for name, _ in source.options.derive if question.selects(name)]:
-        raise DataError(f"--derive cannot make {listed(derived)}, which is one of many columns. Put it in the file.")
+        raise DataError(f"A formula cannot make {listed(derived)}, which is one of many columns. Put it in the file.")
     allowed = tuple(name for name in found if policy is None or policy.allows(name))
     if not allowed:
         raise PolicyError(

@@ -30,7 +30,7 @@ from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
 from gramfed_core.engine.site_totals import SiteTotals
-from gramfed_core.errors import PolicyError
+from gramfed_core.errors import PolicyError, Remedy, sentences
 from gramfed_core.moments import codec
 from gramfed_core.moments.accumulator import Accumulator
 from gramfed_core.moments.moments import Moments
@@ -131,8 +131,10 @@ class PreparedData:
         decision = decide(self.evidence, history, sites, fewest, to_round)
         if decision.objections and decision.objections[0].rule.startswith("min_rows"):
             first, *others = decision.objections
-            remedy = f"{first.remedy} {self.data.why_few_rows()}".strip()
-            return replace(decision, objections=[replace(first, remedy=remedy), *others])
+            why = self.data.why_few_rows()
+            settings = (*(part for part in why if isinstance(part, Remedy)), *first.settings)
+            first = replace(first, remedy=sentences([first.remedy, *why]), settings=settings)
+            return replace(decision, objections=[first, *others])
         return decision
 
     def vector(self, driver: Driver, decision: Decision, sites: int, note: Note = lambda _: None) -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
 from gramfed_client.transport.base import InterruptedLinkError, Transport
-from gramfed_core.errors import WaitingError
+from gramfed_core.errors import Remedy, WaitingError
 from gramfed_core.events import log_event
 from gramfed_core.protocol.receiver import Progress
 
@@ -15,12 +15,16 @@ _T = TypeVar("_T")
 _QUIET_SECONDS = 3  # between two words on progress, and before the first
 
 
-class Listener(Protocol):
-    """Is told of cuts, and of progress."""
+class Observer(Protocol):
+    """Is told how a run goes: what is sent, who is awaited, and when the link is cut. `Narrator` is one."""
 
-    def note(self, text: str) -> None: ...
+    def note(self, *parts: str | Remedy) -> None: ...
 
     def status(self, text: str) -> None: ...
+
+    def sent(self, kind: str, round_number: int) -> None: ...
+
+    def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None: ...
 
 
 def pauses() -> Iterator[float]:
@@ -34,8 +38,8 @@ def pauses() -> Iterator[float]:
 class Retrying:
     """Tries again with growing pauses. Without `wait`, a cut is a `WaitingError`, unless a payload got further."""
 
-    def __init__(self, transport: Transport, listener: Listener) -> None:
-        self._transport, self._listener = transport, listener
+    def __init__(self, transport: Transport, observer: Observer) -> None:
+        self._transport, self._observer = transport, observer
         self._has_moved = False
         self._shown_at: float | None = None
         self._pauses, self._cause = pauses(), ""
@@ -54,7 +58,7 @@ class Retrying:
                 self._shown_at = None
             elif now >= self._shown_at + _QUIET_SECONDS:
                 self._shown_at = now
-                self._listener.status(f"{verb}: {done / 1e6:,.1f} of {size / 1e6:,.1f} MB.")
+                self._observer.status(f"{verb}: {done / 1e6:,.1f} of {size / 1e6:,.1f} MB.")
 
         return moved
 
@@ -69,5 +73,5 @@ class Retrying:
                 if str(error) != self._cause:
                     self._cause = str(error)
                     log_event("no connection", logging.WARNING, cause=self._cause)  # fixed words, and the address
-                    self._listener.note(f"No connection: {error}. Trying again until it works; it is safe to stop.")
+                    self._observer.note(f"No connection: {error}. Trying again until it works; it is safe to stop.")
                 time.sleep(next(self._pauses))

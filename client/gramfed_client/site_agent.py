@@ -194,8 +194,9 @@ class SiteAgent:
         elif self._policy.require_fingerprint and progress.fingerprint is None:
             raise PolicyError(
                 "This site's policy requires a checked fingerprint (require_fingerprint = true), so no sums were "
-                f"sent. Compare it with {listed(s for s in state.members if s != self._site)} by another route, "
-                "then run again with --fingerprint or --confirm."
+                f"sent. Compare it with {listed(s for s in state.members if s != self._site)} by another route.",
+                Remedy("To give theirs", "fingerprint", "TEXT", is_complete=False),
+                Remedy("To be asked", "confirm"),
             )
         self._joined = own
         return own

@@ -12,7 +12,7 @@ from gramfed_core.engine import flow
 from gramfed_core.engine.collectors import Collector, Digest
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.question import Question
-from gramfed_core.errors import DataError
+from gramfed_core.errors import Advice, DataError, Remedy
 from gramfed_core.names import fold, listed, quoted
 
 
@@ -41,7 +41,7 @@ class SiteData:
     def scan(self, collectors: Sequence[Collector]) -> Sequence[Collector]:
         done, self.stats = self._source.scan(self._schema, [*collectors, *[Digest()] * self._watched])
         if not (self.stats.rows_read if self._question.sites_may_lack_rows else self.stats.rows_used):
-            raise DataError(f"{self.name}: no row is complete. {self.losses() or 'It has a header and no rows.'}")
+            raise DataError(f"{self.name}: no row is complete.", *self.losses() or ["It has a header and no rows."])
         if self._watched and isinstance(last := done[-1], Digest):
             if self.digest not in (b"", last.value):
                 raise DataError("The data changed during the study. Put it back, and run the same command again.")
@@ -85,18 +85,21 @@ class SiteData:
         dropped = f"{read - used:,} dropped as incomplete (missing: {self._missing()})"
         return f"{self.name}: {used:,} of {read:,} rows used, {dropped}.{before}"
 
-    def why_few_rows(self) -> str:
+    def why_few_rows(self) -> Advice:
         """Say what left few rows. Beside a subset, missing values are named only if they cost half of the rows."""
         if not self._question.has_subset:
             return self.losses()
         is_costly = 2 * sum(self.stats.missing.values()) >= self.stats.rows_read
-        return f"Only the rows in the plan's subset count, so widen it. {self.losses() if is_costly else ''}".strip()
+        return "Only the rows in the plan's subset count, so widen it.", *(self.losses() if is_costly else ())
 
-    def losses(self) -> str:
+    def losses(self) -> Advice:
         """Say which missing values dropped rows and what to do about it, or nothing if no row was dropped."""
         is_own = self._question.rows == "own"
-        return self._missing() and (
-            f"Of {self.stats.rows_read:,} rows, values are missing for {self._missing()}. Leave the worst out, "
-            "with `columns` in the plan or, if the plan names no columns, with --ignore COLUMN."
-            + ("" if is_own else ' With `rows = "own"` in the plan, a column costs only its own analyses.')
+        if not (missing := self._missing()):
+            return ()
+        return (
+            f"Of {self.stats.rows_read:,} rows, values are missing for {missing}. Leave the worst out, "
+            "with `columns` in the plan."
+            + ("" if is_own else ' With `rows = "own"` in the plan, a column costs only its own analyses.'),
+            Remedy("If the plan names no columns", "ignore", "COLUMN", is_complete=False),
         )

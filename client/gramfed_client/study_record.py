@@ -95,7 +95,8 @@ class StudyRecord:
                 )
             if site != invitation.site:
                 raise StorageError(
-                    f"{home.folder} is already {site}'s home in this study. Give each site its own --home."
+                    f"{home.folder} is already {site}'s home in this study.",
+                    Remedy("To give each site its own", "home", "DIR", is_complete=False),
                 )
 
     @contextlib.contextmanager

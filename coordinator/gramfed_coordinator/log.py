@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gramfed_core import limits
 from gramfed_core.database import Database, DatabaseSchema
-from gramfed_core.errors import ProtocolError, StorageError
+from gramfed_core.errors import ProtocolError, Remedy, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol import keys
 from gramfed_core.protocol.earlier_log import earlier_release, read_earlier_log
@@ -24,9 +24,10 @@ SCHEMA = DatabaseSchema(
         "entries (position INTEGER PRIMARY KEY, time INTEGER, statement BLOB, signature BLOB, chain BLOB)",
         "chunks (position INTEGER, part INTEGER, data BLOB, PRIMARY KEY (position, part))",
     ),
-    remedy="Restore the study's folder from a backup, or start a new study in another --dir.",
+    remedy="Restore the study's folder from a backup, or start a new study in another folder.",
     page_bytes=65_536,  # a chunk is then a few reads
 )
+NAME_THE_FOLDER = Remedy("To name the coordinator's folder", "dir", "DIR", is_complete=False)
 
 
 @frozen

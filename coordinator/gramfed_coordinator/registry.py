@@ -12,7 +12,7 @@ from pathlib import Path
 from gramfed_coordinator import log
 from gramfed_core.address import Address
 from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
-from gramfed_core.errors import GramfedError, OutOfTurnError, StorageError
+from gramfed_core.errors import GramfedError, OutOfTurnError, Remedy, StorageError
 from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
@@ -67,7 +67,7 @@ def _has_secrets(folder: Path) -> bool:
     if os.path.lexists(folder / log.NAME):
         raise StorageError(
             f"{folder} holds a study's log but not its {NAME}, as an archive does. `gramfed verify` and "
-            f"`gramfed analyze` work on it. To run the study, put {NAME} back; for a new one, name another --dir."
+            f"`gramfed analyze` work on it. To run the study, put {NAME} back; for a new one, name another folder."
         )
     return False
 
@@ -127,7 +127,7 @@ class Registry:
 
     def __init__(self, folder: Path) -> None:
         if not _has_secrets(folder):
-            raise StorageError(f"There is no study in {folder}. Name its folder with --dir.")
+            raise StorageError(f"There is no study in {folder}.", log.NAME_THE_FOLDER)
         self.folder = folder
         self.db = Database(folder / NAME, SCHEMA)
         self._retired: set[bytes] = set()
@@ -202,8 +202,9 @@ class Registry:
             with contextlib.suppress(GramfedError):
                 return Address.parse(listen or ""), Address.parse(dialled or "")
         raise StorageError(
-            f"{self.db.path} was changed or damaged in its addresses. Start the coordinator with --address or "
-            "--listen, and the port that the invitations name."
+            f"{self.db.path} was changed or damaged in its addresses. Give the port that the invitations name.",
+            Remedy("If sites dial from other machines", "address", "HOST:PORT", is_complete=False),
+            Remedy("If not", "listen", "HOST:PORT", is_complete=False),
         )
 
     def set_addresses(self, listen: Address, dialled: Address) -> None:
@@ -290,9 +291,7 @@ class Registry:
         if not _is_signed(caller.identity, pass_hash(caller), caller.signature):
             raise NotInvitedError("The site's pass has a bad signature.")
         if identity not in (None, caller.identity):
-            raise NotInvitedError(
-                "This invitation has been used with another identity. Use the --home of the first run."
-            )
+            raise NotInvitedError("This invitation has been used with another identity. Use the home of the first run.")
         if identity is None or (reply_key or b"") != caller.reply_key:
             self._bind(caller, hashed)
         self._retire(caller.site, hashed, caller.identity)

@@ -43,7 +43,7 @@ def advance(study: Study, writer: StudyLog) -> bool:
 def checked_log(folder: Path) -> Iterator[Log]:
     """Open a folder's log for reading. That needs no secret."""
     if not os.path.isfile(folder / stored.NAME):
-        raise StorageError(f"There is no {stored.NAME} in {folder}. Name the coordinator's folder with --dir.")
+        raise StorageError(f"There is no {stored.NAME} in {folder}.", stored.NAME_THE_FOLDER)
     log = Log(folder)
     with log.db:
         log.check_file()

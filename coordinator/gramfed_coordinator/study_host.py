@@ -131,7 +131,9 @@ class StudyHost(Host):
             if join is not None and join.attempt > attempt:
                 return False
             if site in state.cohort and site not in state.withdrawn and state.step is not Step.ENDED:
-                raise ProtocolError(f"Joining has closed with {site} in the study. To leave it, use --withdraw.")
+                raise ProtocolError(
+                    f"Joining has closed with {site} in the study. To leave it, the site must withdraw."
+                )
             self.registry.note_decline(site, attempt)
             if join is not None and state.step is Step.JOIN:
                 self.writer.say(state, pb.Statement(void=pb.Void(site=site)))
@@ -146,7 +148,7 @@ class StudyHost(Host):
 
     def stop_waiting(self, question: str | None, *, give_up: bool) -> None:
         if question is not None:
-            raise StudyError(f"{self.registry.folder} holds a study, and no consortium. Leave out --question.")
+            raise StudyError(f"{self.registry.folder} holds a study, and no consortium. Name no question.")
         if give_up:
             self.give_up()
         else:

@@ -6,7 +6,7 @@ from dataclasses import field, replace
 from gramfed_core.data.coding import Coding, conflict, doubts
 from gramfed_core.data.schema import Kind
 from gramfed_core.engine.question import Question
-from gramfed_core.errors import StudyError
+from gramfed_core.errors import Remedy, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, name_key, quoted, twins_among
 
@@ -16,6 +16,7 @@ _DATES = "dates, which count only where the plan names the column,"
 _SELECTABLE = {Kind.NUMBER, Kind.EMPTY}
 _HOLDS = {Kind.DAYS: "dates (days)", Kind.SECONDS: "dates with times (seconds)"}
 _LACKS = {None: "absent", Kind.EMPTY: "empty", Kind.TEXT: "not numeric", Kind.DAYS: _DATES, Kind.SECONDS: _DATES}
+_RENAME = Remedy("To give a site's column the others' name", "rename", "LOCAL=PLAN", is_complete=False)
 
 
 @frozen
@@ -105,17 +106,15 @@ def agree(question: Question, offers: Mapping[str, Offer]) -> Agreement:
             left_out[name] = "; ".join(f"{why} at {where}" for why, where in places.items())
     agreement = Agreement(question.with_found(name for name in kinds if name not in left_out), left_out, {})
     if not agreement.question.columns:
-        raise StudyError(
-            " ".join(["The sites have no numeric column in common.", *agreement.warnings()])
-            + " A site can map its own names with --rename."
-        )
+        raise StudyError(" ".join(["The sites have no numeric column in common.", *agreement.warnings()]), _RENAME)
     usable = [name for name, by_site in kinds.items() if any(question.takes(name, kind) for kind in by_site.values())]
     unshared = [name for name in usable if len(kinds[name]) < len(offers)]
     if 2 * len(unshared) > len(usable):
         raise StudyError(
             f"Most numeric columns are not shared by all sites: {listed(unshared)}. gramfed stacks the rows of "
             "different people, and cannot join different columns of the same people. If the sites do hold different "
-            "people, name the `columns` in the plan, or match the names with --rename."
+            "people, name the `columns` in the plan, or have the sites rename theirs to match.",
+            _RENAME,
         )
     return agreement
 

@@ -2,9 +2,12 @@
 
 A message says what is wrong, where, and what to do. It is made of parts: sentences, and a `Remedy` for each setting
 that may put it right. The command line words a remedy as a flag, and the console draws it as a button or a link.
+So no sentence that the console may show names a flag.
 """
 
 from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
 
 from gramfed_core.frozen import frozen
 from gramfed_core.names import listed
@@ -23,16 +26,22 @@ class Remedy:
     is_complete: bool = True  # False if the user must supply the value, or a word in capitals within it
     choices: tuple[str, ...] = ()  # in place of a value
     risk: str = ""  # of a policy's lines, as a clause
+    command: str = ""  # such as "gramfed close", if the flag belongs to another command than the one that failed
+
+    @property
+    def typed(self) -> str:
+        """Return what the user types on the command line."""
+        name = f"--{self.setting}"
+        return f"{self.command} {name if self.value is None else flag(name, self.value)}".lstrip()
 
     def __str__(self) -> str:
         if self.setting == POLICY:
             lines = " and ".join(f"`{line}`" for line in str(self.value).splitlines())
             return f"Or put {lines} in the site's policy file (--policy), at the risk that {self.risk}."
-        name = f"--{self.setting}"
-        words = name if self.value is None else flag(name, self.value)
+        words = f"run `{self.typed}`" if self.command else f"pass {self.typed}"
         words += f" with one of: {listed(self.choices)}" if self.choices else ""
         words += ' (or put trust = "members" in the policy)' if self.setting == TRUST else ""
-        return f"{self.when}, pass {words}." if self.when else f"Pass {words}."
+        return f"{self.when}, {words}." if self.when else f"{words[0].upper()}{words[1:]}."
 
 
 Advice = tuple[str | Remedy, ...]  # the parts of a message
@@ -44,6 +53,21 @@ def worded(parts: Iterable[object]) -> str:
     for part in filter(None, map(str, parts)):
         text += part if not text or text.endswith("\n") or part.startswith("\n") else f" {part}"
     return text
+
+
+def sentences(parts: Iterable[str | Remedy]) -> str:
+    """Join a message without its remedies, for a reader who cannot apply them: another party, or one who looks back."""
+    return worded(part for part in parts if not isinstance(part, Remedy))
+
+
+def advice_as_json(parts: Advice) -> list[Any]:
+    return [asdict(part) if isinstance(part, Remedy) else part for part in parts]
+
+
+def advice_from_json(parts: str | Iterable[Any]) -> Advice:
+    """Rebuild a stored message, whose remedies are dictionaries. Plain text is a message of one part."""
+    parts = [parts] if isinstance(parts, str) else parts
+    return tuple(Remedy(**part) if isinstance(part, dict) else str(part) for part in parts if part)
 
 
 class GramfedError(Exception):

@@ -55,8 +55,8 @@ def keys() -> tuple[str, ...]:
     return ("name", *roster.KEYS, *_QUESTION_KEYS, *(kind.table for kind in registry.ANALYSES))
 
 
-def read_plan(path: Path, sites: Sequence[str] = ()) -> Plan:
-    return parse_plan(read_limited(path, limits.PLAN_BYTES), str(path), sites)
+def read_plan(path: Path) -> Plan:
+    return parse_plan(read_limited(path, limits.PLAN_BYTES), str(path))
 
 
 def plan_of(charter: "Charter") -> Plan:

@@ -73,7 +73,7 @@ def test_a_finished_home_gives_its_result_or_says_where_it_is(sample, cli):
     last = cli("ledger", "--home", home, "--json").json[-1]
     assert last["event"] == "result"
     if sample.name in OF_0_1_0:
-        assert "name that with --out" in cli(*command, status=1).err
+        assert "pass --out DIR" in cli(*command, status=1).err
         with pytest.raises(StudyError, match="Copy its files into"):
             result_folder(home, last["study_id"])
         shutil.copytree(sample / "finished", "saved")

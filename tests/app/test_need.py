@@ -30,7 +30,7 @@ def test_the_coordinator_its_status_the_invitation_and_the_dry_run_agree(lab, cl
     assert words in dry_run.out + dry_run.err and "local.csv" not in dry_run.out + dry_run.err
     assert "run this without --dry-run" in dry_run.err
     for said in (first.err, cli("status").out):
-        assert ("a, b, c to join. This plan needs --trust-members at each site." in said) == bool(flag)
+        assert ("a, b, c to join. This plan needs each site to trust the members." in said) == bool(flag)
     assert ("confidential" in dry_run.out) == bool(flag)
     status = cli("status", "--json").json
     assert (status["protection"], status["site_command"]) == (protection, command)

@@ -9,9 +9,10 @@ import pytest
 
 import gramfed
 from gramfed.console.server import listening
+from gramfed_core.invitation import read_invitation
 from support import postgres
 from support.console import PLAN, Visitor, start
-from support.consortium import Group
+from support.consortium import AUTO, Group
 from support.data import HOSPITALS
 
 pytestmark = pytest.mark.slow
@@ -148,6 +149,23 @@ def test_a_pending_verdict_follows_the_site_and_a_closed_question_says_why(lab):
     with contextlib.suppress(gramfed.WaitingError):
         group.connect("bob").ask({"columns": ["x3", "x4"]}, wait=False)
     page.go("/").awaits("Nothing is answered until you have compared")
+
+
+def test_a_question_that_the_policy_declined_keeps_its_remedies_as_controls(lab, cli):
+    group = Group(lab)
+    group.prepare("a", policy=AUTO + "min_rows = 500")
+    question = group.enrol().put({"name": "First", "columns": ["x1", "x2"]})
+    assert "pass --trust-members" in group.visit("a")
+    [stored] = cli("questions", "--home", "a.home", "--json").json
+    assert stored["state"] == "declined" and "pass --trust-members" in stored["detail"]
+    consortium = read_invitation(lab.invitation("a")).charter.study_id
+    page = visit(lab, "--home", "a.home").go(f"/home/a.home/consortium/{consortium}")
+    assert "policy refuses" in page.text and "--" not in page.text
+    assert "Put min_rows = 118 in the policy" in page.go(f"{consortium}/{question}").text
+    assert "--" not in page.response.text.replace("<code>--trust-members</code>", "")
+    group.visit("a")
+    analyst = visit(lab, "--home", "analyst.home").press("Open the invitation", invitation=lab.invitation("analyst"))
+    assert "can trust the members" in analyst.press("Enrol").awaits("has no answer").text and "--" not in analyst.text
 
 
 def test_the_ledger_names_the_policy_that_approves(lab):

@@ -40,7 +40,7 @@ def batch_files(tmp_path, *names):
     for name in names:
         (tmp_path / "months" / name).write_text("x\n1\n")
     batches = Batches([], tmp_path / "months", lambda at: [path.name for path in at], bytes(32), tmp_path)
-    return batches.choose(batches.names(""), keep=False).source
+    return batches.choose(batches.names("")).source
 
 
 def test_leftovers_beside_a_batch_are_not_rows(tmp_path):

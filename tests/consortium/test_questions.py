@@ -121,7 +121,7 @@ def test_a_member_has_its_own_home_and_only_its_own_role(lab, cli):
     with pytest.raises(gramfed.GramfedError, match="only an analyst may ask"):
         gramfed.connect(lab.invitation("a"), "a.home")
     assert "gramfed ask" in cli(*lab.client_arguments("analyst", "--data", "a.csv"), status=1).err
-    assert "own --home" in cli(*lab.client_arguments("a", "--home", "analyst.home", "--no-wait"), status=1).err
+    assert "its own home" in cli(*lab.client_arguments("a", "--home", "analyst.home", "--no-wait"), status=1).err
     assert "needs two sites" in cli("close", status=1).err
     group.visit("a"), group.visit("b")
     assert group.net.fingerprint is None

@@ -11,13 +11,13 @@ from gramfed_core.errors import ProtocolError, StudyError
 from gramfed_core.moments import codec, fixed
 from gramfed_core.protocol import keys, tags
 from gramfed_core.protocol.message_builder import MessageBuilder
-from gramfed_core.protocol.messages import CAUGHT_UP, Message, pieces_of, read_statement
+from gramfed_core.protocol.messages import CAUGHT_UP, Message, read_statement
 from gramfed_core.protocol.receiver import Receiver
 from gramfed_core.protocol.state import Step
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 from support.data import patients, pooled
-from support.memory import Board, finish, sites_of, step
+from support.memory import Board, finish, pieces_from, sites_of, step
 
 TWO_ROUNDS = {"model": [{"formula": "y ~ x", "errors": "hc1"}]}
 FALSE = "total of round 1 is not the sum"
@@ -167,7 +167,7 @@ def test_a_finished_home_keeps_its_result_and_no_submission(tmp_path):
 
 def test_only_a_site_does_without_the_submissions(tmp_path):
     submission = Liar(tmp_path).board.said("submit")["a"]
-    stream = [*pieces_of(submission, len(submission.payload)), CAUGHT_UP]
+    stream = [*pieces_from(submission, len(submission.payload)), CAUGHT_UP]
     assert list(Receiver(read_statement, totals_only=True).messages(stream)) == [Message(submission.entry), None]
     with pytest.raises(ProtocolError, match="leaves out"):
         list(Receiver(read_statement).messages(stream))

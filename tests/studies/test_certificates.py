@@ -105,7 +105,7 @@ def proxy(lab):
 
 
 def test_a_study_finishes_through_a_proxy_that_ends_tls_and_can_read_nothing(lab, proxy):
-    with pytest.raises(NetworkError, match="pass it with --ca"):
+    with pytest.raises(NetworkError, match="pass --ca FILE"):
         take_part(lab, "a", address=proxy.route["address"])
     finish(lab, **proxy.route)
     assert {method for method, _ in proxy.calls} == {"/grpc.health.v1.Health/Check", "/gramfed.v1.Tunnel/Carry"}

@@ -33,7 +33,7 @@ def test_the_study_goes_on_without_a_site_that_declines(lab, cli):
     for site in "abc":
         cli(*lab.client_arguments(site, "--no-wait"), status=75)
     cli("close")
-    assert "use --withdraw" in decline(cli, lab, "a", status=1).err
+    assert "must withdraw" in decline(cli, lab, "a", status=1).err
     assert all_contribute(lab, tables)[0].sites_left_out == ("d",)
     assert "Not told" not in coordinator.ends().err
     assert "nothing to decline" in decline(cli, lab, "a", status=1).err

@@ -163,7 +163,7 @@ def test_no_such_name_something_else_on_the_port_and_a_swapped_certificate(lab, 
         )
     with web_server(lab.folder, tls=True) as port, Relay(port, proxy=True) as proxy:
         flags = ("--address", "coordinator.invalid:7443", "--proxy", f"127.0.0.1:{proxy.port}")
-        assert "pass it with --ca" in cli(*lab.client_arguments("a", *flags), status=1).err
+        assert "pass --ca FILE" in cli(*lab.client_arguments("a", *flags), status=1).err
 
 
 @pytest.mark.parametrize(

@@ -14,15 +14,32 @@ from gramfed_client.sources import ReadOptions, Table
 from gramfed_coordinator import next_step
 from gramfed_core.address import Address
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.errors import WaitingError
+from gramfed_core.errors import WaitingError, worded
 from gramfed_core.invitation import Invitation
 from gramfed_core.plan import plan_from, plan_text
 from gramfed_core.protocol import keys
-from gramfed_core.protocol.messages import CAUGHT_UP, Charter, Message, make_entry, pieces_of, read_statement, skipped
+from gramfed_core.protocol.messages import (
+    CAUGHT_UP,
+    Charter,
+    Message,
+    make_entry,
+    payload_pieces,
+    read_statement,
+    skipped,
+)
 from gramfed_core.protocol.state import Step
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 from support.data import numbers
+
+
+def pieces_from(message, start):
+    """A message's pieces as the log serves them to a reader who has `start` bytes of its payload."""
+    return [
+        pb.Piece(entry=message.entry),
+        *[pb.Piece(skipped=start)] * bool(start),
+        *payload_pieces(message.payload, start),
+    ]
 
 
 class Board:
@@ -75,7 +92,7 @@ class Board:
 
     def follow(self, start):
         for message in self.log[start.entries :]:
-            yield from pieces_of(message, skipped(message.entry, start) if message.payload else 0)
+            yield from pieces_from(message, skipped(message.entry, start) if message.payload else 0)
         yield CAUGHT_UP
 
     def post(self, message, progress=None):
@@ -100,8 +117,8 @@ class Site(Narrator):
         self.home.db.query("PRAGMA synchronous=OFF")
         self._holdings, self.options, self.new_rows = {}, ReadOptions(id=id), new_rows
 
-    def note(self, text):
-        self.notes.append(text)
+    def note(self, *parts):
+        self.notes.append(worded(parts))
 
     def prepared(self, plan):
         return prepare_data(

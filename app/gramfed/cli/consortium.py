@@ -8,7 +8,7 @@ import click
 
 from gramfed.cli import options
 from gramfed.cli.options import PATH
-from gramfed_core.errors import PlanError
+from gramfed_core.errors import PlanError, worded
 
 
 @click.command()
@@ -133,7 +133,8 @@ def approve(question: str | None, home: Path | None, fingerprint: str | None) ->
         click.echo("The members are accepted.", err=True)
     if question is not None:
         held = membership.decide(home, question, approve=True)
-        then = REASONS[NO_TRUST] if held.policy_hold == NO_TRUST else "The client answers it now, or at its next run."
+        is_held = held.policy_hold == NO_TRUST
+        then = worded(REASONS[NO_TRUST]) if is_held else "The client answers it now, or at its next run."
         click.echo(f"Approved {held.asked.label}. {then}", err=True)
 
 

@@ -8,7 +8,7 @@ import click
 
 from gramfed.cli import options
 from gramfed.cli.options import PATH
-from gramfed_core.errors import GramfedError
+from gramfed_core.errors import GramfedError, worded
 from gramfed_core.portable import name_in
 
 if TYPE_CHECKING:
@@ -159,7 +159,8 @@ def exchange(files: tuple[Path, ...], folder: Path) -> None:
     """
     from gramfed.cli import terminal
     from gramfed.operations import steering
-    from gramfed.render.standing import next_move, receipt_text
+    from gramfed.render.next_move import next_move
+    from gramfed.render.standing import receipt_text
 
     done = steering.exchange(folder, files)
     for receipt in done.receipts:
@@ -170,7 +171,7 @@ def exchange(files: tuple[Path, ...], folder: Path) -> None:
     if done.restart_notice:
         click.echo(done.restart_notice, err=True)
     if done.outcome is None:
-        click.echo(next_move(done.status), err=True)
+        click.echo(worded(next_move(done.status)), err=True)
     elif isinstance(done.outcome, GramfedError):
         errors.append(str(done.outcome))
     else:

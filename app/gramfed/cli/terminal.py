@@ -13,7 +13,7 @@ from gramfed.operations.result_files import PUBLICATION, REPORT, result_json
 from gramfed.render.progress import Narrator
 from gramfed.render.tables import result_blocks
 from gramfed_core.engine.display import Caption, Part, text_table
-from gramfed_core.errors import ModelError
+from gramfed_core.errors import ModelError, Remedy, worded
 from gramfed_core.names import listed, printable, quoted
 from gramfed_core.result import Result
 
@@ -33,8 +33,8 @@ class LiveNarrator(Narrator):
         self._live = Live(console=self._console, transient=True, redirect_stdout=False, redirect_stderr=False)
         self._reading_since: float | None = None
 
-    def note(self, text: str) -> None:
-        self._console.print(text, soft_wrap=True)
+    def note(self, *parts: str | Remedy) -> None:
+        self._console.print(worded(parts), soft_wrap=True)
 
     def status(self, text: str) -> None:
         from rich.spinner import Spinner

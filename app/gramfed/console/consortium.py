@@ -12,7 +12,7 @@ from gramfed.operations import overview, steering
 from gramfed.operations.matching import wanted_columns
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.result_files import RESULT
-from gramfed.render.standing import next_move, question_progress
+from gramfed.render.next_move import next_move, question_progress
 from gramfed_coordinator.registry import is_consortium
 from gramfed_coordinator.status import ConsortiumStatus
 from gramfed_core import limits

@@ -13,6 +13,7 @@ from gramfed_core.frozen import frozen
 
 # For each setting that the console has a field for: the field's page, and its label.
 _FIELDS = {
+    "data": ("data", "Data"),
     "sheet": ("data", "Sheet"),
     "header-line": ("data", "Row of the column names"),
     "separator": ("data", "Separator"),
@@ -33,6 +34,8 @@ _FIELDS = {
     "id": ("review", "Column that tells people apart"),
     "new-rows": ("review", "None of these people is in an earlier study"),
     TRUST: ("review", "We trust the members"),
+    "proxy": ("progress", "Proxy"),
+    "ca": ("progress", "Certificate authority"),
     "decline": ("progress", "Decline"),
     "withdraw": ("progress", "We want to leave the study"),
 }
@@ -56,6 +59,7 @@ def controls(remedy: Remedy, study: Participation | None) -> list[Control]:
     if study is None or remedy.setting not in _FIELDS:
         return []
     step, label = _FIELDS[remedy.setting]
+    step = "ask" if study.is_analyst else step  # an analyst has that one page
     if remedy.is_complete and (values := remedy.choices or ([remedy.value] if remedy.value else [])):
         words = {"missing": "Count {} as missing", "recode": "Read {}", "derive": "Use {}"}
         sentence = words.get(remedy.setting, f"Set “{label}” to {{}}")

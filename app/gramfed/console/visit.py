@@ -24,7 +24,7 @@ from gramfed.operations.site_paths import find_policy, new_name_warning, policy_
 from gramfed_client.home import default_homes
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import with_and
-from gramfed_core.errors import Advice, GramfedError, advice_of
+from gramfed_core.errors import Advice, GramfedError, advice_of, sentences
 from gramfed_core.names import fold, printable
 from gramfed_core.portable import flag
 
@@ -79,8 +79,9 @@ TEMPLATES.filters |= {
     "blocks": printed.blocks,
     "when": printed.when,
     "fold": fold,
+    "sentences": sentences,
+    "with_and": with_and,
 }
-TEMPLATES.filters["with_and"] = with_and
 
 
 def _policy_of(home: Path) -> Policy | None:
@@ -139,8 +140,8 @@ class Visit:
                     console.clients.stop(study)
                     study.choose(decision="")
 
-    def warning(self, study: Participation) -> str:
-        return "" if self.console.home or study.is_analyst else new_name_warning(study.invitation)
+    def warning(self, study: Participation) -> Advice:
+        return () if self.console.home or study.is_analyst else new_name_warning(study.invitation)
 
     def home(self) -> Path:
         for home in self.console.homes():

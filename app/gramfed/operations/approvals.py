@@ -5,16 +5,17 @@ import re
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from gramfed.operations.json_files import read_json, stored_advice, write_json
+from gramfed.operations.json_files import read_json, write_json
 from gramfed.render.approval import ApprovalPage
 from gramfed_client.home import account, approval_file
+from gramfed_core.errors import advice_from_json
 from gramfed_core.names import printable
 from gramfed_core.storage import make_folder
 
 
 def stored_page(home: Path, study_id: str) -> ApprovalPage | None:
     values = read_json(approval_file(home, study_id)) if re.fullmatch("[0-9a-f]{32}", study_id) else {}
-    return replace(ApprovalPage(**values), refusal=stored_advice(values["refusal"])) if values else None
+    return replace(ApprovalPage(**values), refusal=advice_from_json(values["refusal"])) if values else None
 
 
 def keep_page(home: Path, study_id: str, page: ApprovalPage) -> None:

@@ -21,7 +21,7 @@ def analyst_of(client: ClientOptions, narrator: Narrator) -> Iterator[Analyst]:
     invitation = client.invitation
     if invitation.role != ANALYST:
         raise PlanError(
-            "This is a site's invitation, and only an analyst may ask. `gramfed coordinator --consortium` writes one "
+            "This is a site's invitation, and only an analyst may ask. A consortium's coordinator has an invitation "
             "for each analyst."
         )
     home = Home(client.home or default_home(invitation.site))

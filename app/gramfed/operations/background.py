@@ -17,7 +17,7 @@ from pathlib import Path
 
 from gramfed.operations.client import decline, take_part
 from gramfed.operations.history import ledger_of
-from gramfed.operations.json_files import read_json, stored_advice, write_json
+from gramfed.operations.json_files import read_json, write_json
 from gramfed.operations.membership import RowLocations, review_again, serve
 from gramfed.operations.participation import APPROVED, DECLINED, Participation
 from gramfed.operations.sources import store_of
@@ -25,7 +25,17 @@ from gramfed.render.progress import Narrator
 from gramfed_client.home import Home
 from gramfed_client.row_source import LocalSource
 from gramfed_client.study_record import StudyRecord
-from gramfed_core.errors import Advice, GramfedError, ProtocolError, StorageError, StudyError, advice_of
+from gramfed_core.errors import (
+    Advice,
+    GramfedError,
+    ProtocolError,
+    Remedy,
+    StorageError,
+    StudyError,
+    advice_from_json,
+    advice_of,
+    sentences,
+)
 
 _NOTES = 200
 _ACTIVITY, _TURN = "activity.json", "turn.json"
@@ -45,7 +55,7 @@ class Activity:
 
 def activity_of(participation: Participation) -> Activity:
     stored = read_json(participation.folder / _ACTIVITY)
-    return replace(Activity(**stored), error=stored_advice(stored.get("error", ())))
+    return replace(Activity(**stored), error=advice_from_json(stored.get("error", ())))
 
 
 class _Recorder(Narrator):
@@ -60,7 +70,8 @@ class _Recorder(Narrator):
         with contextlib.suppress(StorageError):  # a full disk is for the client itself to report
             write_json(self._participation.folder / _ACTIVITY, asdict(self._activity))
 
-    def note(self, text: str) -> None:
+    def note(self, *parts: str | Remedy) -> None:
+        text = sentences(parts)
         self.update(notes=[*self._activity.notes, (time.strftime("%Y-%m-%d %H:%M"), text)][-_NOTES:], status=text)
 
     def status(self, text: str) -> None:

@@ -118,14 +118,16 @@ def _saved_result(client: ClientOptions, home: Home, narrator: Narrator) -> Resu
             return result
     raise StudyError(
         "The study ended under an earlier gramfed, and this release cannot work its result out again. The result is "
-        "in the folder that this site saved it in (name that with --out), and in the coordinator's folder."
+        "in the folder that this site saved it in, and in the coordinator's folder.",
+        Remedy("To name this site's", "out", "DIR", is_complete=False),
     )
 
 
 def _save(result: Result, out: Path | None, narrator: Narrator) -> None:
     if out is not None:
         if holds_another(out, result):
-            narrator.note(f"Replacing another study's result in {out}; --out names another folder.")
+            elsewhere = Remedy("To name another folder", "out", "DIR", is_complete=False)
+            narrator.note(f"Replacing another study's result in {out}.", elsewhere)
         save(result, out)
 
 

@@ -2,11 +2,10 @@
 
 import json
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from gramfed_core.errors import Advice, Remedy, StorageError
+from gramfed_core.errors import StorageError
 from gramfed_core.storage import check_version, patiently, storage_errors, write_atomically
 
 FORMAT = 1
@@ -27,9 +26,3 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def write_json(path: Path, values: dict[str, Any]) -> None:
     write_atomically(path, json.dumps({"format": FORMAT, **values}, indent=1).encode(), secret=True)
-
-
-def stored_advice(parts: str | Iterable[Any]) -> Advice:
-    """Rebuild a message whose remedies `asdict` has turned into dictionaries."""
-    parts = [parts] if isinstance(parts, str) else parts
-    return tuple(Remedy(**part) if isinstance(part, dict) else str(part) for part in parts if part)

@@ -28,11 +28,13 @@ from gramfed_core.consortium.holds import NO_DATA, NO_TRUST
 from gramfed_core.consortium.members import is_same_fingerprint
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.display import text_table
-from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, StorageError, StudyError
+from gramfed_core.errors import DataError, PlanError, PolicyError, ProtocolError, Remedy, StorageError, StudyError
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import SITE
 from gramfed_core.names import listed, quoted
 from gramfed_core.result import Result
+
+_OTHER_HOME = Remedy("To name the site's home", "home", "DIR", is_complete=False)
 
 
 @frozen
@@ -115,7 +117,7 @@ def serve(client: ClientOptions, rows: RowLocations, narrator: Narrator) -> None
         except (DataError, PlanError, StorageError) as error:
             if record.members() is None:
                 raise
-            narrator.note(f"Warning: questions are held until this is mended. {error}")
+            narrator.note("Warning: questions are held until this is corrected.", *error.args)
         judge = functools.partial(accepts, record, expected=client.fingerprint, confirm=client.confirm)
         site = MemberSite(
             invitation, home, record, batches, transport, observer.policy, judge, observer, new_rows=client.new_rows
@@ -132,7 +134,7 @@ def records_in(home: Path | None) -> Iterator[list[MemberRecord]]:
         folders = [home] if home else [each for each in default_homes() if is_member(each)]
         sites = [each for each in folders if home or os.path.isdir(each / "running")]
         if not sites:
-            raise StorageError(f"No site has enrolled from a home in {homes()}. Name another with --home.")
+            raise StorageError(f"No site has enrolled from a home in {homes()}.", _OTHER_HOME)
         yield [record for each in sites for record in MemberRecord.all_in(stack.enter_context(open_records(each)))]
 
 
@@ -151,8 +153,8 @@ def decide(home: Path | None, question: str, *, approve: bool, officer: str = ""
     with records_in(home) as records:
         found = [(record, held) for record in records for held in record.matching(question)]
         if len(found) != 1:
-            advice = "Give more digits, or name the site's --home." if found else "`gramfed questions` lists them."
-            raise StudyError(f"{quoted(question)} is not the id of one question. {advice}")
+            advice = ("Give more digits.", _OTHER_HOME) if found else ("`gramfed questions` lists them.",)
+            raise StudyError(f"{quoted(question)} is not the id of one question.", *advice)
         [(record, held)] = found
         if approve:
             hold = NO_TRUST if held.policy_hold == NO_TRUST else ""  # an approval gives no trust

@@ -17,7 +17,16 @@ from gramfed_core.consortium.asked import ANSWERED, OPEN, UNKNOWN
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members
 from gramfed_core.engine.outline import Outline
-from gramfed_core.errors import GramfedError, PlanError, StorageError, StudyError, WaitingError
+from gramfed_core.errors import (
+    Advice,
+    GramfedError,
+    PlanError,
+    Remedy,
+    StorageError,
+    StudyError,
+    WaitingError,
+    sentences,
+)
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, listed, quoted, suggestion
 from gramfed_core.plan import Plan, plan_keys, plan_text, read_plan
@@ -32,7 +41,7 @@ _REASON, _PLAN = "no-answer.txt", "plan.toml"
 class _Quiet(Narrator):
     """A narrator that says nothing, since the page shows how things stand."""
 
-    def note(self, text: str) -> None:
+    def note(self, *parts: str | Remedy) -> None:
         pass
 
 
@@ -44,7 +53,7 @@ class AnalystView:
     unenrolled: list[str]
     online: list[str]
     questions: list[QuestionStatus]
-    fault: str
+    fault: Advice
 
 
 def _results(client: ClientOptions) -> Path:
@@ -59,7 +68,7 @@ def _collect(analyst: Analyst, question: str, folder: Path) -> None:
         save(analyst.fetch(question, wait=False), folder)
     except StudyError as error:
         make_folder(folder)
-        write_atomically(folder / _REASON, str(error).encode())
+        write_atomically(folder / _REASON, sentences(error.args).encode())
 
 
 def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
@@ -74,7 +83,7 @@ def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
 
 def overview(client: ClientOptions) -> AnalystView:
     """Fetch the state of each question from the coordinator, enrolling if need be, and save each answer."""
-    results, fault = _results(client), ""
+    results, fault = _results(client), Advice()
     heard = pb.Overview()
     standings: dict[str, pb.Standing] = {}
     with asking.analyst_of(client, _Quiet()) as analyst:
@@ -87,7 +96,7 @@ def overview(client: ClientOptions) -> AnalystView:
                 if has_closed or (held.state == ANSWERED and not os.path.isfile(results / question / RESULT)):
                     _collect(analyst, question, results / question)
         except GramfedError as error:
-            fault = str(error)
+            fault = error.args
         questions = [
             _status(held, standings.get(held.asked.id, pb.Standing()), results / held.asked.id)
             for held in analyst.record.questions()

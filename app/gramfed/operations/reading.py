@@ -46,7 +46,7 @@ def save_settings(options: ReadOptions, path: Path) -> None:
             tables[""][key] = value
     for column, old, new in options.recode:
         tables.setdefault(f"recode.{toml_key(column)}", {})[old] = new
-    lines = ["# How this site reads its data. Give this file to --settings."]
+    lines = ["# How this site reads its data. gramfed client takes this file as its settings."]
     for name, table in tables.items():
         lines += ["", f"[{name}]"] if name and table else []
         lines += [f"{toml_key(key)} = {toml_value(value)}" for key, value in table.items()]
@@ -86,7 +86,7 @@ def _items(value: Any) -> list[Any]:
 
 def _text(value: object, key: str) -> str:
     if isinstance(value, Mapping | list | tuple):
-        raise DataError(f"--{key} has a list or a table where a single value belongs.")
+        raise DataError(f"The setting `{key}` has a list or a table where a single value belongs.")
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -96,7 +96,7 @@ def _renaming(item: object) -> tuple[str, str]:
         local, name = (_text(part, "rename") for part in pair)
         if local.strip() and name.strip():
             return local, name
-    raise DataError(f"--rename cannot be {quoted(str(item))}. Write LOCAL=PLAN, such as Alter=age.")
+    raise DataError(f"{quoted(str(item))} renames no column. Write LOCAL=PLAN, such as Alter=age.")
 
 
 def _formula(item: object) -> tuple[str, str]:
@@ -118,7 +118,7 @@ def _recodes(item: object) -> Iterator[tuple[str, str, str]]:
     elif isinstance(item, list | tuple) and len(item) == 3:
         triples = [tuple(item)]
     else:
-        raise DataError(f"--recode cannot be {quoted(str(item))}. Write COLUMN:FROM=TO, such as sex:W=female.")
+        raise DataError(f"{quoted(str(item))} recodes no value. Write COLUMN:FROM=TO, such as sex:W=female.")
     for triple in triples:
         column, old, new = (_text(part, "recode").strip() for part in triple)
         yield column, old, new

@@ -9,10 +9,9 @@ from gramfed_client.home import Home, default_home, default_homes, homes, is_hom
 from gramfed_client.policy_file import parse_policy, read_policy
 from gramfed_core import limits
 from gramfed_core.disclosure.policy import Policy, line
-from gramfed_core.errors import PlanError, StorageError
+from gramfed_core.errors import Advice, PlanError, Remedy, StorageError
 from gramfed_core.invitation import Invitation, read_invitation
 from gramfed_core.names import fold, listed
-from gramfed_core.portable import flag
 from gramfed_core.settings import Settings, load_toml
 from gramfed_core.storage import make_folder, read_limited, storage_errors, write_atomically
 
@@ -27,7 +26,8 @@ def invitations_here() -> list[Path]:
 def find_invitation(path: Path | None) -> Invitation | None:
     found = [path] if path else invitations_here()
     if len(found) > 1:
-        raise PlanError(f"This folder holds several invitations: {listed(map(str, found))}. Name one with --invite.")
+        choose = Remedy("To name one", "invite", "FILE", is_complete=False)
+        raise PlanError(f"This folder holds several invitations: {listed(map(str, found))}.", choose)
     return read_invitation(found[0]) if found else None
 
 
@@ -37,7 +37,7 @@ def with_trust(policy: Policy, trust: str | None, note: Callable[[str], None]) -
     if policy.judge == "pooled" and not policy.trusts_members:
         note(
             'Notice: judge = "pooled" now acts as "mixed", so this site\'s own rows must pass the rules. For a small '
-            'site to take part as it is, use --trust-members (or trust = "members" in the policy).'
+            'site to take part as it is, put trust = "members" in the policy.'
         )
     return policy
 
@@ -52,7 +52,7 @@ def find_policy(
     if path is None:
         path = next(filter(os.path.lexists, (folder / _POLICY for folder in (home, homes()) if folder)), None)
         if os.path.exists(_POLICY) and not (path and path.resolve() == Path(_POLICY).resolve()):
-            note(f"Warning: the {_POLICY} in this folder is not used. Pass it to --policy, or move it to {homes()}.")
+            note(f"Warning: the {_POLICY} in this folder is not used. Name it as the policy, or move it to {homes()}.")
     policy = Policy() if path is None else read_policy(path)
     return with_trust(policy, trust, note), path
 
@@ -92,7 +92,7 @@ def save_policy(text: str, path: Path) -> None:
     write_atomically(path, text.encode())
 
 
-def new_name_warning(invitation: Invitation) -> str:
+def new_name_warning(invitation: Invitation) -> Advice:
     """Warn if the invitation's default home is new although another home here has already sent sums."""
 
     def is_veteran(other: Path) -> bool:
@@ -106,16 +106,16 @@ def new_name_warning(invitation: Invitation) -> str:
         return bool(studies) and invitation.charter.study_id not in studies
 
     if is_home(default_home(invitation.site)) or not (others := list(filter(is_veteran, default_homes()))):
-        return ""
+        return ()
     return (
         f"Warning: the name {invitation.site} is new here, so it starts with an empty ledger. If this site "
-        f"took part before as {listed(other.name for other in others)}, stop and use "
-        f"{flag('--home', others[0])}."
+        f"took part before as {listed(other.name for other in others)}, stop.",
+        Remedy("To go on with that home", "home", str(others[0])),
     )
 
 
-def open_home(folder: Path | None, invitation: Invitation, note: Callable[[str], None]) -> Home:
+def open_home(folder: Path | None, invitation: Invitation, note: Callable[..., None]) -> Home:
     """Open the named home, or else the default one of the invitation's site."""
     if folder is None and (warning := new_name_warning(invitation)):
-        note(warning)
+        note(*warning)
     return Home(folder or default_home(invitation.site))

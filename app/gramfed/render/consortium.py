@@ -7,6 +7,7 @@ from gramfed_client.consortium.record import APPROVED, PENDING, Held, MemberReco
 from gramfed_core.consortium.asked import ANSWERED, SHORT_ID, Asked
 from gramfed_core.consortium.holds import NO_TRUST, REASONS
 from gramfed_core.engine.display import Part
+from gramfed_core.errors import worded
 from gramfed_core.names import printable, quoted
 
 _SHOWN = 30  # of the decided questions, in words
@@ -38,7 +39,7 @@ def held_json(held: Held, waiting: Mapping[str, str]) -> dict[str, object]:
         "plan": asked.charter.plan_text,
         "detail": held.detail or None,
         "held": held.hold or None,
-        "waiting": waiting.get(asked.id) or REASONS.get(held.hold),
+        "waiting": waiting.get(asked.id) or worded(REASONS.get(held.hold, ())) or None,
     }
 
 
@@ -48,7 +49,7 @@ def site_json(held: Held) -> dict[str, object]:
         "decision": held.decision or (APPROVED if held.state == ANSWERED else held.state),
         "sums_sent": bool(held.has_sent) or held.state == ANSWERED,
         "account": held.account,
-        "fault": held.cause if held.hold and held.fault else None,
+        "fault": worded(held.cause) if held.hold and held.fault else None,
     }
 
 
@@ -60,7 +61,7 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
     else:
         yield f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}"
         if is_site and (blocked := record.why_blocked()):
-            yield blocked
+            yield worded(blocked)
     rows = [
         [held.asked.id[:SHORT_ID], held.asked.charter.name, held.asked.analyst, held.asked.batch or "all", held.state]
         for held in questions
@@ -76,5 +77,6 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
         approve = "" if held.hold == NO_TRUST else f"gramfed approve {short}, or "
         yield f"To decide: {approve}gramfed decline {short}"
     for held in questions:
-        if why := waiting.get(held.asked.id) or (held.hold and f"It is held here. {held.cause or REASONS[held.hold]}"):
+        here = held.hold and worded(["It is held here.", *(held.cause or REASONS[held.hold])])
+        if why := waiting.get(held.asked.id) or here:
             yield f"Question {held.asked.label}: {why}"

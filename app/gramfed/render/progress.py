@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from gramfed_core.errors import Remedy, worded
 from gramfed_core.names import listed
 
 _SENT = {
@@ -39,8 +40,8 @@ class Narrator:
     def __init__(self) -> None:
         self._status = ""
 
-    def note(self, text: str) -> None:
-        print(text, file=sys.stderr, flush=True)
+    def note(self, *parts: str | Remedy) -> None:
+        print(worded(parts), file=sys.stderr, flush=True)
 
     def status(self, text: str) -> None:
         """Show a line that holds until the next status."""
@@ -60,10 +61,7 @@ class Narrator:
     def declined(self, request: Path | None) -> None:
         told = "Told the coordinator that this site declines."
         if request is not None:
-            told = (
-                f"Send {request} to the coordinator: it says that this site declines. If their gramfed is older, it "
-                "answers that the file holds no message, and you must tell them yourself."
-            )
+            told = f"Send {request} to the coordinator: it says that this site declines."
         self.note(f"{told} It gives no reason, and nothing about the data.")
         self.note("While joining is open, the site can still join: run `gramfed client` with its data.")
 

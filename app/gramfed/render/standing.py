@@ -1,16 +1,19 @@
-"""Where a study or a consortium stands, and what its operator can do next, in words."""
+"""What the coordinator's commands print: the status, the receipts for files, and a running commentary."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from gramfed.render.progress import Narrator, awaiting
+from gramfed.render.next_move import awaited_sites, next_move, notices, question_progress
+from gramfed.render.progress import Narrator
 from gramfed_coordinator.exchange import Fate, Receipt
 from gramfed_coordinator.status import ConsortiumStatus, MemberStatus, QuestionStatus, Status, StudyStatus
 from gramfed_core.address import Address
 from gramfed_core.consortium.asked import OPEN, SHORT_ID
-from gramfed_core.consortium.holds import explain_holds
 from gramfed_core.disclosure.protection import MATRIX, TRUSTED
-from gramfed_core.errors import GramfedError
+from gramfed_core.errors import (
+    GramfedError,
+    worded,
+)
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import listed, quoted
 from gramfed_core.need import Need, need_of_study
@@ -37,62 +40,9 @@ def receipt_text(receipt: Receipt) -> str:
     return _FATES[receipt.fate].format(site=receipt.site, kind=receipt.kind)
 
 
-def _on_declines(now: StudyStatus) -> str:
-    declined, left = listed(now.declined, 200), len(now.sites) - len(now.declined)
-    if now.step != "join":
-        return f"Declined: {declined}."
-    if not now.can_reach_min_sites:
-        return (
-            f"{declined} declined, which leaves {left}, and the plan's min_sites is {now.min_sites}. So the study "
-            "cannot go on unless a site changes its mind and joins. To end it, run `gramfed close --give-up`, and "
-            "start a new study with other sites, another plan or a lower min_sites."
-        )
-    when = "" if len(now.joined) >= now.min_sites else f" once {now.min_sites} have joined"
-    return f"{declined} declined, and may still join. To go on without them, run `gramfed close`{when}."
-
-
-def advice(now: StudyStatus) -> list[str]:
-    """Return advice on what the log does not record, such as a site that has declined."""
-    notes = [_on_declines(now)] if now.declined and now.step != "ended" else []
-    if now.finished_earlier:
-        notes.append(
-            f"{listed(now.finished_earlier, 200)} finished this study earlier, so this folder was restored from before "
-            "its end. Have every other site run its command again, and the log is rebuilt. If that does not end the "
-            "study, run `gramfed close --give-up`: the results that the sites hold stand."
-        )
-    return notes
-
-
-def _need(now: StudyStatus) -> Need:
-    return Need(now.protection, now.why_trust or "")
-
-
-def _awaiting(now: StudyStatus) -> str:
-    """Say who is awaited. A site without trust stops before it joins, so only this can tell the operator why."""
-    line = awaiting(now.step, now.round, now.awaited)
-    may_lack_trust = now.step == "join" and _need(now).is_trust
-    return f"{line} This plan needs --trust-members at each site." if may_lack_trust else line
-
-
-def next_move(now: Status) -> str:
-    if isinstance(now, ConsortiumStatus):
-        return f"Open questions: {sum(each.state == OPEN for each in now.questions)}. `gramfed status` lists them."
-    if now.step == "ended" and not now.awaited:
-        line = "The study has ended. `gramfed verify` checks its result against the log."
-    elif now.step == "call":
-        line = "The next move is the coordinator's. If it is not running, start it with `gramfed coordinator`."
-    else:
-        line = _awaiting(now)
-        if now.step == "join" and len(now.joined) >= now.min_sites:
-            line += " `gramfed close` goes on without them."
-        elif now.step == "ended":
-            line += " `gramfed close --give-up` stops waiting for them."
-    return "\n".join([line, *advice(now)])
-
-
 def _study_lines(now: StudyStatus) -> Iterator[str]:
     yield f"Study {quoted(now.study)}"
-    yield from _need(now).lines()
+    yield from Need(now.protection, now.why_trust or "").lines()
     if now.fingerprint:
         yield f"Fingerprint: {now.fingerprint}"
     always = {"Joined": now.joined, "Submitted": now.submitted, "Awaited": now.awaited}
@@ -100,7 +50,7 @@ def _study_lines(now: StudyStatus) -> Iterator[str]:
     for label, sites in (always | if_any).items():
         if sites or label in always:
             yield f"{label}: {listed(sites, 200) or 'none'}"
-    yield next_move(now)
+    yield worded(next_move(now))
 
 
 def _presence(member: MemberStatus) -> str:
@@ -113,15 +63,6 @@ def _heading(question: QuestionStatus) -> str:
     return f"{question.id[:SHORT_ID]} {quoted(question.name)} from {question.analyst}: {question.state}."
 
 
-def question_progress(question: QuestionStatus) -> str:
-    declines = [f"{site} declined ({rule})." for site, rule in question.declined.items()]
-    if question.state == OPEN:
-        step = "approve" if question.step == "join" else question.step or ""
-        waiting = awaiting(step, question.round, question.awaited)
-        return " ".join(filter(None, [waiting, explain_holds(question.held), *declines]))
-    return " ".join([*declines, question.reason or question.folder])
-
-
 def _consortium_lines(now: ConsortiumStatus) -> Iterator[str]:
     yield f"Consortium {quoted(now.consortium)}"
     yield f"Fingerprint: {now.fingerprint or 'none until all sites and an analyst have enrolled'}"
@@ -131,7 +72,7 @@ def _consortium_lines(now: ConsortiumStatus) -> Iterator[str]:
     hidden = set(closed[:-_SHOWN])
     yield f"Questions: {len(now.questions):,}" + (f", of which --json lists {len(hidden):,} more" if hidden else "")
     for each in (question for question in now.questions if question.id not in hidden):
-        yield f"  {_heading(each)} {question_progress(each)}"
+        yield f"  {_heading(each)} {worded(question_progress(each))}"
 
 
 def status_lines(now: Status) -> Iterator[str]:
@@ -155,7 +96,7 @@ def _facts(now: Status) -> list[str]:
     """Return the status lines of a running coordinator. Each is printed once, when it becomes true."""
     if isinstance(now, StudyStatus):
         closed = f"Joining has closed with {listed(now.joined, 200)}.\nFingerprint: {now.fingerprint}"
-        return [closed] * bool(now.fingerprint) + advice(now)
+        return [closed] * bool(now.fingerprint) + list(map(worded, notices(now)))
     roles = SITE, ANALYST
     sites, analysts = ([each.name for each in now.members if each.enrolled and each.role == role] for role in roles)
     members = f"Members: sites {listed(sites, 200)}; analysts {listed(analysts, 200)}.\nFingerprint: {now.fingerprint}"
@@ -222,7 +163,7 @@ class Commentary:
                 self._note(f"{listed(returned, 200)} joined after all.")
             self._declined = now.declined
             if now.awaited:
-                self._narrator.status(_awaiting(now))
+                self._narrator.status(awaited_sites(now))
 
     def upgraded(self, notice: str) -> None:
         self._note(notice)

@@ -29,7 +29,7 @@ def _matrices(result: Result, width: int) -> Iterator[Part]:
     if "correlation.csv" in left_out:
         yield covariance.strongest(result, 10)
     if left_out:
-        yield f"Too wide to show here: {len(result.columns):,} columns. See {' and '.join(left_out)}, or --json."
+        yield f"Too wide to show here: {len(result.columns):,} columns. See {' and '.join(left_out)}, or the JSON."
 
 
 def _fitted(matrix: Table, width: int) -> Table | None:

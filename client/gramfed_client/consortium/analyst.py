@@ -3,13 +3,13 @@
 import contextlib
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 from gramfed_client.consortium import earlier_totals
 from gramfed_client.consortium.earlier_answer import earlier_answer
 from gramfed_client.consortium.news import News
 from gramfed_client.consortium.record import Held, MemberRecord
-from gramfed_client.retrying import Retrying
+from gramfed_client.retrying import Observer, Retrying
 from gramfed_client.transport.base import AnalystTransport
 from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, OPEN, SHORT_ID, UNKNOWN, Asked, check_batch_name, sign_question
@@ -17,7 +17,7 @@ from gramfed_core.consortium.declines import columns_of, rule_of
 from gramfed_core.consortium.holds import explain_holds
 from gramfed_core.consortium.inheritance import inherit
 from gramfed_core.consortium.members import Members, is_same_fingerprint
-from gramfed_core.errors import PlanError, ProtocolError, StudyError, WaitingError
+from gramfed_core.errors import TRUST, Advice, PlanError, ProtocolError, Remedy, StudyError, WaitingError, worded
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable, quoted
 from gramfed_core.need import need_of_study
@@ -42,10 +42,14 @@ _MATRIX_REMEDIES = {
     "max_leverage": "One of its rows stands out: take the log of a skewed column, or leave that column out.",
     "allow_repeat": (
         "The rows or sites differ too little from an earlier question's: name the earlier columns under `require`, or "
-        "ask for one batch. A site whose file was replaced may need --id or --new-rows."
+        "ask for one batch. A site whose file was replaced must name the column that tells people apart, or "
+        "state that its people are new."
     ),
 }
-_TRUST_REMEDY = "Or that site can run with --trust-members, under which only all sites' rows together are counted."
+_TRUST_ADVICE = (
+    "Or that site can trust the members, so that only all sites' rows together are counted.",
+    Remedy("At that site", TRUST),
+)
 _OTHER_REMEDIES = {
     "batch": "That site has no such batch.",
     "data": "That site's data does not fit the question: check the spelling, the kinds and the levels of its columns.",
@@ -57,42 +61,31 @@ _OTHER_REMEDIES = {
 }
 
 
-class AnalystObserver(Protocol):
-    """Is told how a question goes."""
-
-    def note(self, text: str) -> None: ...
-
-    def status(self, text: str) -> None: ...
-
-    def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None: ...
-
-
 def _scope(fingerprint: str, batch: str, stamps: Mapping[str, bytes]) -> str:
     """Return a hash that is the same for two questions only if the members, the batch and all sites' files are."""
     parts = (part for site in sorted(stamps) for part in (site, stamps[site]))
     return keys.digest("scope", fingerprint, batch, *parts).hex() if all(stamps.values()) else ""
 
 
-def _declines(standing: pb.Standing) -> str:
+def _declines(standing: pb.Standing) -> Advice:
     """Say who declined under which rules, and then what the analyst can do about each rule."""
     declines = sorted(standing.declines.items())
     rules = dict.fromkeys(rule for _, text in declines for rule in rule_of(text).split(", "))
     remedies = [remedy for rule in rules if (remedy := (_MATRIX_REMEDIES | _OTHER_REMEDIES).get(rule))]
-    if not rules.keys().isdisjoint(_MATRIX_REMEDIES):
-        remedies.append(_TRUST_REMEDY)
+    trust = () if rules.keys().isdisjoint(_MATRIX_REMEDIES) else _TRUST_ADVICE
     said = (
         f"{printable(site)} declined ({printable(rule_of(text))})"
         + f": it lacks or does not allow {listed(map(quoted, columns_of(text)))}" * bool(columns_of(text))
         for site, text in declines
     )
-    return " ".join([*(f"{each}." for each in said), *remedies])
+    return *(f"{each}." for each in said), *remedies, *trust
 
 
-def whom_awaited(standing: pb.Standing) -> str:
+def whom_awaited(standing: pb.Standing) -> Advice:
     """Say which sites an open question waits for, and why if they have said so."""
     doing = "to approve" if standing.step == Step.JOIN.value else "to go on"
     waiting = f"Waiting for {listed(map(printable, standing.awaited), 50)} {doing}." if standing.awaited else ""
-    return " ".join(filter(None, (waiting, explain_holds(standing.holds), _declines(standing))))
+    return waiting, *explain_holds(standing.holds), *_declines(standing)
 
 
 class Analyst:
@@ -105,7 +98,7 @@ class Analyst:
         record: MemberRecord,
         transport: AnalystTransport,
         fingerprint: str | None,
-        observer: AnalystObserver,
+        observer: Observer,
     ) -> None:
         self._name, self._charter, self._identity = invitation.site, invitation.charter, identity
         self.record, self._transport, self._expected, self._observer = record, transport, fingerprint, observer
@@ -161,7 +154,7 @@ class Analyst:
 
     def waiting(self) -> dict[str, str]:
         """Return whom each open question from this home awaits, and why, by the question's id."""
-        return {each.question: whom_awaited(each) for each in self.standings().standings if each.state == OPEN}
+        return {each.question: worded(whom_awaited(each)) for each in self.standings().standings if each.state == OPEN}
 
     def members(self, *, wait: bool) -> Members:
         def is_done(news: News) -> bool:
@@ -267,21 +260,20 @@ class Analyst:
             standing = self._standing(news, question)
             awaited = tuple(standing.awaited)
             if standing.state == OPEN and awaited and (standing.step == Step.JOIN.value or standing.holds):
-                self._observer.status(whom_awaited(standing))
+                self._observer.status(worded(whom_awaited(standing)))
             elif standing.state == OPEN and standing.step in ("shares", "seeds", "submit", "confirm", "reveal"):
                 self._observer.waiting(standing.step, standing.round, awaited)
             return standing.state != OPEN
 
         def advice(news: News) -> str:
             awaited = whom_awaited(self._standing(news, question))
-            said = f"Question {question[:SHORT_ID]} is open.", awaited, self._transport.next_step()
-            return " ".join(filter(None, said))
+            return worded([f"Question {question[:SHORT_ID]} is open.", *awaited, self._transport.next_step()])
 
         standing = self._standing(self._until(visit, wait, is_done, advice), question)
         if standing.state != ANSWERED:
             self._close(standing.question, standing.state)
-            causes = " ".join(filter(None, (_declines(standing), printable(standing.reason))))
-            raise StudyError(f"Question {standing.question[:SHORT_ID]} has no answer. {causes}")
+            causes = *_declines(standing), printable(standing.reason)
+            raise StudyError(f"Question {standing.question[:SHORT_ID]} has no answer.", *causes)
         members = self._check(Members.read(standing.members, self._charter))
         asked = Asked.checked(standing.ask, self._charter, members)
         if asked.id != standing.question:
@@ -292,7 +284,7 @@ class Analyst:
             return saved
         study = self._replay(asked, members, wait)
         result = study.result()
-        for note in filter(None, (_declines(standing), printable(standing.reason))):
+        for note in filter(None, (worded(_declines(standing)), printable(standing.reason))):
             self._observer.note(note)
         self._remember(asked, study)
         return result

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from gramfed_client.connection import Connection, SiteObserver
+from gramfed_client.connection import Connection
 from gramfed_client.consortium.agent import MemberAgent
 from gramfed_client.consortium.batches import TAG_BYTES, Batches, Chosen
 from gramfed_client.consortium.mishaps import SIZE, diagnose, within_memory
@@ -17,6 +17,7 @@ from gramfed_client.home import Home
 from gramfed_client.keyed_rows import Provenance
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.preparing import prepare_data
+from gramfed_client.retrying import Observer
 from gramfed_client.row_source import RowSource
 from gramfed_client.study_record import StudyRecord
 from gramfed_client.transport.base import InterruptedLinkError, Transport
@@ -30,6 +31,7 @@ from gramfed_core.disclosure.objections import Objection, refuse
 from gramfed_core.disclosure.policy import Policy
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import (
+    Advice,
     DataError,
     GramfedError,
     NetworkError,
@@ -37,6 +39,8 @@ from gramfed_core.errors import (
     ProtocolError,
     StorageError,
     WaitingError,
+    sentences,
+    worded,
 )
 from gramfed_core.events import log_event
 from gramfed_core.invitation import Invitation
@@ -50,7 +54,7 @@ from gramfed_proto import gramfed_pb2 as pb
 _RETRY_SECONDS = 3
 
 
-class QuestionObserver(SiteObserver, Protocol):
+class QuestionObserver(Observer, Protocol):
     """Is told what becomes of each question."""
 
     def pending(self, held: Held, prepare: Callable[[], PreparedData], policy: Policy) -> str:
@@ -156,8 +160,10 @@ class Answering:
                 work.error, self.is_due_again = str(error), True
                 return
             self._decline(asked, error, columns)
+            return
         except GramfedError as error:
             self._decline(asked, error, columns)
+            return
         finally:
             work.has_turn = False
         if work.retry_at <= start:
@@ -175,18 +181,18 @@ class Answering:
 
     def _decline(self, asked: Asked, error: GramfedError, columns: Sequence[str]) -> None:
         said = decline_text(_rule(error), columns)
-        if self._record.move(asked.id, [PENDING, APPROVED], DECLINED, said, str(error)):
+        if self._record.decline(asked.id, said, error.args):
             log_event("question declined", logging.WARNING, study=asked.id, cause=type(error).__name__)
-            self._observer.note(f"Declined {asked.label}, naming only {listed(said.splitlines())}. {error}")
+            self._observer.note(f"Declined {asked.label}, naming only {listed(said.splitlines())}.", *error.args)
 
-    def hold(self, held: Held, fault: str, cause: str = "") -> None:
+    def hold(self, held: Held, fault: str, cause: Advice = ()) -> None:
         """Hold a question for a fault at this site or, given none, release it."""
-        if (held.fault, held.cause) != (fault, cause) and held.state in (PENDING, APPROVED):
-            self._record.note(held.asked.id, fault=fault, cause=cause)
+        if (held.fault, worded(held.cause)) != (fault, worded(cause)) and held.state in (PENDING, APPROVED):
+            self._record.note_cause(held.asked.id, fault, cause)
             if fault:
                 log_event("question held", logging.WARNING, study=held.asked.id, cause=fault)
             if fault == NO_DATA:  # the other faults stop the whole site, which says so once
-                self._observer.note(f"Holding {held.asked.label} until the data can be read. {cause}")
+                self._observer.note(f"Holding {held.asked.label} until the data can be read.", *cause)
 
     def _diagnose(self, held: Held, error: DataError) -> tuple[bool, list[str]]:
         return diagnose(error, lambda: self._choose(held).source, plan_of(held.asked.charter).question)
@@ -195,7 +201,7 @@ class Answering:
         """Hold a question, and try again after a pause that is long beside the time that this try took."""
         now, work = time.monotonic(), self._work[held.asked.id]
         work.retry_at, work.error = now + min(max(_RETRY_SECONDS, 5 * (now - start)), 100 * _RETRY_SECONDS), ""
-        self.hold(held, NO_DATA, str(error))
+        self.hold(held, NO_DATA, error.args)
 
     def _send_again(self, asked: Asked) -> None:
         """Give a coordinator that was restored the very messages that this site sent before. None is made anew."""
@@ -229,7 +235,7 @@ class Answering:
         if hold == held.policy_hold:
             return held
         if self._record.move(asked.id, [held.state], held.state, hold) and hold:
-            self._observer.note(f"Holding {asked.label}. {REASONS[hold]}")
+            self._observer.note(f"Holding {asked.label}.", *REASONS[hold])
         return self._record.matching(asked.id)[0]
 
     def _consider(self, held: Held, policy: Policy) -> None:
@@ -339,7 +345,7 @@ class Answering:
                 except (StorageError, NetworkError):
                     raise
                 except GramfedError as error:
-                    detail = str(error)
+                    detail = sentences(error.args)
             detail = study.progress().failure or detail
             is_in_result = has_sent and not study.progress().failure
             self._erase_keys(study)

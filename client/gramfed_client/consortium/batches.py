@@ -97,12 +97,12 @@ class Batches:
         """Return the batches that a question on that batch, or on all rows, runs on."""
         return (batch,) if batch else tuple(self._locations())
 
-    def choose(self, batches: tuple[str, ...], *, keep: bool = True) -> Chosen:
+    def choose(self, batches: tuple[str, ...]) -> Chosen:
         """Open some batches. Rows that were parsed before are used again while their files stay as they are."""
         found = self._locations()
         if (lacking := next((name for name in batches or [""] if name not in found), None)) is not None:
             what = f"no batch {quoted(lacking)}" if lacking else "no rows"
-            raise PolicyError(f"This site has {what}. Put the file in the folder of --batches.", rules=("batch",))
+            raise PolicyError(f"This site has {what}. Put the file in the site's folder of batches.", rules=("batch",))
         for name in (name for name in batches if name and len(found[name]) > 1):
             raise DataError(
                 f"{listed(map(str, found[name]))} all name the batch {quoted(name)}, and one may be a copy. Keep one, "
@@ -114,8 +114,6 @@ class Batches:
         chosen = self._kept.pop(batches, None)
         if chosen is None or chosen.stamp != stamp:
             source = self._open(locations)
-            if not keep:
-                return Chosen(batches, stamp, source, batch_of)
             source.keep(self._home)
             chosen = Chosen(batches, stamp, source, batch_of)
         if stamp:

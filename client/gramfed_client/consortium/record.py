@@ -10,10 +10,10 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
-from gramfed_core.consortium.holds import NO_TRUST, NOT_IN_CODEBOOK
+from gramfed_core.consortium.holds import ACCEPT_MEMBERS, NO_TRUST, NOT_IN_CODEBOOK
 from gramfed_core.consortium.members import Members
 from gramfed_core.database import Database, DatabaseSchema
-from gramfed_core.errors import ProtocolError
+from gramfed_core.errors import Advice, ProtocolError, advice_as_json, advice_from_json, worded
 from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.protocol.messages import Charter
@@ -80,7 +80,7 @@ class Held:
     decision: str = ""  # the state that it had at this site when it closed
     has_sent: bool = False  # whether masked sums or counts may have left
     fault: str = ""  # at this site, as a key of `holds.REASONS`
-    cause: str = ""  # of the fault. It never leaves the home
+    cause: Advice = ()  # the error behind the fault or, with no fault, behind the decline. It never leaves the home
     attempts: int = 0  # at large work, during which the process died
 
     @property
@@ -91,6 +91,11 @@ class Held:
     def hold(self) -> str:
         """Return why the question waits at this site, as a key of `holds.REASONS`, or else nothing."""
         return (self.fault if self.state in (PENDING, APPROVED) else "") or self.policy_hold
+
+    @property
+    def why_unanswered(self) -> Advice:
+        """Return why a decided question has no answer here, with the remedies if this site declined it on an error."""
+        return self.cause if self.cause and not self.fault else (self.detail,)
 
     @property
     def account(self) -> str:
@@ -167,14 +172,15 @@ class MemberRecord:
     def has_accepted(self, fingerprint: str, *, checked: bool = False) -> bool:
         return self._get("accepted") == fingerprint and (not checked or self._get("checked") == fingerprint)
 
-    def why_blocked(self) -> str:
+    def why_blocked(self) -> Advice:
         """Say that the members' fingerprint awaits this site's officer, if it does."""
         members, before = self.members(), self.earlier_members()
         if members is None or self.has_accepted(members.fingerprint):
-            return ""
-        return (f"The members have changed ({members.changes_from(before)}). " if before else "") + (
-            "Nothing is answered until this fingerprint is accepted. Compare it with the other members by phone or "
-            "mail, and give theirs to `gramfed approve --fingerprint`, or to the client's --fingerprint."
+            return ()
+        return (
+            f"The members have changed ({members.changes_from(before)})." if before else "",
+            "Nothing is answered until this fingerprint is accepted. Ask the others for theirs, by phone or mail.",
+            ACCEPT_MEMBERS,
         )
 
     def add(self, asked: Asked, state: str, rule: str = "") -> None:
@@ -198,7 +204,12 @@ class MemberRecord:
                 if asked.id != question:
                     raise ValueError
                 head = asked, when, state, rule, detail, batches and tuple(json.loads(batches))
-                found.append(Held(*head) if None in progress else Held(*head, *progress))
+                if None in progress:
+                    found.append(Held(*head))
+                else:
+                    decision, has_sent, fault, cause, attempts = progress
+                    advice = advice_from_json(json.loads(cause or "[]"))
+                    found.append(Held(*head, decision, has_sent, fault, advice, attempts))
         return found
 
     def questions(self) -> list[Held]:
@@ -228,6 +239,16 @@ class MemberRecord:
             f"ON CONFLICT (question) DO UPDATE SET {settings}",
             *(question, *progress.values()),
         )
+
+    def note_cause(self, question: str, fault: str, cause: Advice) -> None:
+        self.note(question, fault=fault, cause=json.dumps(advice_as_json(cause)))
+
+    def decline(self, question: str, rule: str, cause: Advice) -> bool:
+        """Decline a question because of an error. Return False if it had been declined or closed already."""
+        with self.db.transaction():
+            if is_declined := self.move(question, [PENDING, APPROVED], DECLINED, rule, worded(cause)):
+                self.note_cause(question, "", cause)
+        return is_declined
 
     def finish(self, question: str, state: str, detail: str = "", *, is_closed: bool = True) -> None:
         """Give a site's question its last state, and keep what the site had decided."""

@@ -14,7 +14,7 @@ from gramfed_core.consortium.asked import DECLINED, OPEN, UNKNOWN, Asked
 from gramfed_core.consortium.holds import NEW_MEMBERS, NO_DATA, NO_POLICY, NO_TRUST
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.policy import Policy
-from gramfed_core.errors import DataError, PlanError, ProtocolError, StorageError, WaitingError
+from gramfed_core.errors import TRUST, Advice, DataError, PlanError, ProtocolError, Remedy, StorageError, WaitingError
 from gramfed_core.invitation import Invitation
 from gramfed_core.names import listed, printable
 from gramfed_core.protocol import keys
@@ -44,21 +44,21 @@ class MemberSite:
         self._members = record.members()
         self._entered: set[str] = set()  # declines that the ledger has
         self._rejected: dict[str, str] = {}  # what is no new question from an analyst, with the word for that
-        self._obstacle: str | None = None
-        self._fault = ""
+        self._obstacle: Advice | None = None
+        self._fault: Advice = ()
         self._lost: list[pb.Entry] = []  # open questions that the coordinator no longer has
 
     def _stamps(self) -> dict[str, bytes]:
         """Return the batches' stamps. A fault in their folder is told once, and does not stop the site."""
         try:
             # A stamp shows when rows were added, which no noise covers.
-            stamps, fault = {"": b""} if self._policy().epsilon else self._batches.stamps(), ""
-        except PlanError:  # in the policy, which `_attend` reports
-            stamps, fault = {"": b""}, ""
+            stamps, fault = {"": b""} if self._policy().epsilon else self._batches.stamps(), Advice()
+        except PlanError:  # in the policy, which `_act` reports
+            stamps, fault = {"": b""}, ()
         except (DataError, StorageError) as error:
-            stamps, fault = {"": b""}, f"Warning: {error}"
+            stamps, fault = {"": b""}, ("Warning:", *error.args)
         if fault and fault != self._fault:
-            self._observer.note(fault)
+            self._observer.note(*fault)
         self._fault = fault
         return stamps
 
@@ -81,23 +81,23 @@ class MemberSite:
             members=self._members.entry if self._members else None,
         )
 
-    def _obstacle_in(self, news: News, policy: Policy) -> str:
+    def _obstacle_in(self, news: News, policy: Policy) -> Advice:
         """Say why no question may be answered, if that is so."""
         members = news.members
         if members is None:
-            return f"Waiting for {listed(news.overview.unenrolled) or 'the others'} to enrol."
+            return (f"Waiting for {listed(news.overview.unenrolled) or 'the others'} to enrol.",)
         if members is not self._members:
             self._record.show(members)
         if members is not self._members or self._obstacle is None:
             self._observer.note(f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}")
             self._members = members
         if self._site in news.overview.unenrolled:
-            return "This site's enrolment counts once the others' open questions have closed."
+            return ("This site's enrolment counts once the others' open questions have closed.",)
         if members.sites.get(self._site) != self._identity:
-            return f"The list of members lacks {self._site} with this site's key, so nothing is answered."
+            return (f"The list of members lacks {self._site} with this site's key, so nothing is answered.",)
         if self._accepts(members, policy):
-            return ""
-        return self._record.why_blocked() or "Nothing is answered, since --fingerprint gives another fingerprint."
+            return ()
+        return self._record.why_blocked() or ("Nothing is answered, since the client was given another fingerprint.",)
 
     def _receive(self, standing: pb.Standing, members: Members) -> None:
         """Check and store a new question. One that is played again finds its earlier outcome."""
@@ -124,11 +124,12 @@ class MemberSite:
             policy = self._policy()
         except (PlanError, StorageError) as error:
             # The default policy only reads outcomes here, since nothing is sent past an obstacle.
-            policy, fault, obstacle = Policy(), NO_POLICY, f"Nothing is answered until the policy is mended. {error}"
+            policy, fault = Policy(), NO_POLICY
+            obstacle = ("Nothing is answered until the policy is corrected.", *error.args)
         else:
             fault, obstacle = NEW_MEMBERS, self._obstacle_in(news, policy)
         if obstacle != self._obstacle:
-            self._observer.note(obstacle or "Enrolled, and ready for questions.")
+            self._observer.note(*obstacle or ["Enrolled, and ready for questions."])
         self._obstacle = obstacle
         standings = {standing.question: standing for standing in news.standings}
         still_open = [standing for standing in standings.values() if standing.state == OPEN]
@@ -173,8 +174,13 @@ class MemberSite:
         if self._obstacle or held:
             untrusted = sum(each.hold == NO_TRUST for each in held)
             pending = sum(each.state == PENDING and each.hold != NO_TRUST for each in held)
-            ask = f" {pending} await this site's approval: see `gramfed questions`." if pending else ""
-            ask += f" {untrusted} cannot go on without --trust-members." if untrusted else ""
             stopped = sum(bool(each.hold and each.fault) for each in held)
-            ask += f" {stopped} are held by a fault here, which `gramfed questions` shows." if stopped else ""
-            raise WaitingError(f"Open questions: {len(held)}.{ask} {self._transport.next_step()}")
+            raise WaitingError(
+                f"Open questions: {len(held)}.",
+                f"{pending} await this site's approval: see `gramfed questions`." if pending else "",
+                Remedy(f"{untrusted} cannot go on without trust in the members. To give it", TRUST)
+                if untrusted
+                else "",
+                f"{stopped} are held by a fault here, which `gramfed questions` shows." if stopped else "",
+                self._transport.next_step(),
+            )

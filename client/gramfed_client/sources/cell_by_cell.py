@@ -195,7 +195,7 @@ def read_cell_by_cell(
     Only the kind of a source, its header and the flags can raise an error. The statistics stay at the site.
     """
     if options.derive or options.table or options.query:
-        raise DataError("[privacy] cannot be combined with --derive, --table or --query. Export the plan's columns.")
+        raise DataError("[privacy] cannot be combined with `derive`, `table` or `query`. Export the plan's columns.")
     readers = [_open(given, name, options) for given, name in sources]
     check_flags(readers, options)
     stats = ReadStats([f"{each.name}: {each.form}" for each in readers], missing=dict.fromkeys(schema.columns, 0))

@@ -10,7 +10,6 @@ from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.data.schema import Schema
 from gramfed_core.errors import Advice, DataError, Remedy
 from gramfed_core.names import code_key, fold, listed, name_key, quoted, suggestion, twins_among, typed_plainly
-from gramfed_core.portable import flag
 from gramfed_core.settings import toml_list
 
 
@@ -62,8 +61,8 @@ class ColumnIndex:
         if len(found) != 1:
             raise DataError(
                 f"The plan has {quoted(name)} beside a name that differs only in case, so {self.reader.name} needs one "
-                f"column spelled exactly so. Pass {flag('--rename', 'LOCAL=' + name)} or, if the plan means one "
-                "column by both, spell them alike there."
+                "column spelled exactly so. If the plan means one column by both, spell them alike there.",
+                Remedy("If it has another name here", "rename", f"LOCAL={name}", is_complete=False),
             )
         return found[0]
 
@@ -86,7 +85,7 @@ class ColumnIndex:
             numbers = listed(str(position + 1) for position in found)
             raise DataError(f"{reader.name} has more than one column {quoted(name)} (numbers {numbers}). {remedy}")
         if fold(name) in map(fold, reader.options.ignore):
-            raise DataError(f"The study needs the column {quoted(name)}, which --ignore leaves out.")
+            raise DataError(f"The study needs the column {quoted(name)}, which the setting `ignore` leaves out.")
         known = list(self.spelling.values())
         hint = suggestion(name, known)
         layout: Advice = ()
@@ -110,18 +109,18 @@ def check_flags(readers: Sequence[Reader], options: ReadOptions) -> None:
     old = [name for name, _ in options.rename]
     new = [name for _, name in options.rename]
     recoded = [column for column, _, _ in options.recode]
-    flags = (("--rename", old, local), ("--ignore", options.ignore, local + new), ("--recode", recoded, local + new))
+    flags = (("rename", old, local), ("ignore", options.ignore, local + new), ("recode", recoded, local + new))
     for option, names, known in flags:
         keys = set(map(fold, known))
         for name in names:
             if fold(name) not in keys:
-                hint = f" Repeat {option} for each column." if "," in name else suggestion(name, known)
+                hint = " Give it once for each column." if "," in name else suggestion(name, known)
                 hint = hint or f" The columns are: {listed(filter(None, known))}."
-                raise DataError(f"{option} names {quoted(name)}, which is not a column.{hint}")
+                raise DataError(f"The setting `{option}` names {quoted(name)}, which is not a column.{hint}")
     if len({(fold(a), fold(b)) for a, b in options.rename}) > len(set(map(fold, old))):
-        raise DataError("--rename gives one column two names. Keep one of them.")
+        raise DataError("The setting `rename` gives one column two names. Keep one of them.")
     targets: dict[tuple[str, str], str] = {}
     twins = twins_among([(text for _, text, _ in options.recode)])
     for column, text, target in options.recode:
         if targets.setdefault((fold(column), code_key(text, twins)), target) != target:
-            raise DataError(f"--recode gives {quoted(text)} in column {quoted(column)} two meanings. Keep one of them.")
+            raise DataError(f"{quoted(text)} in column {quoted(column)} is recoded to two meanings. Keep one of them.")

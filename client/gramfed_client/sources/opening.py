@@ -22,7 +22,7 @@ _PACKAGES = (
 )
 _REFUSED = (
     (rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "an archive other than gzip. Unpack it"),
-    (rb"SQLite format 3\0", "an SQLite database in a folder. Name the file itself, with --table or --query"),
+    (rb"SQLite format 3\0", "an SQLite database in a folder. Name the file itself, with its table or a query"),
     (rb"%PDF-", "a PDF document. Export the table as CSV"),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", "HTML or XML. Save it as CSV or .xlsx"),
     (rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', "JSON. Export the table as CSV"),

@@ -50,22 +50,22 @@ def checked(options: ReadOptions) -> ReadOptions:
     thousands = _character(options.thousands, _THOUSANDS)
     order = options.date_order and options.date_order.lower()
     if separator is not None and (not _is_sign(separator) or not separator.isascii()):
-        raise _refusal("--separator", separator, "comma, semicolon, tab, pipe, space or one ASCII sign")
+        raise _refusal("separator", separator, "comma, semicolon, tab, pipe, space or one ASCII sign")
     if decimal not in (None, ".", ","):
-        raise _refusal("--decimal", str(decimal), "point or comma")
+        raise _refusal("decimal mark", str(decimal), "point or comma")
     if thousands is not None and thousands != "none" and not _is_sign(thousands):
-        raise _refusal("--thousands", thousands, "point, comma, space, apostrophe, none or one sign")
+        raise _refusal("thousands mark", thousands, "point, comma, space, apostrophe, none or one sign")
     if decimal is not None and decimal == thousands:
         raise DataError("The decimal mark and the thousands mark are the same character. Change one of them.")
     if order not in (None, "dmy", "mdy"):
-        raise _refusal("--date-order", str(order), "dmy or mdy")
+        raise _refusal("order of dates", str(order), "dmy or mdy")
     if options.header_line is not None and options.header_line < 1:
-        raise _refusal("--header-line", str(options.header_line), "a line number, counted from 1")
+        raise _refusal("header line", str(options.header_line), "a line number, counted from 1")
     if options.table is not None and options.query is not None:
         raise DataError("Give a table or a query, not both.")
     for column, old, _ in options.recode:
         if not old.strip():
-            raise DataError(f"--recode cannot fill the empty cells of {quoted(column)}. Fill them in the file.")
+            raise DataError(f"Recoding cannot fill the empty cells of {quoted(column)}. Fill them in the file.")
     return replace(
         options,
         separator=separator,
@@ -88,9 +88,9 @@ def _codec(name: str) -> str:
     try:
         "a".encode(name)
     except (LookupError, ValueError):
-        raise _refusal("--encoding", name, "a name such as utf-8, utf-16 or windows-1252") from None
+        raise _refusal("encoding", name, "a name such as utf-8, utf-16 or windows-1252") from None
     return codecs.lookup(name).name
 
 
-def _refusal(flag: str, given: str, wanted: str) -> DataError:
-    return DataError(f"{flag} cannot be {quoted(given)}. Give {wanted}.")
+def _refusal(setting: str, given: str, wanted: str) -> DataError:
+    return DataError(f"The {setting} cannot be {quoted(given)}. Give {wanted}.")

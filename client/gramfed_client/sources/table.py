@@ -15,7 +15,7 @@ from gramfed_client.sources.options import ReadOptions, checked
 from gramfed_client.sources.read_stats import ColumnProfile, Finding, Preview, ReadStats, TypedColumn
 from gramfed_core.data.rows import SOURCE_SHIFT, Rows
 from gramfed_core.data.schema import Kind, Schema
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.names import fold, printable
 from gramfed_core.storage import cause_of
 
@@ -33,7 +33,7 @@ class Table:
 
     def __init__(self, sources: Sequence[object], options: ReadOptions = _DETECT) -> None:
         if not sources:
-            raise DataError("There is no data to read. Name a file with --data.")
+            raise DataError("There is no data to read.", Remedy("To name a file", "data", "FILE", is_complete=False))
         self.options = checked(options)
         self._sources = [located(source) for source in sources]
         self._given = [part for parts in self._sources for part in parts]
@@ -158,7 +158,7 @@ class Table:
 
         selects = self.options.table is not None or self.options.query is not None
         if selects and not any(isinstance(given, DatabaseAddress) for given in self._given):
-            raise DataError("--table and --query are for a database, and none of the data is one. Leave them out.")
+            raise DataError("A table and a query are for a database, and none of the data is one. Leave them out.")
         readers = [open_reader(given, self._name(i), self.options) for i, given in enumerate(self._given)]
         check_flags(readers, self.options)
         return [ColumnIndex(reader, self.options) for reader in readers]

@@ -7,7 +7,7 @@ import grpc
 
 from gramfed_client.transport.base import InterruptedLinkError
 from gramfed_core.address import Address
-from gramfed_core.errors import GramfedError, NetworkError, OutOfTurnError, ProtocolError
+from gramfed_core.errors import GramfedError, NetworkError, OutOfTurnError, ProtocolError, Remedy
 from gramfed_core.names import printable
 from gramfed_core.protocol.versions import mismatch
 
@@ -21,9 +21,10 @@ class WrongCertificateError(NetworkError):
 def _proxy_failure(status: int, address: Address) -> GramfedError:
     if status in (401, 407):
         return NetworkError(
-            f"The proxy wants a user name and password, or did not accept those given ({status}). Pass --proxy "
-            "http://USER:PASSWORD@HOST:PORT. If it takes only a Windows sign-in (NTLM or Kerberos), ask IT to let "
-            f"CONNECT to {address} through without one, or take part by files with --offline."
+            f"The proxy wants a user name and password, or did not accept those given ({status}). Put them in "
+            "the variable https_proxy, as http://USER:PASSWORD@HOST:PORT. If it takes only a Windows sign-in (NTLM or "
+            f"Kerberos), ask IT to let CONNECT to {address} through without one.",
+            Remedy("To take part by files", "offline", "DIR", is_complete=False),
         )
     if status >= 500:
         return InterruptedLinkError(
@@ -74,7 +75,8 @@ def explain(code: Code, details: str, address: Address, proxied: bool) -> Gramfe
         return WrongCertificateError(
             f"TLS: {address} showed a certificate that is not the invitation's, so nothing was sent to it. Either "
             "another study runs there now, or a proxy is inspecting TLS: ask IT for the certificate of the proxy's "
-            "authority, and pass it with --ca FILE."
+            "authority.",
+            Remedy("To trust that authority", "ca", "FILE", is_complete=False),
         )
     foreign = ("wrong_version_number", "alpn", "no_application_protocol", "http2 header", "http/1", "unknown_protocol")
     if code is Code.UNIMPLEMENTED or any(sign in text for sign in foreign):

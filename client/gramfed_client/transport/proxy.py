@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from gramfed_client.transport.system_proxy import system_proxy
 from gramfed_core.address import Address
-from gramfed_core.errors import NetworkError
+from gramfed_core.errors import NetworkError, Remedy
 
 _VARIABLES = ("grpc_proxy", "https_proxy", "http_proxy", "all_proxy")
 # A bare IPv6 address has several colons and so no port.
@@ -53,4 +53,5 @@ def choose_proxy(address: Address, flag: str | None, environment: Mapping[str, s
             return f"http://{url.netloc}" + ("" if url.port else ":80")
     except ValueError:
         pass
-    raise NetworkError("The proxy must be an HTTP proxy, written http://HOST:PORT. Give one, or none, with --proxy.")
+    other = Remedy('To give one, or the word "none"', "proxy", "URL", is_complete=False)
+    raise NetworkError("The proxy must be an HTTP proxy, written http://HOST:PORT.", other)

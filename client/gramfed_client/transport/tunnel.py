@@ -28,7 +28,7 @@ def authorities(ca: Path | None) -> bytes | None:
         from gramfed_core.certificate import certificates_in
 
         if not (named := certificates_in(read_limited(ca, 4 * limits.MIB))):
-            raise NetworkError(f"{ca} holds no certificate. Give --ca the authority's certificate, as PEM or DER.")
+            raise NetworkError(f"{ca} holds no certificate. Give the authority's certificate, as PEM or DER.")
         roots += named
     return "".join(map(ssl.DER_cert_to_PEM_cert, roots)).encode() or None
 

@@ -18,7 +18,7 @@ from gramfed_core.consortium.asked import ANSWERED, FAILED, OPEN, UNKNOWN
 from gramfed_core.consortium.declines import checked_decline, rule_of
 from gramfed_core.consortium.holds import REASONS
 from gramfed_core.consortium.members import Members
-from gramfed_core.errors import PlanError, ProtocolError
+from gramfed_core.errors import PlanError, ProtocolError, Remedy
 from gramfed_core.invitation import ANALYST
 from gramfed_core.protocol import keys
 from gramfed_proto import gramfed_pb2 as pb
@@ -54,7 +54,8 @@ class ConsortiumHost(Consortium, Host):
 
     def stop_waiting(self, question: str | None, *, give_up: bool) -> None:
         if question is None and give_up:
-            raise PlanError("In a consortium, --give-up ends one question. Name it with --question.")
+            name_it = Remedy("To name it", "question", "ID", is_complete=False)
+            raise PlanError("In a consortium, giving up ends one question.", name_it)
         if question is None:
             self.membership.close_enrolment()
         elif give_up:

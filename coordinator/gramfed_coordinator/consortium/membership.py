@@ -58,7 +58,7 @@ class Membership(Registry):
 
     def _bind(self, caller: pb.Pass, hashed: bytes) -> None:
         if any(key == caller.identity and name != caller.site for name, key in self.identities().items()):
-            raise NotInvitedError("Another member has enrolled from this home. Give each its own --home.")
+            raise NotInvitedError("Another member has enrolled from this home. Give each its own home.")
         super()._bind(caller, hashed)
 
     def check_sender(self, caller: pb.Pass, statement: pb.Statement) -> None:

@@ -19,7 +19,7 @@ from gramfed_core import limits
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, OPEN, Asked
 from gramfed_core.database import Database, DatabaseSchema
 from gramfed_core.engine.outline import Outline
-from gramfed_core.errors import GramfedError, ProtocolError
+from gramfed_core.errors import GramfedError, ProtocolError, sentences
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.names import listed
 from gramfed_core.plan import Plan, plan_of
@@ -179,4 +179,4 @@ class Consortium:
         elif self.store.declines(question) and not study.failure:
             self.store.close_question(question, DECLINED, "Too few sites remain for the plan.")
         else:
-            self.store.close_question(question, FAILED, str(outcome))
+            self.store.close_question(question, FAILED, sentences(outcome.args))

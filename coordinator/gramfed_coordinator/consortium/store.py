@@ -6,6 +6,7 @@ from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
+from gramfed_coordinator.log import NAME_THE_FOLDER
 from gramfed_coordinator.registry import CONSORTIUM, is_consortium
 from gramfed_core.consortium.asked import OPEN, Asked
 from gramfed_core.database import Database, DatabaseSchema
@@ -27,7 +28,7 @@ SCHEMA = DatabaseSchema(
         "declines (question TEXT, site TEXT, rule TEXT, PRIMARY KEY (question, site))",
     ),
     added=("restores (time INTEGER, notice TEXT)",),
-    remedy="Restore the consortium's folder from a backup, or start a new one in another --dir.",
+    remedy="Restore the consortium's folder from a backup, or start a new one in another folder.",
 )
 _NOTICE_SECONDS = 7 * 86_400  # for which the status tells of a restore
 _NOTED_SECONDS = 5  # between two writes that say only that a member is still there
@@ -61,7 +62,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         if not is_consortium(folder):
-            raise StorageError(f"There is no consortium in {folder}. Name its folder with --dir.")
+            raise StorageError(f"There is no consortium in {folder}.", NAME_THE_FOLDER)
         self.db = Database(folder / CONSORTIUM, SCHEMA)
 
     def _entry(self, sql: str, *values: object) -> pb.Entry | None:

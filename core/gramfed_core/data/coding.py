@@ -55,7 +55,7 @@ def conflict(name: str, codings: Mapping[str, Coding]) -> str | None:
             return (
                 f"The value labels of column {quoted(name)} differ: what is coded {quoted(moved[0])} {here} is coded "
                 f"{quoted(moved[1])} {there}. List the labels under [levels] in the plan in place of the codes, or "
-                "give each label the agreed code with --recode COLUMN:LABEL=CODE."
+                "recode each label to the agreed code, written COLUMN:LABEL=CODE."
             )
     return None
 

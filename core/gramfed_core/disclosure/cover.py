@@ -83,7 +83,7 @@ class Crossings(_Cover):
             first, second = (described(self._features[columns[pair]]) for columns in self._pairs)
             reason = (
                 f"It was left out, since all sites together have too few people {cell_words(first, second, cell)}. "
-                "Drop one of those terms or merge levels, or have each site run with --trust-members."
+                "Drop one of those terms or merge levels, or have each site trust the members."
             )
             return dict.fromkeys(self._outline.analyses, reason)
         return {}

@@ -34,7 +34,7 @@ def refusal(objections: Sequence[Objection]) -> PolicyError:
         paragraphs.append((f"… and {len(objections) - _SHOWN:,} more objections.",))
     rules = tuple(dict.fromkeys(each.rule.partition(" ")[0] for each in objections))
     if "trust" not in rules and all(each.yields_to_trust for each in objections):
-        paragraphs.append((TRUST_REMEDY, "This site can then take part as it is."))
+        paragraphs.append(("With trust in the members, this site can take part as it is.", TRUST_REMEDY))
     return PolicyError(*[part for each in paragraphs for part in ("\n\n", *each)][1:], rules=rules)
 
 

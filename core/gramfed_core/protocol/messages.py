@@ -147,8 +147,6 @@ def payload_pieces(payload: bytes, start: int) -> Iterator[pb.Piece]:
         yield pb.Piece(payload=payload[place : place + limits.CHUNK_BYTES])
 
 
-def pieces_of(message: Message, start: int = 0) -> Iterator[pb.Piece]:
+def pieces_of(message: Message) -> Iterator[pb.Piece]:
     yield pb.Piece(entry=message.entry)
-    if start:
-        yield pb.Piece(skipped=start)
-    yield from payload_pieces(message.payload, start)
+    yield from payload_pieces(message.payload, 0)

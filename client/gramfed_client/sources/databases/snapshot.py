@@ -38,7 +38,7 @@ _BY_VALUE = 2  # the last version of marshal whose bytes do not show which objec
 _KEYS = ("checksum", "cells", "row")
 _DATE_AS_NUMBER = (
     "the column is declared as a date but holds a number, which may count seconds or days since 1970, or Julian days. "
-    "Convert it in --query: datetime({0}, 'unixepoch') for seconds, date({0} * 86400, 'unixepoch') for days, or "
+    "Convert it in a query: datetime({0}, 'unixepoch') for seconds, date({0} * 86400, 'unixepoch') for days, or "
     "datetime({0}) for Julian days, each followed by AS {0}. To use the number itself, select {0} + 0 AS {0}."
 )
 _NUMBERS = {type(None), bool, int, float}

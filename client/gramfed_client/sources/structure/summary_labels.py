@@ -8,10 +8,9 @@ import polars as pl
 
 from gramfed_client.sources.structure.rows import TextRow
 from gramfed_client.sources.values.words import LABEL, MEAN, SUM, SUMMARY, TOTAL, statistic_named
-from gramfed_core.errors import DataError
+from gramfed_core.errors import DataError, Remedy
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold, quoted
-from gramfed_core.portable import flag
 
 # How many rows at the end of a file may be summaries of any kind.
 TAIL_ROWS = 6
@@ -81,8 +80,8 @@ def check_labels(rows: Sequence[TextRow], header: Sequence[str], is_data: Collec
 
 def _refusal(row: TextRow, position: int, header: Sequence[str], place: str) -> DataError:
     name = header[position]
-    remedy = f" If it is a row of data, pass {flag('--ignore', name)}." if name.strip() else ""
-    return DataError(f"{place} {row.line}: {quoted(row.cell(position))} marks a summary row. Delete the row.{remedy}")
+    remedy = Remedy("If it is a row of data", "ignore", name, is_complete=False) if name.strip() else ""
+    return DataError(f"{place} {row.line}: {quoted(row.cell(position))} marks a summary row. Delete the row.", remedy)
 
 
 def _is_data(word: str, position: int, records: Sequence[TextRow]) -> bool:

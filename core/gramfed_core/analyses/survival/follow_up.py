@@ -224,7 +224,7 @@ class FollowUp:
             raise ModelError(
                 f"The status {quoted(name)} has both 0 and 2. If it tells causes apart, name the event, as in "
                 f"Surv(time, {name} == 2), or for competing risks list its codes under [levels]. If the sites code it "
-                "differently, have them agree, with --recode."
+                "differently, have them recode it alike."
             )
         if self.has_subset and not (seen[0] or seen[2]):
             raise ModelError(
