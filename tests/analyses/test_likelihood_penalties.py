@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import gramfed
 from gramfed.notebook.results import public_result
-from gramfed_core.analyses.penalties import likelihood
 from support.data import ROOT
 from support.memory import Board, Site, finish
 
@@ -124,15 +123,17 @@ def test_an_outcome_of_several_levels_meets_the_conditions_for_a_minimum(loglik,
     assert np.log(model.predict(ROWS)[range(len(X)), GRADES]).mean() == pytest.approx(loglik(model.coef))
 
 
-@pytest.mark.parametrize(("outcome", "family"), [("visits", "negative-binomial"), ("grade", "ordinal")])
-def test_a_folds_own_rows_give_what_all_the_others_would(outcome, family, monkeypatch):
-    table = ROWS.assign(grade=GRADES, fold=ROWS.fold.where(ROWS.job != "rare", 1))  # one fold has all of a level
-    model = {"formula": f"{outcome} ~ {TERMS}", "family": family, "penalty": "ridge", "lambdas": [0.3, 0.01]}
-    plan = {"levels": LEVELS | {"grade": [0, 1, 2]}, "model": model | {"folds": "fold", "weights": "w"}}
-    short = gramfed.local([table], plan)
-    monkeypatch.setattr(likelihood, "RowsPath", likelihood.LikelihoodPath)
-    plain = gramfed.local([table], plan)
-    np.testing.assert_allclose(short.models["main"].penalty.mse, plain.models["main"].penalty.mse, rtol=1e-8)
+def test_a_folds_loss_is_that_of_a_fit_to_the_other_rows_even_if_those_lack_a_level():
+    table = ROWS.assign(fold=ROWS.fold.where(ROWS.job != "rare", 1), visits=ROWS.visits * ROWS.w)
+    keys = {"formula": f"visits ~ {TERMS}", "family": "negative-binomial", "penalty": "ridge"}
+    losses = np.zeros(len(table))
+    for fold in LEVELS["fold"]:
+        model = run(keys, [table[table.fold != fold]], lambdas=[0.01]).models["main"]
+        [theta], coef = model.parameters.estimate, np.append(model.coef, 0)[:6]  # 0 for a level that it lacks
+        logliks = stats.nbinom.logpmf(table.visits, theta, theta / (theta + np.exp(coef[0] + X @ coef[1:])))
+        losses -= 2 * logliks * (table.fold == fold)
+    penalty = run(keys, [table], lambdas=[0.3, 0.01], folds="fold").models["main"].penalty
+    assert penalty.mse[1] == pytest.approx(losses.mean(), rel=1e-8)
 
 
 def test_more_terms_than_rows_and_a_repeated_term_are_fitted():
