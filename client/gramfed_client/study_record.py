@@ -84,7 +84,7 @@ class StudyRecord:
     def __init__(self, home: Home, invitation: Invitation) -> None:
         self._db, self._invitation, self._id = home.db, invitation, invitation.charter.study_id
         self._ledger = home.ledger
-        with self._db.snapshot(), self._parsing():
+        with self._db.snapshot(), self._db.parsing("a stored message"):
             known = self._db.query("SELECT charter, site FROM studies WHERE id = ?", self._id)
             self._check_messages(home.ledger.of_study(self._id), known)
         for charter, site in known:
@@ -98,13 +98,6 @@ class StudyRecord:
                     f"{home.folder} is already {site}'s home in this study.",
                     Remedy("To give each site its own", "home", "DIR", is_complete=False),
                 )
-
-    @contextlib.contextmanager
-    def _parsing(self) -> Iterator[None]:
-        try:
-            yield
-        except (DecodeError, ProtocolError, TypeError):
-            raise self._db.damaged("a stored message does not check") from None
 
     def _check_messages(self, ledgered: Sequence[ledger.Entry], known: Sequence[tuple[bytes, str]]) -> None:
         """Check the stored messages against the ledger, which is hash-chained and names each of them."""
@@ -169,7 +162,7 @@ class StudyRecord:
     def joins(self) -> list[Joined]:
         """Return the site's joins. They are checked each time, since days may pass before a submission."""
         rows = self._db.query("SELECT attempt, secrets, data, entry FROM joins WHERE study = ? ORDER BY 1", self._id)
-        with self._parsing():
+        with self._db.parsing("a stored message"):
             joins = [Joined(n, secrets, data, pb.Entry.FromString(entry)) for n, secrets, data, entry in rows]
             self._check_joins(joins)
         return joins
@@ -185,7 +178,7 @@ class StudyRecord:
             study=charter.name,
             study_id=self._id,
             site=self._invitation.site,
-            plan_sha256=hashlib.sha256(charter.plan_text.encode()).hexdigest(),
+            plan_sha256=charter.plan_sha256,
             **standing | {"round": 0, "message": message and entry_hash(message).hex()} | facts,
         )
 
@@ -258,7 +251,7 @@ class StudyRecord:
         rows = self._db.query("SELECT entry, rowid FROM outbox WHERE study = ? AND slot = ?", self._id, slot)
         if not rows:
             return None
-        with self._parsing():
+        with self._db.parsing("a stored message"):
             entry = pb.Entry.FromString(rows[0][0])
             signed = read_statement(entry).submit
             if signed.tag and self.progress().ended:
@@ -284,7 +277,7 @@ class StudyRecord:
 
     def _tagged_slots(self) -> list[str]:
         rows = self._db.query("SELECT slot, entry FROM outbox WHERE study = ?", self._id)
-        with self._parsing():
+        with self._db.parsing("a stored message"):
             return [slot for slot, entry in rows if read_statement(pb.Entry.FromString(entry)).submit.tag]
 
     def has_dropped_submissions(self) -> bool:

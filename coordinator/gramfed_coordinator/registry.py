@@ -12,10 +12,11 @@ from pathlib import Path
 from gramfed_coordinator import log
 from gramfed_core.address import Address
 from gramfed_core.database import CHECKSUMS, Database, DatabaseSchema
-from gramfed_core.errors import GramfedError, OutOfTurnError, Remedy, StorageError
+from gramfed_core.errors import GramfedError, OutOfTurnError, Remedy, StorageError, StudyError
 from gramfed_core.events import log_event
 from gramfed_core.frozen import frozen
 from gramfed_core.invitation import Invitation, read_invitation, stand_in, token_hash
+from gramfed_core.names import fold, quoted, suggestion
 from gramfed_core.plan import Plan, plan_text
 from gramfed_core.portable import file_stem
 from gramfed_core.protocol import keys
@@ -70,6 +71,13 @@ def _has_secrets(folder: Path) -> bool:
             f"`gramfed analyze` work on it. To run the study, put {NAME} back; for a new one, name another folder."
         )
     return False
+
+
+def member_named(name: str, names: Collection[str], what: str) -> str:
+    """Return the one of `names` that an operator means, in any case. `what` is, say, "a site of this study"."""
+    if (found := next((each for each in names if fold(each) == fold(name)), None)) is None:
+        raise StudyError(f"{quoted(name)} is not {what}.{suggestion(name, names)}")
+    return found
 
 
 def is_consortium(folder: Path) -> bool:

@@ -15,6 +15,7 @@ from gramfed_core import limits
 from gramfed_core.errors import GramfedError, ProtocolError, StorageError
 from gramfed_core.invitation import ANALYST, SITE
 from gramfed_core.protocol.messages import CAUGHT_UP, QUESTION_HEADER
+from gramfed_core.storage import chunks_of
 from gramfed_proto import gramfed_pb2 as pb
 from gramfed_proto import gramfed_pb2_grpc
 
@@ -190,5 +191,5 @@ class Service(gramfed_pb2_grpc.CoordinatorServicer):
                 raise ProtocolError("Only an analyst may fetch a result's files.")
             for name in ("result.json", "moments.bin"):
                 with contextlib.suppress(FileNotFoundError), writer.log.db.path.with_name(name).open("rb") as file:
-                    while data := file.read(limits.CHUNK_BYTES):
+                    for data in chunks_of(file):
                         await _write(context, pb.FilePart(name=name, data=data))

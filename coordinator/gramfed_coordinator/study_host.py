@@ -9,19 +9,18 @@ from typing import Self
 from gramfed_coordinator import log
 from gramfed_coordinator.host import Host
 from gramfed_coordinator.next_step import due
-from gramfed_coordinator.registry import Registry
+from gramfed_coordinator.registry import Registry, member_named
 from gramfed_coordinator.replay import Conclude, advance
 from gramfed_coordinator.status import StudyStatus
 from gramfed_coordinator.study_log import StudyLog
 from gramfed_core import limits
 from gramfed_core.database import Database
 from gramfed_core.errors import ProtocolError, StudyError
-from gramfed_core.names import fold, quoted, suggestion
 from gramfed_core.need import need_of_study
 from gramfed_core.protocol.messages import Charter, read_statement
 from gramfed_core.protocol.state import Step
 from gramfed_core.protocol.versions import RELEASE
-from gramfed_core.storage import storage_errors, write_atomically
+from gramfed_core.storage import chunks_of, storage_errors, write_atomically
 from gramfed_core.study import Study
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -64,7 +63,7 @@ class StudyHost(Host):
         self.check_sites()
         kept = folder / f"log-protocol-{read_statement(self.log.read(0).entry).format}.sqlite"
         with storage_errors(kept), self.log.db.path.open("rb") as file:
-            write_atomically(kept, iter(lambda: file.read(limits.MIB), b""), secret=True)
+            write_atomically(kept, chunks_of(file), secret=True)
         self.registry.forget_run()
         self.writer.begin_again()
         self.earlier_release = None
@@ -165,9 +164,7 @@ class StudyHost(Host):
     def reinvite(self, name: str) -> tuple[Path, bool]:
         """Return a site's new invitation, and whether it works only from the home that the site joined with."""
         with self.writer.writing() as state:
-            site = next((site for site in state.roster.sites if fold(site) == fold(name)), None)
-            if site is None:
-                raise StudyError(f"{quoted(name)} is not a site of this study.{suggestion(name, state.roster.sites)}")
+            site = member_named(name, state.roster.sites, "a site of this study")
             joining = state.step in (Step.CHARTER, Step.JOIN)
             if not joining and site not in state.members:
                 raise StudyError(f"Joining has closed without {site}. To include it, start a new study.")

@@ -5,10 +5,9 @@ import tempfile
 import time
 
 from gramfed_coordinator.study_log import StudyLog
-from gramfed_core import limits
 from gramfed_core.errors import ProtocolError, StorageError
 from gramfed_core.protocol.messages import PayloadCheck, read_statement
-from gramfed_core.storage import storage_errors
+from gramfed_core.storage import chunks_of, storage_errors
 from gramfed_proto import gramfed_pb2 as pb
 
 
@@ -37,7 +36,7 @@ class Upload:
     def store(self, writer: StudyLog, caller: pb.Pass) -> None:
         with storage_errors(self._folder), contextlib.closing(self):
             self.file.seek(0)
-            writer.post(caller, self.entry, iter(lambda: self.file.read(limits.CHUNK_BYTES), b""))
+            writer.post(caller, self.entry, chunks_of(self.file))
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

@@ -14,8 +14,10 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
 
+from google.protobuf.message import DecodeError
+
 from gramfed_core import portable
-from gramfed_core.errors import StorageError
+from gramfed_core.errors import ProtocolError, StorageError
 from gramfed_core.frozen import frozen
 from gramfed_core.storage import check_version, create_secret, partial_path, storage_errors
 
@@ -93,6 +95,14 @@ class Database:
 
     def damaged(self, how: str) -> StorageError:
         return StorageError(f"{self.path} was changed or damaged: {how}. {self._schema.remedy}")
+
+    @contextlib.contextmanager
+    def parsing(self, what: str) -> Iterator[None]:
+        """Report stored bytes that cannot be parsed, or whose signature is wrong, as damage to this file."""
+        try:
+            yield
+        except (DecodeError, ProtocolError, TypeError, ValueError):
+            raise self.damaged(f"{what} does not check") from None
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:

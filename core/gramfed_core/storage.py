@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, TypeVar
 
-from gramfed_core import portable
+from gramfed_core import limits, portable
 from gramfed_core.errors import StorageError
 from gramfed_core.frozen import frozen
 
@@ -40,6 +40,11 @@ class Streamed:
 
 def pieces_of(content: Content) -> Iterable[Piece]:
     return [content] if isinstance(content, bytes) else content
+
+
+def chunks_of(file: IO[bytes]) -> Iterator[bytes]:
+    """Read the rest of a file, in chunks of the size that the log stores."""
+    return iter(lambda: file.read(limits.CHUNK_BYTES), b"")
 
 
 def joined(content: Content) -> bytes:

@@ -55,7 +55,7 @@ def test_a_roster_that_is_too_small_gets_a_withdrawal_with_no_reason(tmp_path):
 def test_a_required_fingerprint(tmp_path):
     board, sites = Board("abc"), sites_of("abc", tmp_path, require_fingerprint=True)
     step(board, sites)
-    with pytest.raises(PolicyError, match="--fingerprint TEXT.*--confirm"):
+    with pytest.raises(PolicyError, match=r"--fingerprint TEXT.*--confirm"):
         sites[0].visit(board)
     assert not board.said("submit")
     sites[0].visit(board, approve=lambda *_: True)

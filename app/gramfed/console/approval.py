@@ -18,6 +18,7 @@ from gramfed_core.disclosure.protection import TRUSTED
 from gramfed_core.errors import TRUST, Advice, DataError, PlanError, PolicyError, Remedy, StudyError
 from gramfed_core.need import PROMISES
 
+PAGE_CHANGED = "Nothing was approved: the data, the policy or the ledger has changed. Read this page again."
 SUMMARIES = {
     "new": "Not approved yet.",
     "paused": "Paused. The other sites wait until you approve again.",
@@ -75,7 +76,7 @@ def _page(visit: Visit, study: Participation) -> ApprovalPage:
     """Work out the page to sign, from the data, the policy and the ledger as they are now."""
     invitation, choices = study.invitation, study.choices
     if study.is_member:
-        return enrolment_page(invitation, find_policy(None, study.home, lambda _: None, choices.trust)[0])
+        return enrolment_page(invitation, find_policy(None, study.home, trust=choices.trust)[0])
     rows = LocalSource(study.table(visit.console.clients.password(study)))
     said: dict[str, Any] = {"trust": choices.trust, "new_rows": choices.new_rows}
     return approval_page(
@@ -95,7 +96,7 @@ def show_review(visit: Visit) -> Response:
     except (DataError, PlanError, PolicyError) as error:
         fault = error.args
     settings = {part.setting for part in (sheet.refusal if sheet else ()) if isinstance(part, Remedy)}
-    policy_trusts = find_policy(None, study.home, lambda _: None)[0].trusts_members  # without this study's tick
+    policy_trusts = find_policy(None, study.home)[0].trusts_members  # without this study's tick
     return visit.show(
         "review",
         study=study,
@@ -125,7 +126,7 @@ def _approve(visit: Visit, study: Participation) -> Response:
         raise StudyError("Choose your data, and go through its columns and values, before you approve.")
     sheet = _page(visit, study)
     if sheet.refusal or visit.field("seen") != sheet.digest:
-        raise StudyError("Nothing was approved: the data, the policy or the ledger has changed. Read this page again.")
+        raise StudyError(PAGE_CHANGED)
     study.choose_route(visit.field("address"), visit.field("proxy"), visit.field("ca"))
     keep_approved(study.home, study.invitation.charter.study_id, sheet, visit.field("officer"))
     study.choose(decision=APPROVED)

@@ -1,6 +1,5 @@
 """Choosing the data, matching its columns to the plan's, and settling its values."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +16,9 @@ from gramfed_client.sources.locations import is_database, shown_name
 from gramfed_core.data.syntax import names_in
 from gramfed_core.errors import Advice, DataError
 from gramfed_core.names import fold, listed, quoted
+from gramfed_core.storage import chunks_of
 
 _PREVIEW_ROWS, _EXAMPLES = 6, 4
-_CHUNK = 1 << 20
 _LAYOUT = ("sheet", "separator", "decimal", "thousands", "encoding", "date_order")
 
 
@@ -53,7 +52,7 @@ def choose_data(visit: Visit) -> Response:
     elif action == "path":
         study.use_path(visit.field("path"), visit.field("batches") if study.is_member else "")
     elif upload := visit.upload("file"):
-        study.use_copy(upload.filename or "", iter(functools.partial(upload.file.read, _CHUNK), b""))
+        study.use_copy(upload.filename or "", chunks_of(upload.file))
     else:
         raise DataError("Choose your data file first.")
     return go(url_of(study, "data"))

@@ -154,7 +154,7 @@ def show_policy(visit: Visit) -> Response:
     home, back = visit.home(), visit.study_in_form()
     fault: Advice = ()
     try:
-        policy, path = find_policy(None, home, lambda _: None)
+        policy, path = find_policy(None, home)
     except PlanError as error:
         policy, path, fault = Policy(), None, error.args
     values = {key: visit.field(key) if visit.error else text for key, text in entered(policy).items()}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from starlette.responses import Response
 
-from gramfed.console.approval import state_of
+from gramfed.console.approval import PAGE_CHANGED, state_of
 from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
 from gramfed.operations import membership
 from gramfed.operations.approvals import stored_page
@@ -82,7 +82,7 @@ def decide(visit: Visit) -> Response:
     approves = visit.field("do") == "approve"
     sheet = stored_page(visit.home(), visit.named("question"))
     if approves and (sheet is None or sheet.refusal or sheet.digest != visit.field("seen")):
-        raise StudyError("Nothing was approved: the data, the policy or the ledger has changed. Read this page again.")
+        raise StudyError(PAGE_CHANGED)
     membership.decide(visit.home(), visit.named("question"), approve=approves, officer=visit.field("officer"))
     return go(url_of(visit.home(), "consortium", visit.named("consortium")))
 

@@ -86,7 +86,7 @@ TEMPLATES.filters |= {
 
 def _policy_of(home: Path) -> Policy | None:
     with contextlib.suppress(GramfedError):
-        return find_policy(None, home, lambda _: None)[0]
+        return find_policy(None, home)[0]
     return None
 
 

@@ -78,9 +78,6 @@ class _Recorder(Narrator):
         if text != self._activity.status:
             self.update(status=text)
 
-    def declined(self, request: Path | None) -> None:
-        self.note("Told the coordinator that this site declines, with no reason.")
-
     def confirm(self, fingerprint: str) -> None:
         """Wait until a person has compared the fingerprint."""
         self.update(fingerprint=fingerprint)

@@ -43,7 +43,7 @@ def with_trust(policy: Policy, trust: str | None, note: Callable[[str], None]) -
 
 
 def find_policy(
-    path: Path | None, home: Path | None, note: Callable[[str], None], trust: str | None = None
+    path: Path | None, home: Path | None, note: Callable[[str], None] = lambda _: None, trust: str | None = None
 ) -> tuple[Policy, Path | None]:
     """Return a site's policy and its file.
 
@@ -77,7 +77,7 @@ def policy_lines(text: str | bytes, source: str) -> dict[str, str]:
 
 def policy_with(home: Path, lines: str) -> str:
     """Return the text of a home's policy with further lines, which replace those for the same rules."""
-    path = find_policy(None, home, lambda _: None)[1]
+    path = find_policy(None, home)[1]
     stated = policy_lines(read_limited(path, limits.PLAN_BYTES), str(path)) if path else {}
     return "\n".join([*(stated | policy_lines(lines, "The remedy")).values(), ""])
 

@@ -49,7 +49,7 @@ class ApprovalPage:
 
 
 def _reference(charter: Charter) -> str:
-    return f"Id {charter.study_id}, plan (SHA-256) {hashlib.sha256(charter.plan_text.encode()).hexdigest()}"
+    return f"Id {charter.study_id}, plan (SHA-256) {charter.plan_sha256}"
 
 
 def _least(policy: Policy, rule: str, columns: Iterable[str]) -> str:

@@ -59,7 +59,7 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
     if members is None:
         yield "Not all members have enrolled."
     else:
-        yield f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}"
+        yield members.describe()
         if is_site and (blocked := record.why_blocked()):
             yield worded(blocked)
     rows = [

@@ -124,7 +124,7 @@ class Analyst:
         if news.members is not None and news.members is not self._members:
             self._members = news.members
             self.record.show(news.members)
-            self._observer.note(f"Members: {news.members.describe()}.\nFingerprint: {news.members.fingerprint}")
+            self._observer.note(news.members.describe())
         return news
 
     def _until(

@@ -1,13 +1,10 @@
 """member.sqlite in a home: the members that it has accepted, and each question with what was decided."""
 
-import contextlib
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-
-from google.protobuf.message import DecodeError
 
 from gramfed_core.consortium.asked import ANSWERED, CANCELLED, DECLINED, FAILED, Asked
 from gramfed_core.consortium.holds import ACCEPT_MEMBERS, NO_TRUST, NOT_IN_CODEBOOK
@@ -124,18 +121,9 @@ class MemberRecord:
 
     @classmethod
     def all_in(cls, db: Database) -> list["MemberRecord"]:
-        try:
+        with db.parsing("a consortium's charter"):
             bodies = [pb.Charter.FromString(body) for (body,) in db.query("SELECT charter FROM consortia")]
-        except (DecodeError, TypeError):
-            raise db.damaged("a consortium's charter cannot be read") from None
         return [cls(db, Charter(each.study_id, each.plan, each.signing_key, each.file_key)) for each in bodies]
-
-    @contextlib.contextmanager
-    def _parsing(self) -> Iterator[None]:
-        try:
-            yield
-        except (DecodeError, ProtocolError, TypeError, ValueError):
-            raise self.db.damaged("a stored question or list of members does not check") from None
 
     def _get(self, column: str) -> bytes | str | None:
         value: bytes | str | None = self.db.query(f"SELECT {column} FROM consortia WHERE id = ?", self._id)[0][0]
@@ -143,7 +131,7 @@ class MemberRecord:
 
     def _members(self, column: str) -> Members | None:
         stored = self._get(column)
-        with self._parsing():
+        with self.db.parsing("a list of members"):
             return Members.read(pb.Entry.FromString(stored), self.charter) if isinstance(stored, bytes) else None
 
     def members(self) -> Members | None:
@@ -198,7 +186,7 @@ class MemberRecord:
             *(self._id, *values),
         )
         found = []
-        with self._parsing():
+        with self.db.parsing("a stored question"):
             for question, ask, when, state, rule, detail, batches, *progress in rows:
                 asked = Asked.stored(pb.Entry.FromString(ask), self.charter)
                 if asked.id != question:
@@ -284,7 +272,7 @@ class MemberRecord:
     def sizes(self, batches: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
         """Return each set of the sites' sizes for these batches, with the first question that had it."""
         query = "SELECT question, sizes FROM sizes WHERE consortium = ? AND batches = ?"
-        with self._parsing():
+        with self.db.parsing("a stored question"):
             return [(each, json.loads(sizes)) for each, sizes in self.db.query(query, self._id, json.dumps(batches))]
 
     def add_sizes(self, batches: Sequence[str], sizes: Mapping[str, str], question: str) -> None:
@@ -297,7 +285,7 @@ class MemberRecord:
     def answers(self, among: int) -> list[tuple[str, str, str, set[str]]]:
         """Return the id, scope, plan and terms of the last so many answers, the newest first."""
         query = "SELECT question, scope, plan, terms FROM answers ORDER BY rowid DESC LIMIT ?"
-        with self._parsing():
+        with self.db.parsing("a stored question"):
             return [
                 (each, scope, plan, set(json.loads(terms))) for each, scope, plan, terms in self.db.query(query, among)
             ]

@@ -89,7 +89,7 @@ class MemberSite:
         if members is not self._members:
             self._record.show(members)
         if members is not self._members or self._obstacle is None:
-            self._observer.note(f"Members: {members.describe()}.\nFingerprint: {members.fingerprint}")
+            self._observer.note(members.describe())
             self._members = members
         if self._site in news.overview.unenrolled:
             return ("This site's enrolment counts once the others' open questions have closed.",)

@@ -1,25 +1,17 @@
 """A closed question's folder as one zip file beside it, which holds the same bytes and may be moved away."""
 
-import functools
 import os
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
-from gramfed_core import limits
 from gramfed_core.errors import ProtocolError
-from gramfed_core.storage import make_folder, partial_path, scratch_file, storage_errors, write_atomically
+from gramfed_core.storage import chunks_of, make_folder, partial_path, scratch_file, storage_errors, write_atomically
 
 
 class ArchivedError(ProtocolError):
     """A closed question's log is no longer at hand. That is no damage, and the coordinator goes on."""
-
-
-def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    return iter(functools.partial(file.read, limits.CHUNK_BYTES), b"")
 
 
 def pack(folder: Path) -> Path:
@@ -30,7 +22,7 @@ def pack(folder: Path) -> Path:
             for path in sorted(folder.rglob("*")):
                 archive.write(path, path.relative_to(folder))
         scratch.seek(0)
-        write_atomically(packed, _chunks(scratch), secret=True)
+        write_atomically(packed, chunks_of(scratch), secret=True)
         shutil.rmtree(folder.rename(partial_path(folder)))  # so that a crash leaves no half of a folder
     return packed
 

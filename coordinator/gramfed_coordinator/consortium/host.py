@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gramfed_coordinator.consortium.archive import ArchivedError
 from gramfed_coordinator.consortium.questions import Consortium
-from gramfed_coordinator.consortium.roll_call import RollCall
+from gramfed_coordinator.consortium.roll_call import ONLINE_SECONDS, RollCall
 from gramfed_coordinator.consortium.store import QuestionRow
 from gramfed_coordinator.host import Host
 from gramfed_coordinator.next_step import awaited
@@ -23,7 +23,6 @@ from gramfed_core.invitation import ANALYST
 from gramfed_core.protocol import keys
 from gramfed_proto import gramfed_pb2 as pb
 
-_ONLINE_SECONDS = 10
 _WAIT_SECONDS = 1  # so a site sees within this time what its officer has decided
 
 
@@ -106,7 +105,7 @@ class ConsortiumHost(Consortium, Host):
         return self._roll_call.hear(name, visit) or bool(fresh)
 
     def _online(self) -> list[str]:
-        by_files, since = self.membership.reply_keys(), time.time() - _ONLINE_SECONDS
+        by_files, since = self.membership.reply_keys(), time.time() - ONLINE_SECONDS
         return [name for name, heard in self.store.heard().items() if heard > since and name not in by_files]
 
     def _standing(self, question: str, *, with_holds: bool = True) -> pb.Standing:

@@ -4,12 +4,12 @@ from collections.abc import Collection
 from pathlib import Path
 
 from gramfed_coordinator.consortium.store import Store
-from gramfed_coordinator.registry import NotInvitedError, Registry
+from gramfed_coordinator.registry import NotInvitedError, Registry, member_named
 from gramfed_core import limits
 from gramfed_core.consortium.members import Members
 from gramfed_core.errors import PlanError, ProtocolError, StudyError
 from gramfed_core.invitation import ANALYST, SITE
-from gramfed_core.names import fold, is_site_name, listed, quoted, suggestion
+from gramfed_core.names import fold, is_site_name, listed, quoted
 from gramfed_core.storage import storage_errors
 from gramfed_proto import gramfed_pb2 as pb
 
@@ -71,10 +71,8 @@ class Membership(Registry):
     def members(self) -> Members | None:
         entry = self._store.members()
         if entry is not None and (self._members is None or self._members.entry != entry):
-            try:
+            with self._store.db.parsing("its list of members"):
                 self._members = Members.read(entry, self.secrets.charter)
-            except ProtocolError:
-                raise self._store.db.damaged("its list of members does not check") from None
         return self._members
 
     def _due(self, is_closing: bool) -> Members | None:
@@ -159,10 +157,7 @@ class Membership(Registry):
             raise StudyError(f"A consortium needs two sites and an analyst. Awaited: {listed(self.unenrolled())}.")
 
     def _find(self, name: str) -> str:
-        roles = self._store.roles()
-        if (found := next((each for each in roles if fold(each) == fold(name)), None)) is None:
-            raise StudyError(f"{quoted(name)} is not a member of this consortium.{suggestion(name, roles)}")
-        return found
+        return member_named(name, self._store.roles(), "a member of this consortium")
 
     def add(self, name: str, role: str) -> Path:
         check_new_name(name, role, self._store.roles())

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from gramfed_proto import gramfed_pb2 as pb
 
-_ONLINE_SECONDS = 10  # for which a site that stays online counts as about to call again
+ONLINE_SECONDS = 10  # after its last visit, for which a site counts as online
 _PATIENCE_SECONDS = 5  # since a site may be writing the last answer's files
 
 
@@ -35,5 +35,5 @@ class RollCall:
 
     def seconds_to_wait(self, silent: Iterable[str]) -> float:
         """Return how long to wait for the sites that have not answered. Nobody waits for one that is away."""
-        since = time.monotonic() - _ONLINE_SECONDS
+        since = time.monotonic() - ONLINE_SECONDS
         return _PATIENCE_SECONDS * any(self._heard_at.get(site, since) > since for site in silent)

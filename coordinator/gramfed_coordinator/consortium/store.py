@@ -67,10 +67,8 @@ class Store:
 
     def _entry(self, sql: str, *values: object) -> pb.Entry | None:
         rows = self.db.query(sql, *values)
-        try:
+        with self.db.parsing("a signed entry"):
             return pb.Entry.FromString(rows[0][0]) if rows else None
-        except (DecodeError, TypeError):
-            raise self.db.damaged("a signed entry cannot be read") from None
 
     def roles(self) -> dict[str, str]:
         return dict(self.db.query("SELECT name, role FROM members ORDER BY rowid"))

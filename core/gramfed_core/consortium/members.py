@@ -109,7 +109,9 @@ class Members:
             )
 
     def describe(self) -> str:
-        return f"sites {listed(self.sites, limits.SITES)}; analysts {listed(self.analysts, limits.ANALYSTS) or 'none'}"
+        """Name the members, and give the fingerprint that they compare with each other."""
+        sites, analysts = listed(self.sites, limits.SITES), listed(self.analysts, limits.ANALYSTS) or "none"
+        return f"Members: sites {sites}; analysts {analysts}.\nFingerprint: {self.fingerprint}"
 
     def changes_from(self, before: "Members") -> str:
         old, new = before.identities, self.identities

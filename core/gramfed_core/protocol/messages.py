@@ -52,6 +52,11 @@ class Charter:
     def digest(self) -> bytes:
         return keys.digest("charter", self.study_id, self.plan_text, self.signing_key, self.file_key)
 
+    @property
+    def plan_sha256(self) -> str:
+        """Return the hash by which a ledger and an approval name the plan."""
+        return hashlib.sha256(self.plan_text.encode()).hexdigest()
+
     def body(self) -> pb.Charter:
         return pb.Charter(
             study_id=self.study_id, plan=self.plan_text, signing_key=self.signing_key, file_key=self.file_key
