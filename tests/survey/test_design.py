@@ -155,3 +155,11 @@ def test_a_consortiums_questions_inherit_its_design(lab):
     y, w = group.pooled()[:, 0], 1 + group.pooled()[:, 3] ** 2
     scores = w * (y - np.average(y, weights=w)) / w.sum()
     assert fit.errors == "survey" and fit.se[0] ** 2 == pytest.approx(len(y) * scores.var(ddof=1))
+
+
+def test_a_number_has_the_same_decimals_in_every_group():
+    x = np.append(np.arange(200) % 9, np.arange(200) * 1.0)  # the second group's errors are much larger
+    rows = pd.DataFrame({"x": x, "g": np.repeat(["a", "b"], 200), "w": 2.0})
+    plan = {"levels": {"g": ["a", "b"]}, "survey": {"weights": "w"}, "table": [{"columns": ["x"], "by": "g"}]}
+    _, *lines = gramfed.local(rows, plan).tables["table1"].tables()[-1]
+    assert len(lines) == 6 and {len(line[2].split()[0].partition(".")[2]) for line in lines} == {2}

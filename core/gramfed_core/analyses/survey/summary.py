@@ -52,7 +52,7 @@ class SurveySummary(Estimate):
         if self.columns:
             figures = np.array([self.mean, self.se, self.deff, self.total, self.total_se]).T.tolist()
             lines = (
-                [self.labels.label(name), *cells(*own, df=self.column_df)]
+                [self.labels.label(name), *cells(own, self.column_df)]
                 for name, own in zip(self.columns, figures, strict=True)
             )
             parts += [Caption("Design-based means and totals"), [["Variable", *HEADING], *lines]]

@@ -1,7 +1,7 @@
 """The lines in which a survey's means, shares and totals are shown with their design-based errors."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from gramfed_core.engine import digits
@@ -16,27 +16,46 @@ def _places(estimate: float, se: float) -> int:
     return digits.decimals(se if se > 1e-9 * abs(estimate) else None)
 
 
-def cells(mean: float, se: float, deff: float, total: float, total_se: float, *, df: int | None) -> list[str]:
-    """Write the cells under `HEADING`."""
+def cells(figures: Sequence[float], df: int | None, like: Sequence[float] = ()) -> list[str]:
+    """Write the cells under `HEADING`, from figures in that order. They get the decimals of those in `like`, if any."""
     from scipy import special
 
-    places, of_total, reach = _places(mean, se), _places(total, total_se), se * special.stdtrit(df or 0, 0.975)
+    (mean, se, deff, total, total_se), like = figures, like or figures
+    places, of_total, reach = _places(*like[:2]), _places(*like[3:]), se * special.stdtrit(df or 0, 0.975)
     estimate = digits.with_interval(mean, mean - reach, mean + reach, places)
     totals = (digits.fixed(each, of_total) for each in (total, total_se))
     return [estimate, digits.fixed(se, places), digits.fixed(deff, 2), *totals]
 
 
-def column_lines(column: Mapping[str, Any], group: int, is_hidden: Callable[..., bool]) -> Iterator[list[str]]:
-    """Yield one group's lines from a `ColumnSummary`'s fields: a number's mean and median, or each level's share."""
-    hidden = [digits.HIDDEN] * len(HEADING)
-    if column["se"] is None:
-        for level in column["totals"] or ():
-            shown = cells(*(column[key][level][group] for key in _OF_LEVEL), df=column["df"][group])
-            yield [level, *(hidden if is_hidden("shares", level, group) else shown)]
-        return
-    shown = cells(*(column[key][group] for key in _OF_NUMBER), df=column["df"][group])
-    yield ["mean", *(hidden if is_hidden("mean", group) else shown)]
-    if not column["counts"] and column["median_ci"] is not None and not math.isnan(column["median"][group]):
-        median, (low, high), se = (column[key][group] for key in ("median", "median_ci", "median_se"))
-        places = _places(median, se)
-        yield ["median", digits.with_interval(median, low, high, places), digits.fixed(se, places), "", "", ""]
+def column_lines(
+    column: Mapping[str, Any], groups: Sequence[str], is_hidden: Callable[..., bool]
+) -> Iterator[list[str]]:
+    """Yield each group's lines from a `ColumnSummary`'s fields: a number's mean and median, or each level's share.
+
+    All of a number's lines, and all of a level's, have the decimals of the last group, which is all rows.
+    """
+
+    def line(keys: Sequence[str], group: int, *level: str) -> list[str]:
+        lists = [column[key][level[0]] if level else column[key] for key in keys]
+        shown = cells([each[group] for each in lists], column["df"][group], [each[-1] for each in lists])
+        if is_hidden(keys[1], *level, group):  # the error, and so the interval
+            shown[0] = shown[0].replace(digits.UNDEFINED, digits.HIDDEN)
+        return [digits.HIDDEN if is_hidden(key, *level, group) else cell for key, cell in zip(keys, shown, strict=True)]
+
+    for group, name in enumerate(groups):
+        if column["se"] is None:
+            yield from ([level, name, *line(_OF_LEVEL, group, level)] for level in column["totals"] or ())
+            continue
+        yield ["mean", name, *line(_OF_NUMBER, group)]
+        if not column["counts"] and column["median_ci"] is not None and not math.isnan(column["median"][group]):
+            median, (low, high), se = (column[key][group] for key in ("median", "median_ci", "median_se"))
+            places = _places(column["mean"][-1], column["se"][-1])
+            yield [
+                "median",
+                name,
+                digits.with_interval(median, low, high, places),
+                digits.fixed(se, places),
+                "",
+                "",
+                "",
+            ]

@@ -125,10 +125,9 @@ class SummaryTable(Estimate):
     def _design_based(self) -> Sequence[Part]:
         """Return the table of errors and totals that follows a survey's table, and nothing for any other."""
         lines = [
-            [f"{self.labels.label(name)}: {first}", group, *others]
+            [f"{self.labels.label(name)}: {first}", *others]
             for name, column in self.columns.items()
-            for place, group in enumerate(self.groups)
-            for first, *others in column_lines(vars(column), place, partial(self.is_hidden, "columns", name))
+            for first, *others in column_lines(vars(column), self.groups, partial(self.is_hidden, "columns", name))
         ]
         return [Caption("Design-based estimates"), [["Variable", "Group", *HEADING], *lines]] if lines else []
 
