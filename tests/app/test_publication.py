@@ -133,7 +133,34 @@ def test_a_group_of_five_has_its_mean_but_no_spread_or_quartiles():
         f"{ROWS.age[:5].mean():.1f} (hidden)",
         "hidden",
     ]
-    assert sum("hidden" in cell for cells in lines.values() for cell in cells) == 2
+    # The overall SD less the others would give it back, and so would the standardised difference.
+    smallest = rows.groupby("stage").size()[:3].argmin()
+    assert {i for i, cell in enumerate(lines["Mean (SD)"]) if "(hidden)" in cell} == {3, smallest}
+    assert lines["age"][5] == "hidden" and sum("hidden" in cell for cells in lines.values() for cell in cells) == 4
+
+
+@pytest.mark.parametrize(("keys", "is_hidden"), [({"tests": True}, True), ({"nonparametric": True}, False)])
+def test_only_welch_s_test_goes_with_a_hidden_spread(keys, is_hidden):
+    rows = ROWS.assign(arm=np.where(ROWS.index < 5, "b", "a"))
+    age = published(study(rows, table_plan(["age"], "arm", **keys))).tables["t"].columns["age"]
+    assert np.isnan(age.sd).tolist() == [True, True, False] and (age.test is None) == is_hidden
+
+
+@pytest.mark.parametrize(("few", "hidden"), [((5, 0), 2), ((4, 5), 3), ((5, 5), 2)])
+def test_hidden_spreads_and_covariances_together_rest_on_ten_people(few, hidden):
+    stages = np.repeat(["i", "ii", "iii", "iv"], [*few, 100, 320 - sum(few)])
+    plan = table_plan(["age"], "stage") | STAGES | {"covariance": [{"name": "c", "by": "stage", "columns": ["age"]}]}
+    result = published(study(ROWS.assign(stage=stages), plan))
+    for spreads in (result.tables["t"].columns["age"].sd[:4], result.covariances["c"].covariance.ravel()):
+        assert np.isnan(spreads).sum() - few.count(0) == hidden and np.isfinite(spreads[3])
+
+
+def test_a_survey_s_errors_do_not_give_a_small_domain_s_spread_back():
+    rows = ROWS.assign(stage=np.repeat(["i", "ii", "iii"], [5, 100, 315]), w=1 + ROWS.index % 3)
+    result = study(rows, table_plan(["age"], "stage") | {"survey": {"weights": "w"}})
+    age = published(result).tables["t"].columns["age"]
+    assert np.isnan([age.sd, age.se, age.deff, age.total_se]).tolist() == [[True, True, False, False]] * 4
+    assert np.isfinite(age.mean).all() and "NA" not in page_of(result)
 
 
 def test_one_missing_value_follows_neither_from_the_flow_nor_from_a_warning():

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 
 import gramfed
 from gramfed_core.disclosure.publication import published
+from gramfed_core.engine.display import text
 from support.data import patients, pooled
 
 SITES = {f"p{site}": patients(site) for site in range(3)}
@@ -15,8 +16,8 @@ BY_SITE = {"table": [{"name": "sites", "columns": ["x", "z"], "by": "@site", "qu
 
 @pytest.fixture
 def policy(tmp_path):
-    def written(text):
-        (tmp_path / "policy.toml").write_text(text)
+    def written(lines):
+        (tmp_path / "policy.toml").write_text(lines)
         return tmp_path / "policy.toml"
 
     return written
@@ -94,3 +95,23 @@ def test_two_hidden_groups_with_gaps_do_not_give_back_the_mean_of_their_two_valu
     sites = SITES | {"p1": SITES["p1"][:60]} | few
     result = published(gramfed.local(sites, BY_SITE, policy=policy("min_rows = 10"), trust="members"))
     assert np.isnan(result.tables["sites"].columns["z"].mean).tolist() == [False, True, True, True, False]
+
+
+@pytest.mark.parametrize("rows", [1, 8])
+def test_no_total_less_the_other_sites_gives_a_hidden_site_s_counts_or_coefficient(rows):
+    sites = SITES | {"p1": SITES["p1"][:60], "p2": SITES["p2"][:rows]}
+    models = {"mean": "y ~ @site", "risk": "died ~ z + @site", "cox": "Surv(z, died) ~ w"}
+    plan = {
+        "table": [{"name": "t", "columns": ["died"], "by": "@site"}],
+        "model": [{"name": name, "formula": formula} for name, formula in models.items()],
+        "curve": [{"name": "c", "formula": "Surv(z, died) ~ @site"}],
+    }
+    plan["model"][0] |= {"margins": True, "exposure": "@site"}
+    plan["model"][1] |= {"family": "binomial"}
+    result = published(gramfed.local(sites, plan, trust="members"))
+    mean, risk, cox = result.models.values()
+    assert result.tables["t"].columns["died"].counts["1"][:3] == (SITES["p0"].died.sum(), None, None)
+    assert [each.events is None for each in risk.event_counts.groups["@site"].values()] == [False, True, True]
+    assert np.isnan(mean.coef).tolist() == np.isnan(mean.margins.mean).tolist() == [False, True, True]
+    assert np.isnan([mean.r2, mean.f, *risk.coef[2:]]).all() and "R²" not in text(mean.tables())
+    assert cox.events and [None in events for events in result.curves["c"].events] == [False, True, True]

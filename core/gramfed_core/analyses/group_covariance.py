@@ -38,13 +38,13 @@ class GroupCovariances(Estimate):
     warnings: tuple[str, ...] = ()
 
     def facts(self) -> Iterator[Statement]:
-        counts = []
+        counts, matrices = [], []
         for i, (group, size) in enumerate(zip(self.groups, self.sizes, strict=True)):
             spreads = [("covariance", i), ("correlation", i)]
             yield Fact(FactKind.GROUP, size or 0, [("mean", i), *spreads])
-            yield Fact(FactKind.SPREAD, size or 0, spreads)
+            matrices.append(Fact(FactKind.SPREAD, size or 0, spreads))
             counts.append(Fact(FactKind.COUNT, size or 0, [("sizes", i)], level_name(self.by, group)))
-        yield Total(counts)
+        yield from (Total(counts), Total(matrices))  # the report may show the covariance of all rows too
 
     def tables(self) -> Sequence[Part]:
         names = [self.labels.label(column) for column in self.columns]
@@ -59,6 +59,8 @@ class GroupCovariances(Estimate):
                     for name, row in zip(names, self.covariance[i], strict=True)
                 )
                 parts += [Caption(f"Covariances in {group}"), [["Column", *names], *rows]]
+            elif self.is_hidden("covariance", i):
+                parts.append(f"The covariances in {group} are {digits.HIDDEN}.")
         return [*parts, "Every group's means, covariances and correlations are in result.json."]
 
     def methods(self) -> str:

@@ -10,11 +10,10 @@ In every file, result.json too (`without_small_groups`):
 In the report, its tables and its figures (`published`):
 
 2. A count from 1 to `min_count` − 1 is hidden, with the numbers that follow from it, such as its percentage.
-3. Secondary suppression: further counts are hidden until no total less its other parts gives a hidden count back.
-   A count that one estimate hides is hidden in the others too.
-4. A mean or a coefficient that rests on fewer than `min_count` people is hidden. So are other groups' means, if the
-   overall mean less those would give it back.
-5. A spread, a quartile or a curve needs `min_rows` people in its group.
+3. A mean or a coefficient that rests on fewer than `min_count` people is hidden.
+4. A spread, a quartile or a curve needs `min_rows` people in its group.
+5. Secondary suppression: further counts, means and spreads are hidden until no total less its other parts gives back
+   a number that rules 1 to 4 hide. A count that one estimate hides is hidden in the others too.
 6. A warning quotes no small count.
 7. An analysis that states no facts is left out.
 
@@ -120,13 +119,15 @@ def _totals(statements: Iterable[Statement], kind: FactKind) -> list[Total]:
 def _hidden_facts(stated: Mapping[Place, Sequence[Statement]], min_count: int, min_rows: int) -> dict[Place, set[Fact]]:
     """Apply rules 1 to 5 to the statements of each estimate."""
     members = {where: _members(statements) for where, statements in stated.items()}
+    least = dict.fromkeys(FactKind, min_count) | {FactKind.SPREAD: min_rows}
     hidden = {
-        where: {fact for fact in facts if 0 < fact.people < (min_rows if fact.kind is FactKind.SPREAD else min_count)}
+        where: {fact for fact in facts if fact.is_lacking or 0 < fact.people < least[fact.kind]}
         for where, facts in members.items()
     }
     for where, statements in stated.items():
-        for total in _totals(statements, FactKind.MEAN):
-            hidden[where] |= _further_means(total, hidden[where], min_count)
+        for kind in (FactKind.MEAN, FactKind.SPREAD):
+            for total in _totals(statements, kind):
+                hidden[where] |= _further_group(total, hidden[where], least[kind])
     waiting = list(stated)
     while waiting:
         for where in waiting:
@@ -138,11 +139,13 @@ def _hidden_facts(stated: Mapping[Place, Sequence[Statement]], min_count: int, m
     return hidden
 
 
-def _further_means(total: Total, hidden: Collection[Fact], min_count: int) -> set[Fact]:
-    """Choose the smallest other group, unless the hidden means together rest on enough people."""
-    people = sum(part.people for part in total.parts if part in hidden)
-    others = sorted((part for part in total.parts if part.people and part not in hidden), key=lambda part: part.people)
-    return set(others[:1] if 0 < people < min_count else ())
+def _further_group(total: Total, hidden: Collection[Fact], least: int) -> set[Fact]:
+    """Choose the smallest shown group, if the total less the shown ones would be one group's or too few people's."""
+    shown = sorted((part for part in total.parts if part.people and part not in hidden), key=lambda part: part.people)
+    everyone = total.whole.people if total.whole else sum(part.people for part in total.parts)
+    rest = everyone - sum(part.people for part in shown)
+    is_one_group = sum(part in hidden for part in total.parts) == 1
+    return set(shown[:1] if rest and (rest < least or is_one_group) else ())
 
 
 def _further_counts(totals: Sequence[Total], hidden: Collection[Fact]) -> set[Fact]:

@@ -32,11 +32,12 @@ class Fact:
     name: Hashable = None  # from `level_name` or `events_name`, if other estimates may hold the same count
     worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
     quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
+    is_lacking: bool = False  # whether the result itself lacks the numbers. `people` may then be a guess
 
 
 @frozen(eq=False)
 class Total:
-    """Counts that add up to another, or means whose weighted average is another. It states its members too."""
+    """Counts that add up to another, or groups' means or spreads that pool to another. It states its members too."""
 
     parts: Sequence[Fact]
     whole: Fact | None = None  # None for one that is never hidden, such as an analysis's number of rows

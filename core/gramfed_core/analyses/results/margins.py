@@ -33,12 +33,13 @@ class Margins(Estimate):
     is_risk: bool = False
 
     def facts(self) -> Iterator[Statement]:
-        sizes = []
+        sizes, means = [], []
         for i, (level, n) in enumerate(zip(self.levels, self.n, strict=True)):
             own: list[Place] = [("mean", i), ("se", i), ("ci", i), *((key, i) if i else (key,) for key in _CONTRASTS)]
             yield Fact(FactKind.GROUP, n or 0, own)
+            means.append(Fact(FactKind.MEAN, n or 0, own, is_lacking=math.isnan(self.mean[i])))
             sizes.append(Fact(FactKind.COUNT, n or 0, [("n", i)], level_name(self.exposure, level)))
-        yield Total(sizes)
+        yield from (Total(sizes), Total(means))
 
     def _row(self, i: int) -> list[str]:
         scale = 100 if self.is_risk else 1

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, EventCounts
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
@@ -10,6 +12,7 @@ from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, e
 
 BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
+_EXPLAINED = ("r2", "adj_r2", "f", "f_p")
 
 
 def _places(terms: Sequence[int]) -> list[Place]:
@@ -35,7 +38,7 @@ def _outcomes(count: EventCount, where: Place, also: Sequence[Place], worth: int
     """State the events of some rows, and the rows without one, which are not shown."""
     events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
     return [
-        Fact(FactKind.COUNT, events, [(*where, "events"), *also], worth=worth),
+        Fact(FactKind.COUNT, events, [(*where, "events"), *also], worth=worth, is_lacking=count.events is None),
         Fact(FactKind.COUNT, (count.n or 0) - events, also, worth=0),
     ]
 
@@ -60,15 +63,24 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
         yield from map(Total, zip(*lines, strict=True), [None, *overall])
 
 
-def _site_facts(model: ModelFields, terms: Terms) -> Iterator[Fact]:
-    """State each site whose own coefficients the model has as a group that was summed apart."""
+def _site_facts(model: ModelFields, terms: Terms) -> Iterator[Statement]:
+    """State each site whose own coefficients the model has as a group that was summed apart.
+
+    The outcome's mean pools the sites' coefficients, and the variance that the model explains pools their squares.
+    """
+    explained: list[Place] = [(key,) for key in _EXPLAINED if getattr(model, key, None) is not None]
     for category, levels in (model.site_counts or {}).items():
+        means = []
         for level, n in levels.items():
             resting = _resting_on(category, level, terms)
             places = [*_places(resting), *(("vcov", i, term) for i in range(len(model.terms)) for term in resting)]
-            if model.event_counts and category in model.event_counts.groups:
-                places.append(("event_counts", "groups", category, level, "events"))
-            yield Fact(FactKind.GROUP, n, places)
+            counted = model.event_counts.groups.get(category, {}).get(level) if model.event_counts else None
+            events = [("event_counts", "groups", category, level, "events")] if counted else []
+            finite = [term for term in resting if model.terms[term] not in model.separated]
+            is_lacking = bool((counted and counted.events is None) or (finite and np.isnan(model.coef[finite]).all()))
+            yield Fact(FactKind.GROUP, n, [*places, *events])
+            means += [Fact(FactKind.MEAN, n, [*places, *explained], is_lacking=is_lacking)] * bool(n and resting)
+        yield Total(means)
 
 
 def model_facts(model: ModelFields) -> Iterator[Statement]:

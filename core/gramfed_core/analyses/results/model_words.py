@@ -1,5 +1,6 @@
 """A model in words: its title, the figures under its table, and its sentence in the methods paragraph."""
 
+import math
 from typing import TYPE_CHECKING
 
 from gramfed_core.analyses.groups import group_title, names_of
@@ -55,7 +56,8 @@ def counts(model: ModelFields) -> dict[str, int]:
 
 def figures(model: ModelFields) -> dict[str, float]:
     named = model.fit_figures() | {"AIC": model.aic}
-    return {name: value for name, value in named.items() if value is not None}
+    shown = {name: value for name, value in named.items() if value is not None}
+    return {name: value for name, value in shown.items() if not (model.hidden and math.isnan(value))}
 
 
 def summary(model: ModelFields) -> str:

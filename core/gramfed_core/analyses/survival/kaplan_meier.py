@@ -148,17 +148,17 @@ class Curve(Estimate):
                 yield Fact(FactKind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
             name = level_name(", ".join(self.by), group)
             sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
-            happened = (size or 0) if None in self.events[i] else sum(filter(None, self.events[i]))
-            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i), *by_cause]))
+            is_lacking = None in self.events[i]
+            happened = (size or 0) if is_lacking else sum(filter(None, self.events[i]))
+            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i), *by_cause], is_lacking=is_lacking))
             # The other causes' curves and that of all would give back the curve of a rare cause.
             for own in self.cause_events.values():
                 yield Fact(FactKind.COUNT, own[i] or 0, [*self._incidence_places(i), *by_cause])
         yield Fact(FactKind.SPREAD, self.n, [("median_follow_up",)])
         yield Total(sizes)
-        # A curve does not show its events in all, but a Cox model on its rows does.
-        yield Total(
-            events, Fact(FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
-        )
+        # A curve does not show its events in all, but a Cox model on its rows does. They can be hidden there if known.
+        in_all = Fact(FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
+        yield Total(events, None if any(each.is_lacking for each in events) else in_all)
 
     @property
     def _table_times(self) -> int:

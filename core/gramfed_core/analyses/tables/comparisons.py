@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gramfed_core.analyses.tables.summary import GroupTest
+from gramfed_core.analyses.tables.summary import WELCH, GroupTest
 from gramfed_core.array_types import Floats, Integers
 
 LEAST_EXPECTED = 5
@@ -62,7 +62,7 @@ def compare_means(groups: Spreads) -> GroupTest | None:
             float((mean[0] - mean[1]) / np.sqrt(errors.sum())),
             float(errors.sum() ** 2 / np.sum(errors**2 / (n - 1))),
         )
-        return GroupTest("Welch's t test", float(2 * special.stdtr(df, -abs(t))), t, df)
+        return GroupTest(WELCH, float(2 * special.stdtr(df, -abs(t))), t, df)
     between, within, apart = len(n) - 1, int(n.sum()) - len(n), mean - mean[0]
     f = float(np.sum(n * (apart - np.average(apart, weights=n)) ** 2) / between / (np.sum((n - 1) * variance) / within))
     return GroupTest("one-way analysis of variance", float(special.fdtrc(between, within, f)), f, between, within)

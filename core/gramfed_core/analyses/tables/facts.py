@@ -1,7 +1,6 @@
 """What a table states about its numbers: their kinds, the people on whom they rest, and which add up."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +13,8 @@ Counts = tuple[int | None, ...]  # one for each group, and last for all; None is
 _QUARTILES = ("q1", "median", "q3", "exact", "quartile_error")
 _OF_QUARTILES = tuple(f"{quartile}_{key}" for quartile in _QUARTILES[:3] for key in ("se", "ci"))
 _OF_MEAN = ("mean", "sd", "se", "deff", "total", "total_se", "total_deff")
-_OF_SPREAD = ("sd", "se", "deff", "total_se", "total_deff", *_QUARTILES, *_OF_QUARTILES)
+_OF_VARIANCE = ("sd", "se", "deff", "total_se", "total_deff")
+_OF_SPREAD = (*_OF_VARIANCE, *_QUARTILES, *_OF_QUARTILES)
 _OF_SHARE = ("shares", "shares_se", "shares_deff", "totals", "totals_se")
 # A reader misses a margin more than a cell, and the flow of rows gives the overall missing count too.
 _WORTH_OF_MARGIN, _WORTH_OF_MISSING = 5, 50
@@ -31,6 +31,8 @@ class CountedColumn(Protocol):
     def fewest_weighted(self) -> Counts | None: ...
     @property
     def mean(self) -> Floats | None: ...
+    @property
+    def test_reads_each_variance(self) -> bool: ...
 
 
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
@@ -51,19 +53,6 @@ def _filled(line: Counts, n: Counts, least: int) -> list[int]:
     return [min(rest, size or 0) if count is None else count for count, size in zip(line, n, strict=True)]
 
 
-def _with_lacking(means: Sequence[Fact], values: Floats | None) -> list[Fact]:
-    """State a mean that the result lacks as one person's, where the overall mean less the others would give it back.
-
-    That is so if just one of the groups with values lacks its mean, as a small site does, or if it is not known which
-    of the small groups have the remaining values.
-    """
-    lacking = [] if values is None else [fact for i, fact in enumerate(means[:-1]) if np.isnan(values[i])]
-    counted = [fact for fact in lacking if fact.people]
-    if len(counted) > 1 or not lacking or means[-1].people <= sum(f.people for f in means[:-1] if f not in lacking):
-        return list(means)
-    return [replace(fact, people=1) if fact is (counted or lacking)[0] else fact for fact in means]
-
-
 def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fact]) -> Iterator[Statement]:
     """State the facts of one column, given the table's `n` and its `group_sizes`."""
 
@@ -71,13 +60,17 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         return [("columns", name, key, group) for key in keys]
 
     def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
-        is_all = group == len(sizes)
-        return Fact(FactKind.COUNT, people, places, level_name(name, level) if is_all else None, worth if is_all else 1)
+        if group == len(sizes):
+            return Fact(FactKind.COUNT, people, places, level_name(name, level), worth)
+        stored = (column.missing if level is None else column.counts[level])[group]
+        return Fact(FactKind.COUNT, people, places, is_lacking=stored is None and people > 0)
 
-    comparisons: list[Place] = [("columns", name, key) for key in ("smd", "smd_unweighted", "test")]
+    differences: list[Place] = [("columns", name, key) for key in ("smd", "smd_unweighted")]
+    comparisons = [*differences, ("columns", name, "test")]
+    of_variances = comparisons if column.test_reads_each_variance else differences
     by_level = {level: _filled(line, n, 1) for level, line in column.counts.items()}
     lines: list[list[Fact]] = []  # for each group: its rows with a value, those without, and each level's
-    means = []
+    pooled: list[list[Fact]] = []  # for each group: a number's mean and its variance
     for group, (size, gaps) in enumerate(zip(n, _filled(column.missing, n, 0), strict=True)):
         people, values = (size or 0) - gaps, [*at(group, *_OF_MEAN, *_OF_SPREAD), *comparisons]
         counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
@@ -106,8 +99,15 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:
             yield Total(levels, known)
-        else:
-            means.append(Fact(FactKind.MEAN, people, [*at(group, *_OF_MEAN), *comparisons]))
+        elif column.mean is not None:
+            is_lacking = bool(np.isnan(column.mean[group]) and (people or column.missing[group] is None))
+            pooled.append(
+                [
+                    Fact(FactKind.MEAN, people, [*at(group, *_OF_MEAN), *comparisons], is_lacking=is_lacking),
+                    Fact(FactKind.SPREAD, people, [*at(group, *_OF_VARIANCE), *of_variances], is_lacking=is_lacking),
+                ]
+            )
+    yield from (fact for facts in pooled for fact in facts)
     if sizes:
-        means = _with_lacking(means, column.mean)
-        yield from (Total(across[:-1], across[-1]) for across in (*zip(*lines, strict=True), means) if across)
+        for across in (*zip(*lines, strict=True), *zip(*pooled, strict=True)):
+            yield Total(across[:-1], across[-1])

@@ -19,6 +19,7 @@ from gramfed_core.engine.facts import Fact, FactKind, Statement, Total
 from gramfed_core.frozen import frozen
 
 ALL = "all"
+WELCH = "Welch's t test"
 _BALANCED = 0.1  # the standardised difference below which groups are usually called balanced
 
 _Line = list[str]
@@ -73,6 +74,10 @@ class ColumnSummary:
     shares_deff: dict[str, Floats] | None = None
     totals: dict[str, Floats] | None = None
     totals_se: dict[str, Floats] | None = None
+
+    @property
+    def test_reads_each_variance(self) -> bool:
+        return self.test is not None and self.test.name == WELCH
 
 
 @frozen(eq=False, repr=False)
@@ -162,9 +167,10 @@ class SummaryTable(Estimate):
             first, *others = self._lines(name, column)
             differences = [column.smd_unweighted] * self._shows_balance + [column.smd]
             cells = ["" if smd is None else digits.fixed(smd, 3) for smd in differences]
-            cells.append(digits.p_value(column.test.p) if column.test else "")
             if self.is_hidden("columns", name, "smd"):
                 cells = [digits.HIDDEN] * len(cells)
+            absent = digits.HIDDEN if self.is_hidden("columns", name, "test") else ""
+            cells.append(digits.p_value(column.test.p) if column.test else absent)
             lines += [[*first, *cells[: len(compared)]], *others]
         return [line + [""] * (len(lines[0]) - len(line)) for line in lines]
 
