@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -25,7 +26,7 @@ from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.disclosure.sent_matrix import matrix_numbers
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.driver import Driver
-from gramfed_core.engine.evaluation import Evaluator
+from gramfed_core.engine.evaluation import Evaluator, Faults
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.question import Question
@@ -140,28 +141,33 @@ class PreparedData:
     def vector(self, driver: Driver, decision: Decision, sites: int, note: Note = lambda _: None) -> bytes:
         """Return the plain vector of the next round, for masking."""
         refuse(decision.objections)
+        return self._evaluator.despite_faults(driver, partial(self._vector, driver, decision, sites, note))
+
+    def _vector(self, driver: Driver, decision: Decision, sites: int, note: Note, faults: Faults) -> bytes:
         if driver.counting:
-            return codec.encode([np.concatenate(list(map(decision.counts, driver.counting.values())))])
+            return codec.encode([np.concatenate([decision.counts(each, faults) for each in driver.counting.values()])])
         queries = driver.queries
         if not all(map(decision.permits, queries)):
             raise PolicyError("The study asks for more than the one matrix that this site approved.", rules=("trust",))
         wanted = decision.checks - driver.counted.keys() if driver.is_first_sum else frozenset()
-        self._evaluator.collect(*driver.later_row_checks())
-        totals = {} if wanted else self._totals(queries, decision, note)
+        self._evaluator.collect(*driver.later_row_checks(but=faults))
+        totals = {} if wanted else self._totals(driver, decision, note, faults)
         declined = [query for query in queries if query not in totals]
         parts = (codec.noise(q.size) if q in declined else codec.encode(totals[q], sites) for q in queries)
         flow = self._flow(decision) if driver.is_first_sum and not wanted else np.zeros_like(self.data.flow())
         counts = driver.site_counts(flow, declined, wanted, trusts=decision.relies_on_trust)
         return b"".join([*parts, codec.encode([counts])])
 
-    def _totals(self, queries: Sequence[Query], decision: Decision, note: Note) -> dict[Query, list[Any]]:
+    def _totals(self, driver: Driver, decision: Decision, note: Note, faults: Faults) -> dict[Query, list[Any]]:
         """Return the parts of each query that this site can sum."""
         if decision.matrix is not None and decision.matrix.roundings:
-            return {query: [self._rounded_moments(query, decision.matrix.roundings)] for query in queries}
+            return {query: [self._rounded_moments(query, decision.matrix.roundings)] for query in driver.queries}
+        spoilt = {query for analysis in faults for query in driver.queries_of(analysis)}
+        queries = [query for query in driver.queries if query not in spoilt]
         fresh = [query for query in queries if query not in self._first]
         found = self._first | {totals.query: totals for totals in (self._evaluator.totals(fresh)[0] if fresh else ())}
-        for cause in filter(None, (found[query].declined for query in queries)):
-            note(cause)
+        for cause in filter(None, dict.fromkeys([*faults.values(), *(found[query].declined for query in queries)])):
+            note(f"This site cannot work out an analysis's sums, so the study goes on without that analysis. {cause}")
         return {query: found[query].parts for query in queries if not found[query].declined}
 
     def _rounded_moments(self, query: Query, roundings: Roundings) -> Moments:

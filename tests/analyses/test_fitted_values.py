@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gramfed
-from gramfed_core.errors import DataError, PlanError, PolicyError
+from gramfed_core.errors import PlanError, PolicyError
 from support.totals import run
 
 
@@ -134,16 +134,31 @@ def test_refusals(stated, words):
         gramfed.local(SITES, stated)
 
 
-def test_a_row_that_the_model_cannot_predict_is_named():
-    with pytest.raises(DataError, match=r"row .* a level that the model could not estimate"):
-        gramfed.local(SITES, plan(SCORE | {"subset": 'stage != "iii"'}, WEIGHTED))
-
-
-def test_the_rows_of_a_later_stage_are_checked_too(tmp_path):
-    stated = plan(SCORE, {"formula": "visits ~ ps", "family": "binomial"})
-    for policy in ({}, {"trust": "members"}):
-        with pytest.raises(DataError, match="is not 0 or 1"):
-            gramfed.local(SITES, stated, **policy)
+@pytest.mark.parametrize("trust", [{}, {"trust": "members"}])
+@pytest.mark.parametrize(
+    ("bad", "words"),
+    [
+        ({"model": {"formula": "y ~ treated", "weights": "negative"}}, "is a negative weight"),
+        ({"model": {"formula": "y ~ treated", "weights": "infinite"}}, "divides by 0"),
+        ({"model": {"formula": "y ~ predict(partial)"}}, "a level that the model could not estimate"),
+        ({"model": {"formula": "y ~ age", "subset": "predict(partial) > 0"}}, "a level that the model could not"),
+        ({"model": {"formula": "visits ~ ps", "family": "binomial"}}, "is not 0 or 1"),
+        ({"curve": {"formula": "Surv(years, died) ~ 1", "weights": "negative"}}, "is a negative weight"),
+        ({"table": {"columns": ["age"], "by": "stage", "weights": "infinite"}}, "divides by 0"),
+    ],
+)
+def test_a_bad_fitted_value_costs_only_the_analysis_that_reads_it(bad, words, trust, caplog):
+    derive = {"negative": 'ifelse(@site == "b", -w, w)', "infinite": 'w / ifelse(@site == "b", treated, 1)'}
+    partial = {"name": "partial", "formula": "y ~ stage", "subset": 'stage != "iii"'}
+    stated = plan(SCORE, partial, WEIGHTED | {"errors": "classical"}, derive=derive, rows="own")
+    stated |= {kind: [*stated.get(kind, ()), keys | {"name": "bad"}] for kind, keys in bad.items()}
+    result = gramfed.local(dict(zip("abc", SITES, strict=True)), stated, **trust)
+    assert_agrees(result.models["effect"], smf.wls(WEIGHTED["formula"], ROWS, weights=scored().w).fit())
+    assert list(result.failed) == ["bad"]
+    if trust:  # only the site itself learns the cause, which names a row
+        assert words in caplog.text and "usual cause is a fitted value" in result.failed["bad"]
+    else:
+        assert words in result.failed["bad"]
 
 
 def test_even_two_plain_linear_models_need_trust(tmp_path):

@@ -1,6 +1,5 @@
 """A study on one machine: each table is a site, and their moments are added with no masks."""
 
-import itertools
 import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +20,7 @@ from gramfed_core.agreement import agree
 from gramfed_core.analyses.groups import common_label_warnings
 from gramfed_core.disclosure.policy import Policy, Strictest
 from gramfed_core.engine.driver import Driver, Totals
-from gramfed_core.engine.evaluation import Evaluator
+from gramfed_core.engine.evaluation import Evaluator, Faults
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
 from gramfed_core.engine.site_totals import SiteTotals
@@ -127,20 +126,24 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[st
     }
     sites = [Evaluator(site, plan.question.precision) for site in data.values()]
 
-    def site_totals(site: Evaluator) -> list[SiteTotals]:
-        return site.totals(
-            driver.queries, *(driver.later_row_checks() if driver.rounds_done else outline.row_checks())
-        )[0]
+    def site_totals(site: Evaluator) -> tuple[list[SiteTotals], dict[Query, str]]:
+        def summed(faults: Faults) -> tuple[list[SiteTotals], dict[Query, str]]:
+            spoilt = {query: cause for analysis, cause in faults.items() for query in driver.queries_of(analysis)}
+            checks = driver.later_row_checks(but=faults) if driver.rounds_done else outline.row_checks()
+            return site.totals([query for query in driver.queries if query not in spoilt], *checks)[0], spoilt
+
+        return site.despite_faults(driver, summed)
 
     def each_round() -> Totals:
         parts: dict[Query, list[Any]] = {}
         declined: dict[Query, str] = {}
         with ThreadPoolExecutor(_CLUSTER_SITES) as pool:
             each = map if isinstance(next(iter(stores.values())), LocalSource) else pool.map
-            for totals in itertools.chain.from_iterable(each(site_totals, sites)):
-                known, more = parts.get(totals.query), totals.parts
-                parts[totals.query] = more if known is None else list(map(operator.add, known, more))
-                declined |= {totals.query: totals.declined} if totals.declined else {}
+            for summed, spoilt in each(site_totals, sites):
+                for totals in summed:
+                    known, more = parts.get(totals.query), totals.parts
+                    parts[totals.query] = more if known is None else list(map(operator.add, known, more))
+                declined |= spoilt | {totals.query: totals.declined for totals in summed if totals.declined}
         counts = np.sum([site.flow() for site in data.values()], axis=0)
         return Totals(parts, driver.site_counts(counts), declined)
 

@@ -11,7 +11,7 @@
 Trust is a permission. A site that has given it relies on it only where one matrix will not do.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,7 +26,7 @@ from gramfed_core.disclosure.other_sites import Sites, too_few_sites
 from gramfed_core.disclosure.policy import Policy, Strictest, line
 from gramfed_core.disclosure.protection import one_matrix, site_sums_warning, why_trust
 from gramfed_core.disclosure.sent_matrix import Earlier, SentMatrix
-from gramfed_core.engine.analysis import labels
+from gramfed_core.engine.analysis import Analysis, labels
 from gramfed_core.engine.driver import Checks, PooledCheck
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.privacy import Privacy
@@ -80,8 +80,10 @@ class Decision:
     # Under differential privacy: what the study costs, and what the site has before it.
     rho: float = 0.0
     rho_left: float = 0.0
-    # The site's counts for a pooled check.
-    counts: Callable[[PooledCheck], Integers] = lambda check: np.zeros(check.length, dtype=np.int64)
+    # The site's counts for a pooled check, given the analyses whose sums it will decline.
+    counts: Callable[[PooledCheck, Collection[Analysis]], Integers] = lambda check, _: np.zeros(
+        check.length, dtype=np.int64
+    )
 
     def permits(self, query: Query) -> bool:
         """Say whether a query's total may leave. Where the pool leaves an analysis out, a part of the matrix may."""
@@ -194,13 +196,18 @@ def exact_forbidden(policy: Policy, question: Question) -> Iterator[Objection]:
 
 
 def _counts(
-    evidence: Evidence, verdict: MatrixVerdict | None, check: PooledCheck, *, needs_cover: bool = True
+    evidence: Evidence,
+    verdict: MatrixVerdict | None,
+    check: PooledCheck,
+    declined: Collection[Analysis],
+    *,
+    needs_cover: bool = True,
 ) -> Integers:
     """Return a site's counts for a check that it, or another site, has asked for."""
     if isinstance(check, Floor):
-        return check.site_counts(evidence.rows)
+        return check.site_counts(evidence.rows, declined)
     if isinstance(check, SiteSums):
-        return check.site_counts(evidence.rows, hides_own=not evidence.policy.allow_site_means)
+        return check.site_counts(evidence.rows, declined, hides_own=not evidence.policy.allow_site_means)
     if verdict is None or not isinstance(check, cover.Crossings | cover.Strays):
         return np.zeros(check.length, dtype=np.int64)
     counts = verdict.counts(check, evidence.policy)

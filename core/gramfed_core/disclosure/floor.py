@@ -13,7 +13,7 @@ Here too is the check behind `allow_site_means = false`, which needs the same co
 
 import operator
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -33,6 +33,7 @@ from gramfed_core.scrambling import scrambled
 
 ROWS_A_COEFFICIENT = 3
 _HASHES, _BUCKETS = 8, 16
+_PLENTY = 1 << 32  # rows
 
 Cell = tuple[RowSet, Feature | None]  # a column over some rows, or with None the rows themselves
 
@@ -80,13 +81,25 @@ class _OfColumns:
     def _columns(self, query: Query) -> Sequence[Feature]:
         return () if query.shape is Shape.COUNTS else with_implied(query.transform.columns.with_weights)
 
-    def _count(self, rows: SiteRows, cap: int) -> Integers:
+    def _count(self, rows: SiteRows, cap: int, declined: Collection[Analysis]) -> Integers:
+        """Count each cell. One that only `declined` analyses have gets counts that pass, since it has no total."""
+
         def counter(row_set: RowSet, features: Sequence[Feature]) -> Fold[Integers]:
             nothing = np.zeros((1 + len(features), _HASHES, _BUCKETS), dtype=np.int64)
             return Fold(row_set, lambda block: _histograms(block, features, cap), operator.add, nothing)
 
-        done = cast("list[Fold[Integers]]", rows.scan([counter(*each) for each in self._by_rows.items()]))
-        return np.concatenate([each.found for each in done if each.found is not None])
+        needed = {cell for analysis, cells in self._of.items() if analysis not in declined for cell in cells}
+        counters = [
+            counter(row_set, [each for each in features if (row_set, each) in needed])
+            for row_set, features in self._by_rows.items()
+            if (row_set, None) in needed
+        ]
+        done = cast("list[Fold[Integers]]", rows.scan(counters))
+        counts = np.zeros((len(self._cells), _HASHES, _BUCKETS), dtype=np.int64)
+        counts[:, :, 0] = counts[[each is not None for _, each in self._cells], :, 1] = _PLENTY
+        found = [each.found for each in done if each.found is not None]
+        counts[[cell in needed for cell in self._cells]] = np.concatenate([counts[:0], *found])
+        return counts
 
     def notes(self, counts: Integers) -> list[str]:
         return []
@@ -101,9 +114,9 @@ class Floor(_OfColumns):
     def length(self) -> int:
         return len(self._cells) * _HASHES * _BUCKETS
 
-    def site_counts(self, rows: SiteRows) -> Integers:
+    def site_counts(self, rows: SiteRows, declined: Collection[Analysis] = ()) -> Integers:
         cap = self._strictest.highest("min_count")
-        counts, is_column = self._count(rows, cap), np.array([feature is not None for _, feature in self._cells])
+        counts, is_column = self._count(rows, cap, declined), np.array([each is not None for _, each in self._cells])
         counts[is_column] = np.minimum(counts[is_column], cap)
         is_varied = differing_rows(counts) >= cap  # then the hashes would only tell more than the check needs
         counts[is_varied] = cap * (np.arange(_BUCKETS) < 2)
@@ -169,8 +182,8 @@ class SiteSums(_OfColumns):
         """Whether each cell is a set of rows, which a site has or lacks."""
         return np.array([not each or all(piece.level is not None for piece in each.pieces) for _, each in self._cells])
 
-    def site_counts(self, rows: SiteRows, *, hides_own: bool) -> Integers:
-        histograms = self._count(rows, 1)
+    def site_counts(self, rows: SiteRows, declined: Collection[Analysis] = (), *, hides_own: bool) -> Integers:
+        histograms = self._count(rows, 1, declined)
         varies, has_rows = differing_rows(histograms) > 0, histograms[:, 0].any(axis=1)
         is_zero = ~varies & histograms[:, :, 0].all(axis=1)  # 0 hashes to the first bucket
         has_group = has_rows & (~is_zero | np.array([feature is None for _, feature in self._cells]))

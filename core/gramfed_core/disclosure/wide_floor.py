@@ -6,7 +6,7 @@
 The counts are histograms of hashed values, as in `floor`. They are smaller, and several share one 64-bit count.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -145,11 +145,14 @@ class WideFloor(Floor):
             yield analysis, block, counts[start : start + block.length]
             start += block.length
 
-    def site_counts(self, rows: SiteRows) -> Integers:
-        blocks = list(self._blocks.values())
-        done = cast("list[Fold[_Counted]]", rows.scan([block.counter() for block in blocks]))
-        packed = (block.packed(each.found) for block, each in zip(blocks, done, strict=True) if each.found)
-        return np.concatenate([super().site_counts(rows), *(part for parts in packed for part in parts)])
+    def site_counts(self, rows: SiteRows, declined: Collection[Analysis] = ()) -> Integers:
+        counters = {analysis: block.counter() for analysis, block in self._blocks.items()}
+        needed = [analysis for analysis in counters if analysis not in declined]
+        counters |= zip(
+            needed, cast("list[Fold[_Counted]]", rows.scan([counters[each] for each in needed])), strict=True
+        )
+        packed = (self._blocks[analysis].packed(each.found) for analysis, each in counters.items() if each.found)
+        return np.concatenate([super().site_counts(rows, declined), *(part for parts in packed for part in parts)])
 
     def is_cleared_by(self, counts: Integers) -> bool:
         are_cleared = (block.is_cleared_by(own) for _, block, own in self._by_block(counts))

@@ -16,9 +16,10 @@ from gramfed_core.errors import ModelError, PlanError, ProtocolError
 from gramfed_core.moments import codec
 from gramfed_core.moments.moments import Moments, select
 
-_DECLINED = (
-    "A site could not work out its sums of round {}, and is told why. With hc2 or hc3 errors, the usual cause is a "
-    "row of leverage 1: use hc1."
+_DECLINED = "A site could not work out its sums of round {}, and is told why. {}"
+_BY_LEVERAGE = "With hc2 or hc3 errors, the usual cause is a row of leverage 1: use hc1."
+_BY_FITTED_VALUE = (
+    "The usual cause is a fitted value: it gives a negative or infinite weight, or its model never saw a row's level."
 )
 
 
@@ -137,14 +138,19 @@ class Driver:
         left_out = {*self.left_out, *self._unready}
         self.outline = Outline(self.planned.question, left_out, self._fits, stage, self._withheld)
 
-    def later_row_checks(self) -> list[Collector]:
+    def later_row_checks(self, but: Collection[Analysis] = ()) -> list[Collector]:
         """Return the checks of rows for the next round, if a later stage begins with it."""
-        return self.outline.row_checks() if self._begins and self.outline.stage else []
+        due = self.outline.due if self._begins and self.outline.stage else ()
+        return self.outline.row_checks(each for each in due if each not in but)
 
     @property
     def queries(self) -> list[Query]:
         """The queries that the next round sums, each once."""
-        return list(dict.fromkeys(self.outline.sent_for(query) for asked in self._asked.values() for query in asked))
+        return list(dict.fromkeys(query for analysis in self._asked for query in self.queries_of(analysis)))
+
+    def queries_of(self, analysis: Analysis) -> list[Query]:
+        """Return the queries of the next round that one analysis needs."""
+        return [self.outline.sent_for(query) for query in self._asked.get(analysis, ())]
 
     @property
     def is_first_sum(self) -> bool:
@@ -179,9 +185,10 @@ class Driver:
     def decode(self, vector: bytes) -> Totals:
         queries, start = self.queries, 0
         totals = Totals({}, codec.decode_counts(vector[sum(query.size for query in queries) :], self._count_length))
+        cause = _BY_FITTED_VALUE if self._begins and self.outline.stage else _BY_LEVERAGE
         for query, is_declined in zip(queries, totals.counts, strict=False):
             if is_declined:
-                totals.declined[query] = _DECLINED.format(self.rounds_done + 1)
+                totals.declined[query] = _DECLINED.format(self.rounds_done + 1, cause)
             else:
                 totals.parts[query] = query.decode(memoryview(vector)[start : start + query.size])
             start += query.size

@@ -2,21 +2,27 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
 from gramfed_core.data.features import Block
 from gramfed_core.data.row_set import RowSet
+from gramfed_core.engine.analysis import Analysis
 from gramfed_core.engine.collectors import LONG, Collector, Digest, SiteTable
+from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.group_sums import GroupSums
 from gramfed_core.engine.query import AtRandom, ByUnit, Query, Shape
 from gramfed_core.engine.site_totals import GroupAssignment, SiteTotals
 from gramfed_core.engine.transform import Memory, SiteFacts, UnitMeans
+from gramfed_core.errors import DataError
 from gramfed_core.moments.running import is_small
 
 _C = TypeVar("_C", bound=Collector)
+_T = TypeVar("_T")
+
+Faults = Mapping[Analysis, str]  # the analyses that cannot take a site's rows, and why
 
 _FEW = 5_000  # rows, up to which even the rounds that need no exact sums get them
 
@@ -126,3 +132,22 @@ class Evaluator:
         for totals, query in zip(summed, queries, strict=True):
             totals.query = query  # what comes back from a cluster is a copy
         return summed, done[: len(watchers)]
+
+    def despite_faults(self, driver: Driver, work: Callable[[Faults], _T]) -> _T:
+        """Do a site's work for the driver's next round, again without the analyses at fault if a row is refused.
+
+        A site cannot check a fitted value before it joins, so a bad one must cost only the analyses that read it.
+        """
+        try:
+            return work({})
+        except DataError:
+            if not driver.outline.stage:
+                raise
+        self._scan([])  # data that cannot be read, or has changed, still stops the site
+        faults = {}
+        for analysis in driver.outline.due:
+            try:
+                self.totals(driver.queries_of(analysis), *driver.outline.row_checks([analysis]))
+            except DataError as error:
+                faults[analysis] = str(error)
+        return work(faults)

@@ -5,13 +5,13 @@ import functools
 import graphlib
 import itertools
 import operator
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from gramfed_core import limits
 from gramfed_core.data.date_units import check_date_units, check_durations
-from gramfed_core.data.features import SITE, Feature
+from gramfed_core.data.features import SITE, Block, Feature
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import Kind, Panel
 from gramfed_core.data.vocabulary import own_fitted_values
@@ -207,10 +207,17 @@ class Outline:
             longest[self.stage_of(analysis)] = max(len(rounds), longest.get(self.stage_of(analysis), 0))
         return sum(longest.values())
 
-    def row_checks(self) -> list[Collector]:
-        """Return what refuses rows that the due analyses cannot take, for their first pass over a site's rows."""
-        checks = {analysis: analysis.check(self.scope(analysis)) for analysis in self.due}
-        return [Fold(self.rows[analysis], check, lambda *_: None) for analysis, check in checks.items() if check]
+    def row_checks(self, analyses: Iterable[Analysis] | None = None) -> list[Collector]:
+        """Return what refuses rows that some analyses, or the due ones, cannot take, for their first pass.
+
+        In a later stage they also work out each column, so that a bad fitted value is found before any is summed.
+        """
+        looks: list[tuple[RowSet, Callable[[Block], None] | None]] = []
+        for analysis in self.due if analyses is None else analyses:
+            looks.append((self.rows[analysis], analysis.check(self.scope(analysis))))
+            queries = _distinct(itertools.chain(*self.rounds[analysis])) if self.stage else ()
+            looks += dict.fromkeys((query.rows, query.transform.columns.check) for query in queries)
+        return [Fold(rows, look, lambda *_: None) for rows, look in looks if look]
 
     def check_dates(self, kinds: Mapping[str, Kind]) -> None:
         """Refuse expressions that misuse dates, given what a site's numeric columns turned out to hold."""

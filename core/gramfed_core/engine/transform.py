@@ -186,6 +186,12 @@ class Columns(Transform):
         weights = self._weights(block)
         return block.values(self.features), weights
 
+    def check(self, block: Block) -> None:
+        """Refuse rows in which a feature or the weight cannot be summed."""
+        self._weights(block)
+        for feature in self.features:
+            block.column(feature)
+
     def _weights(self, block: Block) -> Floats | None:
         if self.weights is None:
             return None
