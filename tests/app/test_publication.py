@@ -334,7 +334,7 @@ def test_the_digits_of_a_trusted_study_are_private_and_marked(tmp_path, capsys):
             "correlation.csv",
             "models.csv",
         }
-        assert all(name in (out / "CONFIDENTIAL.txt").read_text() for name in private())
+        assert set(re.findall(r"\w+\.\w+", (out / "CONFIDENTIAL.txt").read_text())) == {*private(), "publication.zip"}
         assert json.loads((out / "result.json").read_text())["confidential"] is True
         assert gramfed.analyze(out).confidential and gramfed.analyze(out).min_count == 3
         show_result(result, saved_in=out)

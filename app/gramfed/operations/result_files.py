@@ -34,8 +34,8 @@ WITH_ALL_DIGITS = (RESULT, MOMENTS, *sheets.NAMES, NUMBERS)
 _HEAD = 4_096  # bytes; result.json has its format and its study's id within so many
 _REPORT_HEAD = 1 << 18  # the report lists its tables and figures within so many
 _RESULT_START = re.compile(rb'\s*\{\s*"format":\s*\d+,\s*"study":')
-_NOTICE = f"""\
-The files with all digits are confidential: {", ".join(WITH_ALL_DIGITS)}.
+_NOTICE_START = "The files with all digits are confidential: "
+_NOTICE_END = f""".
 
 They hold exact totals, from which a reader may be able to work out a person's values. So does the study's log.
 Keep them among the study's members.
@@ -73,15 +73,15 @@ def is_result_file(name: str) -> bool:
 def contents(result: Result) -> dict[str, Content]:
     """Render a result's files, by name. result.json comes last, so whoever sees it can read the others."""
     public = _for_publication(result)
-    return {
-        **({CONFIDENTIAL: _NOTICE.encode()} if result.confidential else {}),
-        **public,
-        PUBLICATION: zipped(public),
+    exact: dict[str, Content] = {
         **sheets.sheets(result),
         NUMBERS: numbers_workbook(result),
         MOMENTS: codec.dumps(result.moments),
         RESULT: Streamed(lambda: itertools.chain(json_pieces(result), [b"\n"])),
     }
+    notice = _NOTICE_START + ", ".join(name for name in WITH_ALL_DIGITS if name in exact) + _NOTICE_END
+    marked = {CONFIDENTIAL: notice.encode()} if result.confidential else {}
+    return {**marked, **public, PUBLICATION: zipped(public), **exact}
 
 
 def _head(path: Path, size: int = _HEAD) -> bytes:
@@ -102,7 +102,7 @@ def _earlier_files(folder: Path) -> list[str]:
     """Name the files that an earlier result has left and this one may lack, but none of the user's own."""
     exhibit_files = _exhibit_files(folder)
     latex_file = [LATEX] * bool(exhibit_files and os.path.isfile(folder / "models.csv"))
-    notice = [CONFIDENTIAL] * (_head(folder / CONFIDENTIAL) == _NOTICE.encode())
+    notice = [CONFIDENTIAL] * _head(folder / CONFIDENTIAL).startswith(_NOTICE_START.encode())
     return [*sheets.NAMES, *exhibit_files, *latex_file, *notice]
 
 
