@@ -235,7 +235,7 @@ def test_a_small_number_of_imputed_values_is_hidden():
 def curves(stages, died=1, **plan):
     """Row i leaves at time i + 1."""
     rows = pd.DataFrame({"t": np.arange(len(stages)) + 1, "died": died, "stage": stages})
-    curve = {"name": "c", "formula": "Surv(t, died) ~ stage"}
+    curve = {"name": "c", "formula": "Surv(t, died == 1) ~ stage"}
     return study(rows, {"derive": {}, "levels": {"stage": sorted(set(stages))}, "curve": [curve]} | plan)
 
 
@@ -249,7 +249,7 @@ def test_a_curve_needs_ten_people_and_shows_no_small_number_at_risk():
 
 
 def test_two_events_follow_neither_from_their_curve_nor_from_a_cox_model_s_total():
-    cox = [{"formula": "Surv(t, died) ~ stage", "family": "cox"}]
+    cox = [{"formula": "Surv(t, died == 1) ~ stage", "family": "cox"}]
     result = curves(["a", "b"] * 20, [1] * 4 + [1, 0] * 18, model=cox)
     assert result.models["main"].events == 22 and "events = hidden" in page_of(result)
     shown = published(result).curves["c"]

@@ -106,7 +106,7 @@ def test_value_labels_must_bear_out_the_coding(tmp_path, labels, is_refused):
 
 def test_a_subset_of_ones_is_not_taken_for_events():
     data = {"t": TIMES, "s": [1, 1, 1, 2, 2]}
-    with pytest.raises(GramfedError, match="no events in the subset"):
+    with pytest.raises(GramfedError, match="those rows have no event"):
         survival(data, subset="t < 4")
     assert (
         survival(data, subset="t < 4", curve=[CURVE["curve"][0] | {"formula": "Surv(t, s == 2) ~ 1", "times": [3]}])

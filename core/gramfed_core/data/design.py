@@ -70,13 +70,11 @@ class Catalogue:
         dates: Mapping[str, Kind] | None = None,
         twins: frozenset[str] = frozenset(),
         dot: Sequence[str] = (),
-        has_subset: bool = False,
         codebook: Mapping[str, ColumnSpec] | None = None,
     ) -> None:
         """Start with no features. `dot` is what a formula's "." stands for, and `codebook` has the labels."""
         self.vocabulary = Vocabulary(levels, names, derive or {}, dates or {}, twins)
         self._dot, self.codebook = dot, codebook
-        self.has_subset = has_subset  # whether the plan selects rows anywhere
         self._features: dict[Feature, Feature] = {}
         self._names = {INTERCEPT}
         self._designs: dict[tuple[str, bool], DesignMatrix] = {}

@@ -107,7 +107,6 @@ class Question:
             dates=self.dates,
             twins=twins,
             dot=self.columns,
-            has_subset=self.has_subset,
             codebook=self.codebook,
         )
         new.vocabulary.take_lags_within(each.panel for each in self.analyses if each.panel)

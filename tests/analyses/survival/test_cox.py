@@ -83,10 +83,12 @@ def test_what_cannot_be_estimated():
     assert 'Separation: "far" ' in failure("Surv(exact, status) ~ far + x + strata(@site)", ROWS.assign(far=ROWS.exact))
 
 
-def test_a_status_of_ones_alone_is_flagged():
-    assert "no events in the subset" in failure("Surv(time, coded) ~ x + strata(@site)", subset="coded == 1")
-    model = cox(STRATIFIED, ROWS.assign(status=1))
-    assert model.events == model.n and "taken as an event" in model.warnings[0]
+def test_a_status_of_ones_alone_is_refused_until_the_plan_names_the_event():
+    formula, remedy = "Surv(time, coded) ~ x + strata(@site)", "write Surv(time, coded == 1)"
+    survivors = ROWS.assign(x=ROWS.x.where(ROWS.coded == 1))  # as where only they were measured
+    assert remedy in failure(formula, subset="coded == 1") and remedy in failure(formula, survivors)
+    model = cox(formula.replace("coded", "coded == 1"), survivors)
+    assert model.events == model.n == (ROWS.coded == 1).sum()
 
 
 def test_levels_that_are_numbers_give_the_higher_as_the_event():

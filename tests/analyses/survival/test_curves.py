@@ -18,7 +18,7 @@ def test_against_r(name):
 
 
 def of_times(time, status=1, **keys):
-    return curve("Surv(time, status) ~ 1", pd.DataFrame({"site": 1, "time": time, "status": status}), **keys)
+    return curve("Surv(time, status == 1) ~ 1", pd.DataFrame({"site": 1, "time": time, "status": status}), **keys)
 
 
 def test_a_curve_that_rests_at_one_half_has_its_median_in_the_middle():
@@ -61,7 +61,7 @@ def test_without_times_the_table_has_round_ones():
 
 def test_too_many_distinct_times_are_tied_with_a_warning():
     times = np.random.default_rng(1).exponential(size=150_000)
-    found = of_times(times, 2, times=[0.5, 1, 3])
+    found = of_times(times, times=[0.5, 1, 3])
     assert "too many distinct times" in found.warnings[0]
     np.testing.assert_allclose(found.survival[0], [(times > each).mean() for each in (0.5, 1, 3)], atol=1e-4)
     assert not curve("Surv(round(time), status) ~ 1", pd.DataFrame({"site": 1, "time": times, "status": 2})).warnings

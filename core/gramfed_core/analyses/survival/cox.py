@@ -142,7 +142,7 @@ class Cox(Method):
             },
             df=None,
             clusters=variance.clusters,
-            warnings=[*objective.table.coding.warnings, *self._dropped(aliases)],
+            warnings=list(self._dropped(aliases)),
             n=plain.n,
             df_resid=plain.n - len(kept),
             loglik=loglik,

@@ -175,7 +175,6 @@ class KaplanMeier(Analysis):
         return self._curve(tally.follow_up, by, table, scores)
 
     def _warnings(self, table: LifeTable, groups: dict[str, Exits], *, lacks_gray: bool) -> Iterable[str]:
-        yield from table.coding.warnings
         if not table.is_exact:
             yield _TOO_MANY_TIMES
         if empty := [name for name, group in groups.items() if not len(group)]:

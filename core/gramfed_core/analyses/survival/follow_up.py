@@ -66,7 +66,6 @@ class StatusCoding:
 
     code: int
     words: str  # for the result: "status = 2"
-    warnings: tuple[str, ...] = ()
 
 
 @frozen(eq=False)
@@ -104,7 +103,6 @@ class FollowUp:
     by_site: bool
     end: float  # of follow-up: the last of the plan's `times`, or infinity
     weights: Feature | None
-    has_subset: bool
 
     @classmethod
     def of(
@@ -129,7 +127,6 @@ class FollowUp:
             *(start, time, status, event, competes, strata, THE_SITE in formula.strata),
             end=float(times[-1]) if times else math.inf,
             weights=catalogue.number(weights, "the weights") if weights else None,
-            has_subset=catalogue.has_subset,
         )
 
     @property
@@ -210,7 +207,8 @@ class FollowUp:
     def coding(self, seen: Integers) -> StatusCoding:
         """Return which code is the event, from the pooled counts of the codes.
 
-        As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself.
+        As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself, and nor
+        can a pool that has only 1s, since the rows with a 2 may have been dropped.
         """
         if not seen.any():
             raise ModelError("No row is left: none has all of its columns, or meets the subset.")
@@ -226,17 +224,13 @@ class FollowUp:
                 f"Surv(time, {name} == 2), or for competing risks list its codes under [levels]. If the sites code it "
                 "differently, have them recode it alike."
             )
-        if self.has_subset and not (seen[0] or seen[2]):
+        if not (seen[0] or seen[2]):
             raise ModelError(
-                f"Every row in the subset has {name} = 1. If the status is coded 1 and 2, there are no events in the "
-                f"subset. Say which code is the event: Surv(time, {name} == 2) or Surv(time, {name} == 1)."
+                f"Every row that is left, after any subset and missing values, has {name} = 1. If the status is coded "
+                f"1 and 2, those rows have no event. If 1 is the event, write Surv(time, {name} == 1)."
             )
-        doubt = (
-            f"Every row has {name} = 1, which is taken as an event. If it means censored, write "
-            f"Surv(time, {name} == 2)."
-        )
         code = 2 if seen[2] else 1
-        return StatusCoding(code, f"{name} = {code}", (doubt,) if seen[1] and not (seen[0] or seen[2]) else ())
+        return StatusCoding(code, f"{name} = {code}")
 
     def too_few_events(self, coding: StatusCoding, events: int) -> ModelError:
         """Return the error for a model whose rows have no event, or so few that its sums would be theirs alone."""
