@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import gramfed
+from gramfed.operations.result_files import contents
 from gramfed_core.disclosure.publication import published
 from gramfed_core.engine.display import text
 from support.data import patients, pooled
@@ -115,3 +116,13 @@ def test_no_total_less_the_other_sites_gives_a_hidden_site_s_counts_or_coefficie
     assert np.isnan(mean.coef).tolist() == np.isnan(mean.margins.mean).tolist() == [False, True, True]
     assert np.isnan([mean.r2, mean.f, *risk.coef[2:]]).all() and "R²" not in text(mean.tables())
     assert cox.events and [None in events for events in result.curves["c"].events] == [False, True, True]
+
+
+@pytest.mark.parametrize("model", [{"formula": "Surv(z, died) ~ @site"}, {"family": "binomial", "weights": "w"}])
+@pytest.mark.parametrize(("rows", "is_told"), [(1, False), (8, False), (12, True)])
+def test_the_report_does_not_say_that_a_hidden_site_has_no_events(model, rows, is_told):
+    sites = SITES | {"p2": SITES["p2"][:rows].assign(died=0)}
+    result = gramfed.local(sites, {"model": [{"formula": "died ~ z + @site"} | model]}, trust="members")
+    page = contents(result)["report.html"].decode()
+    assert result.models["main"].separated == ("@sitep2",)
+    assert ("Separation" in page) == ("not estimable" in page) == is_told

@@ -14,7 +14,7 @@ In the report, its tables and its figures (`published`):
 4. A spread, a quartile or a curve needs `min_rows` people in its group.
 5. Secondary suppression: further counts, means and spreads are hidden until no total less its other parts gives back
    a number that rules 1 to 4 hide. A count that one estimate hides is hidden in the others too.
-6. A warning quotes no small count.
+6. A warning quotes no small count, and does not say that a hidden site has no events.
 7. An analysis that states no facts is left out.
 
 A hidden number becomes None or NaN, and its place is recorded in the estimate's `hidden`.
@@ -87,7 +87,8 @@ def published(result: _Result) -> _Result:
     hidden = _hidden_facts(stated, result.min_count, max(result.min_rows, result.min_count))
     places = [(*where, *place) for where, facts in hidden.items() for fact in facts for place in fact.places]
     quotes = [fact.quoted for facts in hidden.values() for fact in facts if fact.quoted]
-    warnings = [_without_counts(warning, quotes, result.min_count) for warning in result.warnings]
+    kept = (each for each in result.warnings if all(without or words not in each for words, without in quotes))
+    warnings = [_without_counts(warning, quotes, result.min_count) for warning in kept]
     warnings += [
         f"“{where[-1]}” is only in result.json, since its analysis does not say how many people its numbers rest on."
         for where in silent

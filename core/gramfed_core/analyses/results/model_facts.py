@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, EventCounts
-from gramfed_core.analyses.results.model_fields import ModelFields
+from gramfed_core.analyses.results.model_fields import SEPARATION, ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
@@ -66,21 +64,22 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
 def _site_facts(model: ModelFields, terms: Terms) -> Iterator[Statement]:
     """State each site whose own coefficients the model has as a group that was summed apart.
 
-    The outcome's mean pools the sites' coefficients, and the variance that the model explains pools their squares.
+    They need as many people as a spread does. The outcome's mean pools them, and the variance that the model explains
+    pools their squares. That one has no finite estimate would tell of the site's outcomes.
     """
     explained: list[Place] = [(key,) for key in _EXPLAINED if getattr(model, key, None) is not None]
+    separation = next(((warning, "") for warning in model.warnings if warning.startswith(SEPARATION)), None)
     for category, levels in (model.site_counts or {}).items():
-        means = []
+        sites = []
         for level, n in levels.items():
             resting = _resting_on(category, level, terms)
             places = [*_places(resting), *(("vcov", i, term) for i in range(len(model.terms)) for term in resting)]
-            counted = model.event_counts.groups.get(category, {}).get(level) if model.event_counts else None
-            events = [("event_counts", "groups", category, level, "events")] if counted else []
-            finite = [term for term in resting if model.terms[term] not in model.separated]
-            is_lacking = bool((counted and counted.events is None) or (finite and np.isnan(model.coef[finite]).all()))
-            yield Fact(FactKind.GROUP, n, [*places, *events])
-            means += [Fact(FactKind.MEAN, n, [*places, *explained], is_lacking=is_lacking)] * bool(n and resting)
-        yield Total(means)
+            quoted = separation if any(model.terms[term] in model.separated for term in resting) else None
+            sites += [Fact(FactKind.SPREAD, n, [*places, *explained], quoted=quoted)] * bool(resting)
+            if model.event_counts and category in model.event_counts.groups:
+                places.append(("event_counts", "groups", category, level, "events"))
+            yield Fact(FactKind.GROUP, n, places)
+        yield Total(sites)
 
 
 def model_facts(model: ModelFields) -> Iterator[Statement]:
