@@ -33,6 +33,14 @@ def test_a_warning_needs_evidence(keys):
     assert "20 of its 20 labels are at several sites" in doubt and "[levels]" in doubt
 
 
+@pytest.mark.parametrize(
+    ("name", "first", "count"), [("id", 1, 0), ("PatientID", 1, 0), ("patient", 5001, 1), ("ward_id", 1, 1)]
+)
+def test_sites_that_each_number_their_patients_from_1_are_no_evidence(name, first, count):
+    sites = [site.assign(**{name: first + site.firm % 20}) for site in SITES]
+    assert len(doubts(study(sites, cluster=name))) == count
+
+
 @pytest.mark.parametrize(("name", "count"), [("year", 1), ("visit_date", 1), ("FiscalYear", 1), ("candidate", 0)])
 def test_a_name_is_evidence(name, count):
     assert len(doubts(study([site.assign(**{name: site.firm}) for site in SITES], cluster=name))) == count

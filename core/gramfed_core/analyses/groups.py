@@ -18,6 +18,8 @@ from gramfed_core.settings import Settings, toml_key
 Labels = Mapping[str, Collection[str]]  # those that a site has in each column of groups
 
 _PERIOD_NAME = re.compile(r"(?:year|yr|quarter|month|week|day|date|period|wave|season|time)s?|(?:f|cal)year")
+_PERSON_NAME = re.compile(r"(?:patient|pat|pt|subject|subj|participant|person|record)s?(?:id|no|nr)?|pid")
+_SERIAL = re.compile(r"\D*(\d{1,18})")
 _PERIOD_LABEL = re.compile(
     r"(?:19|20)\d\d(?:[-/. ]?[QMWqmw]\d\d?|[-/.]\d\d?(?:[-/.]\d\d?(?:[ T].*)?)?)?|\d\d?[-/.]\d\d?[-/.](?:19|20)?\d\d"
 )
@@ -80,15 +82,27 @@ def _sharing_warning(name: str, evidence: str) -> str:
     )
 
 
-def _is_named_as_period(name: str) -> bool:
-    return any(_PERIOD_NAME.fullmatch(word.lower()) for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name))
+def _is_named(name: str, words: re.Pattern[str]) -> bool:
+    return any(words.fullmatch(word.lower()) for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name))
+
+
+def _numbers_own_people(name: str, sites: Sequence[Labels]) -> bool:
+    """Tell whether a column is named for people, and each site numbers them from 1, with at most half left out."""
+
+    def is_serial(labels: Collection[str]) -> bool:
+        return all((found := _SERIAL.fullmatch(label)) and int(found[1]) <= 2 * len(labels) for label in labels)
+
+    is_of_people = fold(name) == "id" or _is_named(name, _PERSON_NAME)
+    return is_of_people and all(is_serial(labels.get(name, ())) for labels in sites)
 
 
 def assumptions(names: Iterable[str], catalogue: Catalogue) -> list[str]:
     """Return a warning for each column of groups that is named like a period, but is not under [levels]."""
     evidence = "its name suggests periods, which all sites have"
     return [
-        _sharing_warning(name, evidence) for name in names if _is_named_as_period(name) and not catalogue.levels(name)
+        _sharing_warning(name, evidence)
+        for name in names
+        if _is_named(name, _PERIOD_NAME) and not catalogue.levels(name)
     ]
 
 
@@ -104,8 +118,8 @@ def own_label_warnings(labels: Labels) -> list[str]:
 def common_label_warnings(sites: Sequence[Labels]) -> list[str]:
     """Warn of groups whose labels occur at several sites, unless the column's name has given a warning already."""
     warnings = []
-    for name in (name for name in sites[0] if len(sites) > 1 and not _is_named_as_period(name)):
+    for name in (name for name in sites[0] if len(sites) > 1 and not _is_named(name, _PERIOD_NAME)):
         counts = Counter(label for labels in sites for label in labels.get(name, ()))
-        if repeated := sum(count > 1 for count in counts.values()):
+        if (repeated := sum(count > 1 for count in counts.values())) and not _numbers_own_people(name, sites):
             warnings.append(_sharing_warning(name, f"{repeated:,} of its {len(counts):,} labels are at several sites"))
     return warnings
