@@ -6,6 +6,8 @@ The next sums a few polynomials of the rank by interval, which give its distribu
 each site sets its events against that.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -58,22 +60,25 @@ def net_concordant(rows: CoxRows, coef: Floats) -> float:
 
     A row outlasts an event if its cell (risk_sets.py) is later. A late entry is one more row, of negative weight.
     """
-    sets, lengths, concordant = rows.sets, rows.sets.events.lengths, 0.0
+    sets, lengths = rows.sets, rows.sets.events.lengths
     eta = sum((each * x for each, x in zip(coef, rows.x, strict=True)), rows.offset)  # equal in equal rows
     of_slots, first_cells = np.repeat(np.arange(len(lengths)), lengths), 2 * (np.cumsum(lengths) - lengths) - 2
     used = np.flatnonzero(sets.is_used)
     strata = of_slots[sets.cells[used] >> 1]
     batches = (np.cumsum(np.bincount(strata)) // _BATCH)[strata]
     order = np.argsort(batches.astype(np.min_scalar_type(batches.max())), kind="stable")  # short integers by radix
-    for batch in np.split(order, run_starts(batches[order])[1:]):
+
+    def concordant(batch: Integers) -> float:
         own, places = strata[batch], used[batch]
         listed = [(own, eta[places], sets.cells[places] - first_cells[own], sets.weights[places])]
         if sets.entry_slots is not None:
             listed.append(
                 (own, eta[places], 2 * sets.entry_slots[places] - 1 - first_cells[own], -sets.weights[places])
             )
-        concordant += _concordant(*map(np.concatenate, zip(*listed, strict=True)))
-    return 2 * concordant - sets.events.pairs
+        return _concordant(*map(np.concatenate, zip(*listed, strict=True)))
+
+    with ThreadPoolExecutor(2) as pool:
+        return 2 * sum(pool.map(concordant, np.split(order, run_starts(batches[order])[1:]))) - sets.events.pairs
 
 
 def _bins(eta: Floats, spread: float) -> Integers:

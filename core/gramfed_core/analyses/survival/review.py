@@ -82,8 +82,10 @@ class Review:
 
 
 class EventsByTerm(PointTransform):
-    """One row for the site: how many weights are fractions; and with no weights the sums of (1, x), of its squares, and
+    """One row for a block: how many weights are fractions; and with no weights the sums of (1, x), of its squares, and
     of (1, x) over the events."""
+
+    at_once = False
 
     @property
     def width(self) -> int:
