@@ -62,7 +62,7 @@ def shapes(_: Path) -> None:
 
 
 def _draw(axes: object, title: str, label: str, tables: dict[int, np.ndarray]) -> list[object]:
-    """One panel. Returns its row of differences from numpy.cov, each the worst over the tables."""
+    """Draw one panel of the plot, and return its largest differences from numpy.cov."""
     times = [race({name: partial(run, x) for name, run in METHODS.items()}, 3, 5) for x in tables.values()]
     for name, colour in _COLOURS.items():
         mean, low, high = 1e3 * np.array([band(each[name]) for each in times]).T

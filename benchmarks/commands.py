@@ -47,12 +47,12 @@ def _run(lab: Lab, *arguments: object) -> str:
 
 
 def peer_python() -> str:
-    """That of the environment which `make bench` makes for the peers."""
+    """Return the Python of the environment that `make bench` makes for the peers."""
     return os.environ.get("PEER_PYTHON", str(Path(__file__).parents[1] / ".venv" / "peers" / "bin" / "python"))
 
 
 def usage(process: Process) -> tuple[float, float]:
-    """Of one whose interpreter is `METERED`: its processor's seconds, and its peak memory in MB."""
+    """Return the processor seconds and the peak memory in MB of a process whose interpreter is `METERED`."""
     seconds, kibibytes = process.ends(seconds=900).out.split()[-2:]
     return float(seconds), int(kibibytes) * 1024e-6
 
@@ -95,7 +95,7 @@ def _baseline(lab: Lab, sites: list[str]) -> None:
 
 
 def _libraries(lab: Lab, sites: list[str]) -> None:
-    """In a study's order: the coordinator must be up before there is an invitation."""
+    """Import only the libraries, as a study would: first in the coordinator, then in the sites."""
     _run(lab, "-c", f"{_LIBRARIES}, cryptography.x509; gc.freeze()")
     for process in [lab.python("-c", f"{_LIBRARIES}; {_GRAM}; gc.freeze()", f"{site}.csv") for site in sites]:
         process.ends()

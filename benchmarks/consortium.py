@@ -41,7 +41,7 @@ def _online(n: int) -> Iterator[tuple[Lab, Network, list[Process]]]:
 
 
 def _asked(lab: Lab, net: Network, plan: str) -> float:
-    """Seconds until the analyst has an answer from the sites. It returns once they are idle again."""
+    """Return the seconds that the analyst waits for an answer. The sites are left to become idle again first."""
     start = time.perf_counter()
     question = net.ask(plan, fresh=True).study_id
     seconds = time.perf_counter() - start
@@ -69,12 +69,12 @@ def follow_up(_: Path, turns: int = 9) -> None:
 
 
 def _resident(process: Process) -> int:
-    """In bytes, as Linux gives it."""
+    """Return the memory that a process holds now, in bytes."""
     return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def many_questions(_: Path, count: int = 1_000) -> None:
-    """Each question is another model, which the sites answer and compare with all the earlier ones.
+    """Time a consortium before and after many questions, each a model that the sites compare with all earlier ones.
 
     The last tenth take turns with a new consortium's first, since the machine's speed drifts over the minutes between.
     """

@@ -31,7 +31,7 @@ _MODEL = '[[model]]\nformula = "x1 ~ x2 + x3"\nerrors = "hc0"\n'
 
 
 def _is_right(folder: Path, sites: list[str], rows: np.ndarray, with_model: bool) -> bool:
-    """Against NumPy on the pooled rows, at the coordinator and at every site."""
+    """Say whether the coordinator and every site have the result that NumPy gives on the pooled rows."""
     result = verify(folder / "study").result
     right = result.n == len(rows) and np.allclose(result.covariance, np.cov(rows.T), rtol=0, atol=1e-12)
     if with_model:
@@ -48,7 +48,7 @@ def _under_faults(
     staying: Collection[str] = (),
     is_settled: Callable[[], bool] = lambda: True,
 ) -> Counter[str]:
-    """Faults follow lines of progress as well as the clock, so that they fall inside the protocol's steps.
+    """Run some commands while faults strike, by the clock and after lines of progress, so that they fall inside steps.
 
     It ends when all but the `staying` processes have, and those have settled.
     """
@@ -102,7 +102,7 @@ def study(seed: int, folder: Path) -> Counter[str]:
 
 
 def _is_answer(folder: Path, rows: np.ndarray, name: str, sites: list[str]) -> bool:
-    """At the analyst, at the coordinator and at every site."""
+    """Say whether the analyst, the coordinator and every site have the right answer to a question."""
     answer = gramfed.load(folder / name)
     places = [int(column[1:]) - 1 for column in answer.columns]
     x = np.column_stack([np.ones(len(rows)), rows[:, places[1:]]])
@@ -118,7 +118,7 @@ def _is_answer(folder: Path, rows: np.ndarray, name: str, sites: list[str]) -> b
 
 
 def consortium(seed: int, folder: Path) -> Counter[str]:
-    """Three questions are in flight at once, from the enrolment on. Their analyst's commands are killed too."""
+    """Run a consortium under faults, with three questions open at once. The analyst's commands are killed too."""
     draw, port = random.Random(seed), free_port()
     dropouts, width = draw.random() < 0.4, draw.choice([4, 12])
     sites, columns = [f"s{i}" for i in range(3 + dropouts)], [f"x{i + 1}" for i in range(width)]

@@ -95,12 +95,12 @@ class Lab:
         return self.processes[-1]
 
     def start(self, *arguments: object, prelude: str = "", **options: Any) -> Process:
-        """`prelude` is Python that the process runs first."""
+        """Start a gramfed command. `prelude` is Python that the process runs first."""
         entry = ("-c", f"{prelude}; import gramfed.__main__") if prelude else ("-m", "gramfed")
         return self.python(*entry, *arguments, **options)
 
     def coordinator(self, plan: str, *flags: object, **options: Any) -> Process:
-        """A new study on a free port, once its invitations are written."""
+        """Start a new study on a free port, and wait until its invitations are written."""
         (self.folder / "study.toml").write_text(plan, "utf-8")
         listen = () if "--listen" in flags else ("--listen", "127.0.0.1:0")
         return self.start("coordinator", *listen, *flags, **options).says("gramfed client")

@@ -23,7 +23,7 @@ from relay import Relay
 
 @dataclass(frozen=True)
 class Link:
-    """As `Relay` takes it."""
+    """The faults and limits of a network link, as `Relay` takes them."""
 
     rate: float = math.inf
     delay: float = 0.0
@@ -41,7 +41,7 @@ LINKS = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of the site behind the link."""
+    """What the study cost the site behind the link."""
 
     is_right: bool
     seconds: float
@@ -53,7 +53,10 @@ class Outcome:
 def study(
     link: Link, folder: Path, sites: int = 3, columns: int = 250, seconds: float = 600, **options: str
 ) -> Outcome:
-    """250 columns make a submission of 2 MB. `options` are those of `Lab.start`, for every process."""
+    """Run a study with one site behind a link.
+
+    250 columns make a submission of 2 MB, and `options` go to `Lab.start`.
+    """
     names, port = [f"s{i}" for i in range(sites)], free_port()
     parts = [np.random.default_rng(i).normal(i, 1, (2 * columns + 50, columns)) for i in range(sites)]
     with Lab(folder) as lab, Relay(port, lambda: link.cut_every, rate=link.rate, delay=link.delay) as relay:

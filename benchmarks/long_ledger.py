@@ -37,7 +37,8 @@ def ledger(_: Path) -> None:
         finish(Board("abc", **plan(next(asked))), sites)
 
     def age(sites: list[Site]) -> None:
-        """Each study has the real record of another model's matrix, and copies of a real study's other entries."""
+        """Fill the sites' ledgers with earlier studies: real records of other matrices, and copies of the other
+        entries."""
         ask(sites)
         for site in sites:
             join, sums, result = (

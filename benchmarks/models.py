@@ -25,7 +25,7 @@ def _write(path: Path, x: np.ndarray, **others: object) -> None:
 
 
 def write_logistic(path: Path) -> str:
-    """Each of these writes a file, and gives its plan."""
+    """Write a file for a logistic model, and return its plan. The other `write_` functions do likewise."""
     random = np.random.default_rng(0)
     x = random.normal(size=(ROWS, 20))
     _write(path, x, y=(random.logistic(size=ROWS) < x @ random.normal(0, 0.3, 20) - 0.5).astype(int))
@@ -71,7 +71,7 @@ def _local(lab: Lab, name: str, plan: str) -> tuple[str, ...]:
 def _versus(
     lab: Lab, work: str, ours: Sequence[str], peers: Mapping[str, Sequence[object]], turns: int = 7
 ) -> list[tuple[str, ...]]:
-    """Each peer must find the same coefficient and standard error."""
+    """Race gramfed against some peers, each of which must find the same coefficient and standard error."""
     result = json.loads(lab.python(*ours).ends().out)
     model = result["models"]["main"]
     found = [model[key][model["terms"].index("x1")] for key in ("coef", "se")]

@@ -27,7 +27,7 @@ ANALYSES = {
 
 
 def people(seed, n):
-    """The categories are the positions of their levels."""
+    """Make synthetic people. A category's values are the positions of its levels."""
     random = np.random.default_rng(seed)
     table = {"age": random.normal(60, 11, n), "bmi": random.normal(28, 5, n), "dose": random.uniform(0, 10, n)}
     table |= {"sex": random.integers(2, size=n), "arm": random.integers(2, size=n)}
@@ -50,7 +50,7 @@ def private_plan(*kinds, epsilon=3, **keys):
 
 
 def seeded_sampler(seed):
-    """Stands in for OpenDP's, which takes no seed."""
+    """Return a sampler of noise in place of OpenDP's, which takes no seed."""
     random = np.random.default_rng(seed)
     return lambda sums, sd: np.rint(sums + random.normal(0, sd, len(sums))).astype(np.int64).tolist()
 

@@ -48,7 +48,7 @@ def _peer(kind: str, table: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def noise(_: Path) -> None:
-    """Root mean square distance from the exact estimates, in their standard errors."""
+    """Print how far noisy estimates lie from the exact ones: the root mean square, in standard errors."""
     table = people(0, ROWS)
     table |= {name: table[name].clip(*ends) for name, ends in RANGES.items()}
     lines = []

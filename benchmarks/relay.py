@@ -14,7 +14,7 @@ from typing import Self
 
 
 class Relay:
-    """It forwards to one port of 127.0.0.1 and to nowhere else. With `proxy`, it first takes an HTTP CONNECT.
+    """Forwards to one port of 127.0.0.1 and to nowhere else. With `proxy`, it first takes an HTTP CONNECT.
 
     `budget` gives the bytes after which a connection is cut. `rate` is in bytes a second and `delay` in seconds,
     each way. What has to wait is queued without limit, as by the worst of routers.

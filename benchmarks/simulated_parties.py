@@ -61,7 +61,7 @@ class Coordinator:
         advance(self.study, self.writer)
 
     def give_up_on(self, site: str) -> None:
-        """As `gramfed close --give-up`, by an operator who has just looked at the status."""
+        """Run `gramfed close --give-up`, as an operator would who has just seen that only this site is awaited."""
         with self.writer.state() as state:
             if state.awaited == (site,):
                 self.host.give_up()
@@ -108,7 +108,10 @@ class Network:
         self._may_fail("lost acknowledgements", 0.06)
 
     def _deliver(self, caller: pb.Pass, message: Message, progress: Progress | None) -> None:
-        """As the service's `Upload`. Without `progress` no site is at the other end, and nothing is cut."""
+        """Take a message as the service's `Upload` does.
+
+        Without `progress` no site waits for it, and nothing is cut.
+        """
         writer, uploads = self.coordinator.writer, self.coordinator.uploads
         if writer.screen(caller, message.entry) is None:
             return

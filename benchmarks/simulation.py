@@ -53,7 +53,7 @@ _QUESTIONS = {
 
 @functools.cache
 def _rows(kind: str, site: int) -> pd.DataFrame:
-    """Whole numbers, so that their sums are exact."""
+    """Make a site's rows of whole numbers, so that their sums are exact."""
     draw, n = np.random.default_rng(site), 150 + site
     x, y = draw.integers(-50, 50, (2, n))
     flag = np.arange(n) < (2 if site == 0 else 40)
@@ -71,7 +71,7 @@ def _plan(kind: str, dropouts: int) -> Plan:
 
 @functools.cache
 def _prepared(kind: str, dropouts: int, site: int) -> PreparedData:
-    """Reading the rows is not what is tried here, so studies share it."""
+    """Prepare a site's data once for all studies, since reading is not what is simulated."""
     policy = Policy() if kind == "plain" else Policy(trust="members")
     return PreparedData(LocalSource(Table([_rows(kind, site)])), _plan(kind, dropouts), policy)
 
@@ -89,7 +89,7 @@ def _is_right(result: Result, kind: str, cohort: tuple[str, ...]) -> bool:
 
 
 def _judge(log: Study, sites: list[Site], kind: str, gone: str | None) -> bool:
-    """A study may fall short only for the site that vanished, and a model also where it was declined."""
+    """Say whether a study ended rightly. It may lack only the site that vanished, and a model that was declined."""
     state = log.state
     if set(state.given_up) - {gone} or state.withdrawn:
         return False
@@ -112,7 +112,7 @@ def _judge(log: Study, sites: list[Site], kind: str, gone: str | None) -> bool:
 
 @contextlib.contextmanager
 def _watching_masks() -> Iterator[dict[bytes, tuple[str, int]]]:
-    """For each submission that is made, by its signature: its site, and its first cell less the plain one."""
+    """Record the site and the first cell's mask of each submission, by its signature."""
     build, masks = MessageBuilder.build_message, {}
 
     def watched(builder: MessageBuilder, state: State, vector: Callable[[], bytes]) -> Message:
@@ -128,7 +128,7 @@ def _watching_masks() -> Iterator[dict[bytes, tuple[str, int]]]:
 
 
 def _play(draw: random.Random, network: Network, sites: list[Site], gone: str | None) -> bool:
-    """Until all but the site that vanishes have their outcome. False if they never do."""
+    """Let the parties move until all but the vanishing site have their outcome. Return False if they never do."""
     coordinator, visits_left = network.coordinator, draw.randrange(12)
     for _ in range(_MOVES):
         present = [site for site in sites if site.name != gone or visits_left > 0]

@@ -30,7 +30,7 @@ def write_files(folder: Path) -> None:
 
 
 def _versus(lab: Lab, flags: tuple[str, ...], peer: tuple[object, ...]) -> str:
-    """The peer must find the same variance of the first column."""
+    """Race gramfed against a peer, which must find the same variance of the first column."""
     ours = "-m", "gramfed", "local", "--json", "--data", *flags
     result = json.loads(lab.python(*ours).ends().out)
     sds = [table["columns"]["x1"]["sd"][-1] for table in result.get("tables", {}).values()]

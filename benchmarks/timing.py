@@ -21,7 +21,7 @@ def _seconds(run: Callable[[], object]) -> float:
 
 
 def race(contenders: Mapping[str, Callable[[], object]], turns: int, runs: int = 1) -> dict[str, np.ndarray]:
-    """Seconds for each run. They take turns, so that a slow spell of the machine falls on all alike.
+    """Return the seconds of each run. The contenders take turns, so a slow spell of the machine falls on all alike.
 
     A turn of several runs has a warm-up of its own, which outlasts the spinning of the last one's BLAS threads.
     """
@@ -40,7 +40,7 @@ def _resampled_means(times: np.ndarray, seed: int) -> np.ndarray:
 
 
 def band(times: np.ndarray) -> tuple[float, float, float]:
-    """The mean, and the ends of its band."""
+    """Return the mean time, and the ends of its 95% band."""
     return times.mean(), *np.percentile(_resampled_means(times, 0), [2.5, 97.5])
 
 

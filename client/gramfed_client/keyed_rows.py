@@ -67,7 +67,7 @@ class KeyedRows:
         scan: Callable[[Sequence[Collector]], Sequence[Collector]],
         provenance: Provenance,
     ) -> None:
-        """`scan` passes over the source under the study's own `schema`."""
+        """Wrap a source of rows. `scan` passes over it under the study's own `schema`."""
         self._source, self._schema, self.scan, self._provenance = source, schema, scan, provenance
         self.id_column, self.are_new = source.options.id or "", provenance.are_new
         self.consortium, self.batches = provenance.consortium, tuple(dict.fromkeys(provenance.batch_of)) or ("",)

@@ -18,7 +18,7 @@ _BY_COLUMN = (*_COUNTS, "max_leverage", "allow_repeat")
 
 
 def _rules(table: Settings) -> dict[str, Any]:
-    """Those that a column can have of its own, if they are stated."""
+    """Read the rules that a policy may also set for a single column. One that is not stated is left out."""
     rules: dict[str, Any] = {rule: table.whole(rule, low, low, _MOST) for rule, low in _COUNTS.items()}
     rules |= {"max_leverage": table.number("max_leverage", 1, 0, 1), "allow_repeat": table.flag("allow_repeat", False)}
     return {rule: value for rule, value in rules.items() if rule in table.values}

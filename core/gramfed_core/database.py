@@ -65,7 +65,7 @@ class Database:
             raise
 
     def _keep_journal_secret(self) -> None:
-        """On Windows, a journal that SQLite makes has the folder's rights and not the database's. So one stays."""
+        """Keep a secret journal file in place. On Windows, one that SQLite made would have the folder's rights."""
         self.query("PRAGMA journal_mode=TRUNCATE")
         with contextlib.suppress(PermissionError):  # where this user may only read
             create_secret(self.path.with_name(f"{self.path.name}-journal"))

@@ -20,7 +20,10 @@ class WideBlock:
     """The columns of `Schema.wide`, in one pass over one file."""
 
     def __init__(self, file: ColumnIndex, schema: Schema, markers: Markers, others: Iterable[int]) -> None:
-        """`others` are the positions of the columns that the study reads one by one."""
+        """Find the wide columns in a file.
+
+        `others` are the positions of the columns that the study reads one by one.
+        """
         self._file, self._schema, self._markers = file, schema, markers
         self.positions = [file.position(name, is_exact=False) for name in schema.wide]
         self._places = {str(at): j for j, at in enumerate(self.positions)}

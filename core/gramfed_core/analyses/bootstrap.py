@@ -57,7 +57,8 @@ def check_size(replicates: int, width: int) -> None:
 
 
 def _tail(groups: int) -> float:
-    """The percentile that is as far out as t's 2.5%: K groups give the spread with K − 1 degrees of freedom."""
+    """Return the percentile that is as far out as t's 2.5%, since K groups give the spread with K − 1 degrees of
+    freedom."""
     from scipy import special
 
     return float(100 * special.ndtr(special.stdtrit(groups - 1, 0.025)))
@@ -252,7 +253,7 @@ def _slice(total: Moments, of: Columns, features: Sequence[Feature]) -> Moments:
 
 
 def _draws(groups: int, replicates: int, seed: int) -> list[Integers]:
-    """How often each replicate draws each group: a byte for each, in blocks of replicates."""
+    """Count how often each replicate draws each group, in blocks of replicates."""
     random, block = np.random.default_rng(seed), 1 + 1_000_000 // groups
     sizes = (min(block, replicates - start) for start in range(0, replicates, block))
     return [random.multinomial(groups - 1, [1 / groups] * groups, size).astype(np.uint8) for size in sizes]

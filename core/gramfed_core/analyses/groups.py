@@ -37,7 +37,7 @@ def checked_group(table: Settings, key: str, name: str) -> str:
 
 
 def periods(name: str, catalogue: Catalogue) -> Group:
-    """A model's `time`, which the sites share. Its groups count the periods in their order."""
+    """Return the periods of a model's `time` column, as groups that the sites share and number in order."""
     if not name:
         return Group()
     if catalogue.vocabulary.is_derived(name):
@@ -52,7 +52,7 @@ def periods(name: str, catalogue: Catalogue) -> Group:
 
 
 def period_warnings(name: str, catalogue: Catalogue) -> list[str]:
-    """Lags count positions under [levels], so periods that are numbers should rise by even steps."""
+    """Warn if the periods are out of order or unevenly spaced, since a lag counts positions under [levels]."""
     periods = list(catalogue.levels(name)) if name else []
     if None in map(number_of, periods) and (ordered := in_time_order(periods)) != periods:
         return [f"The periods of {quoted(name)} follow [levels], but the order of time seems to be {listed(ordered)}."]
@@ -67,7 +67,7 @@ def period_warnings(name: str, catalogue: Catalogue) -> list[str]:
 
 
 def names_of(stated: str | tuple[str, ...] | None) -> tuple[str, ...]:
-    """The columns of a key that has none, one or two."""
+    """Return the columns that a plan's key names: none, one or two."""
     return stated if isinstance(stated, tuple) else (stated,) if stated else ()
 
 

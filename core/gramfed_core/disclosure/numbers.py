@@ -108,7 +108,7 @@ class Numbers:
 
     @cached_property
     def sources(self) -> list[tuple[str, ...]]:
-        """For each column, those of the site's table that it reads."""
+        """For each column, the columns of the site's table that it is computed from."""
         return list(map(sources_of, self.features))
 
     def name(self, column: int) -> str:

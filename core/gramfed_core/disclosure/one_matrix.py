@@ -77,7 +77,7 @@ class OneMatrix:
 
     @cached_property
     def _own_objections(self) -> list[Objection]:
-        """Those that neither the pool nor the ledger has a say in."""
+        """The objections that rest on this site's rows alone, whatever the pool and the ledger say."""
         if (found := self.findings()) is None:
             return []
         takes_cover = self._policy.judge != "site" and len(found.numbers.features) <= cover.MOST_COLUMNS

@@ -157,7 +157,10 @@ class Analysis(ABC):
         return self
 
     def assumptions(self, scope: Scope) -> Iterable[str]:
-        """Warnings for the result, whatever the totals. One that several analyses give is shown once."""
+        """Return what the analysis assumes, whatever the totals, as warnings.
+
+        One that several analyses give is shown once.
+        """
         return ()
 
     def check(self, scope: Scope) -> Callable[[Block], None] | None:

@@ -64,7 +64,7 @@ class Evaluator:
         return cast("list[_C]", self._scan(collectors)) if collectors else []
 
     def assignment(self, grouping: object, rows: RowSet) -> GroupAssignment | None:
-        """Random groups of equal size.
+        """Assign the rows to random groups of equal size, if the query's grouping asks for that.
 
         The seed includes a hash of the site's values. So the groups repeat for the same data, differ between
         sites, and cannot be worked out by anyone who lacks the data.

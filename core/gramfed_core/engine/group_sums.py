@@ -15,7 +15,7 @@ def _numbered(ids: Integers, scratch: Integers) -> tuple[Integers, Integers]:
 
 
 def _longer(table: Floats, more: int) -> Floats:
-    """Unlike `numpy.pad`, it touches no memory that is not used."""
+    """Return a table with more rows of zeros. Unlike `numpy.pad`, this touches no memory that is not used."""
     longer = np.zeros((len(table) + more, *table.shape[1:]))
     longer[: len(table)] = table
     return longer

@@ -141,7 +141,7 @@ class Transform(KeepsHash, ABC):
 
     @property
     def hashed_labels(self) -> tuple[str, ...]:
-        """Those of `labels` for which it needs a hash of each label, which is the same at every site."""
+        """The columns among `labels` for which it needs a hash of each label, which is the same at every site."""
         return ()
 
     @abstractmethod

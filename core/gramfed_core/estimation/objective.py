@@ -91,7 +91,7 @@ class Objective(ABC, Generic[Q]):
         """Take note of a point from which the fit goes on. Raise `ModelError` if it shows that there is no optimum."""
 
     def is_settled(self, here: Q, step: NewtonStep) -> bool:
-        """Whether the fit may end here, once its step is small."""
+        """Say whether the fit may end here, once its step is small."""
         return True
 
     def without_separated(self, here: Q, step: NewtonStep) -> Rounds[Floats | None]:

@@ -67,7 +67,7 @@ def as_numbers(values: object, what: str = "The data") -> Matrix:
 
 
 def _check_whole(array: Matrix, what: str) -> None:
-    """Beyond 2⁵³, float64 rounds whole numbers. That must be small beside their range."""
+    """Refuse whole numbers beyond 2⁵³ if float64 would round them noticeably, given their range."""
     if max(int(array.max()), -int(array.min())) > 1 << 53 and array.ndim < 3:
         low, high = (np.atleast_1d(ends).tolist() for ends in (array.min(axis=0), array.max(axis=0)))
         if any(max(b, -a) > 1 << 53 and 0 < b - a < max(b, -a) >> 22 for a, b in zip(low, high, strict=True)):
@@ -125,7 +125,7 @@ def as_weights(weights: object, rows: int) -> Floats:
 
 
 def unusable(rows: Matrix, names: Sequence[str]) -> DataError:
-    """Why the sums of these rows are not finite, or not in range."""
+    """Return the error that says why the sums of these rows are not finite, or not in range."""
     for name, column in zip(names, rows.T, strict=True):
         bad = np.flatnonzero(~np.isfinite(column))
         if len(bad):

@@ -14,7 +14,7 @@ def correlation_of(covariance: Floats) -> Floats:
 
 
 def partial_correlation(correlation: Floats) -> Floats:
-    """Constant columns are left aside, and have NaN."""
+    """Return the correlation of each two columns given all others. A constant column is left aside, and has NaN."""
     partial = np.full(correlation.shape, np.nan)
     varying = np.ix_(*[np.flatnonzero(np.diag(correlation) == 1)] * 2)
     values, vectors = np.linalg.eigh(correlation[varying])

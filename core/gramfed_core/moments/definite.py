@@ -12,7 +12,7 @@ _ROUNDING = 1e-10  # of an eigenvalue of the correlations
 
 
 def is_indefinite(matrix: Floats) -> bool:
-    """Beyond rounding. A singular matrix is not."""
+    """Say whether a matrix has a negative eigenvalue beyond rounding. A singular matrix has none."""
     sizes = np.sqrt(abs(np.diag(matrix)))
     sizes = np.where(sizes > 0, sizes, 1)
     return bool(np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0] < -_ROUNDING)

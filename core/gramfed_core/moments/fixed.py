@@ -34,7 +34,10 @@ def in_runs(compute: Callable[[slice], Any], count: int, dtype: Any = object, le
 
 
 def lift(values: Floats) -> Fixed:
-    """Exact for every float of 2⁻²⁰⁴ or more; smaller ones lose what lies below the last unit."""
+    """Turn floats into wide integers.
+
+    That is exact from 2⁻²⁰⁴ up, and smaller ones lose what lies below the last unit.
+    """
     return in_runs(lambda run: list(map(int, np.ldexp(values[run], FRACTION_BITS).tolist())), len(values))
 
 

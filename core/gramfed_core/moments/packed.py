@@ -81,7 +81,10 @@ def to_floats(packed: Packed) -> Floats:
 
 
 def _as_pair(cells: NDArray[np.void]) -> Pair:
-    """Right to 2⁻¹⁰⁰. A digit counts as negative from its half on, so that a negative cell has few digits too."""
+    """Turn wide integers into pairs of floats, to 2⁻¹⁰⁰.
+
+    A digit counts as negative from its half on, so that a negative cell has few digits too.
+    """
     signed = cells.view("<i4").reshape(-1, _DIGITS).T.astype(np.float64, order="C")
     signed[1:] += signed[:-1] < 0
     high = low = np.zeros(len(cells))

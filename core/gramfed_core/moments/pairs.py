@@ -34,13 +34,13 @@ def two_product(x: Floats, y: Floats) -> Pair:
 
 
 def times(x: Pair, y: Pair) -> Pair:
-    """Right to 2⁻¹⁰² of the product."""
+    """Multiply two pairs, to 2⁻¹⁰² of the product."""
     high, low = two_product(x.high, y.high)
     return Pair(high, low + (x.high * y.low + x.low * y.high))
 
 
 def minus(x: Pair, y: Pair) -> Pair:
-    """Right to 2⁻¹⁰² of the larger."""
+    """Subtract two pairs, to 2⁻¹⁰² of the larger."""
     high, low = two_sum(x.high, -y.high)
     return two_sum(high, low + (x.low - y.low))
 

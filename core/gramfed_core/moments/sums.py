@@ -35,7 +35,7 @@ class Sums:
         return np.array(self.cells[1:] / ONE, dtype=np.float64)
 
     def mean(self) -> Floats:
-        """NaN if there are no rows."""
+        """Return the columns' means, or NaN if there are no rows."""
         return np.array(self.cells[1:] / (self.cells[0] or np.nan), dtype=np.float64)
 
     def to_bytes(self) -> bytes:

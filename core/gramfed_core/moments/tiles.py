@@ -19,7 +19,7 @@ _ONES = np.ones(TILE_CELLS // _FOLD)
 
 
 def syrk(block: Floats) -> Floats:
-    """NumPy hands a product with the same array's transpose to the BLAS routine of that name.
+    """Return XᵀX. NumPy hands a product with the same array's transpose to the BLAS routine syrk.
 
     Unlike `@`, `dot` lets other threads run even when the product is small.
     """

@@ -12,7 +12,7 @@ _SIGNS = {"", PERCENT, DURATION, *CURRENCIES}
 
 
 def to_wire(kinds: Mapping[str, Kind], codings: Mapping[str, Coding]) -> tuple[list[pb.Column], list[pb.Column]]:
-    """A join's `columns` and its `categories`."""
+    """Return the `columns` and the `categories` of a join message."""
 
     def column(name: str, kind: Kind) -> pb.Column:
         if (coding := codings.get(name)) is None:

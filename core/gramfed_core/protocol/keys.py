@@ -14,7 +14,7 @@ _FIELD = 2**255 - 19
 
 
 def digest(purpose: str, *parts: bytes | str | int) -> bytes:
-    """SHA-256 of the parts, each behind its length so that no two lists run together alike."""
+    """Return SHA-256 of the parts. Each is preceded by its length, so that no two lists hash alike."""
     hasher = hashlib.sha256()
     for part in ("gramfed 1", purpose, *parts):
         data = part if isinstance(part, bytes) else str(part).encode()
@@ -43,7 +43,7 @@ def exchange_public(secret: bytes) -> bytes:
 
 
 def pair_key(secret: bytes, public: bytes, purpose: bytes) -> bytes:
-    """A key that only the two holders can derive, and that serves this purpose alone."""
+    """Derive a key that only the two holders can work out, and that serves this purpose alone."""
     shared = X25519PrivateKey.from_private_bytes(secret).exchange(X25519PublicKey.from_public_bytes(public))
     return derived_key(shared, purpose)
 
@@ -53,12 +53,12 @@ def derived_key(secret: bytes, purpose: bytes) -> bytes:
 
 
 def stream(key: bytes) -> CipherContext:
-    """AES-256 in counter mode from 0, so the key must serve nothing else."""
+    """Return a key stream: AES-256 in counter mode from 0. The key must serve nothing else."""
     return Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
 
 
 def is_exchange_key(public: bytes) -> bool:
-    """False for a point of small order, with which anyone could work out the shared secret."""
+    """Say whether an X25519 key is safe. With a point of small order, anyone could work out the shared secret."""
     try:
         pair_key(bytes(KEY_BYTES), public, b"")
     except ValueError:
@@ -67,7 +67,10 @@ def is_exchange_key(public: bytes) -> bool:
 
 
 def is_signing_key(public: bytes) -> bool:
-    """False for a point of small order, for which anyone can sign. u = (1+y)/(1−y) is the point in X25519."""
+    """Say whether an Ed25519 key is safe: for a point of small order anyone can sign.
+
+    In X25519 it is u = (1+y)/(1−y).
+    """
     y = (int.from_bytes(public, "little") & ((1 << 255) - 1)) % _FIELD
     if len(public) != KEY_BYTES or y == 1:
         return False

@@ -24,7 +24,10 @@ Mask = tuple[int, bytes]  # +1 or −1, and the key of the stream
 def pair_masks(
     site: str, secret: bytes, peers: Mapping[str, bytes], roster: Sequence[str], context: bytes
 ) -> list[Mask]:
-    """The context holds the fingerprint, the round, the cohort and all earlier submissions."""
+    """Return a site's mask with each other site.
+
+    The context holds the fingerprint, the round, the cohort and all earlier submissions.
+    """
     masks = []
     for peer, public in peers.items():
         if peer != site:
@@ -55,7 +58,7 @@ class Sum:
             _add(limbs, overflows, np.frombuffer(vector, "<u8", len(limbs), 8 * _RUN * run))
 
     def add_masks(self, masks: Iterable[Mask]) -> None:
-        """To subtract a cell is to add its complement, and 1."""
+        """Add or subtract each mask's key stream. To subtract a cell is to add its complement, and 1."""
         streams = [(sign, keys.stream(key)) for sign, key in masks]
         room = min(8 * _RUN, 8 * len(self._overflows))
         plain, buffer = {1: memoryview(bytes(room)), -1: memoryview(b"\xff" * room)}, bytearray(room + 16)
@@ -67,7 +70,10 @@ class Sum:
                 _add(limbs, overflows, noise[: len(limbs)])
 
     def _carry(self) -> None:
-        """Through all 512 bits: limbs summed apart would show how many entries are negative."""
+        """Carry the overflows through all 512 bits.
+
+        Limbs that were summed apart would show how many entries are negative.
+        """
         for limbs, overflows in self._runs():
             for limb in range(1, _LIMBS):
                 _add(limbs[limb::_LIMBS], overflows[limb::_LIMBS], overflows[limb - 1 :: _LIMBS])

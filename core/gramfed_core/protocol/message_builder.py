@@ -27,17 +27,18 @@ _NONCE_BYTES = 12
 
 
 def slot(state: State) -> str:
-    """The name of the one message that a site may make in the open step."""
+    """Name the one message that a site may make in the open step."""
     return f"submit {state.round}" if state.step is Step.SUBMIT else state.step.value
 
 
 def fresh_secrets(random: Callable[[int], bytes] = os.urandom) -> bytes:
-    """For one join: the channel key, the dropout key and the seed of the self mask."""
+    """Draw the secrets of one join: the channel key, the dropout key and the seed of the self mask."""
     return random(3 * KEY_BYTES)
 
 
 def are_secrets_of(secrets: bytes, join: pb.Join, shares: pb.Shares | None) -> bool:
-    """Whether they are those whose public halves the site signed in its join, and whose hash in its shares."""
+    """Say whether these are the secrets that a site signed for: their public keys in its join, and their hash in its
+    shares."""
     channel, dropout, seed = secrets[:KEY_BYTES], secrets[KEY_BYTES : 2 * KEY_BYTES], secrets[2 * KEY_BYTES :]
     return (
         len(seed) == KEY_BYTES
@@ -97,7 +98,7 @@ class MessageBuilder:
         return self._say(b"", withdraw=pb.Empty())
 
     def build_message(self, state: State, vector: Callable[[], bytes]) -> Message:
-        """This site's message for the open step, after joining. `vector` gives its plain moments."""
+        """Make this site's message for the open step, after joining. `vector` gives its unmasked totals."""
         if self.site not in state.awaited or state.step is Step.JOIN:
             raise ProtocolError("It is not this site's turn.")
         if state.step is Step.SUBMIT:
@@ -121,7 +122,10 @@ class MessageBuilder:
         return self._say(state.context, payload, submit=submit)
 
     def _masks(self, state: State, context: bytes) -> list[masks.Mask]:
-        """Where sites may drop out, they come from the key that can be rebuilt, and from the site's own seed."""
+        """Return this site's masks.
+
+        Where sites may drop out, they come from the key that can be rebuilt, and from the site's own seed.
+        """
         if not state.allows_dropouts:
             peers = {peer: state.joins[peer].channel_key for peer in state.cohort}
             return masks.pair_masks(self.site, self._channel_key, peers, state.members, context)
@@ -130,14 +134,17 @@ class MessageBuilder:
         return [*pairs, masks.self_mask(self.site, self._seed, context)]
 
     def _pair_key(self, state: State, purpose: str, dealer: str, holder: str) -> bytes:
-        """From the channel keys, which are never rebuilt."""
+        """Derive the key for what a dealer sends to a holder.
+
+        It comes from the channel keys, which are never rebuilt.
+        """
         peer = state.joins[holder if dealer == self.site else dealer]
         return keys.pair_key(
             self._channel_key, peer.channel_key, keys.digest(purpose, state.fingerprint, dealer, holder)
         )
 
     def _seed_cipher(self, state: State, dealer: str, holder: str, seed: bytes) -> bytes:
-        """Seals a seed, or opens a sealed one. The dealer's signature vouches for it."""
+        """Encrypt a seed, or decrypt one. The dealer's signature vouches for it."""
         return keys.stream(self._pair_key(state, "seeds", dealer, holder)).update(seed)
 
     def _seeds(self, state: State) -> Message:
@@ -146,7 +153,7 @@ class MessageBuilder:
         return self._say(state.context, seeds=pb.Seeds(sealed=sealed))
 
     def tag_key(self, state: State) -> bytes:
-        """K, which every site can work out once the seeds are in the log, and nobody else."""
+        """Return the key K of the tags. Once the seeds are in the log every site can work it out, and nobody else."""
         start = KEY_BYTES * state.members.index(self.site)
         seeds = (
             self._seed_cipher(state, dealer, self.site, sealed[start : start + KEY_BYTES])
@@ -168,7 +175,10 @@ class MessageBuilder:
         return self._say(state.context, shares=pb.Shares(sealed=sealed, seed_hash=keys.digest("seed", self._seed)))
 
     def _reveal(self, state: State) -> Message:
-        """The step is open only once the threshold of sites, this one too, have signed the same survivors."""
+        """Reveal the shares that unmask the total.
+
+        That step opens only once the threshold of sites, this one too, have signed the same survivors.
+        """
         shares = []
         for dealer, dealt in state.dealt.items():
             sealed = dealt.sealed[state.members.index(self.site)]

@@ -105,7 +105,7 @@ def pass_hash(caller: pb.Pass) -> bytes:
 
 
 def payload_of(statement: pb.Statement) -> pb.Submit | pb.Total:
-    """What states the size and hash of its payload. The size is 0 if it has none."""
+    """Return the part of a statement that gives its payload's size and hash. The size is 0 if it has no payload."""
     return statement.total if statement.HasField("total") else statement.submit
 
 
@@ -138,7 +138,8 @@ class PayloadCheck:
 
 
 def skipped(entry: pb.Entry, wanted: pb.Position) -> int:
-    """How much of its payload a reader does without: all of a tagged submission, or the pieces that it has."""
+    """Return how many bytes of an entry's payload a reader skips: all of a tagged submission, or the pieces that it
+    has."""
     statement = read_statement(entry)
     signed = payload_of(statement)
     if wanted.totals_only and statement.submit.tag:

@@ -28,12 +28,15 @@ class Receiver:
         self._check, self._buffer = PayloadCheck(statement), io.BytesIO()
 
     def position(self, entries: int) -> pb.Position:
-        """What to ask for, with that many entries at hand."""
+        """Return the position from which to ask for the log, with that many entries at hand."""
         begun, received = self._check.sha256, self._check.received
         return pb.Position(entries=entries, totals_only=self._totals_only, begun=begun, received=received)
 
     def messages(self, stream: Iterable[pb.Piece]) -> Iterator[Message | None]:
-        """Each with its payload checked, and None for "caught up". With `totals_only`, a tagged one may have none."""
+        """Yield each message with its payload checked, and None for "caught up".
+
+        With `totals_only`, a tagged one may have no payload.
+        """
         pieces = iter(stream)
         for piece in pieces:
             if piece.HasField("caught_up"):

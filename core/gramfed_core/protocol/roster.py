@@ -24,7 +24,7 @@ class Roster:
     timeout: float | None = None  # seconds
 
     def lines(self) -> list[str]:
-        """As the plan's text has them."""
+        """Write the roster as lines of a plan."""
         lines = [f"sites = {toml_list(self.sites)}", f"min_sites = {self.min_sites}"]
         if self.deadline:
             lines.append(f"deadline = {self.deadline.isoformat()}")
@@ -35,7 +35,7 @@ class Roster:
 
 
 def most_dropouts(sites: int) -> int:
-    """The largest k that keeps the threshold, sites − k, above two thirds of the sites."""
+    """Return the most dropouts k that keep the threshold, sites − k, above two thirds of the sites."""
     return (sites - 1) // 3
 
 

@@ -15,14 +15,20 @@ _UNSOUND = (
 
 
 def _is_secret_of(state: State, dealer: str, secret: bytes) -> bool:
-    """A survivor signed the hash of its seed, and a site that vanished its public dropout key."""
+    """Check a rebuilt secret.
+
+    A survivor signed the hash of its seed, and a site that vanished its public dropout key.
+    """
     if dealer in state.cohort:
         return keys.digest("seed", secret) == state.dealt[dealer].seed_hash
     return keys.exchange_public(secret) == state.joins[dealer].dropout_key
 
 
 def _rebuilt_secrets(state: State) -> dict[str, bytes]:
-    """Each dealer's. Spare shares stand in for false ones, and a holder that was passed over is then tried last."""
+    """Rebuild each dealer's secret.
+
+    Spare shares stand in for false ones, and a holder that was passed over is then tried last.
+    """
     reveals = {state.members.index(site) + 1: reveal.shares for site, reveal in state.reveals.items()}
     secrets, misses = {}, 0
     for place, dealer in enumerate(state.dealt):
@@ -44,7 +50,7 @@ def _rebuilt_secrets(state: State) -> dict[str, bytes]:
 
 
 def _remaining_masks(state: State, secrets: Mapping[str, bytes], context: bytes) -> list[masks.Mask]:
-    """What cancels the survivors' self masks, and their pair masks with the sites that vanished."""
+    """Return the masks that cancel the survivors' self masks, and their pair masks with the sites that vanished."""
     survivors = {site: state.joins[site].dropout_key for site in state.cohort}
     cancelling = []
     for dealer, secret in secrets.items():
@@ -66,7 +72,7 @@ class SecureSum:
         self._tag += int.from_bytes(tag)
 
     def unmask(self) -> tuple[bytes, bytes]:
-        """The total and its tag, if it has one, once the round has closed."""
+        """Return the total and its tag, if it has one, once the round has closed."""
         state, context = self._state, self._state.round_context
         secrets = _rebuilt_secrets(state) if state.allows_dropouts else {}
         self._sum.add_masks(_remaining_masks(state, secrets, context))

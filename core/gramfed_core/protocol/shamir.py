@@ -37,7 +37,7 @@ def _lagrange(xs: tuple[int, ...]) -> list[int]:
 
 
 def candidates(shares: Mapping[int, bytes], threshold: int) -> Iterator[tuple[bytes, tuple[int, ...]]]:
-    """The secret that each choice of `threshold` shares gives, and the holders that the choice passes over.
+    """Yield the secret that each choice of `threshold` shares gives, and the holders that the choice passes over.
 
     First come the first shares alone, then one more share with each one left out in turn, then two more with
     each two left out. So e false shares are passed over once e spares are in. To leave out holder k is to
@@ -53,5 +53,8 @@ def candidates(shares: Mapping[int, bytes], threshold: int) -> Iterator[tuple[by
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:
-    """From shares by holder. Too few, or a false one, gives noise: the caller must check the outcome."""
+    """Rebuild a secret from its shares, by holder.
+
+    Too few, or a false one, gives noise, so the caller must check it.
+    """
     return next(candidates(shares, len(shares)))[0]

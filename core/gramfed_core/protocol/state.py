@@ -35,7 +35,7 @@ _CELL_BYTES = 64
 
 
 class Step(enum.Enum):
-    """Named by the statement that it waits for."""
+    """A step of the protocol, named by the statement that it waits for."""
 
     CHARTER = "charter"
     JOIN = "join"
@@ -213,7 +213,7 @@ class State:
         return entry_hash(entry) in self._seen
 
     def check(self, entry: pb.Entry) -> pb.Statement:
-        """The entry's statement if it may come next; else a ProtocolError. Changes nothing."""
+        """Return the entry's statement if it may come next, and else raise `ProtocolError`. This changes nothing."""
         statement = read_statement(entry)
         kind, sender = statement.WhichOneof("body") or "unknown", statement.sender
         who = quoted(sender) if sender else "the coordinator"

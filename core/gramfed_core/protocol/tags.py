@@ -26,7 +26,10 @@ _RUN = 1_024  # cells
 
 
 def product(key: bytes, context: bytes, vector: bytes) -> int:
-    """Σrⱼxⱼ, as a matrix product of 16-bit digits. Its sums are whole numbers below 2⁵³, so no BLAS rounds them."""
+    """Return Σrⱼxⱼ, by a matrix product of 16-bit digits.
+
+    Its sums are whole numbers below 2⁵³, so no BLAS rounds them.
+    """
     factors = keys.stream(keys.derived_key(key, keys.digest("tag factors", context)))
     cells = np.frombuffer(vector, dtype="<u2").reshape(-1, _CELL_DIGITS)
     sums = np.zeros((_FACTOR_DIGITS, _CELL_DIGITS), dtype=np.int64)
@@ -40,7 +43,10 @@ def product(key: bytes, context: bytes, vector: bytes) -> int:
 
 
 def _number(key: bytes) -> int:
-    """Twice the modulus's width leaves no bias to speak of."""
+    """Derive a random number from a key.
+
+    It is twice as wide as the modulus, so its remainder has no bias to speak of.
+    """
     return int.from_bytes(keys.stream(key).update(bytes(2 * TAG_BYTES)))
 
 
@@ -49,7 +55,7 @@ def pad(key: bytes, context: bytes, site: str) -> int:
 
 
 def mask_context(context: bytes) -> bytes:
-    """A tag's masks come from the same secrets as its vector's, under this."""
+    """Return the context of a tag's masks, which come from the same secrets as its vector's."""
     return keys.digest("tag mask", context)
 
 

@@ -21,7 +21,7 @@ class WideRows:
     """A parser that gives the `together` columns of a request as one matrix."""
 
     def __init__(self, dialect: Dialect, request: CellRequest, plain: Collection[int], mark: str | None) -> None:
-        """`plain` are the columns whose first cells are plainly written, with the decimal `mark`."""
+        """Set up the parser. `plain` are the columns whose first cells are plainly written, with the decimal `mark`."""
         self._dialect, self._nulls, self._mark = dialect, ["", *request.nulls], mark
         self._together = np.array(request.together, dtype=np.int64)
         self._as_text = {0, *request.columns} - {each for each in request.together if each and each in plain}

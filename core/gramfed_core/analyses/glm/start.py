@@ -31,7 +31,10 @@ def _numbers_in_row(rows: Regressors) -> int:
 
 
 def _scales(deviations: Floats, ranges: Floats) -> Floats:
-    """By its standard deviation alone, a rare level or an outlier would hardly be held back."""
+    """Return the scale of each column for the ridge.
+
+    Under its SD alone, a rare level or an outlier would be barely penalised.
+    """
     return np.where(ranges > 0, np.maximum(deviations, ranges / 4), np.inf)
 
 

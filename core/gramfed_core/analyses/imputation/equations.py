@@ -37,7 +37,10 @@ class Equations:
 
     @classmethod
     def drawn(cls, factor: Floats, n: int, mirrors: Floats, last: "Equations | None", *key: int) -> "Equations":
-        """`mirrors` says for each incomplete column how much of its last z is kept, with the other sign."""
+        """Draw the equations' parameters.
+
+        `mirrors` says for each incomplete column how much of its last normal draw is kept, with the other sign.
+        """
         width, count = len(factor), len(mirrors)
         coef, sigma = np.zeros((count, width)), np.zeros(count)
         fresh = public_normals(count * width, *key).reshape(count, width)

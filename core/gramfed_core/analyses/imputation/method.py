@@ -62,7 +62,10 @@ def _gap_name(variable: Variable) -> str:
 
 
 def _is_drifting(now: Floats, before: Floats) -> bool:
-    """Whether an equation has moved alike in the copies. Each array has, for each copy, their rows of the factor."""
+    """Say whether an equation has moved the same way in the imputed copies.
+
+    Each array holds the copies' rows of the Cholesky factor.
+    """
     residuals = [np.diagonal(each[:, :, -now.shape[1] :], axis1=1, axis2=2) for each in (now, before)]
     if (residuals[0] < _FADING * residuals[1]).all(axis=0).any():
         return True

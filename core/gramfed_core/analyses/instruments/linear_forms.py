@@ -49,7 +49,10 @@ class Forms:
         self._parents = list(range(width))
 
     def add(self, form: Floats, parent: int, *, is_residual: bool = False) -> int:
-        """Returns its place. Fitted values are about their parent's centre, and residuals about 0."""
+        """Add a linear form as a column, and return its place.
+
+        Fitted values are about their parent's centre, and residuals about 0.
+        """
         origin = 0.0 if is_residual else self._origins[parent]
         times = fixed.lift(form)
         shift = times[1:].dot(fixed.lift(self.centre)) >> fixed.FRACTION_BITS
@@ -71,7 +74,7 @@ class Forms:
         return float(norms(self._moments([place]))[0][0] ** 2)
 
     def about(self, place: int, centre: float) -> Floats:
-        """The form of a column less some number."""
+        """Return the linear form of a column less some number."""
         form: Floats = self._forms[place].copy()
         form[0] += self._origins[place] - centre
         return form

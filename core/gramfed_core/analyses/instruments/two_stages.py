@@ -116,12 +116,12 @@ class TwoStages:
         return fit, residual, place
 
     def sargan(self, n: int) -> Diagnostic | None:
-        """n times the share of the residuals that the instruments explain."""
+        """Return Sargan's test: n times the share of the residuals that the instruments explain."""
         share = float(1 - self.spare.equation.fit.rss / self.fit.rss) if self.fit.rss else math.nan
         return Diagnostic.of(max(n * share, 0.0), self.spare.count) if self.spare.count else None
 
     def conditional_f(self, place: int, n: int) -> Diagnostic:
-        """Whether the instruments move a term beyond what they do to the other endogenous ones."""
+        """Return the F test of whether the instruments move a term beyond what they do to the other endogenous ones."""
         second, first = self.second.fit, self.first[place].equation.fit
         at = {each: second.intercept + second.kept.index(each) for each in self.endogenous}
         column = second.unscaled[at[place]]

@@ -71,7 +71,8 @@ class Reml:
         return 1 / (1 + self.between.sizes * ratio)
 
     def moments(self, ratio: float) -> Moments:
-        """A(γ)."""
+        """Return the moments A(γ) at a ratio γ of the variances: those within units, plus the weighted ones between
+        them."""
         between = fixed.lift(self.between.weighed(self.weights(ratio)).ravel()).reshape(self._all_within.shape)
         return from_gram(self._plain, self._all_within + between, self._centre) if ratio else self._plain
 
@@ -99,7 +100,7 @@ class Reml:
         return high
 
     def solve(self) -> RemlPoint:
-        """The likelihood may have several maxima, so all are compared."""
+        """Find the ratio of the variances. The likelihood may have several maxima, so all are compared."""
         points = [point for point in map(self._at, _GRID) if point]
         if points and abs(points[0].spare) < 1e-8 * self._plain.n:
             raise ModelError(

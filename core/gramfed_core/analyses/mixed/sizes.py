@@ -18,7 +18,7 @@ CLASSES = np.concatenate(
 
 
 def class_of(sizes: Floats | Integers) -> Integers:
-    """Negative for a size of 0."""
+    """Return the class of each unit's size. A size of 0 gets a negative class."""
     return np.asarray(np.searchsorted(CLASSES, sizes, side="right") - 1)
 
 

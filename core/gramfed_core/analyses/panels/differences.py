@@ -98,7 +98,7 @@ class FirstDifferences(LeastSquares):
         return [Query(Columns(both, self.columns.weights), shape=Shape.SUMS)] if both else []
 
     def empty_levels(self, regressors: Moments, totals: Sequence[list[Any]]) -> EmptyLevels:
-        """A level is empty if neither row of any difference has it."""
+        """Find the levels that neither row of any difference has."""
         if not (regressors.n and totals):
             return EmptyLevels()
         now, before = totals[0][0].mean().reshape(2, -1)

@@ -95,7 +95,10 @@ class FixedEffects(ByUnits):
         return self.within
 
     def as_least_squares(self) -> Transform | None:
-        """The rows of shared units are demeaned afterwards, in the total of each."""
+        """Return the rows of the least squares fit.
+
+        Those of shared units are demeaned afterwards, in each unit's total.
+        """
         return self.rows if self.unit.is_shared else self.within
 
     def later(self) -> Iterable[Sequence[Query]]:
@@ -111,7 +114,7 @@ class FixedEffects(ByUnits):
         return () if any(plain) else self.clusters
 
     def _nesting_in(self, cluster: Group) -> list[Query]:
-        """To tell whether each unit lies in one cluster."""
+        """Return the queries that tell whether each unit lies within one cluster."""
         unit = self.unit
         if not unit.is_shared:
             return [Query(Straddling(ClusterNumbers(cluster), unit))]
@@ -157,7 +160,7 @@ class FixedEffects(ByUnits):
 
 
 def group_ids(labels: object, rows: int) -> Integers:
-    """Labels that a caller holds, as 0, 1, 2…"""
+    """Number a caller's labels of units 0, 1, 2 and so on."""
     try:
         values = np.asarray(labels).reshape(-1).tolist()
     except ValueError:

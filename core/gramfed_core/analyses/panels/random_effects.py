@@ -105,7 +105,7 @@ class SizeWeightedEffects(RandomEffects):
         return [*self.unit_queries(averaged=False), *own]
 
     def _weighed(self, totals: Sequence[list[Any]], power: int) -> Moments:
-        """The units' means, each weighed by that power of its size."""
+        """Return the moments of the units' means, each weighted by that power of its size."""
         if self.unit.is_shared:
             return select(means_of_levels(totals[0], power), range(self.rows.width))
         moments: Moments = totals[1 + power][0]

@@ -46,7 +46,7 @@ class Intervals:
     """The intervals of some pooled events. Sums over them have the shape (level or slope, column, interval)."""
 
     def __init__(self, events: Events, strata: int, *, are_halved: bool = False) -> None:
-        """There must be an event. `strata` is their number, with or without rows.
+        """Join some events, at least one, into intervals. `strata` is the number of strata, with or without rows.
 
         Halved intervals lie within the plain ones, so the sums of the two subtract to nothing smaller.
         """

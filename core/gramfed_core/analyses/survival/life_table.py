@@ -95,7 +95,10 @@ class ExitCounts(BinCounts):
         return grid.with_sketch(_FIRST_TIMES, self.most_cells)
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
-        """Rows that outlast the end of follow-up all get one later time, so their own times are not sent."""
+        """Return each row's group and time.
+
+        All that outlast the end of follow-up get one later time, so their own are not sent.
+        """
         follow_up = self.follow_up
         firsts = np.where(follow_up.row_weights(block) > 0, groups_of(self.by, block), -1) * self.codes
         groups = firsts + follow_up.codes(block)

@@ -68,7 +68,7 @@ class RiskSets:
     """Some rows, which the life table of `events` holds, against those events."""
 
     def __init__(self, events: Events, spells: Spells, lines: Integers) -> None:
-        """`lines` are those of the spells' records in the life table."""
+        """Place each row among the events. `lines` are those of the spells' records in the life table."""
         self.events, self.weights, self.strata = events, spells.weights, spells.groups
         exits, count, (lines, entry_lines) = events.exits, len(events.lines), np.split(lines, [len(spells.times)])
         passed = np.cumsum(exits.rows[:, EVENT] > 0, dtype=np.int64)  # the slots up to each line

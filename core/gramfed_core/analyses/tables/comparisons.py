@@ -29,7 +29,8 @@ def smd_of_means(groups: Spreads) -> float | None:
 
 
 def smd_of_counts(counts: Integers | Floats) -> float | None:
-    """Yang and Dalton's: the Mahalanobis distance of two groups' shares, averaged over all pairs."""
+    """Return Yang and Dalton's standardised difference: the Mahalanobis distance of two groups' shares, averaged over
+    all pairs."""
     shares = (counts / counts.sum(axis=0)).T
     return _average([_distance(first, second) for first, second in itertools.combinations(shares, 2)])
 
