@@ -9,9 +9,9 @@ from typing import Any
 from gramfed.garbage import collected_rarely
 from gramfed.notebook.results import PublicResult, public_result
 from gramfed.operations.inputs import as_plan, as_sites, as_sources
-from gramfed.operations.local import rehearsal_policy, run_plan, stores_of
+from gramfed.operations.local import open_sites, rehearsal_policy, run_plan
 from gramfed.operations.reading import READING, read_options
-from gramfed.operations.sources import store_of
+from gramfed.operations.sources import open_rows
 from gramfed.render.progress import Narrator
 from gramfed_core.arguments import exported_with, shown
 from gramfed_core.errors import ArgumentError
@@ -39,7 +39,7 @@ def local(
     rules = rehearsal_policy(None if policy is None else Path(policy), trust, logging.getLogger("gramfed").warning)
     names, sites = as_sites(data)
     with collected_rarely():
-        return public_result(run_plan(stores_of(sites, options, names=names), checked, _log_objections, rules))
+        return public_result(run_plan(open_sites(sites, options, names=names), checked, _log_objections, rules))
 
 
 def _check_trust(function: str, trust: object) -> None:
@@ -97,4 +97,4 @@ def contribute(
         new_rows=new_rows,
         ca=authority,
     )
-    return public_result(take_part(client, lambda: store_of(sources, options, None, remote=False), Narrator()))
+    return public_result(take_part(client, lambda: open_rows(sources, options, None, remote=False), Narrator()))

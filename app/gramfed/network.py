@@ -12,7 +12,7 @@ from gramfed.notebook.results import public_result
 from gramfed.operations import asking
 from gramfed.operations.client import ClientOptions
 from gramfed.operations.inputs import plan_table
-from gramfed.render.consortium import held_json
+from gramfed.render.consortium import question_json
 from gramfed.render.progress import Narrator
 from gramfed_core import limits
 from gramfed_core.analyses.results.model import Model
@@ -167,7 +167,7 @@ class Network:
         waiting: dict[str, str] = {}
         with contextlib.suppress(NetworkError, WaitingError):
             waiting = self._analyst.waiting()
-        return [held_json(held, waiting) for held in self._analyst.record.questions()]
+        return [question_json(stored, waiting) for stored in self._analyst.record.questions()]
 
     def fetch(self, question: str, *, wait: bool = True) -> Result:
         """Return the answer to an earlier question, by its id or the start of that."""

@@ -31,11 +31,11 @@ class AppendedRows:
             self._last = rows[-1]
         return rows
 
-    def stand(self, *, all_of_them: bool) -> bool:
+    def is_unchanged(self, *, check_all: bool) -> bool:
         """Return whether the rows that were read are unchanged. The last alone shows a rollback or a cut file."""
         if self._last is None:
             return True
-        if not all_of_them:
+        if not check_all:
             return self._db.query(f"{self._select} WHERE rowid = ?", self._last[0]) == [self._last]
         hasher, after = hashlib.sha256(), ""
         while rows := self._db.query(

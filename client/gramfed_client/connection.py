@@ -1,4 +1,4 @@
-"""One run of a site: follow the log, say what is due, and try again through every cut."""
+"""One run of a site: follow the log, send the message that is due, and reconnect whenever need be."""
 
 import contextlib
 import time

@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 @frozen
 class Provenance:
-    """What a site knows of whose rows these are, beside the data itself."""
+    """Where a site's rows come from, as far as that decides which of them an earlier study also had."""
 
     secret: bytes = bytes(32)  # under which the keys are hashed
     are_new: bool = False  # --new-rows

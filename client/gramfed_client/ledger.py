@@ -48,19 +48,19 @@ def _parsed(text: str) -> Entry | None:
 
 
 class _Chain:
-    """What has been read and checked of the entries."""
+    """The entries that have been checked so far, indexed by study and by site."""
 
     def __init__(self, db: Database) -> None:
         self._db, self._rows = db, AppendedRows(db, "ledger", "entry")
         self._count, self._head = 0, ""
         self.hashes: dict[str, dict[int, str]] = {}  # of each study's entries, by position
         self._studies: dict[str, SentStudy] = {}
-        self.sent: dict[str, SentStudy] = {}  # those that got sums
+        self.sent: dict[str, SentStudy] = {}  # the studies that this site sent sums to
         self._keys_named = functools.cache(functools.partial(read_keys, db))
         self.identities: dict[str, dict[str, str]] = {}  # by site and then by study, the latest last
 
-    def stand(self, *, all_of_them: bool) -> bool:
-        return self._rows.stand(all_of_them=all_of_them)
+    def is_unchanged(self, *, check_all: bool) -> bool:
+        return self._rows.is_unchanged(check_all=check_all)
 
     def fresh(self) -> Iterator[tuple[int, Entry]]:
         for position, text in self._rows.fresh():
@@ -121,7 +121,7 @@ class Ledger:
     def _chain(self, *, check_all: bool = False) -> _Chain:
         with self._db.snapshot():
             chain, self._checked = self._checked, None  # so that none is kept if the check fails
-            if chain is None or not chain.stand(all_of_them=check_all):
+            if chain is None or not chain.is_unchanged(check_all=check_all):
                 chain = _Chain(self._db)
             chain.catch_up()
             self._checked = chain

@@ -15,13 +15,13 @@ from gramfed_core.names import fold, level_key, listed, printable, quoted
 _RENAME = Remedy("To give it another name", "rename", "LOCAL=PLAN", is_complete=False)
 
 
-def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
+def offer_of(source: RowSource, question: Question) -> dict[str, Kind]:
     """Return the columns that a site brings to a plan that names none."""
     # A column's own codes count too, where they are words that might make it pass for text.
     words = (code for spec in question.codebook.values() for code in spec.missing if isinstance(level_key(code), str))
     categories = set(map(fold, question.levels))
     offer: dict[str, tuple[str, Kind]] = {}
-    for column in store.columns((*question.missing, *words)):
+    for column in source.columns((*question.missing, *words)):
         name = " ".join(column.name.split())
         usable = name.isprintable() and len(name) <= limits.NAME_LENGTH
         if not usable and column.kind is Kind.NUMBER:
@@ -29,7 +29,7 @@ def offer_of(store: RowSource, question: Question) -> dict[str, Kind]:
                 f'The name of column "{printable(name[:60])}" is too long or holds control characters.',
                 _RENAME,
             )
-        if usable and fold(name) != fold(store.options.id or ""):
+        if usable and fold(name) != fold(source.options.id or ""):
             offer.setdefault(fold(name), (name, Kind.TEXT if fold(name) in categories else column.kind))
     numeric = sum(kind is Kind.NUMBER for _, kind in offer.values())
     if not numeric:

@@ -41,7 +41,7 @@ Note = Callable[[str], None]
 
 
 class PreparedData:
-    """Reads and sums the rows before anyone is contacted, and holds each round's vector to the site's decision."""
+    """Reads and sums the rows before anyone is contacted, and checks each round's vector against the policy."""
 
     def __init__(
         self,

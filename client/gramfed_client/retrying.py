@@ -1,4 +1,4 @@
-"""`Retrying`: goes on through every cut of the link, and shows how a long transfer is doing."""
+"""`Retrying`: tries again whenever the connection is lost, and shows the progress of a long transfer."""
 
 import logging
 import random
@@ -12,7 +12,7 @@ from gramfed_core.events import log_event
 from gramfed_core.protocol.receiver import Progress
 
 _T = TypeVar("_T")
-_QUIET_SECONDS = 3  # between two words on progress, and before the first
+_QUIET_SECONDS = 3  # between two reports of progress, and before the first
 
 
 class Observer(Protocol):

@@ -10,7 +10,7 @@ from dataclasses import replace
 from gramfed_client.earlier_studies import stored_matrices
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
-from gramfed_client.study_record import Joined, StudyRecord, facts_of, identities
+from gramfed_client.study_record import StoredJoin, StudyRecord, facts_of, identities
 from gramfed_core import limits
 from gramfed_core.analyses.groups import own_label_warnings
 from gramfed_core.disclosure.cover import CROSSINGS, STRAYS
@@ -48,7 +48,7 @@ def _rows_read(used: PreparedData, offered: Iterable[str] = ()) -> dict[str, obj
 
 
 class SiteAgent:
-    """Reads the study as it stands, and answers with the one message that is due, or with none."""
+    """Given the study so far, returns the one message that this site must send next, if any."""
 
     holding: pb.Holding | None = None  # what its join says of its rows, in a consortium
 
@@ -69,7 +69,7 @@ class SiteAgent:
         self._agreed: PreparedData | None = None
         self.record = StudyRecord(home, invitation)
         self.refusal: PolicyError | None = None
-        self._joined: Joined | None = None
+        self._joined: StoredJoin | None = None
         self._told: set[str] = set()
         if prepared is not None and not self.record.is_outdated():
             self._check_data(prepared)
@@ -155,15 +155,20 @@ class SiteAgent:
         message = self._builder(secrets).join(attempt, offer, codings, rules, holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
-        facts = facts_of(state) | _rows_read(self._prepared, offer) | {"trust": self._policy.trust} | self.people()
-        self.record.add_join(Joined(attempt, secrets, self._prepared.digest, message.entry), **facts)
+        facts = (
+            facts_of(state)
+            | _rows_read(self._prepared, offer)
+            | {"trust": self._policy.trust}
+            | self.asked_and_approved()
+        )
+        self.record.add_join(StoredJoin(attempt, secrets, self._prepared.digest, message.entry), **facts)
         return message
 
-    def people(self) -> dict[str, str]:
+    def asked_and_approved(self) -> dict[str, str]:
         """Return who asked and who approved, for the ledger."""
         return {"asked_by": self._asker, "approved_by": self._home.approver(self._charter.study_id)}
 
-    def _own_join(self, state: State) -> Joined:
+    def _own_join(self, state: State) -> StoredJoin:
         for join in self.record.joins():
             if read_statement(join.entry).join == state.joins[self._site]:
                 return join
@@ -175,7 +180,7 @@ class SiteAgent:
     def tag_key(self, state: State) -> bytes:
         return self._builder(self._own_join(state).secrets).tag_key(state)
 
-    def check_roster(self, study: Study) -> Joined:
+    def check_roster(self, study: Study) -> StoredJoin:
         """Check, once a run, that the roster holds this site's join for this data, under an approved fingerprint."""
         if self._joined is not None:
             return self._joined
@@ -190,7 +195,7 @@ class SiteAgent:
         for warning in study.agreement.warnings() if study.agreement else ():
             self._note(warning)
         if self._approve(state.fingerprint, progress.checked == state.fingerprint):
-            self.record.note(checked=state.fingerprint)
+            self.record.update(checked=state.fingerprint)
         elif self._policy.require_fingerprint and progress.fingerprint is None:
             raise PolicyError(
                 "This site's policy requires a checked fingerprint (require_fingerprint = true), so no sums were "
@@ -201,7 +206,7 @@ class SiteAgent:
         self._joined = own
         return own
 
-    def _build_message(self, study: Study, joined: Joined, prepared: PreparedData) -> Message | None:
+    def _build_message(self, study: Study, joined: StoredJoin, prepared: PreparedData) -> Message | None:
         """Make and store the message that is due. None if another study sent sums meanwhile: decide again."""
         state, driver = study.state, study.driver
         if driver is None:
@@ -231,13 +236,13 @@ class SiteAgent:
                 if len(ledger.sent(study_id)) != len(past):
                     return None
                 said |= self._protection(used, driver, decision)
-            self.record.note(fingerprint=state.fingerprint, attempt=joined.attempt)
+            self.record.update(fingerprint=state.fingerprint, attempt=joined.attempt)
             event = "count" if is_submit and not has_values else state.step.value
             self.record.add_message(message_builder.slot(state), message, event, **said)
         return message
 
     def further_objections(self, state: State, driver: Driver, decision: Decision) -> Iterable[Objection]:
-        """Return those that only a consortium's joins can show."""
+        """Return the objections that rest on the other sites' joins. Only a consortium has any."""
         return ()
 
     def _protection(self, used: PreparedData, driver: Driver, decision: Decision) -> dict[str, object]:

@@ -86,7 +86,7 @@ class SiteData:
         return f"{self.name}: {used:,} of {read:,} rows used, {dropped}.{before}"
 
     def why_few_rows(self) -> Advice:
-        """Say what left few rows. Beside a subset, missing values are named only if they cost half of the rows."""
+        """Say why few rows are left. If the plan has a subset, name missing values only if they cost half the rows."""
         if not self._question.has_subset:
             return self.losses()
         is_costly = 2 * sum(self.stats.missing.values()) >= self.stats.rows_read

@@ -26,7 +26,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 
 @frozen
-class Joined:
+class StoredJoin:
     """One join that the site made, with the private keys that belong to it."""
 
     attempt: int
@@ -36,7 +36,7 @@ class Joined:
 
 
 @frozen
-class Progress:
+class StudyProgress:
     """How far the site has come in a study."""
 
     fingerprint: str | None = None
@@ -131,7 +131,7 @@ class StudyRecord:
         ):
             raise self._db.damaged("its record of this study does not fit the messages that the site sent")
 
-    def _check_joins(self, joins: Sequence[Joined]) -> None:
+    def _check_joins(self, joins: Sequence[StoredJoin]) -> None:
         progress, dealt = self.progress(), self.stored_message("shares")
         for joined in joins:
             name = f"{self._id} {joined.attempt}"
@@ -148,27 +148,28 @@ class StudyRecord:
             if not is_whole:
                 raise self._db.damaged("the keys of this study are not those that the site joined with")
 
-    def progress(self) -> Progress:
-        rows = self._db.query(f"SELECT {', '.join(vars(Progress()))} FROM studies WHERE id = ?", self._id)
-        return Progress(*rows[0]) if rows else Progress()
+    def progress(self) -> StudyProgress:
+        rows = self._db.query(f"SELECT {', '.join(vars(StudyProgress()))} FROM studies WHERE id = ?", self._id)
+        return StudyProgress(*rows[0]) if rows else StudyProgress()
 
-    def note(self, **progress: object) -> None:
+    def update(self, **progress: object) -> None:
+        """Set some fields of `StudyProgress`, and create the study's row if need be."""
         invitation = self._invitation
         row = (self._id, invitation.charter.digest, invitation.site)
         self._db.query("INSERT OR IGNORE INTO studies (id, charter, site) VALUES (?, ?, ?)", *row)
         for name, value in progress.items():
             self._db.query(f"UPDATE studies SET {name} = ? WHERE id = ?", value, self._id)
 
-    def joins(self) -> list[Joined]:
+    def joins(self) -> list[StoredJoin]:
         """Return the site's joins. They are checked each time, since days may pass before a submission."""
         rows = self._db.query("SELECT attempt, secrets, data, entry FROM joins WHERE study = ? ORDER BY 1", self._id)
         with self._db.parsing("a stored message"):
-            joins = [Joined(n, secrets, data, pb.Entry.FromString(entry)) for n, secrets, data, entry in rows]
+            joins = [StoredJoin(n, secrets, data, pb.Entry.FromString(entry)) for n, secrets, data, entry in rows]
             self._check_joins(joins)
         return joins
 
     def _enter(self, event: str, message: pb.Entry | None = None, /, **facts: object) -> None:
-        """Add to the ledger, within a transaction. The sites and rows that `facts` lack stand as they last did."""
+        """Add to the ledger, within a transaction. Sites and rows that `facts` omit are copied from the last entry."""
         charter, sites = self._invitation.charter, dict.fromkeys(self._invitation.charter.roster.sites, "")
         standing: dict[str, object] = {"fingerprint": None, "sites": sites, "columns": [], "rows": None}
         last = {} if facts.keys() >= standing.keys() else self._ledger.last(self._id)
@@ -182,11 +183,11 @@ class StudyRecord:
             **standing | {"round": 0, "message": message and entry_hash(message).hex()} | facts,
         )
 
-    def add_join(self, joined: Joined, **facts: object) -> None:
+    def add_join(self, joined: StoredJoin, **facts: object) -> None:
         """Store a join with its keys, and enter it in the ledger with these facts."""
         row = (self._id, joined.attempt, joined.secrets, joined.data, joined.entry.SerializeToString())
         with self._db.transaction():
-            self.note()
+            self.update()
             self._db.query("INSERT INTO joins VALUES (?, ?, ?, ?, ?)", *row)
             self._db.keep_checksum(f"keys {self._id} {joined.attempt}", joined.secrets)
             self._db.keep_checksum(f"data {self._id} {joined.attempt}", joined.data)
@@ -200,7 +201,7 @@ class StudyRecord:
         return self._protocol() < PROTOCOL
 
     def is_interrupted(self) -> bool:
-        """Return whether the study may have been under way at an upgrade. A dropout's may, although it has left."""
+        """Return whether the study may have been under way at an upgrade. For a site that dropped out, it may."""
         progress = self.progress()
         return self.is_outdated() and (not progress.ended or "declared gone" in (progress.failure or ""))
 
@@ -217,13 +218,13 @@ class StudyRecord:
             renamed = ledger.earlier_run(self._id, protocol)
             self._db.query("UPDATE joins SET study = ?, secrets = x'' WHERE study = ?", renamed, self._id)
             self._db.query("DELETE FROM outbox WHERE study = ?", self._id)
-            self.note(fingerprint=None, attempt=None, checked=None, ended=False, failure=None)
+            self.update(fingerprint=None, attempt=None, checked=None, ended=False, failure=None)
             self._db.keep_checksum(f"failure {self._id}", None)
             self._enter(ledger.RESTART, earlier_protocol=protocol)
         return True
 
     def has_declined(self) -> bool:
-        """Return whether a decline is the site's last word, so that no earlier join of its own may be used."""
+        """Return whether the site's last act was to decline, so that none of its earlier joins may be used."""
         return self._ledger.last(self._id).get("event") == "decline"
 
     def add_decline(self, **facts: object) -> None:
@@ -244,6 +245,7 @@ class StudyRecord:
         return max((joined.attempt for joined in self.joins()), default=0)
 
     def has_stored(self, slot: str) -> bool:
+        """Return whether the site has made its message for a step, such as "shares" or "submit 1"."""
         return bool(self._db.query("SELECT 1 FROM outbox WHERE study = ? AND slot = ?", self._id, slot))
 
     def stored_message(self, slot: str) -> Message | None:
@@ -292,7 +294,7 @@ class StudyRecord:
         with self._db.transaction():
             for slot in self._tagged_slots():
                 self._db.query("UPDATE outbox SET payload = x'' WHERE study = ? AND slot = ?", self._id, slot)
-            self.note(ended=True, failure=failure)
+            self.update(ended=True, failure=failure)
             self._db.query("UPDATE joins SET secrets = x'' WHERE study = ?", self._id)
             self._db.keep_checksum(f"failure {self._id}", failure)
             self._db.keep_checksum(f"totals {self._id}", *totals)

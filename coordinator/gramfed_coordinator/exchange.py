@@ -16,16 +16,16 @@ from gramfed_core.storage import make_folder, storage_errors, write_atomically
 from gramfed_proto import gramfed_pb2 as pb
 
 
-class Fate(enum.Enum):
+class FileOutcome(enum.Enum):
     """What became of a site's file."""
 
     APPENDED = enum.auto()
     REPEATED = enum.auto()
     LATE = enum.auto()
     RESENT = enum.auto()
-    HEARD = enum.auto()  # a visit to a consortium
+    HEARD = enum.auto()  # it held a consortium member's visit
     DECLINED = enum.auto()
-    OVERRIDDEN = enum.auto()  # a decline, by a later join
+    OVERRIDDEN = enum.auto()  # it held a decline, and the site has joined since
 
 
 @frozen
@@ -33,22 +33,22 @@ class Receipt:
     """A file that was taken in: whose it is, what became of it, and the kind of its message."""
 
     site: str
-    fate: Fate
+    outcome: FileOutcome
     kind: str = ""
 
 
-def _post(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterator[pb.Piece]) -> Fate:
+def _post(writer: StudyLog, caller: pb.Pass, entry: pb.Entry, pieces: Iterator[pb.Piece]) -> FileOutcome:
     """Append an entry. Its payload is read from `pieces` only if the log wants it."""
     try:
         if writer.screen(caller, entry) is None:
-            return Fate.REPEATED
+            return FileOutcome.REPEATED
         with contextlib.closing(Upload(writer, entry)) as upload:
             while upload.check.left:
                 upload.take(next(pieces, None))
             upload.store(writer, caller)
     except OutOfTurnError:
-        return Fate.LATE
-    return Fate.APPENDED
+        return FileOutcome.LATE
+    return FileOutcome.APPENDED
 
 
 def take_in(host: Host, path: Path) -> list[Receipt]:
@@ -65,19 +65,19 @@ def take_in(host: Host, path: Path) -> list[Receipt]:
             match piece.WhichOneof("kind"):
                 case "declining":
                     stands = host.decline(caller, piece.declining.attempt)
-                    return [Receipt(caller.site, Fate.DECLINED if stands else Fate.OVERRIDDEN)]
+                    return [Receipt(caller.site, FileOutcome.DECLINED if stands else FileOutcome.OVERRIDDEN)]
                 case "visit":
                     host.receive(caller, piece.visit)
-                    receipts[""] = Receipt(caller.site, Fate.HEARD)
+                    receipts[""] = Receipt(caller.site, FileOutcome.HEARD)
                 case "question":
                     question = piece.question
                 case "entry":
                     if is_resent := question in receipts:
                         host.note_told(caller.site)
                     with host.log_of(question) as writer:
-                        fate = _post(writer, caller, piece.entry, pieces)
+                        outcome = _post(writer, caller, piece.entry, pieces)
                     kind = read_statement(piece.entry).WhichOneof("body") or ""
-                    receipts[question] = Receipt(caller.site, Fate.RESENT if is_resent else fate, kind)
+                    receipts[question] = Receipt(caller.site, FileOutcome.RESENT if is_resent else outcome, kind)
     if not receipts:
         raise ProtocolError(f"{path} holds no message.")
     return list(receipts.values())

@@ -1,4 +1,4 @@
-"""Who may call at all, and how a refusal is put to the caller."""
+"""Authentication and rate limits for gRPC calls, and the status code of each refusal."""
 
 import logging
 import time
@@ -35,7 +35,7 @@ def refusal(error: GramfedError) -> tuple[Code, str]:
 
 
 class Gate(grpc.aio.ServerInterceptor):
-    """Turns away strangers and floods on a call's metadata alone. Health checks and tunnels need no pass."""
+    """Refuses uninvited or too frequent calls before reading them. Health checks and tunnels need no pass."""
 
     def __init__(self, registry: Registry, calls_per_second: int) -> None:
         self._registry, self._rate = registry, calls_per_second

@@ -28,7 +28,7 @@ class Host(ABC):
     registry: Registry
     charter: Charter
     calls_per_second: int
-    # These three are a study's. A consortium has no end, and each of its questions has a protocol of its own.
+    # Only a study sets the next three. A consortium has no end, and each of its questions has a protocol of its own.
     outcome: Result | GramfedError | None = None
     earlier_release: str | None = None
     restart_notice = ""
@@ -43,10 +43,11 @@ class Host(ABC):
 
     @abstractmethod
     def advance(self, conclude: Conclude) -> bool:
-        """Make one move in each open question. Return whether any had news, so that there may be more moves."""
+        """Take the coordinator's next step in each open question. Return whether another step may now be due."""
 
     @abstractmethod
-    def status(self) -> Status: ...
+    def status(self) -> Status:
+        """Return all that `gramfed status` shows."""
 
     @abstractmethod
     def live_status(self) -> Status | None:
@@ -71,6 +72,7 @@ class Host(ABC):
         """Note that a site has the outcome, so that the coordinator need not stay for it."""
 
     def is_over(self) -> bool:
+        """Return whether the coordinator may exit. A consortium's never does."""
         return False
 
     def decline(self, caller: pb.Pass, attempt: int) -> bool:
@@ -78,7 +80,7 @@ class Host(ABC):
         raise ProtocolError("A consortium's site declines each question by its id.")
 
     def receive(self, caller: pb.Pass, visit: pb.Visit) -> bool:
-        """Take what a consortium's member says. Return whether others must hear of it."""
+        """Store a visit, which is a consortium member's periodic call. Return whether it has news for others."""
         raise ProtocolError(_NO_CONSORTIUM)
 
     def news_for(self, name: str, visit: pb.Visit) -> tuple[list[pb.News], float]:

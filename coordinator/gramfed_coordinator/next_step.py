@@ -1,6 +1,6 @@
-"""When the coordinator closes a step or ends the study. `Study` gives its calls and totals.
+"""When the coordinator closes a step or ends the study. Its rounds and totals come from `Study`.
 
-No site relies on this file: each holds every entry to the protocol's own rules.
+No site relies on this file: each checks every entry against the protocol's rules itself.
 """
 
 from collections.abc import Collection

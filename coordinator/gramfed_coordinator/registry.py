@@ -1,4 +1,4 @@
-"""The coordinator's secrets, secrets.sqlite: its keys, which invitation admits whom, and what sites say off the log."""
+"""The coordinator's secrets, secrets.sqlite: its keys, which invitation admits whom, and declines, which no log has."""
 
 import contextlib
 import functools
@@ -248,7 +248,7 @@ class Registry:
         return [self.invitation_path(site) for site, *_ in unwritten]
 
     def _retire(self, site: str, hashed: bytes, identity: bytes) -> None:
-        """Put the stand-in in the place of a bound token, in the folder's copy of the invitation."""
+        """Replace a used token, in the folder's copy of the invitation, by one that admits only this identity."""
         if hashed in self._retired:
             return
         # A file that was removed or spoilt is left alone. The transaction keeps out `reinvite`.
@@ -336,9 +336,11 @@ class Registry:
         self.db.query("UPDATE sites SET has_outcome = 1 WHERE name = ? AND NOT has_outcome", site)
 
     def with_outcome(self) -> set[str]:
+        """Return the sites that have received the result, or the news that there is none."""
         return {name for (name,) in self.db.query("SELECT name FROM sites WHERE has_outcome")}
 
     def stop_staying(self) -> None:
+        """Record that the coordinator need no longer wait for sites to fetch the outcome."""
         self.db.query("INSERT OR IGNORE INTO given_up VALUES (1)")
 
     def has_stopped_staying(self) -> bool:

@@ -1,4 +1,4 @@
-"""Reading the stored log to its meaning, one submission in memory at a time."""
+"""Feeding the stored log to a `Study`, which adds up its rounds, with one submission in memory at a time."""
 
 import contextlib
 import os
@@ -29,7 +29,7 @@ def _catch_up(study: Study, log: Log) -> None:
 def advance(study: Study, writer: StudyLog) -> bool:
     """Make the coordinator's next move. Return whether the log had news, so that there may be another.
 
-    It says what is due, adds up what has come in, and then states a total, calls the next round or ends the study.
+    It appends what is due, adds up what has come in, and then states a total, calls the next round or ends the study.
     """
     writer.tick()
     length = study.state.length

@@ -139,7 +139,7 @@ class StudyHost(Host):
         return True
 
     def declined(self) -> tuple[str, ...]:
-        """Return the sites whose last word is that they will not take part."""
+        """Return the sites that have declined, and have not joined again since."""
         with self.writer.state() as state:
             declines = self.registry.declines()
             attempts = {site: join.attempt for site, join in state.joins.items()}
@@ -180,7 +180,7 @@ class StudyHost(Host):
         self.registry.note_outcome(site)
 
     def untold(self) -> list[str]:
-        """Return the sites that the coordinator stays for once the study has ended, until the plan's timeout."""
+        """Return the sites that have yet to fetch the outcome. After the plan's timeout, none is awaited."""
         if self.earlier_release:
             return []
         told = self.registry.with_outcome()
@@ -193,7 +193,7 @@ class StudyHost(Host):
         return self.outcome is not None and not self.untold()
 
     def live_status(self) -> StudyStatus | None:
-        """Return nothing between the log's end and its outcome, which must be shown first."""
+        """Return the status, but None between the log's end and its outcome, which must be shown first."""
         now = self.status()
         return None if now.step == Step.ENDED.value and self.outcome is None else now
 
@@ -203,7 +203,7 @@ class StudyHost(Host):
             submitted = state.speakers if step is Step.SUBMIT else state.submitted
             if step is Step.SEEDS:
                 submitted = ()
-            finished = self.writer.held.sites() | (self.registry.with_outcome() & set(state.awaited))
+            finished = self.writer.early.sites() | (self.registry.with_outcome() & set(state.awaited))
             need = need_of_study(state.charter)
             return StudyStatus(
                 format=1,

@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 
-from gramfed_coordinator.held import HeldMessages
+from gramfed_coordinator.early_messages import EarlyMessages
 from gramfed_coordinator.log import Log
 from gramfed_coordinator.next_step import due
 from gramfed_coordinator.registry import Registry
@@ -23,11 +23,11 @@ from gramfed_proto import gramfed_pb2 as pb
 
 
 class StudyLog:
-    """Appends what the rules allow, and says what they make due. The registry knows who may post, and who has left."""
+    """Appends each entry that the protocol allows, and the coordinator's own statements as they fall due."""
 
     def __init__(self, log: Log, charter: Charter, registry: Registry) -> None:
         self.log, self.charter, self._registry = log, charter, registry
-        self.held = HeldMessages(registry.db)
+        self.early = EarlyMessages(registry.db)
         self._lock = threading.RLock()
         # A log of an earlier protocol can be read and served, and takes no more entries.
         self.earlier_release = log.earlier_release()
@@ -93,7 +93,7 @@ class StudyLog:
                 return None
             self._registry.check_sender(caller, statement)
             if self._is_early(state, entry):
-                self.held.screen(caller, entry)
+                self.early.screen(caller, entry)
         return statement
 
     def _is_early(self, state: State, entry: pb.Entry) -> bool:
@@ -113,7 +113,7 @@ class StudyLog:
             if self.screen(caller, entry) is None:
                 return
             if self._is_early(state, entry):
-                self.held.add(caller.site, entry, chunks)
+                self.early.add(caller.site, entry, chunks)
             else:
                 self._take(state, entry, chunks)
 
@@ -131,13 +131,13 @@ class StudyLog:
         return due(state, time_is_up=self.time_is_up(state), gone=self._registry.gone_from(self.charter.study_id))
 
     def tick(self) -> None:
-        """Say whatever the log and the clock make due, after any held message whose turn has come."""
-        while self.held.sites():
+        """Append the early messages whose step has opened, and then the statement that is due, if any."""
+        while self.early.sites():
             with self.writing() as state:
-                held = self.held.due(state)
-                if held is None:
+                early = self.early.due(state)
+                if early is None:
                     break
-                self._take(state, *held)
+                self._take(state, *early)
         with self.state() as state:
             if self.earlier_release or self._due(state) is None:
                 return
@@ -152,7 +152,7 @@ class StudyLog:
                 self.say(state, due(state, time_is_up=False))
 
     def seal(self, hashes: pb.Seal) -> None:
-        """Sign the hashes of the result's files into the log, which has ended, unless they are its last word."""
+        """Append the signed hashes of the result's files to the ended log, unless it ends with them already."""
         with self.writing() as state:
             if state.seal != hashes:
                 self.say(state, pb.Statement(seal=hashes))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gramfed
-from gramfed.operations.sources import Several
+from gramfed.operations.sources import SiteSources
 from gramfed_core.errors import DataError, PlanError
 
 YEARS = [str(year) for year in range(2001, 2007)]
@@ -51,12 +51,12 @@ def test_lags_cross_a_site_s_files_and_so_do_repeats(tmp_path):
     files = [tmp_path / f"{year}.csv" for year in YEARS]
     for year, path in zip(YEARS, files, strict=True):
         ROWS[ROWS.year == year].sample(frac=1, random_state=1).to_csv(path, index=False)
-    found = study([Several(files[::-1])], formula="y ~ lag(x)").models["main"]
+    found = study([SiteSources(files[::-1])], formula="y ~ lag(x)").models["main"]
     earlier = ROWS.groupby("firm").x.shift().dropna()
     np.testing.assert_allclose(found.coef, np.polyfit(earlier, ROWS.y[earlier.index], 1)[::-1])
     ROWS.iloc[[0]].assign(x=1.0).to_csv(tmp_path / "late.csv", index=False)
     with pytest.raises(DataError, match=r"2001.csv, line \d and .*late.csv, line 2 have the same"):
-        study([Several([*files, tmp_path / "late.csv"])])
+        study([SiteSources([*files, tmp_path / "late.csv"])])
 
 
 def test_a_lag_can_stand_in_a_derived_variable_and_in_a_subset():

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import gramfed
 from gramfed import GramfedError, Moments
-from gramfed.operations.sources import store_of
+from gramfed.operations.sources import open_rows
 from gramfed_client.site_data import SiteData
 from gramfed_client.sources import ReadOptions
 from gramfed_core.data.design import Catalogue
@@ -93,7 +93,7 @@ def test_the_bootstrap_deals_across_partitions(cluster, by):
     firm = Columns((Catalogue({}).number("firm", "firm"),))
     rows = Evaluator(
         SiteData(
-            store_of([frame], ReadOptions(), None, remote=True), Schema(("firm",), labels=("firm",)), watched=True
+            open_rows([frame], ReadOptions(), None, remote=True), Schema(("firm",), labels=("firm",)), watched=True
         ),
         "exact",
     )

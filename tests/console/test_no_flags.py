@@ -18,7 +18,7 @@ TERMINAL_ONLY = (
     "app/gramfed/operations/draft.py",
     "app/gramfed/operations/planned_models.py",
     "app/gramfed/operations/scoring.py",
-    "app/gramfed/render/standing.py",
+    "app/gramfed/render/coordinator_output.py",
     "coordinator/gramfed_coordinator/server.py",
 )
 # These write a remedy's flag, an invitation's comments, a site's whole command, and the command line of pip.

@@ -6,7 +6,7 @@ import sqlite3
 import openpyxl
 import pytest
 
-from gramfed.operations.matching import Wanted, suggest_columns, suggest_meaning
+from gramfed.operations.matching import PlanColumn, suggest_columns, suggest_meaning
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.reading import read_options, save_settings
 from gramfed.operations.site_paths import find_policy
@@ -211,7 +211,7 @@ def test_settings_come_back_as_they_were_saved(tmp_path):
 def test_a_column_is_suggested_by_its_name_or_its_values_and_never_twice():
     table = {"Geschlecht": ["M", "F"], "Stage": [1, 2], "Q7": ["Placebo", "Active"], "DiastolicBP": [80, 70]}
     levels = {"sex": ("female", "male"), "arm": ("placebo", "active"), "age": (), "sbp": (), "dbp": ()}
-    wanted = [Wanted(name, ColumnSpec(), each, "numbers", True) for name, each in levels.items()]
+    wanted = [PlanColumn(name, ColumnSpec(), each, "numbers", True) for name, each in levels.items()]
     found = suggest_columns(wanted, Table([table]).profile(), {})
     assert found == {"sex": "Geschlecht", "arm": "Q7", "dbp": "DiastolicBP"}
 

@@ -4,13 +4,14 @@ import contextlib
 import shutil
 import sqlite3
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gramfed
-from gramfed_client.consortium import mishaps
+from gramfed_client.consortium import memory_limit
 from gramfed_client.consortium.answering import Answering
 from gramfed_client.consortium.batches import Batches
 from gramfed_client.site_agent import SiteAgent
@@ -39,8 +40,8 @@ def batch_files(tmp_path, *names):
     (tmp_path / "months").mkdir()
     for name in names:
         (tmp_path / "months" / name).write_text("x\n1\n")
-    batches = Batches([], tmp_path / "months", lambda at: [path.name for path in at], bytes(32), tmp_path)
-    return batches.choose(batches.names("")).source
+    batches = Batches([], tmp_path / "months", lambda at: Mock(paths=at), bytes(32), tmp_path)
+    return [path.name for path in batches.choose(batches.names("")).source.paths]
 
 
 def test_leftovers_beside_a_batch_are_not_rows(tmp_path):
@@ -153,7 +154,7 @@ def test_a_closed_question_says_what_was_decided(lab, cli):
 @pytest.mark.slow
 def test_a_question_that_is_too_large_fails_alone_and_before_any_row_is_read(lab, monkeypatch):
     group = Group(lab, policy="").enrol()
-    monkeypatch.setattr(mishaps, "memory_bytes", lambda: 1 << 27)
+    monkeypatch.setattr(memory_limit, "memory_bytes", lambda: 1 << 27)
     wide, small = group.put({"columns": [f"x{i}" for i in range(1, 1_001)]}), group.put(MODEL)
     said = group.visit("a")
     assert "too large for this machine" in said and f"{small[:12]}" in said and said.count("awaits approval") == 1

@@ -220,7 +220,7 @@ class TestSmallCells:
     def test_a_value_over_one_person_needs_cover_from_two_sites(self, tmp_path, plan):
         plan = {key: value for key, value in plan.items() if key != "levels"}
         assert run(tmp_path / "1", [pilots(0, 1), pilots(1, 5), pilots(2, 5)], plan).result.rounds == 2
-        with pytest.raises(StudyError, match=r'too few people in one combination.*"hiv".*--trust-members'):
+        with pytest.raises(StudyError, match=r'too few people in one combination.*"hiv".*trust the members'):
             run(tmp_path / "2", [pilots(0, 1), pilots(1, 30), pilots(2, 0)], plan)
         with pytest.raises(PolicyError, match="are only 1"):
             run(tmp_path / "3", [pilots(0, 1), pilots(1, 5), pilots(2, 5)], plan, judge="site")

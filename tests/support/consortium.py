@@ -11,7 +11,7 @@ import numpy as np
 import gramfed
 from gramfed.operations.client import ClientOptions
 from gramfed.operations.membership import RowLocations, serve
-from gramfed.operations.sources import store_of
+from gramfed.operations.sources import open_rows
 from gramfed.render.progress import Narrator
 from gramfed_client.sources import ReadOptions
 from gramfed_core.invitation import read_invitation
@@ -70,7 +70,7 @@ class Group:
         data, flags = paths["csv"], ReadOptions()
         if site in self.databases:
             data, flags = data.with_suffix(".sqlite"), ReadOptions(table="visits")
-        source = RowLocations([data], paths["batches"], lambda at: store_of(at, flags, None, remote=False), "")
+        source = RowLocations([data], paths["batches"], lambda at: open_rows(at, flags, None, remote=False), "")
         with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.suppress(gramfed.WaitingError):
             serve(client, source, Narrator())
         return said.getvalue()

@@ -44,7 +44,7 @@ def local(
       gramfed local --data north.csv --data south.csv --plan study.toml
     """
     from gramfed.cli import terminal
-    from gramfed.operations.local import rehearsal_policy, run_plan, stores_of
+    from gramfed.operations.local import open_sites, rehearsal_policy, run_plan
     from gramfed.operations.reading import read_options
     from gramfed.operations.result_files import check_folder, save
     from gramfed.operations.sources import scheduled
@@ -55,9 +55,9 @@ def local(
     if not (plan_path or as_json) and Path("study.toml").exists():
         click.echo("study.toml is not used. To use it, pass --plan study.toml.", err=True)
     with terminal.narrated() as narrator, scheduled(scheduler):
-        stores = stores_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
+        sources = open_sites(files, read_options(reading), narrator.progress, remote=bool(scheduler))
         note = (lambda _: None) if as_json else narrator.note
-        result = run_plan(stores, plan, note, rehearsal_policy(policy, "members" if trust_members else None, note))
+        result = run_plan(sources, plan, note, rehearsal_policy(policy, "members" if trust_members else None, note))
     if out:
         save(result, out)
     terminal.show_result(result, as_json=as_json, saved_in=out)

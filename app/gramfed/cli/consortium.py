@@ -60,7 +60,7 @@ def ask(
     from gramfed.operations.inputs import plan_table
     from gramfed.operations.result_files import check_folder, save
     from gramfed.operations.site_paths import find_invitation
-    from gramfed.render.consortium import held_json, held_parts
+    from gramfed.render.consortium import question_json, question_parts
 
     check_folder(out)
     invitation = find_invitation(invite)
@@ -78,9 +78,11 @@ def ask(
         else:
             waiting = analyst.waiting()
             if as_json:
-                click.echo(json.dumps([held_json(held, waiting) for held in analyst.record.questions()], indent=2))
+                click.echo(
+                    json.dumps([question_json(stored, waiting) for stored in analyst.record.questions()], indent=2)
+                )
             else:
-                terminal.show(held_parts(analyst.record, waiting, is_site=False))
+                terminal.show(question_parts(analyst.record, waiting, is_site=False))
             return
     if out:
         save(result, out)
@@ -100,14 +102,16 @@ def questions(home: Path | None, as_json: bool) -> None:
     """
     from gramfed.cli import terminal
     from gramfed.operations.membership import records_in
-    from gramfed.render.consortium import held_json, held_parts, site_json
+    from gramfed.render.consortium import question_json, question_parts, site_json
 
     with records_in(home) as records:
         if as_json:
-            found = [held_json(held, {}) | site_json(held) for record in records for held in record.questions()]
+            found = [
+                question_json(stored, {}) | site_json(stored) for record in records for stored in record.questions()
+            ]
             click.echo(json.dumps(found, indent=2))
         else:
-            terminal.show(part for record in records for part in held_parts(record, {}, is_site=True))
+            terminal.show(part for record in records for part in question_parts(record, {}, is_site=True))
 
 
 @click.command()
@@ -132,10 +136,10 @@ def approve(question: str | None, home: Path | None, fingerprint: str | None) ->
         membership.accept(home, fingerprint)
         click.echo("The members are accepted.", err=True)
     if question is not None:
-        held = membership.decide(home, question, approve=True)
-        is_held = held.policy_hold == NO_TRUST
+        stored = membership.decide(home, question, approve=True)
+        is_held = stored.policy_hold == NO_TRUST
         then = worded(REASONS[NO_TRUST]) if is_held else "The client answers it now, or at its next run."
-        click.echo(f"Approved {held.asked.label}. {then}", err=True)
+        click.echo(f"Approved {stored.asked.label}. {then}", err=True)
 
 
 @click.command()
@@ -150,9 +154,9 @@ def decline(question: str, home: Path | None) -> None:
     """
     from gramfed.operations import membership
 
-    held = membership.decide(home, question, approve=False)
-    click.echo(f"Declined {held.asked.label}. The client says so now, or at its next run.", err=True)
-    if held.has_sent:
+    stored = membership.decide(home, question, approve=False)
+    click.echo(f"Declined {stored.asked.label}. The client says so now, or at its next run.", err=True)
+    if stored.has_sent:
         click.echo(
             "But this site's sums have left already. No more will, and a result of those may still come, with this "
             "site's rows in it. `gramfed questions` will show that.",
@@ -174,8 +178,8 @@ def members(folder: Path, sites: tuple[str, ...], analysts: tuple[str, ...], rem
     """
     if not (sites or analysts or removed):
         raise click.UsageError("Give --add-site, --add-analyst or --remove. `gramfed status` lists the members.")
-    from gramfed.operations.steering import change_members
-    from gramfed.render.standing import CHANGED
+    from gramfed.operations.administration import change_members
+    from gramfed.render.coordinator_output import CHANGED
 
     for path in change_members(folder, sites, analysts, removed):
         click.echo(path)
@@ -197,9 +201,9 @@ def archive(folder: Path, before: datetime.datetime) -> None:
     Example:
       gramfed archive --before 2030-01-31 --dir study
     """
-    from gramfed.operations import steering
+    from gramfed.operations import administration
 
-    packed = steering.archive(folder, before)
+    packed = administration.archive(folder, before)
     for path in packed:
         click.echo(path)
     click.echo(f"Questions archived: {len(packed):,}. Members can fetch one while its file stays here.", err=True)

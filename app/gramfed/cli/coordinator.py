@@ -53,8 +53,8 @@ def coordinator(
     """
     from gramfed.cli import terminal
     from gramfed.operations.coordinator import host
+    from gramfed.render.coordinator_output import CONSORTIUM, STUDY, Commentary
     from gramfed.render.progress import Narrator
-    from gramfed.render.standing import CONSORTIUM, STUDY, Commentary
     from gramfed_coordinator.registry import is_consortium
     from gramfed_core.address import Address
     from gramfed_core.certificate import read_institution_certificate
@@ -94,10 +94,10 @@ def status(folder: Path, as_json: bool) -> None:
     import dataclasses
     import json
 
-    from gramfed.operations import steering
-    from gramfed.render.standing import status_lines
+    from gramfed.operations import administration
+    from gramfed.render.coordinator_output import status_lines
 
-    now = steering.status(folder)
+    now = administration.status(folder)
     click.echo(json.dumps(dataclasses.asdict(now), indent=2) if as_json else "\n".join(status_lines(now)))
 
 
@@ -112,11 +112,11 @@ def close(folder: Path, give_up: bool, question: str | None) -> None:
     Example:
       gramfed close --dir study
     """
-    from gramfed.operations import steering
-    from gramfed.render.standing import closing_text, roster_text, status_lines
+    from gramfed.operations import administration
+    from gramfed.render.coordinator_output import closing_text, roster_text, status_lines
     from gramfed_coordinator.status import StudyStatus
 
-    now = steering.close(folder, question, give_up=give_up)
+    now = administration.close(folder, question, give_up=give_up)
     if not isinstance(now, StudyStatus):
         click.echo("\n".join(status_lines(now)))
         return
@@ -135,11 +135,11 @@ def reinvite(name: str, folder: Path) -> None:
     Example:
       gramfed reinvite north --dir study
     """
-    from gramfed.operations import steering
-    from gramfed.render.standing import CHANGED, reinvited_text
+    from gramfed.operations import administration
+    from gramfed.render.coordinator_output import CHANGED, reinvited_text
     from gramfed_coordinator.registry import is_consortium
 
-    path, is_bound = steering.reinvite(folder, name)
+    path, is_bound = administration.reinvite(folder, name)
     click.echo(path)
     effect = f" If it had enrolled: {CHANGED} Open questions are cancelled." if is_consortium(folder) else ""
     click.echo(reinvited_text(is_bound) + effect, err=True)
@@ -158,11 +158,11 @@ def exchange(files: tuple[Path, ...], folder: Path) -> None:
       gramfed exchange north.request --dir study
     """
     from gramfed.cli import terminal
-    from gramfed.operations import steering
+    from gramfed.operations import administration
+    from gramfed.render.coordinator_output import receipt_text
     from gramfed.render.next_move import next_move
-    from gramfed.render.standing import receipt_text
 
-    done = steering.exchange(folder, files)
+    done = administration.exchange(folder, files)
     for receipt in done.receipts:
         click.echo(receipt_text(receipt), err=True)
     for reply in done.replies:

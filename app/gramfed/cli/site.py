@@ -45,7 +45,7 @@ def _dry_run(
     plan_path: Path | None,
     home: Path | None,
     policy: Path | None,
-    store: Callable[[], "RowSource"],
+    source: Callable[[], "RowSource"],
     **said: Any,
 ) -> None:
     from gramfed.cli import terminal
@@ -56,7 +56,7 @@ def _dry_run(
     if not (invitation or plan_path):
         click.echo("There is no invitation here, so this shows a study whose plan names no columns.", err=True)
     plan = invitation.plan if invitation else read_plan(plan_path) if plan_path else Plan()
-    run = dry_run(store, plan, invitation, home, policy, lambda text: click.echo(text, err=True), **said)
+    run = dry_run(source, plan, invitation, home, policy, lambda text: click.echo(text, err=True), **said)
     terminal.show(dry_run_parts(run))
     if run.refusal:
         raise run.refusal
@@ -148,7 +148,7 @@ def client(
     from gramfed.operations.client import decline as tell_decline
     from gramfed.operations.reading import read_options
     from gramfed.operations.site_paths import find_invitation
-    from gramfed.operations.sources import scheduled, store_of
+    from gramfed.operations.sources import open_rows, scheduled
 
     invitation = None if plan else find_invitation(invite)
     is_member = invitation is not None and bool(invitation.role)
@@ -158,8 +158,8 @@ def client(
         raise click.UsageError("--batches is for a consortium. For a study, give each file to --data.")
     with terminal.narrated() as narrator, scheduled(scheduler):
 
-        def store() -> "RowSource":
-            return store_of(files, read_options(reading), narrator.progress, remote=bool(scheduler))
+        def source() -> "RowSource":
+            return open_rows(files, read_options(reading), narrator.progress, remote=bool(scheduler))
 
         def ask(found: str) -> None:
             narrator.pause()
@@ -167,7 +167,7 @@ def client(
 
         said: dict[str, Any] = {"trust": "members" if trust_members else None, "new_rows": new_rows}
         if dry_run:
-            _dry_run(invitation, plan, home, policy, store, **said)
+            _dry_run(invitation, plan, home, policy, source, **said)
             return
         if invitation is None:
             raise PlanError(
@@ -191,14 +191,14 @@ def client(
             from gramfed.operations.membership import RowLocations, serve
 
             flags = read_options(reading)
-            opening = functools.partial(store_of, options=flags, progress=None, remote=bool(scheduler))
+            opening = functools.partial(open_rows, options=flags, progress=None, remote=bool(scheduler))
             options.prepare_to_stay()
             serve(client, RowLocations(files, batches, opening, repr(flags)), narrator)
             return
         if decline:
             narrator.declined(tell_decline(client, narrator))
             return
-        result = take_part(client, None if withdraw else store, narrator)
+        result = take_part(client, None if withdraw else source, narrator)
     terminal.show_result(result, saved_in=out)
     terminal.check_models(result)
 

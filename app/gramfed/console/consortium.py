@@ -8,7 +8,7 @@ from starlette.responses import Response
 
 from gramfed.console.results import result_pages
 from gramfed.console.visit import NotFoundError, Visit, go, page, url_of
-from gramfed.operations import overview, steering
+from gramfed.operations import administration, overview
 from gramfed.operations.matching import wanted_columns
 from gramfed.operations.participation import APPROVED, Participation
 from gramfed.operations.result_files import RESULT
@@ -67,7 +67,9 @@ def ask(visit: Visit) -> Response:
             raise PlanError("Write a plan first. The grey text in the field is an example.")
         if action == "check":
             return show_asking(visit, overview.checked_plan(study.client(), text))
-        if folder := overview.put(study.client(), text, visit.field("batch"), fresh=bool(visit.field("fresh"))):
+        if folder := overview.ask_without_waiting(
+            study.client(), text, visit.field("batch"), fresh=bool(visit.field("fresh"))
+        ):
             return go(url_of(study.home, "results", folder.name))
     return go(url_of(study, "ask"))
 
@@ -79,19 +81,19 @@ def _folder(visit: Visit) -> Path:
 
 
 def _status(visit: Visit) -> ConsortiumStatus:
-    if not isinstance(now := steering.status(_folder(visit)), ConsortiumStatus):
+    if not isinstance(now := administration.status(_folder(visit)), ConsortiumStatus):
         raise NotFoundError
     return now
 
 
 def show_coordinator(visit: Visit) -> Response:
     folder = _folder(visit)
-    facts = {"folder": folder, "is_running": steering.is_running(folder)}
+    facts = {"folder": folder, "is_running": administration.is_running(folder)}
     if is_consortium(folder):
         return visit.show("coordinator", now=_status(visit), progress=question_progress, **facts)
-    now = steering.status(folder)
+    now = administration.status(folder)
     return visit.show(
-        "steering", now=now, next_move=next_move(now), has_result=os.path.isfile(folder / RESULT), **facts
+        "study_status", now=now, next_move=next_move(now), has_result=os.path.isfile(folder / RESULT), **facts
     )
 
 

@@ -75,7 +75,7 @@ def show_data(visit: Visit) -> Response:
     return visit.show("data", study=study, name=name, sheets=sheets, is_joined=is_joined, **values)
 
 
-def _wanted(study: Participation) -> list[matching.Wanted]:
+def _wanted(study: Participation) -> list[matching.PlanColumn]:
     return matching.wanted_columns(study.invitation.plan.question, is_codebook=study.is_member)
 
 

@@ -1,4 +1,4 @@
-"""Access to the console, which is for a browser on this machine that has the token, and no page of another origin."""
+"""Access control: the console answers only a browser on this machine that has the token, and no other origin."""
 
 import secrets
 

@@ -44,8 +44,8 @@ def show_questions(visit: Visit) -> Response:
             members=members,
             changes=members and before and members.changes_from(before),
             is_accepted=members and record.has_accepted(members.fingerprint, checked=study is not None),
-            pending=[held for held in questions if held.state == PENDING],
-            earlier=[held for held in reversed(questions) if held.state != PENDING],
+            pending=[stored for stored in questions if stored.state == PENDING],
+            earlier=[stored for stored in reversed(questions) if stored.state != PENDING],
         )
 
 
@@ -59,20 +59,20 @@ def show_question(visit: Visit) -> Response:
         found = record.matching(visit.named("question"))
         if len(found) != 1:
             raise NotFoundError
-        [held], home = found, visit.home()
+        [stored], home = found, visit.home()
         # A pending question's page is out of date while its detail is cleared, or while the client is blocked.
-        is_current = held.state != PENDING or (held.detail and held.fault not in (NO_POLICY, NEW_MEMBERS))
-        sheet = stored_page(home, held.asked.id) if is_current else None
+        is_current = stored.state != PENDING or (stored.detail and stored.fault not in (NO_POLICY, NEW_MEMBERS))
+        sheet = stored_page(home, stored.asked.id) if is_current else None
         return visit.show(
             "question",
             study=_participation(visit, record),
             home=home,
             charter=record.charter,
-            held=held,
+            stored=stored,
             sheet=sheet,
             seen=sheet and sheet.digest,
             reasons=REASONS,
-            asked=list(asked_in_words(plan_of(held.asked.charter).question)),
+            asked=list(asked_in_words(plan_of(stored.asked.charter).question)),
         )
 
 

@@ -37,7 +37,7 @@ def _home(visit: Visit, home: Path) -> dict[str, object]:
         consortia = [
             {
                 "charter": record.charter,
-                "pending": [held for held in record.open_questions() if held.state == PENDING],
+                "pending": [stored for stored in record.open_questions() if stored.state == PENDING],
                 "is_blocked": (members := record.members()) and not record.has_accepted(members.fingerprint),
             }
             for record in records

@@ -92,7 +92,7 @@ def _policy_of(home: Path) -> Policy | None:
 
 @dataclass
 class Visit:
-    """One request. After a refused form, it holds the error and what was entered."""
+    """One HTTP request. After a refused form, it holds the error and what was entered."""
 
     request: Request
     form: FormData

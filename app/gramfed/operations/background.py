@@ -1,6 +1,6 @@
 """A site's client in a process of its own, which does what its `Participation` says and writes down how it goes.
 
-A client may be killed at any moment and run again, so that is all that stopping and resuming are.
+A client may be killed at any moment and run again. So to stop one is to kill it, and to resume is to start another.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from gramfed.operations.history import ledger_of
 from gramfed.operations.json_files import read_json, write_json
 from gramfed.operations.membership import RowLocations, review_again, serve
 from gramfed.operations.participation import APPROVED, DECLINED, Participation
-from gramfed.operations.sources import store_of
+from gramfed.operations.sources import open_rows
 from gramfed.render.progress import Narrator
 from gramfed_client.home import Home
 from gramfed_client.row_source import LocalSource
@@ -38,17 +38,18 @@ from gramfed_core.errors import (
 )
 
 _NOTES = 200
-_ACTIVITY, _TURN = "activity.json", "turn.json"
+_ACTIVITY = "activity.json"
+_OWNER = "turn.json"  # names the one run that may go on
 
 
 @dataclass
 class Activity:
-    """What the client has said, in this run and in earlier ones."""
+    """The client's messages and state, which it writes to a file for the console's pages."""
 
     notes: list[tuple[str, str]] = field(default_factory=list)  # each with its time
     status: str = ""
     fingerprint: str = ""  # once a study's joining has closed
-    error: Advice = ()  # that ended the last run
+    error: Advice = ()  # the error that ended the last run
     is_suspended: bool = False  # whether its join was taken back, so that the data could change
     is_over: bool = False  # whether the last run did all that there was to do
 
@@ -103,7 +104,7 @@ def _act(participation: Participation, password: str, recorder: _Recorder) -> No
         _leave(participation, recorder)
     elif choices.decision == APPROVED and participation.is_member:
         options, batches = participation.options, Path(choices.batches) if choices.batches else None
-        opening = functools.partial(store_of, options=options, progress=None, remote=False)
+        opening = functools.partial(open_rows, options=options, progress=None, remote=False)
         serve(client, RowLocations(participation.sources(password), batches, opening, repr(options)), recorder)
     elif choices.decision == APPROVED:
         client = replace(client, confirm=recorder.confirm)
@@ -114,7 +115,7 @@ def _end_with(parent: BaseProcess, folder: Path, run: str) -> None:
     """End this process with its console, or as soon as a second console takes the work over."""
     while parent.is_alive():
         with contextlib.suppress(StorageError):
-            if read_json(folder / _TURN).get("run") != run:
+            if read_json(folder / _OWNER).get("run") != run:
                 break
         parent.join(0.1)
     os._exit(1)
@@ -170,7 +171,7 @@ class Clients:
             self.stop(participation)
             _Recorder(participation).update(status="Starting.", error=(), is_over=False, is_suspended=False)
             run = secrets.token_hex(8)
-            write_json(participation.folder / _TURN, {"run": run})
+            write_json(participation.folder / _OWNER, {"run": run})
             arguments = participation.folder, self.password(participation), run
             process = multiprocessing.get_context("spawn").Process(target=_run, args=arguments, daemon=True)
             process.start()
@@ -219,7 +220,7 @@ class Clients:
             if process := self._processes.pop(participation.folder, None):
                 process.kill()
                 process.join()
-            write_json(participation.folder / _TURN, {})
+            write_json(participation.folder / _OWNER, {})
 
 
 def sent_events(participation: Participation) -> list[str]:

@@ -78,7 +78,7 @@ def grpc_transport(client: ClientOptions, home: Home) -> "GrpcTransport":
 
 
 @contextlib.contextmanager
-def link(client: ClientOptions, home: Home) -> Iterator[Transport]:
+def open_transport(client: ClientOptions, home: Home) -> Iterator[Transport]:
     """Open a site's way to the coordinator, by files or by the network."""
     if client.offline is not None:
         yield FileTransport(client.offline, client.invitation, home.identity, home.key_for)
@@ -88,7 +88,7 @@ def link(client: ClientOptions, home: Home) -> Iterator[Transport]:
 
 
 @contextlib.contextmanager
-def held_home(client: ClientOptions, narrator: Narrator) -> Iterator[Home]:
+def locked_home(client: ClientOptions, narrator: Narrator) -> Iterator[Home]:
     home = open_home(client.home, client.invitation, narrator.note)
     running = home.folder / "running" / client.invitation.charter.study_id
     make_folder(running)
@@ -98,7 +98,7 @@ def held_home(client: ClientOptions, narrator: Narrator) -> Iterator[Home]:
 
 def decline(client: ClientOptions, narrator: Narrator) -> Path | None:
     """Tell the coordinator that the site will not take part. Returns the file to carry there, if there is one."""
-    with held_home(client, narrator) as home, link(client, home) as transport:
+    with locked_home(client, narrator) as home, open_transport(client, home) as transport:
         record = StudyRecord(home, client.invitation)
         attempt = record.decline_to_join()
         wait = client.wait and not record.progress().ended  # after the end, the coordinator may be gone for good
@@ -145,12 +145,12 @@ def _require_trust(invitation: Invitation, home: Home, policy: Policy) -> None:
         refuse([needs_trust(outline)])
 
 
-def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narrator: Narrator) -> Result:
-    """Take part in a study, and return its result. With no `store`, the site withdraws."""
+def take_part(client: ClientOptions, source: Callable[[], RowSource] | None, narrator: Narrator) -> Result:
+    """Take part in a study, and return its result. With no `source`, the site withdraws."""
     invitation = client.invitation
     if invitation.role:
         raise PlanError("This invites to a consortium. A site runs `gramfed client`, an analyst `gramfed ask`.")
-    if store is not None:
+    if source is not None:
         check_folder(client.out)
 
     def approve(fingerprint: str, checked: bool) -> bool:
@@ -160,13 +160,15 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             client.confirm(fingerprint)
         return checked or client.fingerprint is not None or client.confirm is not None
 
-    with held_home(client, narrator) as home:
+    with locked_home(client, narrator) as home:
         try:
             policy, prepared = find_policy(client.policy, home.folder, narrator.note, client.trust)[0], None
-            if store is not None:
+            if source is not None:
                 _require_trust(invitation, home, policy)
                 provenance = Provenance(home.key_for("rows"), client.new_rows)
-                prepared = prepare_data(store(), invitation.plan, policy, provenance, home.folder, site=invitation.site)
+                prepared = prepare_data(
+                    source(), invitation.plan, policy, provenance, home.folder, site=invitation.site
+                )
                 narrator.note("\n".join([*prepared.data.stats.notes, prepared.data.summary()]))
             agent = SiteAgent(invitation, home, policy, prepared, approve, narrator.note)
             del prepared  # the agent lets go of it when the study ends
@@ -181,7 +183,7 @@ def take_part(client: ClientOptions, store: Callable[[], RowSource] | None, narr
             return _saved_result(client, home, narrator)
         if client.out is not None:
             make_folder(client.out)
-        with link(client, home) as transport:
+        with open_transport(client, home) as transport:
             connection = Connection(invitation, agent, transport, narrator)
             try:
                 result = connection.outcome(wait=client.wait)

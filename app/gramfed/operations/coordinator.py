@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from gramfed.operations.administration import conclude, open_host
 from gramfed.operations.grpc_setup import prepare_grpc
 from gramfed.operations.result_files import check_folder
-from gramfed.operations.steering import conclude, open_host
 from gramfed.operations.verify import CHECKSUMS, verify
 from gramfed_coordinator.exchange import write_replies
 from gramfed_coordinator.host import Host, PortObserver

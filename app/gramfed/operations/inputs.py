@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed.operations.sources import Several
+from gramfed.operations.sources import SiteSources
 from gramfed_client.sources.locations import is_url
 from gramfed_core import limits
 from gramfed_core.analyses import registry
@@ -27,7 +27,7 @@ def as_sources(data: object) -> list[object]:
     names, sites = as_sites(data)
     if names:
         raise DataError("This is a dictionary of tables, and one site's data is wanted. Give a table or a list.")
-    return [source for site in sites for source in (site if isinstance(site, Several) else [site])]
+    return [source for site in sites for source in (site if isinstance(site, SiteSources) else [site])]
 
 
 def as_sites(data: object) -> tuple[list[str], list[object]]:
@@ -57,7 +57,7 @@ def as_sites(data: object) -> tuple[list[str], list[object]]:
             known[id(source)] = in_memory(source)
         return known[id(source)]
 
-    return names, [loaded(site) if _is_source(site) else Several(map(loaded, site)) for site in data]
+    return names, [loaded(site) if _is_source(site) else SiteSources(map(loaded, site)) for site in data]
 
 
 def _as_list(data: object) -> object:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gramfed.operations.sources import Several, refuse_repeats, store_of
+from gramfed.operations.sources import SiteSources, open_rows, refuse_repeats
 from gramfed_client.offer import offer_of, selected_columns, with_block, with_selected
 from gramfed_client.row_source import LocalSource, RowSource
 from gramfed_client.site_data import SiteData, takes_several_passes
@@ -44,7 +44,7 @@ def _site_names(sources: Sequence[object]) -> list[str]:
     return [name if name and names.count(name) == 1 else f"{name or 'site'}{i}" for i, name in enumerate(names, 1)]
 
 
-def stores_of(
+def open_sites(
     sources: Sequence[object],
     options: ReadOptions,
     progress: Callable[[float], None] | None = None,
@@ -52,16 +52,16 @@ def stores_of(
     remote: bool = False,
     names: Sequence[str] = (),
 ) -> dict[str, RowSource]:
-    """Open each source as one site's rows, by the site's name. A source is a path, a table or `Several`."""
-    sites = [source if isinstance(source, Several) else [source] for source in sources]
+    """Open each source as one site's rows, by the site's name. A source is a path, a table or `SiteSources`."""
+    sites = [source if isinstance(source, SiteSources) else [source] for source in sources]
     names, sources = names or _site_names(sources), [source for site in sites for source in site]
-    stores: list[RowSource]
+    site_rows: list[RowSource]
     if remote or any(map(is_dask, sources)):
         refuse_repeats(sources, options)
-        stores = [store_of(site, options, progress, remote=remote) for site in sites]
+        site_rows = [open_rows(site, options, progress, remote=remote) for site in sites]
     else:
-        stores = [LocalSource(table, progress) for table in Table(sources, options).apart(list(map(len, sites)))]
-    return dict(zip(names, stores, strict=True))
+        site_rows = [LocalSource(table, progress) for table in Table(sources, options).apart(list(map(len, sites)))]
+    return dict(zip(names, site_rows, strict=True))
 
 
 def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str], None]) -> Policy | None:
@@ -75,28 +75,28 @@ def rehearsal_policy(path: Path | None, trust: str | None, note: Callable[[str],
 
 
 def run_plan(
-    stores: Mapping[str, RowSource], plan: Plan, note: Callable[[str], None], policy: Policy | None = None
+    site_rows: Mapping[str, RowSource], plan: Plan, note: Callable[[str], None], policy: Policy | None = None
 ) -> Result:
     """Run a plan on the sites' rows. Given a policy, rehearse a study in which each site has it and an empty ledger."""
     question = plan.question
     if question.privacy:
         from gramfed.operations.noisy_local import rehearse_with_noise
 
-        return rehearse_with_noise(stores, plan, note, policy)
-    offers = {name: offer_of(store, question) for name, store in stores.items() if question.is_open}
+        return rehearse_with_noise(site_rows, plan, note, policy)
+    offers = {name: offer_of(rows, question) for name, rows in site_rows.items() if question.is_open}
     if policy is not None:
         offers = {
             site: {name: kind for name, kind in offer.items() if policy.allows(name)} for site, offer in offers.items()
         }
-    selected = {name: selected_columns(store, question, policy) for name, store in stores.items()}
+    selected = {name: selected_columns(rows, question, policy) for name, rows in site_rows.items()}
     agreement = agree(question, {name: with_selected(offers.get(name, {}), own) for name, own in selected.items()})
-    stated = Plan(Roster(tuple(stores), len(stores)), agreement.question)
+    stated = Plan(Roster(tuple(site_rows), len(site_rows)), agreement.question)
     if policy is None:
-        driver, data, each_round = _unguarded(stores, stated, selected)
+        driver, data, each_round = _unguarded(site_rows, stated, selected)
     else:
         from gramfed.operations.rehearsal import rehearsed
 
-        driver, data, each_round = rehearsed(stores, stated, selected, policy, note)
+        driver, data, each_round = rehearsed(site_rows, stated, selected, policy, note)
     while driver.size:
         totals = each_round()
         if not driver.rounds_done:
@@ -113,16 +113,16 @@ def run_plan(
     return result_of(driver, agreement, "", notes, strictest=Strictest([policy] if policy else []), **about)
 
 
-def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, Sequence[str]]) -> _Run:
+def _unguarded(site_rows: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, Sequence[str]]) -> _Run:
     """Prepare a run that adds the sites' moments directly, with no disclosure control."""
     outline = Outline(question := plan.question)
     outline.check_size(1)
     driver = Driver(outline)
-    for store in stores.values() if takes_several_passes(outline) else ():
-        store.keep(None)
+    for rows in site_rows.values() if takes_several_passes(outline) else ():
+        rows.keep(None)
     data = {
-        name: SiteData(store, with_block(outline.schema, question, selected[name]), question, watched=False, site=name)
-        for name, store in stores.items()
+        name: SiteData(rows, with_block(outline.schema, question, selected[name]), question, watched=False, site=name)
+        for name, rows in site_rows.items()
     }
     sites = [Evaluator(site, plan.question.precision) for site in data.values()]
 
@@ -138,7 +138,7 @@ def _unguarded(stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[st
         parts: dict[Query, list[Any]] = {}
         declined: dict[Query, str] = {}
         with ThreadPoolExecutor(_CLUSTER_SITES) as pool:
-            each = map if isinstance(next(iter(stores.values())), LocalSource) else pool.map
+            each = map if isinstance(next(iter(site_rows.values())), LocalSource) else pool.map
             for summed, spoilt in each(site_totals, sites):
                 for totals in summed:
                     known, more = parts.get(totals.query), totals.parts

@@ -43,7 +43,7 @@ _SYNONYMS = [
 
 
 @frozen
-class Wanted:
+class PlanColumn:
     """A column of the plan."""
 
     name: str
@@ -53,7 +53,7 @@ class Wanted:
     is_required: bool
 
 
-def wanted_columns(question: Question, *, is_codebook: bool) -> list[Wanted]:
+def wanted_columns(question: Question, *, is_codebook: bool) -> list[PlanColumn]:
     """Return the columns that a plan wants of a site. A codebook requires none, nor does a plan that names none."""
     is_required = not (is_codebook or question.is_open)
     if is_required:
@@ -72,7 +72,7 @@ def wanted_columns(question: Question, *, is_codebook: bool) -> list[Wanted]:
     kinds = {"labels": labels, "numbers": numbers, "dates": question.dates, "levels": question.levels}
     holds = {fold(name): kind for kind, some in kinds.items() for name in some}
     return [
-        Wanted(name, specs.get(key, ColumnSpec()), levels.get(key, ()), holds.get(key, ""), is_required)
+        PlanColumn(name, specs.get(key, ColumnSpec()), levels.get(key, ()), holds.get(key, ""), is_required)
         for name in names
         for key in [fold(name)]
     ]
@@ -105,7 +105,7 @@ def _likeness(wanted: str, local: str) -> float:
     return 0.6 * is_misspelling(wanted, local)
 
 
-def _fit(wanted: Wanted, column: ColumnProfile) -> float:
+def _fit(wanted: PlanColumn, column: ColumnProfile) -> float:
     pairs = ((ours, theirs) for ours in (wanted.name, wanted.spec.label) for theirs in (column.name, column.label))
     score = max(_likeness(ours, theirs) for ours, theirs in pairs)
     if wanted.levels:
@@ -118,7 +118,7 @@ def _fit(wanted: Wanted, column: ColumnProfile) -> float:
     return score - 0.3 * (wanted.holds in ("numbers", "dates") and column.kind is Kind.TEXT)
 
 
-def saved_columns(wanted: Sequence[Wanted], local: Sequence[str], options: ReadOptions) -> dict[str, str]:
+def saved_columns(wanted: Sequence[PlanColumn], local: Sequence[str], options: ReadOptions) -> dict[str, str]:
     """Return the site's column for each of the plan's names that the saved settings already match."""
     renamed, ignored = {fold(old): new for old, new in options.rename}, set(map(fold, options.ignore))
     by_name = {fold(renamed.get(fold(name), name)): name for name in local if fold(name) not in ignored}
@@ -126,7 +126,7 @@ def saved_columns(wanted: Sequence[Wanted], local: Sequence[str], options: ReadO
 
 
 def suggest_columns(
-    wanted: Sequence[Wanted], columns: Sequence[ColumnProfile], known: Mapping[str, str]
+    wanted: Sequence[PlanColumn], columns: Sequence[ColumnProfile], known: Mapping[str, str]
 ) -> dict[str, str]:
     """Suggest a site's column for each of the plan's names that is not `known`, taking the best fits first."""
     free = [column for column in columns if column.name not in known.values()]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gramfed.operations.approvals import keep_approved, keep_page, stored_page
-from gramfed.operations.client import ClientOptions, held_home, link
+from gramfed.operations.client import ClientOptions, locked_home, open_transport
 from gramfed.operations.dry_run import reviewed
 from gramfed.operations.result_files import save
 from gramfed.operations.site_paths import find_policy
@@ -18,7 +18,7 @@ from gramfed.render.dry_run import dry_run_parts
 from gramfed.render.progress import Narrator
 from gramfed_client.consortium.acceptance import accepts
 from gramfed_client.consortium.batches import Batches, Location
-from gramfed_client.consortium.record import APPROVED, PENDING, Held, MemberRecord, is_member, open_records
+from gramfed_client.consortium.record import APPROVED, PENDING, MemberRecord, StoredQuestion, is_member, open_records
 from gramfed_client.consortium.site import MemberSite
 from gramfed_client.home import Home, default_homes, homes
 from gramfed_client.prepared_data import PreparedData
@@ -76,8 +76,8 @@ class _Observer:
     def waiting(self, step: str, round_number: int, sites: tuple[str, ...]) -> None:
         pass
 
-    def pending(self, held: Held, prepare: Callable[[], PreparedData], policy: Policy) -> str:
-        asked = held.asked
+    def pending(self, stored: StoredQuestion, prepare: Callable[[], PreparedData], policy: Policy) -> str:
+        asked = stored.asked
         try:
             prepared = prepare()
             past = self._home.ledger.sent(asked.id)
@@ -90,7 +90,7 @@ class _Observer:
             parts = [f"This site cannot answer it as things stand. {error}"]
             page = ApprovalPage(asked.charter.name, refusal=error.args)
         keep_page(self._home.folder, asked.id, page)
-        if held.policy_hold != NO_TRUST and held.fault != NO_DATA and not held.detail:
+        if stored.policy_hold != NO_TRUST and stored.fault != NO_DATA and not stored.detail:
             self.note(f"{question_heading(asked)} awaits approval. `gramfed questions` shows it.")
         return "\n\n".join(parts)
 
@@ -106,7 +106,11 @@ def serve(client: ClientOptions, rows: RowLocations, narrator: Narrator) -> None
     invitation = client.invitation
     if invitation.role != SITE:
         raise PlanError("This is an analyst's invitation. Use it with `gramfed ask`.")
-    with held_home(client, narrator) as home, open_records(home.folder) as db, link(client, home) as transport:
+    with (
+        locked_home(client, narrator) as home,
+        open_records(home.folder) as db,
+        open_transport(client, home) as transport,
+    ):
         record, observer = MemberRecord(db, invitation.charter), _Observer(client, home, narrator)
         key = home.key_for(f"stamps {invitation.charter.study_id} {rows.flags}")
         batches = Batches(rows.unnamed, rows.batches, rows.open, key, home.folder)
@@ -148,37 +152,37 @@ def site_records(home: Path) -> Iterator[list[MemberRecord]]:
         yield [record for record in records if os.path.isdir(home / "running" / record.charter.study_id)]
 
 
-def decide(home: Path | None, question: str, *, approve: bool, officer: str = "") -> Held:
+def decide(home: Path | None, question: str, *, approve: bool, officer: str = "") -> StoredQuestion:
     """Store an officer's decision. The client acts on it within a second, or else at its next run."""
     with records_in(home) as records:
-        found = [(record, held) for record in records for held in record.matching(question)]
+        found = [(record, stored) for record in records for stored in record.matching(question)]
         if len(found) != 1:
             advice = ("Give more digits.", _OTHER_HOME) if found else ("`gramfed questions` lists them.",)
             raise StudyError(f"{quoted(question)} is not the id of one question.", *advice)
-        [(record, held)] = found
+        [(record, stored)] = found
         if approve:
-            hold = NO_TRUST if held.policy_hold == NO_TRUST else ""  # an approval gives no trust
-            if held.state == PENDING:
+            hold = NO_TRUST if stored.policy_hold == NO_TRUST else ""  # an approval gives no trust
+            if stored.state == PENDING:
                 folder = record.db.path.parent
-                page = stored_page(folder, held.asked.id) or ApprovalPage(held.asked.charter.name)
-                keep_approved(folder, held.asked.id, page, officer)
-            is_done = record.move(held.asked.id, [PENDING], APPROVED, hold) or held.state == APPROVED
+                page = stored_page(folder, stored.asked.id) or ApprovalPage(stored.asked.charter.name)
+                keep_approved(folder, stored.asked.id, page, officer)
+            is_done = record.move(stored.asked.id, [PENDING], APPROVED, hold) or stored.state == APPROVED
         else:
             is_done = (
-                record.move(held.asked.id, [PENDING, APPROVED], DECLINED, "approve")
-                or (held.decision or held.state) == DECLINED
+                record.move(stored.asked.id, [PENDING, APPROVED], DECLINED, "approve")
+                or (stored.decision or stored.state) == DECLINED
             )
         if not is_done:
-            raise StudyError(f"Question {held.asked.id[:SHORT_ID]} is {held.state} already. {held.account}")
-        return record.matching(held.asked.id)[0]
+            raise StudyError(f"Question {stored.asked.id[:SHORT_ID]} is {stored.state} already. {stored.account}")
+        return record.matching(stored.asked.id)[0]
 
 
 def review_again(home: Path) -> None:
     """Have the client make each pending question's dry run anew, after a change of the policy or the data."""
     with site_records(home) as records:
         for record in records:
-            for held in record.open_questions():
-                record.move(held.asked.id, [PENDING], PENDING, held.policy_hold)
+            for stored in record.open_questions():
+                record.move(stored.asked.id, [PENDING], PENDING, stored.policy_hold)
 
 
 def accept(home: Path | None, fingerprint: str) -> None:

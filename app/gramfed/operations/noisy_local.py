@@ -21,12 +21,12 @@ from gramfed_core.result import Result
 _REHEARSAL = "This is a rehearsal: no ledger was charged, each run draws new noise, and its warnings are exact."
 
 
-def rehearse_with_noise(stores: Mapping[str, RowSource], plan: Plan, note: Note, policy: Policy | None) -> Result:
+def rehearse_with_noise(sources: Mapping[str, RowSource], plan: Plan, note: Note, policy: Policy | None) -> Result:
     """Add the vectors that the sites would send. Given a policy, each site must also allow the plan."""
-    count, outline = len(stores), checked_outline(plan.question)
+    count, outline = len(sources), checked_outline(plan.question)
     threshold = count - min(plan.roster.dropouts, most_dropouts(count))
     driver = NoisyDriver(outline, honest_sites(count, threshold, (policy or Policy()).colluders))
-    sites = {name: NoisyData(store, plan, policy or Policy()) for name, store in stores.items()}
+    sites = {name: NoisyData(source, plan, policy or Policy()) for name, source in sources.items()}
     for name, site in sites.items():
         if policy and (objections := site.decision((), {}, threshold).objections):
             raise PolicyError(f"{name}: {refusal(objections)}")
@@ -37,5 +37,5 @@ def rehearse_with_noise(stores: Mapping[str, RowSource], plan: Plan, note: Note,
             total.add(site.vector(driver, Decision(rho=driver.rho), count))
         driver.advance(driver.decode(total.to_bytes()))
     notes = [text for site in sites.values() for text in site.data.stats.notes]
-    stated = replace(plan, roster=Roster(tuple(stores), count))
-    return noisy_result(driver, "", [*notes, _REHEARSAL], sites=tuple(stores), plan=plan_text(stated))
+    stated = replace(plan, roster=Roster(tuple(sources), count))
+    return noisy_result(driver, "", [*notes, _REHEARSAL], sites=tuple(sources), plan=plan_text(stated))

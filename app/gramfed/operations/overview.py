@@ -11,7 +11,7 @@ from gramfed.operations.matching import wanted_columns
 from gramfed.operations.result_files import RESULT, save
 from gramfed.render.progress import Narrator
 from gramfed_client.consortium.analyst import Analyst
-from gramfed_client.consortium.record import Held
+from gramfed_client.consortium.record import StoredQuestion
 from gramfed_coordinator.status import QuestionStatus
 from gramfed_core.consortium.asked import ANSWERED, OPEN, UNKNOWN
 from gramfed_core.consortium.inheritance import inherit
@@ -71,9 +71,9 @@ def _collect(analyst: Analyst, question: str, folder: Path) -> None:
         write_atomically(folder / _REASON, sentences(error.args).encode())
 
 
-def _status(held: Held, now: pb.Standing, folder: Path) -> QuestionStatus:
-    asked, when = held.asked, datetime.datetime.fromtimestamp(held.time, datetime.UTC).isoformat()
-    state = UNKNOWN if now.state == UNKNOWN else held.state
+def _status(stored: StoredQuestion, now: pb.Standing, folder: Path) -> QuestionStatus:
+    asked, when = stored.asked, datetime.datetime.fromtimestamp(stored.time, datetime.UTC).isoformat()
+    state = UNKNOWN if now.state == UNKNOWN else stored.state
     reason = (folder / _REASON).read_text(encoding="utf-8") if os.path.isfile(folder / _REASON) else None
     head = asked.id, asked.charter.name, asked.analyst, asked.batch or None, when, state
     declined = dict(now.declines) if state == OPEN else {}
@@ -90,16 +90,16 @@ def overview(client: ClientOptions) -> AnalystView:
         try:
             news = analyst.standings()
             heard, standings = news.overview, {each.question: each for each in news.standings}
-            for held in analyst.record.questions():
-                question = held.asked.id
+            for stored in analyst.record.questions():
+                question = stored.asked.id
                 has_closed = question in standings and standings[question].state not in (OPEN, UNKNOWN)
-                if has_closed or (held.state == ANSWERED and not os.path.isfile(results / question / RESULT)):
+                if has_closed or (stored.state == ANSWERED and not os.path.isfile(results / question / RESULT)):
                     _collect(analyst, question, results / question)
         except GramfedError as error:
             fault = error.args
         questions = [
-            _status(held, standings.get(held.asked.id, pb.Standing()), results / held.asked.id)
-            for held in analyst.record.questions()
+            _status(stored, standings.get(stored.asked.id, pb.Standing()), results / stored.asked.id)
+            for stored in analyst.record.questions()
         ]
         return AnalystView(analyst.record.members(), list(heard.unenrolled), list(heard.online), questions, fault)
 
@@ -128,8 +128,8 @@ def unknown_columns(client: ClientOptions, plan: Plan) -> list[str]:
     return [f"The codebook has no column {quoted(name)}.{suggestion(name, known)}" for name in unknown]
 
 
-def put(client: ClientOptions, text: str, batch: str, *, fresh: bool) -> Path | None:
-    """Ask without waiting. Return the result's folder if the answer is there at once, as from earlier totals."""
+def ask_without_waiting(client: ClientOptions, text: str, batch: str, *, fresh: bool) -> Path | None:
+    """Put a question. Return the result's folder if the answer is there at once, as from earlier totals."""
     stated = plan_text(checked_plan(client, text))
     with asking.analyst_of(client, _Quiet()) as analyst:
         try:

@@ -36,7 +36,7 @@ class Choices:
     data: str = ""  # a path, or a database's URL without its password
     needs_password: bool = False
     batches: str = ""
-    steps_done: int = 0  # of the data, its columns and its values
+    steps_done: int = 0  # how many of the pages Data, Columns and Values are done, from 0 to 3
     reuses_choices: bool = False  # whether the matches and meanings were made for an earlier file of this name
     trusts_members: bool = False  # as --trust-members
     new_rows: bool = False  # as --new-rows

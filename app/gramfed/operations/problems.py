@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
-from gramfed.operations.matching import Wanted, wanted_columns
+from gramfed.operations.matching import PlanColumn, wanted_columns
 from gramfed_client.row_source import LocalSource, RowSource
 from gramfed_client.sources import ReadStats, Table
 from gramfed_client.sources.read_stats import Finding
@@ -35,7 +35,7 @@ class TableCheck:
         return not (self.absent or self.unsettled or self.fault)
 
 
-def _schema(table: Table, question: Question, wanted: Sequence[Wanted]) -> Schema:
+def _schema(table: Table, question: Question, wanted: Sequence[PlanColumn]) -> Schema:
     """Return a schema of the wanted columns that the table has and, if the plan names none, of its other numbers."""
     columns = table.columns(question.missing)
     kinds = {fold(column.name): column.kind for column in columns}

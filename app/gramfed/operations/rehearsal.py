@@ -17,11 +17,11 @@ from gramfed_core.study import new_driver, stated_rules
 
 
 def rehearsed(
-    stores: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, tuple[str, ...]], policy: Policy, note: Note
+    sources: Mapping[str, RowSource], plan: Plan, selected: Mapping[str, tuple[str, ...]], policy: Policy, note: Note
 ) -> tuple[Driver, dict[str, SiteData], Callable[[], Totals]]:
     """Prepare a run that applies the policy and adds the vectors that a real study would send, with no masks."""
     sites = {
-        name: PreparedData(store, plan, policy, site=name, selected=selected[name]) for name, store in stores.items()
+        name: PreparedData(source, plan, policy, site=name, selected=selected[name]) for name, source in sources.items()
     }
     decisions = {name: site.before_joining() for name, site in sites.items()}
     if refusals := [f"{name}: {refusal(each.objections)}" for name, each in decisions.items() if each.objections]:

@@ -26,7 +26,7 @@ from gramfed_core.result import Result
 
 
 class Scorer(NamedTuple):
-    """Some columns of the output."""
+    """Some columns of the file of scores, with the function that computes them from a block of rows."""
 
     names: Sequence[str]
     score: Callable[[Rows, Schema], Floats]  # NaN where a row lacks a value that is needed

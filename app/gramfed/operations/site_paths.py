@@ -95,7 +95,7 @@ def save_policy(text: str, path: Path) -> None:
 def new_name_warning(invitation: Invitation) -> Advice:
     """Warn if the invitation's default home is new although another home here has already sent sums."""
 
-    def is_veteran(other: Path) -> bool:
+    def has_sent_before(other: Path) -> bool:
         """Say whether a home has sent to other studies. A home in this study is another site's."""
         try:
             home = Home(other)
@@ -105,7 +105,7 @@ def new_name_warning(invitation: Invitation) -> Advice:
             return True  # its damage is no reason to stop this site
         return bool(studies) and invitation.charter.study_id not in studies
 
-    if is_home(default_home(invitation.site)) or not (others := list(filter(is_veteran, default_homes()))):
+    if is_home(default_home(invitation.site)) or not (others := list(filter(has_sent_before, default_homes()))):
         return ()
     return (
         f"Warning: the name {invitation.site} is new here, so it starts with an empty ledger. If this site "

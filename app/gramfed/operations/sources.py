@@ -14,7 +14,7 @@ from gramfed_core.errors import DataError
 from gramfed_core.moments.arrays import is_dask
 
 
-class Several(list[object]):
+class SiteSources(list[object]):
     """The files and tables of one site. A plain list could be the rows of a table."""
 
 
@@ -33,7 +33,7 @@ def refuse_repeats(sources: Sequence[object], options: ReadOptions) -> None:
         raise DataError("The same data is given twice, so its rows would count twice. Give it once.")
 
 
-def store_of(
+def open_rows(
     sources: Sequence[object], options: ReadOptions, progress: Callable[[float], None] | None, *, remote: bool
 ) -> RowSource:
     """Return the `RowSource` for some sources. If `remote`, a cluster's workers read the files from their own disks."""

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterator, Mapping
 
-from gramfed_client.consortium.record import APPROVED, PENDING, Held, MemberRecord
+from gramfed_client.consortium.record import APPROVED, PENDING, MemberRecord, StoredQuestion
 from gramfed_core.consortium.asked import ANSWERED, SHORT_ID, Asked
 from gramfed_core.consortium.holds import NO_TRUST, REASONS
 from gramfed_core.engine.display import Part
@@ -26,34 +26,34 @@ def question_heading(asked: Asked) -> str:
     return f"Question {asked.label} from {asked.analyst}, on {f'batch {asked.batch}' if asked.batch else 'all rows'}"
 
 
-def held_json(held: Held, waiting: Mapping[str, str]) -> dict[str, object]:
+def question_json(stored: StoredQuestion, waiting: Mapping[str, str]) -> dict[str, object]:
     """Describe a question. `waiting` says whom each of an analyst's open questions awaits, by its id."""
-    asked = held.asked
+    asked = stored.asked
     return {
         "id": asked.id,
         "name": asked.charter.name,
-        "state": held.state,
+        "state": stored.state,
         "analyst": asked.analyst,
         "batch": asked.batch or None,
-        "time": datetime.datetime.fromtimestamp(held.time, datetime.UTC).isoformat(),
+        "time": datetime.datetime.fromtimestamp(stored.time, datetime.UTC).isoformat(),
         "plan": asked.charter.plan_text,
-        "detail": held.detail or None,
-        "held": held.hold or None,
-        "waiting": waiting.get(asked.id) or worded(REASONS.get(held.hold, ())) or None,
+        "detail": stored.detail or None,
+        "held": stored.hold or None,
+        "waiting": waiting.get(asked.id) or worded(REASONS.get(stored.hold, ())) or None,
     }
 
 
-def site_json(held: Held) -> dict[str, object]:
+def site_json(stored: StoredQuestion) -> dict[str, object]:
     """Describe what a site decided on a question, and whether its rows were used."""
     return {
-        "decision": held.decision or (APPROVED if held.state == ANSWERED else held.state),
-        "sums_sent": bool(held.has_sent) or held.state == ANSWERED,
-        "account": held.account,
-        "fault": worded(held.cause) if held.hold and held.fault else None,
+        "decision": stored.decision or (APPROVED if stored.state == ANSWERED else stored.state),
+        "sums_sent": bool(stored.has_sent) or stored.state == ANSWERED,
+        "account": stored.account,
+        "fault": worded(stored.cause) if stored.hold and stored.fault else None,
     }
 
 
-def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: bool) -> Iterator[Part]:
+def question_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: bool) -> Iterator[Part]:
     members, questions = record.members(), record.questions()
     yield f"Consortium {quoted(record.charter.name)}"
     if members is None:
@@ -63,20 +63,26 @@ def held_parts(record: MemberRecord, waiting: Mapping[str, str], *, is_site: boo
         if is_site and (blocked := record.why_blocked()):
             yield worded(blocked)
     rows = [
-        [held.asked.id[:SHORT_ID], held.asked.charter.name, held.asked.analyst, held.asked.batch or "all", held.state]
-        for held in questions
+        [
+            stored.asked.id[:SHORT_ID],
+            stored.asked.charter.name,
+            stored.asked.analyst,
+            stored.asked.batch or "all",
+            stored.state,
+        ]
+        for stored in questions
     ]
     yield [["id", "name", "analyst", "batch", "state"], *rows] if rows else "No question has come yet."
-    decided = [held for held in questions if is_site and held.state != PENDING and held.account]
+    decided = [stored for stored in questions if is_site and stored.state != PENDING and stored.account]
     if decided:
-        yield "\n".join(f"{held.asked.id[:SHORT_ID]}: {held.account}" for held in decided[-_SHOWN:])
-    for held in (held for held in questions if held.state == PENDING):
-        short, plan = held.asked.id[:SHORT_ID], "\n".join(map(printable, held.asked.charter.plan_text.splitlines()))
-        yield f"{question_heading(held.asked)}:\n\n{plan}"
-        yield held.detail or "The client shows what would leave once the members are accepted."
-        approve = "" if held.hold == NO_TRUST else f"gramfed approve {short}, or "
+        yield "\n".join(f"{stored.asked.id[:SHORT_ID]}: {stored.account}" for stored in decided[-_SHOWN:])
+    for stored in (stored for stored in questions if stored.state == PENDING):
+        short, plan = stored.asked.id[:SHORT_ID], "\n".join(map(printable, stored.asked.charter.plan_text.splitlines()))
+        yield f"{question_heading(stored.asked)}:\n\n{plan}"
+        yield stored.detail or "The client shows what would leave once the members are accepted."
+        approve = "" if stored.hold == NO_TRUST else f"gramfed approve {short}, or "
         yield f"To decide: {approve}gramfed decline {short}"
-    for held in questions:
-        here = held.hold and worded(["It is held here.", *(held.cause or REASONS[held.hold])])
-        if why := waiting.get(held.asked.id) or here:
-            yield f"Question {held.asked.label}: {why}"
+    for stored in questions:
+        here = stored.hold and worded(["It is held here.", *(stored.cause or REASONS[stored.hold])])
+        if why := waiting.get(stored.asked.id) or here:
+            yield f"Question {stored.asked.label}: {why}"

@@ -15,7 +15,7 @@ _COMPONENTS = 5
 
 
 def is_asked(result: Result) -> bool:
-    """Tell whether to show the covariance. A plan of models has that of their columns too, unasked."""
+    """Tell whether to show the covariance. A plan of models also yields one, which nobody asked for."""
     if not result.matrix_columns or result.plan is None:
         return bool(result.matrix_columns)
     has_others = any(estimate.tables() for table, _, estimate in result.estimates() if table != "survey")

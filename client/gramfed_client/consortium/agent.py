@@ -7,7 +7,7 @@ from gramfed_client.consortium.record import MemberRecord
 from gramfed_client.home import Home
 from gramfed_client.prepared_data import PreparedData
 from gramfed_client.site_agent import SiteAgent
-from gramfed_client.study_record import Joined
+from gramfed_client.study_record import StoredJoin
 from gramfed_core.consortium.members import Members
 from gramfed_core.disclosure.decision import Decision
 from gramfed_core.disclosure.objections import Objection
@@ -21,7 +21,7 @@ from gramfed_core.study import Study
 
 
 class MemberAgent(SiteAgent):
-    """Checks the roster by the enrolled identities, and raises a refusal where a study's site would withdraw."""
+    """Checks the roster against the enrolled members. Where a study's site would withdraw, it raises the refusal."""
 
     def __init__(
         self,
@@ -38,25 +38,25 @@ class MemberAgent(SiteAgent):
         self._consortium, self._members, self._may_send = consortium, members, may_send
         self._has_sent = False
 
-    def people(self) -> dict[str, str]:
-        [held] = self._consortium.matching(self._charter.study_id)
-        by_policy = {"approved_by": 'the policy (approve = "auto")'} if held.rule == "auto" else {}
-        return super().people() | {"asked_by": held.asked.analyst} | by_policy
+    def asked_and_approved(self) -> dict[str, str]:
+        [stored] = self._consortium.matching(self._charter.study_id)
+        by_policy = {"approved_by": 'the policy (approve = "auto")'} if stored.rule == "auto" else {}
+        return super().asked_and_approved() | {"asked_by": stored.asked.analyst} | by_policy
 
     def next_message(self, study: Study) -> Message | None:
-        self._check_turn()
+        self._check_may_send()
         message = super().next_message(study)
         if not self._has_sent and self.record.has_stored("submit 1"):
-            self._consortium.note(self._charter.study_id, has_sent=True)
+            self._consortium.update(self._charter.study_id, has_sent=True)
             self._has_sent = True
-            self._check_turn()  # again, so that an officer who was told that no sums had left was told the truth
+            self._check_may_send()  # again, so that an officer who was told that no sums had left was told the truth
         return message
 
-    def _check_turn(self) -> None:
+    def _check_may_send(self) -> None:
         if not self._may_send():
             raise StudyError("The question was closed or declined, or the members have changed.")
 
-    def check_roster(self, study: Study) -> Joined:
+    def check_roster(self, study: Study) -> StoredJoin:
         self._members.check_roster(study.state)
         return super().check_roster(study)
 
@@ -64,7 +64,7 @@ class MemberAgent(SiteAgent):
         is_due = not (driver.sums_done or self._policy.trusts_members or decision.rho)
         return growth.objections(self._policy, state, self._consortium) if is_due else ()
 
-    def _build_message(self, study: Study, joined: Joined, prepared: PreparedData) -> Message | None:
+    def _build_message(self, study: Study, joined: StoredJoin, prepared: PreparedData) -> Message | None:
         message = super()._build_message(study, joined, prepared)
         is_exact = not study.plan.question.privacy
         if is_exact and study.driver is not None and study.driver.is_first_sum and study.state.round_sites:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
-from gramfed_client.consortium import earlier_totals
-from gramfed_client.consortium.earlier_answer import earlier_answer
+from gramfed_client.consortium import reuse
 from gramfed_client.consortium.news import News
-from gramfed_client.consortium.record import Held, MemberRecord
+from gramfed_client.consortium.record import MemberRecord, StoredQuestion
+from gramfed_client.consortium.saved_answer import saved_answer
 from gramfed_client.retrying import Observer, Retrying
 from gramfed_client.transport.base import AnalystTransport
 from gramfed_core import limits
@@ -112,10 +112,10 @@ class Analyst:
         items = self._retrying.run(lambda: self._transport.sync(visit), wait=wait)
         unknown = (item.standing.question for item in items[1:] if item.standing.state == UNKNOWN)
         visit.lost.extend(
-            held.asked.entry
+            stored.asked.entry
             for each in unknown
-            for held in self.record.matching(each)
-            if held.state in (OPEN, ANSWERED)
+            for stored in self.record.matching(each)
+            if stored.state in (OPEN, ANSWERED)
         )
         if visit.lost:
             items = self._retrying.run(lambda: self._transport.sync(visit), wait=wait)
@@ -146,10 +146,10 @@ class Analyst:
 
     def standings(self) -> News:
         """Fetch how this home's questions stand, of those that were open when it last heard."""
-        held = {each.asked.id: each for each in self.record.open_questions()}
-        news = self._sync(pb.Visit(watching=held), wait=False)
-        for each in (each for each in news.standings if each.question in held and each.state not in (OPEN, UNKNOWN)):
-            self.record.move(each.question, [OPEN], each.state, held[each.question].rule)
+        by_id = {each.asked.id: each for each in self.record.open_questions()}
+        news = self._sync(pb.Visit(watching=by_id), wait=False)
+        for each in (each for each in news.standings if each.question in by_id and each.state not in (OPEN, UNKNOWN)):
+            self.record.move(each.question, [OPEN], each.state, by_id[each.question].rule)
         return news
 
     def waiting(self) -> dict[str, str]:
@@ -173,12 +173,12 @@ class Analyst:
         members = self.members(wait=wait)
         plan = inherit(self._charter, list(members.sites), table, source)
         same = (
-            held
-            for held in reversed(self.record.open_questions())
-            if (held.asked.fingerprint, held.asked.batch) == (members.fingerprint, batch)
-            and plan_of(held.asked.charter) == plan
+            stored
+            for stored in reversed(self.record.open_questions())
+            if (stored.asked.fingerprint, stored.asked.batch) == (members.fingerprint, batch)
+            and plan_of(stored.asked.charter) == plan
         )
-        if begun := next((held for held in same if self._may_continue(held, wait=wait, fresh=fresh)), None):
+        if begun := next((stored for stored in same if self._may_continue(stored, wait=wait, fresh=fresh)), None):
             asked, when = begun.asked, time.strftime("%Y-%m-%d %H:%M", time.localtime(begun.time))
             self._observer.note(f"Continuing question {asked.label} of {when}.")
         elif not fresh and (known := self._from_earlier(members, plan, batch, wait)):
@@ -198,24 +198,24 @@ class Analyst:
                 self._observer.note(assumption)
         return self._outcome(asked.id, pb.Visit(ask=asked.entry, watching=[asked.id]), wait)
 
-    def _may_continue(self, held: Held, *, wait: bool, fresh: bool) -> bool:
+    def _may_continue(self, stored: StoredQuestion, *, wait: bool, fresh: bool) -> bool:
         """Return whether a question that was left open stands for the same one asked now.
 
         It does not once a site's files have changed since its answer. With `fresh` it must have been asked so too,
         and only a call that does not wait collects an answer that is there already.
         """
-        question = held.asked.id
-        news = self._sync(pb.Visit(watching=[question], wants_stamps=True, batch=held.asked.batch), wait)
+        question = stored.asked.id
+        news = self._sync(pb.Visit(watching=[question], wants_stamps=True, batch=stored.asked.batch), wait)
         standing = next(iter(news.standings), pb.Standing(state=UNKNOWN))
         has_closed = standing.state not in (OPEN, UNKNOWN)
-        is_stale = bool(standing.changed) or (fresh and (held.rule != _FRESH or (wait and has_closed)))
+        is_stale = bool(standing.changed) or (fresh and (stored.rule != _FRESH or (wait and has_closed)))
         if is_stale and has_closed:
             self._close(question, standing.state)
         return not is_stale
 
     def _from_earlier(self, members: Members, plan: Plan, batch: str, wait: bool) -> Result | None:
         """Answer from earlier totals, if every site confirms now that its files are as they were."""
-        text, needed = plan_text(plan), earlier_totals.needed_terms(plan)
+        text, needed = plan_text(plan), reuse.needed_terms(plan)
         earlier = self.record.answers(limits.EARLIER_ANSWERS)
         scopes = {
             each: scope for each, scope, stated, terms in earlier if stated == text or (needed and needed <= terms)
@@ -227,8 +227,8 @@ class Analyst:
         fitting = [each for each in scopes if scope and scopes[each] == scope]
         for question in fitting[:3]:
             with contextlib.suppress(ProtocolError):  # the coordinator may have lost it in a restore
-                [held] = self.record.matching(question)
-                if result := earlier_totals.answer_from(self._replay(held.asked, members, wait), plan):
+                [stored] = self.record.matching(question)
+                if result := reuse.answer_from(self._replay(stored.asked, members, wait), plan):
                     return result
         return None
 
@@ -278,7 +278,7 @@ class Analyst:
         asked = Asked.checked(standing.ask, self._charter, members)
         if asked.id != standing.question:
             raise ProtocolError("The coordinator showed another question than the one that was wanted.")
-        if saved := self._retrying.run(lambda: earlier_answer(self._transport, asked, members), wait=wait):
+        if saved := self._retrying.run(lambda: saved_answer(self._transport, asked, members), wait=wait):
             self._observer.note(_NOT_RECOMPUTED)
             self._close(asked.id, ANSWERED)
             return saved
@@ -291,10 +291,10 @@ class Analyst:
 
     def _remember(self, asked: Asked, study: Study) -> None:
         state = study.state
-        if study.driver is not None and asked.id in (held.asked.id for held in self.record.open_questions()):
+        if study.driver is not None and asked.id in (stored.asked.id for stored in self.record.open_questions()):
             stamps = {site: state.joins[site].holding.stamp for site in state.cohort}
             if not (study.driver.size or study.driver.failed):  # one that was cut short is worth asking again
-                terms = earlier_totals.joint_terms(study.driver.outline)
+                terms = reuse.joint_terms(study.driver.outline)
                 scope = _scope(asked.fingerprint, asked.batch, stamps)
                 self.record.add_answer(asked.id, scope, plan_text(study.plan), terms)
             self._close(asked.id, ANSWERED)

@@ -43,13 +43,13 @@ def _file_stamps(location: Location) -> Iterator[str]:
 
 
 @frozen
-class Chosen:
+class BatchRows:
     """The rows of some batches, as they were when they were opened."""
 
     batches: tuple[str, ...]
-    stamp: bytes  # empty where a change cannot be seen without reading
+    stamp: bytes  # a keyed hash of the files' times and sizes; empty where those cannot show a change
     source: RowSource
-    batch_of: tuple[str, ...]  # each of that source's locations
+    batch_of: tuple[str, ...]  # the batch of each of the source's files
 
 
 class Batches:
@@ -65,7 +65,7 @@ class Batches:
     ) -> None:
         """`key` must differ with the flags that say how to read the files."""
         self._unnamed, self._folder, self._open, self._key, self._home = unnamed, folder, open_rows, key, home
-        self._kept: dict[tuple[str, ...], Chosen] = {}
+        self._kept: dict[tuple[str, ...], BatchRows] = {}
 
     def _locations(self) -> dict[str, list[Location]]:
         found: dict[str, list[Location]] = {"": list(self._unnamed)} if self._unnamed else {}
@@ -97,7 +97,7 @@ class Batches:
         """Return the batches that a question on that batch, or on all rows, runs on."""
         return (batch,) if batch else tuple(self._locations())
 
-    def choose(self, batches: tuple[str, ...]) -> Chosen:
+    def choose(self, batches: tuple[str, ...]) -> BatchRows:
         """Open some batches. Rows that were parsed before are used again while their files stay as they are."""
         found = self._locations()
         if (lacking := next((name for name in batches or [""] if name not in found), None)) is not None:
@@ -115,7 +115,7 @@ class Batches:
         if chosen is None or chosen.stamp != stamp:
             source = self._open(locations)
             source.keep(self._home)
-            chosen = Chosen(batches, stamp, source, batch_of)
+            chosen = BatchRows(batches, stamp, source, batch_of)
         if stamp:
             self._kept = dict([*self._kept.items(), (batches, chosen)][-_KEPT_CHOICES:])
         return chosen

@@ -1,4 +1,4 @@
-"""The rule on growth: if rows come at one site only, the difference of two totals is that site's own sums.
+"""Differencing across questions: if only one site has added rows, the difference of two totals is that site's own sums.
 
 A site cannot see that in its own rows. So each join names the site's batches, and has a keyed hash of its number of
 rows. Every site applies the rule, whether or not it has grown, so that none is left with sums that have no total.

@@ -1,4 +1,4 @@
-"""What a member makes of the coordinator's reply."""
+"""`News`: the coordinator's reply to a member's visit."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 @frozen
 class News:
-    """Only `members` has been checked. The rest says where to look, and nothing is believed on its word."""
+    """A parsed reply. Only `members` is signed and checked, so the rest only tells a member which logs to read."""
 
     overview: pb.Overview
     members: Members | None

@@ -33,13 +33,13 @@ SCHEMA = DatabaseSchema(
         "answers (question TEXT PRIMARY KEY, scope TEXT, plan TEXT, terms TEXT)",
     ),
     added=(
-        # What a site adds to `questions`. The columns are the last fields of `Held`.
+        # What a site adds to `questions`. The columns are the last fields of `StoredQuestion`.
         "progress (question TEXT PRIMARY KEY, decision TEXT DEFAULT '', has_sent INTEGER DEFAULT 0, "
         "fault TEXT DEFAULT '', cause TEXT DEFAULT '', attempts INTEGER DEFAULT 0)",
     ),
     remedy="Restore the home from a backup.",
 )
-# Once a question has closed it is in the coordinator's state, of those in `asked`, or was answered without this site.
+# A question's states at a site, beside those in `asked`. LEFT_OUT means that it was answered without this site.
 PENDING, APPROVED, LEFT_OUT = "pending", "approved", "left out"
 _DECISIONS = {
     PENDING: "This site had not decided.",
@@ -65,23 +65,24 @@ def open_records(home: Path) -> Database:
 
 
 @frozen
-class Held:
-    """A question in a home."""
+class StoredQuestion:
+    """A consortium's question as a member's home stores it, with what that member decided."""
 
     asked: Asked
     time: int
     state: str
-    rule: str  # that is named to the coordinator, if it was declined or is held
+    rule: str  # the policy's rule that the coordinator is told of, if the question was declined or is held
     detail: str  # its dry run while it is pending, or why it has no answer. It never leaves the home
-    batches: tuple[str, ...] | None  # that it runs on, once it has been taken up
+    batches: tuple[str, ...] | None  # the batches that it runs on, fixed when its rows are first read
     decision: str = ""  # the state that it had at this site when it closed
     has_sent: bool = False  # whether masked sums or counts may have left
-    fault: str = ""  # at this site, as a key of `holds.REASONS`
+    fault: str = ""  # the fault at this site that holds it, as a key of `holds.REASONS`
     cause: Advice = ()  # the error behind the fault or, with no fault, behind the decline. It never leaves the home
-    attempts: int = 0  # at large work, during which the process died
+    attempts: int = 0  # how often the client has died while working on it
 
     @property
     def policy_hold(self) -> str:
+        """Return why the policy makes the question wait, as a key of `holds.REASONS`, or else nothing."""
         return self.rule if self.state in (PENDING, APPROVED) and self.rule in (NO_TRUST, NOT_IN_CODEBOOK) else ""
 
     @property
@@ -135,9 +136,11 @@ class MemberRecord:
             return Members.read(pb.Entry.FromString(stored), self.charter) if isinstance(stored, bytes) else None
 
     def members(self) -> Members | None:
+        """Return the latest list of members, accepted or not."""
         return self._members("shown")
 
     def earlier_members(self) -> Members | None:
+        """Return the last accepted list before the latest."""
         return self._members("before")
 
     def show(self, members: Members) -> bool:
@@ -178,7 +181,7 @@ class MemberRecord:
             self.db.query("INSERT INTO open VALUES (?)", asked.id)
         log_event("question asked", study=asked.id, analyst=asked.analyst)
 
-    def _held(self, source: str, condition: str, *values: object) -> list[Held]:
+    def _select(self, source: str, condition: str, *values: object) -> list[StoredQuestion]:
         rows = self.db.query(
             f"SELECT q.id, ask, time, state, rule, detail, batches, decision, has_sent, fault, cause, attempts "
             f"FROM {source} LEFT JOIN progress ON progress.question = q.id "
@@ -193,21 +196,22 @@ class MemberRecord:
                     raise ValueError
                 head = asked, when, state, rule, detail, batches and tuple(json.loads(batches))
                 if None in progress:
-                    found.append(Held(*head))
+                    found.append(StoredQuestion(*head))
                 else:
                     decision, has_sent, fault, cause, attempts = progress
                     advice = advice_from_json(json.loads(cause or "[]"))
-                    found.append(Held(*head, decision, has_sent, fault, advice, attempts))
+                    found.append(StoredQuestion(*head, decision, has_sent, fault, advice, attempts))
         return found
 
-    def questions(self) -> list[Held]:
-        return self._held("questions q", "1")
+    def questions(self) -> list[StoredQuestion]:
+        return self._select("questions q", "1")
 
-    def matching(self, start: str) -> list[Held]:
-        return self._held("questions q", "id >= ?2 AND id < ?2 || 'g'", start.lower()) if start else []
+    def matching(self, start: str) -> list[StoredQuestion]:
+        """Return the questions whose hexadecimal id begins with `start`."""
+        return self._select("questions q", "id >= ?2 AND id < ?2 || 'g'", start.lower()) if start else []
 
-    def open_questions(self) -> list[Held]:
-        return self._held("open CROSS JOIN questions q ON q.id = open.id", "1")
+    def open_questions(self) -> list[StoredQuestion]:
+        return self._select("open CROSS JOIN questions q ON q.id = open.id", "1")
 
     def move(self, question: str, before: Sequence[str], state: str, rule: str = "", detail: str = "") -> bool:
         """Change a question's state. Return False if it was in none of `before`, as when an officer has decided."""
@@ -219,7 +223,7 @@ class MemberRecord:
             )
         )
 
-    def note(self, question: str, **progress: object) -> None:
+    def update(self, question: str, **progress: object) -> None:
         """Set some columns of the table `progress`."""
         columns, settings = ", ".join(progress), ", ".join(f"{name} = excluded.{name}" for name in progress)
         self.db.query(
@@ -228,23 +232,25 @@ class MemberRecord:
             *(question, *progress.values()),
         )
 
-    def note_cause(self, question: str, fault: str, cause: Advice) -> None:
-        self.note(question, fault=fault, cause=json.dumps(advice_as_json(cause)))
+    def set_cause(self, question: str, fault: str, cause: Advice) -> None:
+        self.update(question, fault=fault, cause=json.dumps(advice_as_json(cause)))
 
     def decline(self, question: str, rule: str, cause: Advice) -> bool:
         """Decline a question because of an error. Return False if it had been declined or closed already."""
         with self.db.transaction():
             if is_declined := self.move(question, [PENDING, APPROVED], DECLINED, rule, worded(cause)):
-                self.note_cause(question, "", cause)
+                self.set_cause(question, "", cause)
         return is_declined
 
     def finish(self, question: str, state: str, detail: str = "", *, is_closed: bool = True) -> None:
         """Give a site's question its last state, and keep what the site had decided."""
         with self.db.transaction():
-            [held] = self.matching(question)
-            if held.state != ANSWERED:
-                self.note(question, decision=held.state)
-                self.move(question, [held.state], state, held.rule, held.detail if held.state == DECLINED else detail)
+            [stored] = self.matching(question)
+            if stored.state != ANSWERED:
+                self.update(question, decision=stored.state)
+                self.move(
+                    question, [stored.state], state, stored.rule, stored.detail if stored.state == DECLINED else detail
+                )
             if is_closed:
                 self.close(question)
 
@@ -254,7 +260,7 @@ class MemberRecord:
     def close(self, question: str) -> None:
         self.db.query("DELETE FROM open WHERE id = ?", question)
 
-    def take_up(self, question: str, batches: Sequence[str]) -> None:
+    def set_batches(self, question: str, batches: Sequence[str]) -> None:
         self.db.query("UPDATE questions SET batches = ? WHERE id = ?", json.dumps(list(batches)), question)
 
     def approve_automatically(self, question: str, daily: int) -> bool:

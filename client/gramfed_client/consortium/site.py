@@ -1,4 +1,4 @@
-"""`MemberSite`: a site in a consortium. It asks how things stand, checks what it is told, and does what is due."""
+"""`MemberSite`: a site in a consortium. It polls the coordinator, checks the reply, and works on each open question."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,7 @@ from gramfed_proto import gramfed_pb2 as pb
 
 
 class MemberSite:
-    """A site's loop of visits. `policy` is called at each, so a changed file counts without a restart."""
+    """A site's loop of visits to the coordinator. `policy` is called at each, so an edit needs no restart."""
 
     def __init__(
         self,
@@ -43,13 +43,13 @@ class MemberSite:
         self._answering = Answering(invitation, home, record, batches, transport, observer, new_rows=new_rows)
         self._members = record.members()
         self._entered: set[str] = set()  # declines that the ledger has
-        self._rejected: dict[str, str] = {}  # what is no new question from an analyst, with the word for that
+        self._rejected: dict[str, str] = {}  # forged or replayed questions, each with the rule that declines it
         self._obstacle: Advice | None = None
         self._fault: Advice = ()
         self._lost: list[pb.Entry] = []  # open questions that the coordinator no longer has
 
     def _stamps(self) -> dict[str, bytes]:
-        """Return the batches' stamps. A fault in their folder is told once, and does not stop the site."""
+        """Return a keyed hash of each batch's files. A fault in their folder is reported once, and stops nothing."""
         try:
             # A stamp shows when rows were added, which no noise covers.
             stamps, fault = {"": b""} if self._policy().epsilon else self._batches.stamps(), Advice()
@@ -63,16 +63,18 @@ class MemberSite:
         return stamps
 
     def _visit(self, seen: bytes, roll_call: int) -> pb.Visit:
-        held = self._record.open_questions()
-        declined = {each.asked.id: each for each in held if each.state == DECLINED}
+        questions = self._record.open_questions()
+        declined = {each.asked.id: each for each in questions if each.state == DECLINED}
         for question in declined.keys() - self._entered:
             self._answering.enter_decline(declined[question])
         self._entered = set(declined)
         return pb.Visit(
-            watching=[*(each.asked.id for each in held), *self._rejected],
+            watching=[*(each.asked.id for each in questions), *self._rejected],
             declines={question: each.rule for question, each in declined.items()} | self._rejected,
             holds={
-                each.asked.id: each.hold for each in held if each.hold and (each.state, each.hold) != (PENDING, NO_DATA)
+                each.asked.id: each.hold
+                for each in questions
+                if each.hold and (each.state, each.hold) != (PENDING, NO_DATA)
             },
             lost=self._lost,
             stamps=self._stamps(),
@@ -105,8 +107,8 @@ class MemberSite:
             asked = Asked.checked(standing.ask, self._record.charter, members)
             if asked.id != standing.question or self._site not in asked.charter.roster.sites:
                 raise ProtocolError("It has the wrong id, or was not put to this site.")
-            for held in self._record.matching(asked.id):
-                if not self._answering.can_send_again(held):
+            for stored in self._record.matching(asked.id):
+                if not self._answering.can_send_again(stored):
                     raise ProtocolError("It was closed before, so it is being played again.")
                 self._observer.note(f"{asked.label} is being played again, as after a restore. It gets the same sums.")
                 self._record.reopen(asked.id)
@@ -134,25 +136,25 @@ class MemberSite:
         standings = {standing.question: standing for standing in news.standings}
         still_open = [standing for standing in standings.values() if standing.state == OPEN]
         self._rejected = {each.question: "protocol" for each in still_open if each.question in self._rejected}
-        known = {held.asked.id for held in record.open_questions()} | self._rejected.keys()
+        known = {stored.asked.id for stored in record.open_questions()} | self._rejected.keys()
         for standing in still_open[: limits.OPEN_QUESTIONS]:
             if members is not None and standing.question not in known and standing.HasField("ask"):
                 self._receive(standing, members)
         self._lost = []
-        for held in record.open_questions():
-            if (told := standings.get(held.asked.id)) is None:
+        for stored in record.open_questions():
+            if (told := standings.get(stored.asked.id)) is None:
                 continue
-            is_current = members is not None and held.asked.fingerprint == members.fingerprint
+            is_current = members is not None and stored.asked.fingerprint == members.fingerprint
             if told.state == UNKNOWN and is_current:
-                self._lost.append(held.asked.entry)
+                self._lost.append(stored.asked.entry)
             elif told.state != OPEN:
                 lists = filter(None, (members, record.earlier_members()))
-                asked_of = next((each for each in lists if each.fingerprint == held.asked.fingerprint), None)
-                self._answering.close(held, told, asked_of, policy)
+                asked_of = next((each for each in lists if each.fingerprint == stored.asked.fingerprint), None)
+                self._answering.close(stored, told, asked_of, policy)
             elif obstacle:
-                self._answering.hold(held, fault, obstacle)
+                self._answering.hold(stored, fault, obstacle)
             elif members is not None and is_current:
-                self._answering.attend(held, members, policy, is_awaited=self._site in told.awaited)
+                self._answering.attend(stored, members, policy, is_awaited=self._site in told.awaited)
 
     def run(self, *, wait: bool) -> None:
         """Answer questions until the process is stopped or, without `wait`, until nothing more is due."""
@@ -170,13 +172,13 @@ class MemberSite:
                 break
             last, self._answering.is_due_again = (visit, seen), False
             self._act(news)
-        held = self._record.open_questions()
-        if self._obstacle or held:
-            untrusted = sum(each.hold == NO_TRUST for each in held)
-            pending = sum(each.state == PENDING and each.hold != NO_TRUST for each in held)
-            stopped = sum(bool(each.hold and each.fault) for each in held)
+        questions = self._record.open_questions()
+        if self._obstacle or questions:
+            untrusted = sum(each.hold == NO_TRUST for each in questions)
+            pending = sum(each.state == PENDING and each.hold != NO_TRUST for each in questions)
+            stopped = sum(bool(each.hold and each.fault) for each in questions)
             raise WaitingError(
-                f"Open questions: {len(held)}.",
+                f"Open questions: {len(questions)}.",
                 f"{pending} await this site's approval: see `gramfed questions`." if pending else "",
                 Remedy(f"{untrusted} cannot go on without trust in the members. To give it", TRUST)
                 if untrusted

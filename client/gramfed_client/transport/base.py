@@ -1,4 +1,4 @@
-"""What a site needs of a way to the coordinator."""
+"""`Transport`: how a member exchanges messages with the coordinator."""
 
 from collections.abc import Generator, Iterable
 from typing import Protocol
@@ -14,7 +14,7 @@ class InterruptedLinkError(GramfedError):
 
 
 class Transport(Protocol):
-    """The network or files. A method that sends returns whether it has arrived, and does not wait to be carried."""
+    """gRPC, or files that a person carries. A method that sends returns False if it has only written a file."""
 
     def follow(self, start: pb.Position) -> Generator[pb.Piece, None, None]:
         """Yield the log from that position. If it ends, nothing more can come in this run."""
@@ -41,11 +41,11 @@ class Transport(Protocol):
         """Make a visit to a consortium, and hear how things stand. Nothing, if no reply has been carried here yet."""
 
     def of_question(self, question: str) -> "Transport":
-        """Return the way to the log of one of a consortium's questions."""
+        """Return the transport to the log of one of a consortium's questions."""
 
 
 class AnalystTransport(Transport, Protocol):
-    """The network, which an analyst needs."""
+    """A transport that can also download a result. Only gRPC does."""
 
     def fetch(self, question: str) -> dict[str, bytes]:
         """Return the coordinator's result.json and moments.bin of a question, by name."""

@@ -12,7 +12,7 @@ _DIRECT, _FROM_SCRIPT = 1, 2  # WINHTTP_ACCESS_TYPE_NO_PROXY and WINHTTP_AUTOPRO
 
 @frozen
 class SystemProxy:
-    """As Windows writes them."""
+    """The proxy for TLS and the hosts that are exempt from it, as Windows writes them."""
 
     servers: str = ""  # "proxy:8080", several such, or "http=one:80;https=other:80"
     exempt: str = ""

@@ -126,6 +126,7 @@ class ConsortiumHost(Consortium, Host):
         return standing
 
     def _stamp(self, site: str, batch: str) -> bytes:
+        """Return the keyed hash of a batch's file times and sizes that the site last reported."""
         return self.store.last_visit(site).stamps.get(batch, b"")
 
     def _for_analyst(self, question: str, visit: pb.Visit) -> pb.Standing:
@@ -143,6 +144,7 @@ class ConsortiumHost(Consortium, Host):
         return standing
 
     def _for_site(self, site: str, question: str, members: Members | None, *, is_new: bool) -> pb.Standing | None:
+        """Return the little that a site may know of a question, or None if it was not put to that site."""
         asked = self.asked(question) if is_new else None
         if asked and not (members and asked.fingerprint == members.fingerprint and site in asked.charter.roster.sites):
             return None

@@ -24,7 +24,7 @@ def check_new_name(name: str, role: str, roles: dict[str, str]) -> None:
 
 
 class Membership(Registry):
-    """A member enrols with its first call, which binds its invitation to its identity."""
+    """A consortium's registry. A member enrols with its first call, which binds its invitation to its identity."""
 
     timeout_ends_joining = True
 
@@ -76,6 +76,7 @@ class Membership(Registry):
         return self._members
 
     def _due(self, is_closing: bool) -> Members | None:
+        """Return a new signed list if the enrolled members differ from the latest one, and it may change now."""
         now, known, roles = self.members(), self.identities(), self._store.roles()
         sites, analysts = (
             {name: known[name] for name in roles if name in known and roles[name] == role} for role in (SITE, ANALYST)

@@ -10,7 +10,7 @@ _PATIENCE_SECONDS = 5  # since a site may be writing the last answer's files
 
 
 class RollCall:
-    """Each call has a higher number. A site repeats the last one that it heard before it looked at its files."""
+    """Numbers the roll calls. With its files' stamps, a site sends the last number that it heard before it looked."""
 
     def __init__(self) -> None:
         self.latest = 0
@@ -18,6 +18,7 @@ class RollCall:
         self._heard_at: dict[str, float] = {}
 
     def begin(self) -> int:
+        """Start a roll call, and return its number."""
         self.latest = max(self.latest + 1, time.time_ns())  # so a number from before a restart is lower
         return self.latest
 

@@ -24,7 +24,7 @@ from gramfed_core.study import Study
 def open_host(folder: Path, *, may_restart: bool = False, is_checked: bool = False) -> Iterator[Host]:
     """Open a coordinator's folder. `may_restart` lets a study of an earlier protocol start again.
 
-    `is_checked` refuses a study whose record of a site is damaged, which `reinvite` is there to mend.
+    `is_checked` refuses a study whose record of a site is damaged, which `reinvite` repairs.
     """
     if is_consortium(folder):
         from gramfed_coordinator.consortium.host import ConsortiumHost

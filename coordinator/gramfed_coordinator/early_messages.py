@@ -1,4 +1,4 @@
-"""Messages that wait for their turn.
+"""Messages that reach a restored coordinator before their step is open.
 
 A coordinator that was restored from a backup may have lost entries that the sites have since finished with. Each
 such site sends all its messages again in one visit. They wait here until the log reaches their step.
@@ -19,7 +19,7 @@ from gramfed_proto import gramfed_pb2 as pb
 _MOST = limits.ROUNDS + len(Step)
 
 
-class HeldMessages:
+class EarlyMessages:
     """The waiting messages of all sites, in the table `held`."""
 
     def __init__(self, db: Database) -> None:

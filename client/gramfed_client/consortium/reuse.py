@@ -1,4 +1,4 @@
-"""What the totals of an earlier question already answer."""
+"""Answering a question from the totals of an earlier one, so that no site is asked again."""
 
 from dataclasses import replace
 from typing import Any
@@ -57,6 +57,7 @@ def _is_read_alike(now: Outline, then: Outline) -> bool:
 
 
 def _sliced(study: Study, plan: Plan) -> Result | None:
+    """Answer a plan from a submatrix of the study's Gram matrix, if that has its terms on the same rows."""
     earlier, agreement, state = study.driver, study.agreement, study.state
     if earlier is None or agreement is None or earlier.flow is None or plan.question.is_open:
         return None

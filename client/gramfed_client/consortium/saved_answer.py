@@ -16,7 +16,7 @@ from gramfed_core.result import Result, result_from_json
 from gramfed_proto import gramfed_pb2 as pb
 
 
-def earlier_answer(transport: AnalystTransport, asked: Asked, members: Members) -> Result | None:
+def saved_answer(transport: AnalystTransport, asked: Asked, members: Members) -> Result | None:
     """Return the saved result of a question, after checking who signed its log. None if its protocol is today's."""
     with contextlib.closing(transport.of_question(asked.id).follow(pb.Position(totals_only=True))) as pieces:
         stored = itertools.takewhile(lambda piece: not piece.HasField("caught_up"), pieces)

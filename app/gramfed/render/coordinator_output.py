@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gramfed.render.next_move import awaited_sites, next_move, notices, question_progress
 from gramfed.render.progress import Narrator
-from gramfed_coordinator.exchange import Fate, Receipt
+from gramfed_coordinator.exchange import FileOutcome, Receipt
 from gramfed_coordinator.status import ConsortiumStatus, MemberStatus, QuestionStatus, Status, StudyStatus
 from gramfed_core.address import Address
 from gramfed_core.consortium.asked import OPEN, SHORT_ID
@@ -25,19 +25,19 @@ from gramfed_core.result import Result
 STUDY, CONSORTIUM = "Study", "Consortium"
 CHANGED = "The members get a new fingerprint, which each site must accept."
 _SHOWN = 30  # of the closed questions
-_FATES = {
-    Fate.APPENDED: "The message of {site} ({kind}) is in the log.",
-    Fate.REPEATED: "The message of {site} was taken in before.",
-    Fate.LATE: "The message of {site} came after its step had closed, and was left out.",
-    Fate.RESENT: "{site} finished the study earlier, and all its messages were taken in again.",
-    Fate.HEARD: "The file of {site} was taken in.",
-    Fate.DECLINED: "{site} has declined to take part.",
-    Fate.OVERRIDDEN: "{site} declined in this file but has joined since, so the file was left out.",
+_FILE_OUTCOMES = {
+    FileOutcome.APPENDED: "The message of {site} ({kind}) is in the log.",
+    FileOutcome.REPEATED: "The message of {site} was taken in before.",
+    FileOutcome.LATE: "The message of {site} came after its step had closed, and was left out.",
+    FileOutcome.RESENT: "{site} finished the study earlier, and all its messages were taken in again.",
+    FileOutcome.HEARD: "The file of {site} was taken in.",
+    FileOutcome.DECLINED: "{site} has declined to take part.",
+    FileOutcome.OVERRIDDEN: "{site} declined in this file but has joined since, so the file was left out.",
 }
 
 
 def receipt_text(receipt: Receipt) -> str:
-    return _FATES[receipt.fate].format(site=receipt.site, kind=receipt.kind)
+    return _FILE_OUTCOMES[receipt.outcome].format(site=receipt.site, kind=receipt.kind)
 
 
 def _study_lines(now: StudyStatus) -> Iterator[str]:
