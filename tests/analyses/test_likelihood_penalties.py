@@ -47,8 +47,32 @@ def test_a_common_baseline_is_near_glmnets_cox_model():
     case = STORED["cases"]["cox lasso"]
     keys = {"formula": f"Surv(time, status) ~ {TERMS}", "lambdas": case["lambdas"], "folds": "fold"}
     penalty = run(MODELS["cox lasso"], **keys).models["main"].penalty
-    np.testing.assert_allclose(penalty.coef, case["coef"], atol=0.01)  # a tenth of the smallest standard error
+    np.testing.assert_allclose(penalty.coef, case["coef"], atol=0.001)  # a hundredth of the smallest standard error
     np.testing.assert_allclose(penalty.mse, case["mse"], rtol=1e-3)
+
+
+def survivors(seed, rows, risk):
+    random = np.random.default_rng(seed)
+    x, z = random.normal(size=(2, rows))
+    table = pd.DataFrame({"x": x, "z": z, "skewed": np.exp(1.5 * x), "ward": random.integers(15, size=rows)})
+    return table.assign(time=random.exponential(np.exp(-risk(table))), status=np.sign(np.arange(rows) % 100))
+
+
+def test_a_common_baseline_of_small_strata_is_corrected():
+    table = survivors(1, 900, lambda rows: 0.7 * rows.x - 0.5 * rows.z)
+    model = {"formula": "Surv(time, status) ~ x + z + strata(ward)", "penalty": "lasso", "lambdas": [0.01]}
+    plan = {"levels": {"ward": list(range(15))}, "model": model}
+    exact, shared = (gramfed.local([table[i::sites] for i in range(sites)], plan) for sites in (1, 3))
+    np.testing.assert_allclose(shared.models["main"].coef, exact.models["main"].coef, atol=0.002)  # 0.01 uncorrected
+
+
+@pytest.mark.parametrize("keys", [{"lambdas": [0.01]}, pytest.param({"folds": 3}, marks=pytest.mark.slow)])
+def test_a_common_baseline_that_may_be_far_from_the_exact_fit_is_refused(keys):
+    table = survivors(1, 600, lambda rows: 0.2 * rows.skewed - 0.5 * rows.z)
+    sites, formula = [table[i::3] for i in range(3)], "Surv(time, status) ~ skewed + z"
+    [warning] = gramfed.local(sites, {"model": {"formula": formula, "penalty": "ridge"} | keys}).warnings
+    assert "far from the exact fit" in warning and "Add strata(@site)" in warning
+    assert gramfed.local(sites, {"model": {"formula": f"{formula} + strata(@site)", "penalty": "ridge"} | keys}).models
 
 
 @pytest.mark.slow

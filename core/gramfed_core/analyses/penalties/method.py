@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.analyses.inference import tabulate
-from gramfed_core.analyses.likelihoods.likelihood import Likelihood
 from gramfed_core.analyses.penalties.least_squares import LeastSquaresPath
 from gramfed_core.analyses.penalties.path import Path, PathFinder
 from gramfed_core.analyses.results.model import Model
@@ -55,9 +54,13 @@ class Penalised(Wrapper):
     def _finder(self) -> PathFinder:
         if self.method.family.kind == "linear":
             return LeastSquaresPath(self.method)
-        from gramfed_core.analyses.penalties.likelihood import LikelihoodPath, RowsPath
+        if self.method.family.kind == "cox":
+            from gramfed_core.analyses.penalties.cox import CoxPath
 
-        return (RowsPath if isinstance(self.method.family, Likelihood) else LikelihoodPath)(self.method)
+            return CoxPath(self.method)
+        from gramfed_core.analyses.penalties.likelihood import RowsPath
+
+        return RowsPath(self.method)
 
     def later(self) -> Iterable[Sequence[Query]]:
         return self._finder().later()

@@ -38,6 +38,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.moments.tiles import weighted_squares
 
 LARGEST_LOG_RISK = 50.0  # whose sums a site can send
+_MOST_EXPECTED = 1e20  # events of one row
 
 Hazard = tuple[tuple[float, ...], ...]  # the factors of E and of F in the weights, for each interval
 
@@ -86,7 +87,8 @@ class SharedLikelihood(IntervalTransform):
         at = required(self.at)
         rows, intervals = at.shared_rows(block, site), required(at.intervals)
         sets, (risks, is_in_range) = rows.sets, rows.risks(rows.eta(at.coef), LARGEST_LOG_RISK)
-        expected = risks * np.maximum(intervals.accumulated(sets, np.array(required(self.hazard))), 0)
+        # After a step that is far too long, the predicted hazard may be beyond what a site can send.
+        expected = np.clip(risks * intervals.accumulated(sets, np.array(required(self.hazard))), 0, _MOST_EXPECTED)
         observed = np.bincount(sets.event_rows, sets.event_weights, len(risks))
         null = intervals.sums(sets, rows.risks(rows.offset, LARGEST_LOG_RISK)[0])
         parts = (

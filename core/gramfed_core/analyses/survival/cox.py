@@ -189,6 +189,7 @@ class Cox(Method):
         [[plain], *counted], empty = yield from self.first_round(self._moments_query, *objective.first_queries())
         objective.omit, start = (like.empty if like else empty).omitted, np.zeros(len(terms))
         yield from objective.prepare(counted, plain)
+        objective.halve_intervals()  # since a path has no rounds left to be fitted again
         objective.unit = plain.weight / plain.n
         kept, events = [j for j in terms if j not in objective.omit], objective.unit * objective.events
         objective.most_gain = 4 * events

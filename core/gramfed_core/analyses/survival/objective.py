@@ -119,6 +119,11 @@ class CoxObjective(Objective[CoxQuadratic]):
         self.origin, self.common = replace(self.origin, intervals=intervals), CommonBaseline(intervals)
         self.steps, self._steps_taken = 0, []
 
+    def halve_intervals(self) -> None:
+        """Use halved intervals from now on, if any stratum is shared."""
+        if intervals := self.origin.intervals:
+            self.use(Intervals(intervals.events, len(self.model.stratum_names()), are_halved=True))
+
     def _shared_intervals(self, sites: Integers) -> Intervals | None:
         """Return the intervals of the strata that have events, and rows at several sites. `sites` counts those."""
         exits = self.table.exits.only(sites[self.table.exits.groups] > 1)

@@ -6,7 +6,7 @@ halved intervals.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -90,13 +90,39 @@ def _collapses(intervals: Intervals, sums: Floats) -> bool:
     return bool((is_flattened & (at_risk >= _LARGE_RISK_SET)).any())
 
 
-def _gap(review: Review, optimum: Optimum[CoxQuadratic], corrected: NewtonStep, unit: float) -> float:
-    """Return how many standard errors a coefficient may be from the exact fit. `unit` is an event's mean weight."""
-    finite = [place for place in optimum.first_step.kept if place not in optimum.infinite]
-    if not set(finite) <= set(corrected.kept):
+def review_at(
+    objective: CoxObjective, coef: Floats, beside: Iterable[Transform] = ()
+) -> Rounds[tuple[Point, Review, dict[Transform, Any]]]:
+    """Review shared strata near the objective's best step. Return the point with its sums, the review and totals."""
+    # The review corrects for sums that are only predicted. The robust errors need the true ones, so those go along.
+    common, last = required(objective.common), objective.point(coef)
+    predicted, shared = replace(last, sums=required(common.best).sums_at(coef)), common.transform(last)
+    totals = yield from _summed(queries_of([ReviewSums(objective.model, predicted, objective.curve), shared, *beside]))
+    return replace(last, sums=shared.by_interval(totals[shared])[1]), _review_in(totals, len(coef)), totals
+
+
+def gap_of(last: Point, review: Review, corrected: NewtonStep, places: list[int], unit: float) -> float:
+    """Return how many standard errors one of these coefficients may be from the exact fit.
+
+    `unit` is an event's mean weight.
+    """
+    if _collapses(required(last.intervals), required(last.sums)) or not set(places) <= set(corrected.kept):
         return math.inf
-    errors = review.likely_errors(corrected.inverse, corrected.move)[finite]
-    return float(max(errors / np.sqrt(np.diag(corrected.inverse)[finite] * unit)))
+    errors = review.likely_errors(corrected.inverse, corrected.move)[places]
+    return float(np.max(errors / np.sqrt(np.diag(corrected.inverse)[places] * unit), initial=0))
+
+
+def is_near(gap: float, objective: CoxObjective) -> bool:
+    """Whether a fit with this gap may be given."""
+    return gap <= _REFUSED_ABOVE[objective.events < _MANY_EVENTS]
+
+
+def far_from_exact(size: str) -> ModelError:
+    return ModelError(
+        f"With a baseline that the sites share, a coefficient could be {size} from the exact fit. That happens "
+        "with few events, small strata, or a few rows whose risk is far above the others'. Add strata(@site), "
+        "which is exact; or use fewer strata, or the log of a skewed term."
+    )
 
 
 def _fit_once(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
@@ -111,32 +137,21 @@ def _fit_once(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
         for each, counts in totals.items()
         if isinstance(each, PredictorCounts)
     ]
-    # The review corrects for sums that are only predicted. The robust errors need the true ones, so those go along.
-    common, last = required(objective.common), objective.point(optimum.estimate)
-    predicted, shared = replace(last, sums=required(common.best).sums_at(last.coef)), common.transform(last)
-    totals = yield from _summed(queries_of([ReviewSums(model, predicted, objective.curve), shared, *ranked]))
-    last = replace(last, sums=shared.by_interval(totals[shared])[1])
-    review = _review_in(totals, len(start))
+    last, review, totals = yield from review_at(objective, optimum.estimate, ranked)
     step = objective.solve(review.information, review.score)
-    collapses = _collapses(required(last.intervals), required(last.sums))
-    gap = math.inf if collapses else _gap(review, optimum, step, objective.unit)
-    return CoxFit(optimum, aliases, last, step, totals, gap)
+    finite = [place for place in optimum.first_step.kept if place not in optimum.infinite]
+    return CoxFit(optimum, aliases, last, step, totals, gap_of(last, review, step, finite, objective.unit))
 
 
 def fit_cox(objective: CoxObjective, start: Floats) -> Rounds[CoxFit]:
     """Fit a prepared objective, and refuse a fit that may be far from the exact one."""
     fit = yield from _fit_once(objective, start)
     if (intervals := fit.last.intervals) and not intervals.are_halved and not (fit.gap or 0) <= _REFINED_ABOVE:
-        objective.use(Intervals(intervals.events, len(objective.model.stratum_names()), are_halved=True))
+        objective.halve_intervals()
         start = 0 * start if fit.optimum.infinite else fit.optimum.estimate
         fit = replace((yield from _fit_once(objective, start)), aliases=fit.aliases)
-    if not (gap := fit.gap or 0) <= _REFUSED_ABOVE[objective.events < _MANY_EVENTS]:
-        size = f"{gap:.2f} standard errors" if gap < 1 else "a standard error or more"
-        raise ModelError(
-            f"With a baseline that the sites share, a coefficient could be {size} from the exact fit. That happens "
-            "with few events, small strata, or a few rows whose risk is far above the others'. Add strata(@site), "
-            "which is exact; or use fewer strata, or the log of a skewed term."
-        )
+    if not is_near(gap := fit.gap or 0, objective):
+        raise far_from_exact(f"{gap:.2f} standard errors" if gap < 1 else "a standard error or more")
     return fit
 
 
