@@ -39,6 +39,8 @@ class Scope:
     # The columns of the analysis's `selection`, and why the floor lets some of them not be summed.
     selected: tuple[str, ...] = ()
     withheld: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # After the first round: the sites' rows before any was dropped, unless a site withholds its number.
+    rows_read: Callable[[], int | None] = dataclasses.field(default=lambda: None, compare=False)
 
     def titles(self, features: Iterable[Feature]) -> tuple[str, ...]:
         """Name some terms for a warning or an error, by the codebook's labels."""

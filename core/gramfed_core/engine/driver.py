@@ -1,14 +1,14 @@
 """`Driver`: runs all of a question's analyses together, so that they share their rounds."""
 
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from gramfed_core.array_types import Integers
 from gramfed_core.engine import flow
-from gramfed_core.engine.analysis import Analysis
+from gramfed_core.engine.analysis import Analysis, Scope
 from gramfed_core.engine.collectors import Collector
 from gramfed_core.engine.outline import Outline
 from gramfed_core.engine.query import Query
@@ -109,10 +109,13 @@ class Driver:
         judged = outline if outline.stage else self.planned
         self.counting = {name: check(judged) for name, check in self._checks.items() if name in wanted and judged.due}
         self._begins = not self.counting
-        self._running = {} if self.counting else {each: each.run(outline.scope(each)) for each in outline.due}
+        self._running = {} if self.counting else {each: each.run(self._scope(each)) for each in outline.due}
         self._asked = {each: self._declared(each, next(rounds)) for each, rounds in self._running.items()}
         if not (self.counting or self._asked):
             self._next_stage()
+
+    def _scope(self, analysis: Analysis) -> Scope:
+        return replace(self.outline.scope(analysis), rows_read=lambda: self.flow.rows if self.flow else None)
 
     def _next_stage(self) -> None:
         """Go on to the analyses that read the models just fitted. One whose model failed fails with it."""

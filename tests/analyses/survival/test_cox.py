@@ -91,6 +91,14 @@ def test_a_status_of_ones_alone_is_refused_until_the_plan_names_the_event():
     assert model.events == model.n == (ROWS.coded == 1).sum()
 
 
+def test_a_status_of_ones_in_every_row_that_was_read_is_taken_as_events():
+    rows = ROWS.dropna().assign(status=1)
+    result = analyse(rows, model={"formula": STRATIFIED}, curve={"formula": "Surv(time, status) ~ 1"})
+    model, [curve] = result.models["main"], result.curves.values()
+    assert model.events == curve.n == len(rows) and curve.survival[0][-1] == 0
+    assert "taken as an event" in model.warnings[0] and "taken as an event" in curve.warnings[0]
+
+
 def test_levels_that_are_numbers_give_the_higher_as_the_event():
     plan = plan_of(model={"formula": "Surv(time, coded) ~ x + strata(@site)"}) | {"levels": {"coded": ["2", "1"]}}
     model = gramfed.local(sites_of(ROWS), plan).models["main"]

@@ -118,7 +118,7 @@ class Cox(Method):
         )
         pulls, information = unpacked(own.total(), len(names))
         objective.omit, objective.expects_one_step = empty.omitted, own.n == 1  # one site's start is its own fit
-        yield from objective.prepare(counted, plain)
+        yield from objective.prepare(counted, plain, self.scope.rows_read())
         start = objective.solve(information, pulls).move
         jobs: list[Rounds[Any]] = [objective.finish_table(), fit_cox(objective, start), self._count_events()]
         _, fit, counts = yield from in_shared_rounds(jobs)
@@ -142,7 +142,7 @@ class Cox(Method):
             },
             df=None,
             clusters=variance.clusters,
-            warnings=list(self._dropped(aliases)),
+            warnings=[*objective.warnings, *self._dropped(aliases)],
             n=plain.n,
             df_resid=plain.n - len(kept),
             loglik=loglik,
@@ -188,7 +188,7 @@ class Cox(Method):
         objective, terms = self.objective, list(range(len(self.design.terms)))
         [[plain], *counted], empty = yield from self.first_round(self._moments_query, *objective.first_queries())
         objective.omit, start = (like.empty if like else empty).omitted, np.zeros(len(terms))
-        yield from objective.prepare(counted, plain)
+        yield from objective.prepare(counted, plain, self.scope.rows_read())
         objective.halve_intervals()  # since a path has no rounds left to be fitted again
         objective.unit = plain.weight / plain.n
         kept, events = [j for j in terms if j not in objective.omit], objective.unit * objective.events

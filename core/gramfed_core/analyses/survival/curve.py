@@ -164,6 +164,7 @@ class KaplanMeier(Analysis):
         tally, by = self._tally(scope)
         [[counts]] = yield [tally.first_query()]
         table = yield from with_weights(tally, (yield from life_table(tally, counts)))
+        doubts = table.coding.doubts(tally.follow_up.status.name, scope.rows_read())
         groups, is_sampled = count_groups(by), table.exits.squares is not None
         if is_sampled and table.exits.has_entries:
             raise ModelError("A curve with late entry takes only whole numbers as `weights`. Fit a Cox model instead.")
@@ -172,7 +173,8 @@ class KaplanMeier(Analysis):
             scores = sums.total().reshape(-1, 1 + groups, groups)
         else:
             scores = rank_scores(table.exits, groups, gray_causes(tally.follow_up, table.exits))
-        return self._curve(tally.follow_up, by, table, scores)
+        curve = self._curve(tally.follow_up, by, table, scores)
+        return replace(curve, warnings=(*doubts, *curve.warnings))
 
     def _warnings(self, table: LifeTable, groups: dict[str, Exits], *, lacks_gray: bool) -> Iterable[str]:
         if not table.is_exact:

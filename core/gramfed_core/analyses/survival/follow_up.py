@@ -66,6 +66,21 @@ class StatusCoding:
 
     code: int
     words: str  # for the result: "status = 2"
+    ones: int = 0  # the number of rows, if the status is 1 in all of them and so could mean either
+
+    def doubts(self, status: str, rows_read: int | None) -> list[str]:
+        """Warn of a status that is 1 in every row. Refuse it if some rows were dropped, which may have had the 2s."""
+        if not self.ones:
+            return []
+        if self.ones != rows_read:
+            raise ModelError(
+                f"Every row that is left, after any subset and missing values, has {status} = 1. If the status is "
+                f"coded 1 and 2, those rows have no event. If 1 is the event, write Surv(time, {status} == 1)."
+            )
+        return [
+            f"Every row has {status} = 1, which is taken as an event. If it means censored, write "
+            f"Surv(time, {status} == 2)."
+        ]
 
 
 @frozen(eq=False)
@@ -207,8 +222,7 @@ class FollowUp:
     def coding(self, seen: Integers) -> StatusCoding:
         """Return which code is the event, from the pooled counts of the codes.
 
-        As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself, and nor
-        can a pool that has only 1s, since the rows with a 2 may have been dropped.
+        As in R, 2 is the event if any row has it. A site that has only 1s could not tell that by itself.
         """
         if not seen.any():
             raise ModelError("No row is left: none has all of its columns, or meets the subset.")
@@ -224,13 +238,8 @@ class FollowUp:
                 f"Surv(time, {name} == 2), or for competing risks list its codes under [levels]. If the sites code it "
                 "differently, have them recode it alike."
             )
-        if not (seen[0] or seen[2]):
-            raise ModelError(
-                f"Every row that is left, after any subset and missing values, has {name} = 1. If the status is coded "
-                f"1 and 2, those rows have no event. If 1 is the event, write Surv(time, {name} == 1)."
-            )
         code = 2 if seen[2] else 1
-        return StatusCoding(code, f"{name} = {code}")
+        return StatusCoding(code, f"{name} = {code}", 0 if seen[0] or seen[2] else int(seen[1]))
 
     def too_few_events(self, coding: StatusCoding, events: int) -> ModelError:
         """Return the error for a model whose rows have no event, or so few that its sums would be theirs alone."""

@@ -119,7 +119,7 @@ class LifeTable:
 
 def _tabulated(tally: ExitCounts, bins: Bins) -> LifeTable:
     follow_up, (groups, codes) = tally.follow_up, np.divmod(bins.group, tally.codes)
-    coding = follow_up.coding(np.bincount(codes, minlength=tally.codes)[: follow_up.code_count])
+    coding = follow_up.coding(np.bincount(codes, bins.count, tally.codes).astype(np.int64)[: follow_up.code_count])
     kinds = follow_up.kinds(codes, coding.code) * (bins.values <= follow_up.end)
     kinds[codes == follow_up.code_count] = ENTRY
     times, rows = np.minimum(bins.values, follow_up.end), bins.count.astype(np.float64)

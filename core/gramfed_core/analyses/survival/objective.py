@@ -87,13 +87,14 @@ class CoxObjective(Objective[CoxQuadratic]):
         """Return the outline of the rounds that `finish_table` may take."""
         return [*self._tally.later(), *([] if self._by_site else weights_outline(self._tally))]
 
-    def prepare(self, totals: list[list[Any]], plain: Moments) -> Rounds[None]:
+    def prepare(self, totals: list[list[Any]], plain: Moments, rows_read: int | None) -> Rounds[None]:
         """Take the totals of `first_queries`, and the moments of the regressors and any offset.
 
         Only shared strata need the exact life table for their steps, so it is not waited for with strata(@site).
         """
         self._first_counts, self._plain = totals[0][0], plain
         self.table = first_life_table(self._tally, self._first_counts)
+        self.warnings = self.table.coding.doubts(self.model.follow_up.status.name, rows_read)
         self.events = int(self.table.exits.rows[:, EVENT].sum())
         if self.events < FEWEST_IN_A_MODEL:
             raise self.model.follow_up.too_few_events(self.table.coding, self.events)
