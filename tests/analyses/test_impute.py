@@ -188,6 +188,7 @@ def simulated(kind, seed, n=400):
     outcomes = {"linear": risk + random.normal(size=n), "logistic": risk > random.logistic(size=n)}
     rows = rows.assign(y=outcomes.get(kind, life < watched) * 1.0, time=np.minimum(life, watched))
     chance = 1 / (1 + np.exp(0.8 - (rows.y - rows.y.mean()) / rows.y.std()))
+    rows = rows.round(6)  # the draws are seeded by the values, whose last bits would differ between processors
     return rows.assign(**{name: rows[name].mask(random.random(n) < chance) for name in "bcd"})
 
 
@@ -196,12 +197,11 @@ def simulated(kind, seed, n=400):
 @pytest.mark.parametrize(
     ("kind", "samples", "keys"),
     [
-        ("linear", 100, {"formula": "y ~ a + b + c + d"}),
-        ("logistic", 100, {"formula": "y ~ a + b + c + d", "family": "binomial"}),
-        ("cox", 30, {"formula": "Surv(time, y) ~ a + b + c + d + strata(@site)"}),
+        ("linear", 400, {"formula": "y ~ a + b + c + d"}),
+        ("logistic", 400, {"formula": "y ~ a + b + c + d", "family": "binomial"}),
+        ("cox", 100, {"formula": "Surv(time, y) ~ a + b + c + d + strata(@site)"}),
     ],
 )
-@pytest.mark.timeout(600)
 def test_the_intervals_cover(kind, samples, keys):
     """docs/missing-data.md has the figures that this prints."""
     models = [fitted(sites=[simulated(kind, seed)], **keys, impute=5, seed=seed) for seed in range(samples)]
