@@ -6,6 +6,12 @@ import pandas as pd
 FORMULAS = {"gaussian": "y ~ x + arm", "binomial": "event ~ x", "poisson": "count ~ x + arm"}
 
 
+OTHER_MODELS = [
+    {"name": "cox", "formula": "Surv(time, event) ~ x + arm + strata(@site)"},
+    {"name": "ordinal", "formula": "colour ~ I(x / 100) + I(count / 10)", "family": "ordinal"},
+]
+
+
 def sites_of(case):
     return [rows for _, rows in pd.DataFrame(case["rows"]).groupby("site")]
 
@@ -19,7 +25,8 @@ def plan_of(case, *, shares_units=False):
         "levels": {name: sorted(set(map(str, case["rows"][name]))) for name in categories},
         "survey": case["survey"],
         "table": [{"name": "t", "columns": ["y", "colour", "event"], "by": "arm", "tests": True}],
-        "model": [{"name": family, "formula": formula, "family": family} for family, formula in FORMULAS.items()],
+        "model": [{"name": family, "formula": formula, "family": family} for family, formula in FORMULAS.items()]
+        + OTHER_MODELS,
     }
 
 
@@ -55,3 +62,8 @@ def assert_equals_r(result, case):
         assert model.df == model.df_resid == expected["df"] and model.aic is None
         for key in ("coef", "se", "p", "ci"):
             close(getattr(model, key), expected[key], f"{key} of {name}", 1e-6)
+    for name, expected in case["other_models"].items():
+        model, errors = result.models[name], np.array(expected["se"])
+        assert model.loglik is None and model.df == model.design_df + 1 - len(errors)
+        assert abs((model.coef - expected["coef"]) / errors).max() < 1e-4, name
+        close(model.se, errors, f"se of {name}", 1e-4)

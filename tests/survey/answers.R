@@ -1,7 +1,7 @@
 # The survey package's answers for some designs, with their rows, as JSON.
 #   Rscript answers.R api                                  its own samples of schools
 #   Rscript answers.R synthetic | gzip -9n > answers.json.gz
-suppressMessages({ library(survey); library(jsonlite) })
+suppressMessages({ library(survey); library(survival); library(jsonlite) })
 
 synthetic <- function() {
   set.seed(28)
@@ -22,6 +22,7 @@ synthetic <- function() {
   d$keep <- as.numeric(d$unit != 2 & d$stratum != "c" & d$x > 40)
   d$y[d$unit == 3 & d$stratum == "a" | runif(n) < 0.1] <- NA
   d$row <- seq_len(n) %% 3
+  d$time <- ceiling(100 * rexp(n, exp(d$level / 2 + (d$x - 50) / 20)))
   list(
     population = case(d, strata = "stratum", psu = "unit", fpc = "population"),
     fraction_in_a_subset = case(d, strata = "stratum", psu = "unit", fpc = "fraction", subset = TRUE),
@@ -35,7 +36,7 @@ api <- function() {
   renamed <- function(d) with(d, data.frame(
     stratum = as.character(stype), unit = dnum, population = fpc, w = pw, x = enroll, y = ifelse(ell > 60, NA, api00),
     arm = as.character(awards), colour = as.character(stype), event = as.numeric(meals > 50), count = mobility,
-    keep = as.numeric(api99 > 550), site = dnum %% 3
+    keep = as.numeric(api99 > 550), time = api99, site = dnum %% 3
   ))
   list(
     apistrat = case(renamed(apistrat), strata = "stratum", fpc = "population"),
@@ -68,6 +69,7 @@ case <- function(d, strata = NULL, psu = NULL, fpc = NULL, subset = FALSE, site 
     fit <- eval(bquote(svyglm(formula, design, family = family, start = .(coef(fit)))))  # with weights at the optimum
     list(coef = coef(fit), se = SE(fit), p = summary(fit)$coefficients[, 4], ci = confint(fit), df = fit$df.residual)
   }
+  estimates <- function(fit) list(coef = coef(fit), se = sqrt(diag(vcov(fit))))
   chisq <- function(formula) with(svychisq(formula, design), unname(c(statistic, parameter, p.value)))
   covariance <- svyvar(~ x + y, known)
   list(
@@ -83,6 +85,12 @@ case <- function(d, strata = NULL, psu = NULL, fpc = NULL, subset = FALSE, site 
     models = list(
       gaussian = model(y ~ x + arm, gaussian()), binomial = model(event ~ x, quasibinomial()),
       poisson = model(count ~ x + arm, quasipoisson())
+    ),
+    other_models = list(
+      cox = estimates(svycoxph(Surv(time, event) ~ x + arm + strata(site), design)),
+      ordinal = estimates(svyolr(  # whose Hessian is numerical, and so needs terms of a moderate size
+        factor(colour) ~ I(x / 100) + I(count / 10), design, control = list(reltol = 1e-15, maxit = 1000)
+      ))
     )
   )
 }

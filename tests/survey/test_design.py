@@ -87,10 +87,8 @@ def model(formula="y ~ size", **keys):
         ({"shrinkage": {}}, "`shrinkage` has no design-based errors"),
         ({"components": 1}, "`components` has no design-based errors"),
         ({"curve": [{"formula": "Surv(y, size) ~ 1"}]}, "`curve` has no design-based errors"),
-        (model("Surv(y, w) ~ size"), "is a Cox model"),
         (model("y ~ size + (1 | unit)"), "is a mixed model"),
         (model("y ~ size | w"), "is a model with instruments"),
-        (model(family="ordinal"), '"ordinal" has no design-based errors'),
         (model(errors="hc1"), r"errors.* is settled by \[survey\]"),
         (model(impute=5), "impute.* has no design-based errors"),
         (model(penalty="lasso"), "penalty.* has no design-based errors"),
@@ -103,6 +101,33 @@ def model(formula="y ~ size", **keys):
 def test_what_has_no_design_based_errors_is_refused_by_name(keys, message):
     with pytest.raises(gramfed.GramfedError, match=message):
         gramfed.local(ROWS, PLAN | keys)
+
+
+def clustered(**keys):
+    """Fit a model to one unstratified sample of units: under [survey], and with errors clustered by the unit."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"unit": np.arange(900) // 15, "x": random.normal(size=900), "w": random.uniform(1, 9, 900)})
+    rate = np.exp(rows.x / 2 + random.normal(0, 0.4, 60)[rows.unit])
+    rows = rows.assign(count=random.poisson(3 * rate), time=random.exponential(1 / rate), dead=rows.index % 4 > 0)
+    sites = [part for _, part in rows.assign(kind=np.minimum(rows["count"] // 3, 2)).groupby(rows.unit % 3)]
+    plans = {"survey": {"weights": "w", "psu": "unit"}, "model": [keys]}, model(**keys, weights="w", cluster="unit")
+    return [gramfed.local(sites, plan | {"levels": {"kind": [0, 1, 2]}}).models["main"] for plan in plans]
+
+
+@pytest.mark.parametrize(
+    ("keys", "factor"),
+    [
+        ({"formula": "count ~ x", "family": "negative-binomial"}, 1),
+        ({"formula": "kind ~ x", "family": "multinomial"}, 1),
+        ({"formula": "Surv(time, dead) ~ x", "ties": "breslow", "times": [2]}, 60 / 59),  # which Cox's leave out
+    ],
+)
+def test_with_no_strata_any_models_errors_are_the_clustered_ones(keys, factor):
+    survey, plain = clustered(**keys)
+    np.testing.assert_allclose(survey.vcov, plain.vcov * factor, rtol=1e-4)
+    assert survey.design_df == 59 and survey.theta_se is None and survey.null_loglik is None and repr(survey)
+    with pytest.raises(gramfed.GramfedError, match="has design-based errors. Use wald"):
+        survey.lrtest(survey)
 
 
 def test_a_model_needs_degrees_of_freedom():
@@ -119,7 +144,10 @@ def test_stored_sums_give_no_model_with_the_errors_of_a_simple_sample(tmp_path):
 
 def test_the_text_that_sites_approve_gives_the_same_plan():
     table = {"table": [{"columns": ["y"], "by": "stratum", "tests": True}]}
-    plan = plan_from(PLAN | model(family="poisson") | table, sites=["a", "b"])
+    models = [{"formula": "y ~ size", "family": "poisson"}, {"formula": "Surv(y, w > 2) ~ size", "times": [5]}]
+    plan = plan_from(
+        PLAN | {"model": [each | {"name": f"m{i}"} for i, each in enumerate(models)]} | table, sites=["a", "b"]
+    )
     assert parse_plan(plan_text(plan)) == plan
 
 

@@ -1,4 +1,4 @@
-"""A [[model]] under [survey]: the weighted fit with design-based errors, as R's svyglm gives it."""
+"""A [[model]] under [survey]: the weighted fit with design-based errors, as R's svyglm and svycoxph give it."""
 
 from collections.abc import Callable
 from dataclasses import field, fields, replace
@@ -21,10 +21,9 @@ from gramfed_core.estimation.sandwich import DesignBased
 from gramfed_core.frozen import frozen
 from gramfed_core.settings import Settings
 
-_KEYS = ("name", "formula", "family", "link", "weights", "subset")  # any other is refused
-_FAMILIES = ("gaussian", "binomial", "poisson")
+_KEYS = ("name", "formula", "family", "link", "weights", "subset", "ties", "times")  # any other is refused
 # These take the rows to be independent, or the weights to be precisions.
-_NOT_DESIGN_BASED = ("loglik", "aic", "deviance", "null_deviance", "sigma", "adj_r2")
+_NOT_DESIGN_BASED = ("loglik", "null_loglik", "aic", "deviance", "null_deviance", "sigma", "adj_r2", "theta_se")
 _REFUSED = "has no design-based errors, so it cannot be combined with [survey]."
 
 
@@ -47,11 +46,8 @@ class SurveyRegression(Regression):
         for key in (key for key, value in table.values.items() if key not in _KEYS and value is not False):
             problem = "is settled by [survey]." if key in ("errors", "cluster") else _REFUSED
             raise table.error(key, f"{problem} Leave it out.")
-        if stated["family"] not in _FAMILIES:
-            raise table.error("family", f'= "{stated["family"]}" {_REFUSED} Use "gaussian", "binomial" or "poisson".')
         formula = parse_formula(stated["formula"])
         for part, is_there in (
-            ("a Cox model", formula.time is not None),
             ("a mixed model", formula.random),
             ("a model with instruments", formula.instruments is not None),
         ):

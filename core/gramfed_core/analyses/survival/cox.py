@@ -34,7 +34,7 @@ from gramfed_core.estimation.scores import ScoreSolution
 from gramfed_core.estimation.step import NewtonStep
 from gramfed_core.names import listed, quoted
 
-_ERRORS = ("classical", "auto", "hc0", "hc1", "cluster")
+_ERRORS = ("classical", "auto", "hc0", "hc1", "cluster", "survey")
 
 
 def _check(stated: Specification, follow_up: FollowUp) -> None:
@@ -156,6 +156,7 @@ class Cox(Method):
             proportional_hazards=None if optimum.infinite else self._test(diagnostics.review.trend, step),
             events=objective.events,
             event_counts=counts,
+            **variance.figures,
         )
 
     def _count_events(self) -> Rounds[EventCounts | None]:
