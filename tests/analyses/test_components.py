@@ -7,7 +7,9 @@ import pytest
 import gramfed
 from gramfed import GramfedError
 from gramfed_core.analyses.components.krylov import KrylovBasis
+from gramfed_core.moments import codec
 from gramfed_core.plan import parse_plan, plan_from, plan_text
+from gramfed_core.protocol import masks
 from support.memory import Board, Site, finish
 
 
@@ -71,6 +73,30 @@ def test_components_that_do_not_converge_say_how_far_they_got(monkeypatch):
     assert any("did not converge to three digits: PC2" in warning for warning in result.warnings)
     assert (distances(result.pca.loadings, loadings) <= found.loading_error + 1e-6).all()
     assert (1 - found.sdev / sdev <= found.sdev_error + 1e-6).all()
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-25, 0), (1e22, 0), (1, 1e11)])
+def test_the_rounded_products_suit_any_scale(factor, shift):
+    table = table_of(60, 200) * factor + shift
+    assert_agrees(gramfed.local(split(table.assign(zero=0.0)), {"components": 3}).pca, table.assign(zero=0.0), 3)
+
+
+def test_the_total_of_whole_numbers_shows_nothing_but_their_sums():
+    parts = np.random.default_rng(0).choice([-(2**61), -1, 0, 1, 2**61], size=(3, 1_001))
+    total = masks.Sum(codec.encode([parts[0]]))
+    for part in parts[1:]:
+        total.add(codec.encode([part]))
+    assert total.to_bytes() == codec.encode([parts.sum(axis=0)])
+    np.testing.assert_array_equal(codec.decode_whole(total.to_bytes())[:1_001], parts.sum(axis=0))
+
+
+def test_components_that_stand_out_take_a_narrow_block(monkeypatch):
+    monkeypatch.setattr("gramfed_core.analyses.components.analysis._FEWER_NUMBERS", 0)
+    widths, add = set(), KrylovBasis.add
+    monkeypatch.setattr(KrylovBasis, "add", lambda self, *both: widths.add(len(both[0])) or add(self, *both))
+    table = table_of(150, 300, signals=(20, 15))
+    assert_agrees(gramfed.local([table], {"components": 2}).pca, table, 2)
+    assert widths == {12}
 
 
 def test_there_are_no_more_components_than_the_rows_allow():

@@ -23,6 +23,12 @@ class Shape(enum.Enum):
     GRAM = "n, and the sums and cross-products"  # the total is `Moments`
     SUMS = "n and the sums"  # the total is `Sums`
     COUNTS = "counts"  # of a `Tally`'s cells, with no grouping; the total is an array
+    WHOLE = "n and the rounded sums"  # likewise, of a transform that scales its own sums to whole numbers of 63 bits
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds whole numbers, each of which takes an eighth of a cell."""
+        return self in (Shape.COUNTS, Shape.WHOLE)
 
 
 @frozen
@@ -146,7 +152,7 @@ class Query(KeepsHash):
     @property
     def size(self) -> int:
         """The length of the query's totals, in bytes."""
-        if self.shape is Shape.COUNTS:
+        if self.shape.is_whole:
             return codec.count_bytes(self.width)
         part = fixed.gram_bytes(self.width) if self.shape is Shape.GRAM else fixed.CELL_BYTES * (2 + self.width)
         return self.parts * part
@@ -162,6 +168,8 @@ class Query(KeepsHash):
         """Decode the query's totals, one for each part."""
         if self.shape is Shape.COUNTS:
             return [codec.decode_counts(vector, self.width)]
+        if self.shape is Shape.WHOLE:
+            return [codec.decode_whole(vector)[: self.width]]
         step = self.size // self.parts
         pieces = [vector[start : start + step] for start in range(0, len(vector), step)]
         if self.shape is Shape.SUMS:

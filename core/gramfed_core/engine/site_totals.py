@@ -43,7 +43,7 @@ class SiteTotals(Collector):
         self.at_once = query.transform.at_once or query.completion is not None
         self._facts, self._dealt, self._precision = replace(facts, is_exact=precision == "exact"), dealt, precision
         self._units = GroupSums(query.transform.width) if isinstance(query.grouping, ByUnit) else None
-        self._counts = np.zeros(query.width, dtype=np.int64) if query.shape is Shape.COUNTS else None
+        self._counts = np.zeros(query.width, dtype=np.int64) if query.shape.is_whole else None
         is_summed = self._units is None and self._counts is None
         self._open = [self._accumulator() for _ in range(query.parts)] if is_summed else []
         self._parts: list[Any] = []

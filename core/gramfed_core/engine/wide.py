@@ -60,6 +60,8 @@ class WideTransform(Transform):
     names: tuple[str, ...]
     source: Columns
 
+    shape = Shape.SUMS
+
     @property
     def columns(self) -> Columns:
         return self.source
@@ -70,7 +72,7 @@ class WideTransform(Transform):
 
     @property
     def query(self) -> Query:
-        return Query(self, shape=Shape.SUMS)
+        return Query(self, shape=self.shape)
 
     @property
     def named(self) -> str:

@@ -1,7 +1,7 @@
 """Totals as bytes: the vector that the secure sum adds, in cells of 512 bits.
 
 `Moments` are n, then 1 if the sums were rounded and 0 if not, then the triangle. `Sums` are n, Σw and Xᵀw.
-Plain counts take 64 bits each, eight to a cell.
+Counts and other whole numbers take 64 bits each: eight of them, x₀ to x₇, make the cell Σ 2⁶⁴ᵏ·xₖ.
 """
 
 import os
@@ -21,9 +21,19 @@ from gramfed_core.storage import Piece
 
 Total = Moments | Sums | Integers
 
+_LIMBS = CELL_BYTES // 8
+
 
 def count_bytes(counts: int) -> int:
     return -(-8 * counts // CELL_BYTES) * CELL_BYTES
+
+
+def _whole_cells(numbers: Integers) -> bytes:
+    """Pack whole numbers. A negative one borrows from the next, or the total would show how many sites had one."""
+    limbs = np.pad(numbers.astype("<i8"), (0, -len(numbers) % _LIMBS)).reshape(-1, _LIMBS)
+    for place in range(1, _LIMBS):
+        limbs[:, place] -= limbs[:, place - 1] < 0
+    return limbs.tobytes()
 
 
 def encode(parts: Iterable[Total], sites: int = 1) -> bytes:
@@ -35,7 +45,7 @@ def encode(parts: Iterable[Total], sites: int = 1) -> bytes:
         elif isinstance(part, Sums):
             pieces.append(part.to_bytes())
         else:
-            pieces.append(part.astype("<i8").tobytes().ljust(count_bytes(len(part)), b"\0"))
+            pieces.append(_whole_cells(part))
     return b"".join(pieces)
 
 
@@ -51,8 +61,15 @@ def decode_sums(vector: Piece) -> Sums:
     return Sums(whole_count(n), cells if len(cells.cells) > packed.MANY else cells[:])
 
 
+def decode_whole(vector: Piece) -> Integers:
+    """Return all the whole numbers in some cells."""
+    limbs = np.frombuffer(vector, "<i8").astype(np.int64).reshape(-1, _LIMBS)
+    limbs[:, 1:] += limbs[:, :-1] < 0
+    return limbs.ravel()
+
+
 def decode_counts(vector: Piece, count: int) -> Integers:
-    counts = np.frombuffer(vector, "<i8").astype(np.int64)
+    counts = decode_whole(vector)
     if (counts < 0).any() or counts[count:].any():
         raise ProtocolError("No data could give these counts, so a site sent false ones. Nothing is published.")
     return counts[:count]

@@ -8,18 +8,17 @@ from typing import Self
 import numpy as np
 
 from gramfed_core import limits
-from gramfed_core.analyses.components.krylov import Eigenpairs, KrylovBasis
+from gramfed_core.analyses.components.krylov import Eigenpairs, KrylovBasis, stand_out
 from gramfed_core.analyses.components.result import Components
+from gramfed_core.analyses.components.sums import ColumnSquares, CovarianceProducts, Step
 from gramfed_core.analyses.describe import PCA, pca, with_positive_lead
-from gramfed_core.array_types import Floats
 from gramfed_core.data.selection import Selection, read_selection
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.query import Query
-from gramfed_core.engine.transform import Columns, fitted, required
-from gramfed_core.engine.wide import ColumnMeans, ColumnSums, WideTransform, left_out_warnings
+from gramfed_core.engine.transform import Columns
+from gramfed_core.engine.wide import ColumnSums, left_out_warnings
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
-from gramfed_core.moments.sums import Sums
 from gramfed_core.names import listed
 from gramfed_core.settings import Settings
 
@@ -27,42 +26,9 @@ _STEPS = 7  # with the means, the start and perhaps a count round, a study has t
 _TOLERANCE = 5e-4  # of the loadings' error
 _SPARE, _MOST_SPARE = 10, 100  # vectors in a block beyond the components; more of them need fewer rounds
 _NUMBERS = 600_000  # in a round, up to which a block gets further vectors
+_FEWER_NUMBERS = 150_000  # the same, once the components are seen to stand out
 _MOST_MISSING = 0.1  # of a column's values
 _CONSTANT = 1e-13  # a standard deviation below this share of the mean is the mean's rounding
-
-
-@frozen(eq=False)
-class _Step:
-    means: Floats
-    vectors: Floats  # in rows
-
-
-@frozen
-class CovarianceProducts(WideTransform):
-    """The diagonal of XᵀX, and XᵀX times some vectors. X is centred, and a missing value counts as the mean."""
-
-    most_vectors: int
-    step: _Step | None = fitted()
-
-    @property
-    def width(self) -> int:
-        return len(self.names) * (1 + (len(self.step.vectors) if self.step else self.most_vectors))
-
-    def describe(self) -> str:
-        return f"the square of each of {self.named}, and its products with {self.most_vectors} weighted sums of them"
-
-    def sums(self, many: Floats, few: Floats) -> list[Floats]:
-        step = required(self.step)
-        many -= step.means
-        many[np.isnan(many)] = 0
-        return [np.einsum("ij,ij->j", many, many), (step.vectors @ many.T) @ many]
-
-    def at(self, means: ColumnMeans, vectors: Floats) -> list[Query]:
-        return [replace(self, step=_Step(means.many, vectors)).query]
-
-    def rows_of(self, total: Sums) -> Floats:
-        """Return the variances, and below them the covariance matrix times each vector."""
-        return total.total().reshape(-1, len(self.names)) / (total.n - 1)
 
 
 @frozen
@@ -99,12 +65,13 @@ class LeadingComponents(Analysis):
         return CovarianceProducts(names, Columns(()), min(self.components + spare, len(names) or limits.COLUMNS))
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
-        return [[self._products(scope).query]] * (1 + _STEPS)
+        summed = self._products(scope)
+        return [[summed.query, ColumnSquares(summed.names, summed.source).query], *[[summed.query]] * _STEPS]
 
     def run(self, scope: Scope) -> Rounds[Components]:
         summed = self._products(scope)
-        first = ColumnSums(summed.names, summed.source)
-        [[total]] = yield [first.query]
+        first, squares = ColumnSums(summed.names, summed.source), ColumnSquares(summed.names, summed.source)
+        [[total], [about_zero]] = yield [first.query, squares.query]
         means, width = first.means(total), len(summed.names)
         is_used = means.counts >= (1 - _MOST_MISSING) * means.n
         lacks_many = f"more than {_MOST_MISSING:.0%} of its values are missing"
@@ -114,9 +81,11 @@ class LeadingComponents(Analysis):
 
         # The raw output of PCG64 is the same in every release of NumPy.
         random = (np.random.PCG64(0).random_raw((summed.most_vectors, width)) >> np.uint64(40)) / 2.0**24 - 0.5
-        [[total]] = yield summed.at(means, random * is_used)
-        rows = summed.rows_of(total)
-        sd = np.sqrt(rows[0])
+        bounds = squares.lengths(about_zero, means)
+        start = replace(summed, step=Step(means.many, bounds, random * is_used / bounds))
+        squares = replace(squares, means=means)
+        [[products], [about_means]] = yield [start.query, squares.query]
+        sd, lengths = np.sqrt(about_means.total() / (means.n - 1)), squares.lengths(about_means, means)
         varies = is_used & (sd > _CONSTANT * abs(means.many))
         if not varies.any():
             raise ModelError("Every column is constant.")
@@ -126,10 +95,13 @@ class LeadingComponents(Analysis):
         scale = np.divide(1, sd if self.scaled else 1, out=np.zeros(width), where=varies)
 
         basis = KrylovBasis(width)
-        block = basis.next_block(rows[1:] * scale)
+        block = start.products(products) * scale
+        narrow = block[: max(self.components + _SPARE, _FEWER_NUMBERS // width)]
+        block = basis.next_block(narrow if stand_out(narrow, self.components) else block)
         for _ in range(_STEPS):
-            [[total]] = yield summed.at(means, block * scale)
-            basis.add(block, products := summed.rows_of(total)[1:] * scale)
+            summed = replace(summed, step=Step(means.many, lengths, block * scale))
+            [[total]] = yield [summed.query]
+            basis.add(block, products := summed.products(total) * scale)
             found = basis.leading(self.components)
             if found.vector_errors.max() <= _TOLERANCE or not len(block := basis.next_block(products)):
                 break

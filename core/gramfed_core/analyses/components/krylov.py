@@ -16,6 +16,7 @@ from gramfed_core.array_types import Floats
 
 _GRID = 2.0**25
 _CACHED = 30_000  # numbers, whose products stay in the cache
+_CLEAR_GAP = 0.25  # a ratio of eigenvalues at which each round gains over a digit
 _ROUNDING = 1e-11  # of the largest eigenvalue; a residual below it is rounding error
 
 
@@ -44,6 +45,12 @@ def _orthonormal(rows: Floats, least: float) -> Floats:
                 later -= (later * row).sum(axis=1, keepdims=True) * row
             kept.append(i)
     return rows[kept]
+
+
+def stand_out(products: Floats, count: int) -> bool:
+    """Whether the products of random vectors show `count` eigenvalues so far above the rest that they converge fast."""
+    squares = np.linalg.eigvalsh(products @ products.T)
+    return bool(squares[0] < _CLEAR_GAP**2 * squares[-min(count, len(squares))])
 
 
 class Eigenpairs(NamedTuple):
