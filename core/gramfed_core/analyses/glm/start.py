@@ -25,6 +25,8 @@ SAMPLE_CELLS = 400_000  # the most numbers that a fit keeps in memory
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fall evenly on any stretch of rows, and on any period in them
 _MOST_INFORMATION = 20.0  # in a row, or the penalty would be nothing beside large counts
 
+_Read = tuple[Floats, Floats, Floats, Regressors]  # each row's outcome, offset, weight and regressors
+
 
 def _numbers_in_row(rows: Regressors) -> int:
     return len(rows.places) + 1 if isinstance(rows, CodedRows) else int(rows.shape[1])
@@ -80,8 +82,7 @@ class _StandardisedCodes(_Standardised):
 class GlmOwnFit(Collector):
     """A fit of a site's rows, or of a sample that their positions decide. Partitions merge theirs by averaging."""
 
-    def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], Regressors]) -> None:
-        """`read` gives each row's outcome, offset, weight and regressors."""
+    def __init__(self, row_set: RowSet, family: GlmFamily, read: Callable[[Block], _Read]) -> None:
         self.row_set, self._family, self._read = row_set, family, read
         self._drawn: list[Regressors] = []  # each row behind its lot
         self._seen, self._highest_lot = 0, 1.0
@@ -92,10 +93,10 @@ class GlmOwnFit(Collector):
 
     def add(self, block: Block) -> None:
         lots, read = (block.start + np.arange(len(block))) * _GOLDEN, self._read(block)
-        lots, counts = lots - np.floor(lots), read[:, 2] > 0
+        lots, counts = lots - np.floor(lots), read[2] > 0
         self._seen += int(counts.sum())
         drawn = np.flatnonzero(counts & (lots < self._highest_lot))
-        self._drawn.append(side_by_side([lots[drawn], read[drawn]]))
+        self._drawn.append(side_by_side([each[drawn] for each in (lots, *read)]))
         if sum(len(rows) * _numbers_in_row(rows) for rows in self._drawn) > 2 * SAMPLE_CELLS:
             self._drawn = [self._sample()]
 
@@ -154,8 +155,12 @@ class GlmOwnFit(Collector):
             self._bounds = min(self._bounds[0], other._bounds[0]), max(self._bounds[1], other._bounds[1])
 
     def predictor(self, x: Regressors) -> Floats:
-        """Return the linear predictor less the offset, clipped to its range in the sample."""
-        return np.clip(self._level + (x - self._centre) @ self._slopes, *self._bounds)
+        """Return the linear predictor less the offset."""
+        return self._of_centred(x - self._centre)
+
+    def _of_centred(self, x: Regressors) -> Floats:
+        """Return the predictor, clipped to its range in the sample."""
+        return np.clip(self._level + x @ self._slopes, *self._bounds)
 
 
 class _OneStep(GlmOwnFit):
@@ -169,10 +174,10 @@ class _OneStep(GlmOwnFit):
         return type(self)(self, self._step)
 
     def add(self, block: Block) -> None:
-        read = self._read(block)
-        (y, offset, weights), x = read[:, :3].T, read[:, 3:] - self._centre
+        y, offset, weights, x = self._read(block)
+        x = x - self._centre
         with np.errstate(all="ignore"):
-            eta = np.clip(self._level + x @ self._slopes, *self._bounds) + offset
+            eta = super()._of_centred(x) + offset
             score = np.where(weights > 0, weights * self._family.derivatives(y, eta)[0], 0)
         self._score, self._weight = self._score + np.append(score.sum(), score @ x), self._weight + weights.sum()
 
@@ -182,10 +187,10 @@ class _OneStep(GlmOwnFit):
     def merge(self, other: Self) -> None:
         self._score, self._weight = self._score + other._score, self._weight + other._weight
 
-    def predictor(self, x: Regressors) -> Floats:
+    def _of_centred(self, x: Regressors) -> Floats:
         """Return the predictor after the step, which is clipped since one extreme row could throw it."""
-        move, centred = np.nan_to_num(self._step @ self._score / self._weight), x - self._centre
-        return np.asarray(super().predictor(x) + np.clip(move[0] + centred @ move[1:], -1, 1))
+        move = np.nan_to_num(self._step @ self._score / self._weight)
+        return np.asarray(super()._of_centred(x) + np.clip(move[0] + x @ move[1:], -1, 1))
 
 
 class GlmWorking(Working):
@@ -199,9 +204,9 @@ class GlmWorking(Working):
             return None
         return GlmOwnFit(rows, replace(cast("GlmFamily", self.family), expected=True), self._to_fit)
 
-    def _to_fit(self, block: Block) -> Regressors:
+    def _to_fit(self, block: Block) -> _Read:
         rows = self.source.read(block, SiteFacts())
-        return side_by_side([rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x])
+        return rows.y, np.broadcast_to(rows.offset, len(block)), self.weights(rows), rows.x
 
     def first_predictor(self, rows: ObservedRows, site: SiteFacts) -> Floats:
         if isinstance(site.learned, GlmOwnFit) and site.learned.rows:
