@@ -25,6 +25,7 @@ _T = TypeVar("_T")
 Faults = Mapping[Analysis, str]  # the analyses that cannot take a site's rows, and why
 
 _FEW = 5_000  # rows, up to which even the rounds that need no exact sums get them
+_KEPT_BYTES = 24 << 20
 
 
 class _Rows(Collector):
@@ -59,6 +60,9 @@ class Evaluator:
         self._dealt: dict[tuple[AtRandom, RowSet], GroupAssignment] = {}
         self._rows: Counter[RowSet] = Counter()
         self._memory = Memory()
+        # glibc keeps freed memory up to twice the largest array that it has freed. Without a large one, each block's
+        # arrays would go back to the system, and the next block would fault their pages in again.
+        np.empty(_KEPT_BYTES // 2, dtype=np.uint8)
 
     def collect(self, *collectors: _C) -> list[_C]:
         return cast("list[_C]", self._scan(collectors)) if collectors else []
