@@ -247,7 +247,7 @@ def gram_about(moments: Moments, centre: Floats) -> Fixed:
 
 def rounded_gram(moments: Moments, centre: Floats) -> Floats:
     """Return `gram_about` as floats."""
-    return np.asarray(gram_about(moments, centre) / ONE, dtype=np.float64)
+    return fixed.symmetric((fixed.shift(moments._cells[:], -centre) / ONE).astype(np.float64), len(centre) + 1)
 
 
 def norms(moments: Moments) -> tuple[Floats, Floats]:

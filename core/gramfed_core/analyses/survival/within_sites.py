@@ -68,6 +68,6 @@ class PartialLikelihood(PointTransform):
         if (risks := required(self.at).local_risks(block, site)) is None:
             return np.zeros((1, self.width)), None
         rows = risks.rows
-        null = Risks(replace(rows, x=rows.x[:0]), rows.offset)
-        figures = rows.sets.events.weights.sum(), risks.loglik(), null.loglik()
+        null = site.kept("Cox: null", rows.sets, lambda: Risks(replace(rows, x=rows.x[:0]), rows.offset).loglik())
+        figures = rows.sets.events.weights.sum(), risks.loglik(), null
         return np.append(figures, packed(*risks.plain_derivatives))[None], None
