@@ -31,18 +31,25 @@ fed_table <- function(columns, net, by = NULL, subset = NULL, tests = NULL, mean
 
 nobs.gramfed_table <- function(object, ...) utils::tail(numbers(object$table[["n"]]), 1)
 
+quantile_names <- function(x) {
+  as.character(unique(unlist(lapply(x$table[["columns"]], function(column) names(column[["quantiles"]])))))
+}
+
 # A row for each column, level and group. A hidden number is NA.
 tidy.gramfed_table <- function(x, ...) {
   or_na <- function(values) if (is.null(values)) NA_real_ else numbers(as.list(values))
+  quantiles <- quantile_names(x)
   rows_of <- function(name, level) {
     column <- x$table[["columns"]][[name]]
     of_level <- function(key) if (is.na(level)) NA_real_ else numbers(column[[key]][[level]])
     keys <- c("missing", "mean", "sd", "q1", "median", "q3", "quartile_error", "smd")
     if (!is.null(x$table[["weights"]])) keys <- c(keys, "smd_unweighted")
+    further <- lapply(stats::setNames(nm = quantiles), function(share) column[["quantiles"]][[share]])
     data.frame(
       column = name, level = level, group = unlist(x$table[["groups"]]), n = numbers(x$table[["n"]]),
-      count = of_level("counts"), share = of_level("shares"), lapply(stats::setNames(column[keys], keys), or_na),
-      p.value = or_na(column[["test"]][["p"]])
+      count = of_level("counts"), share = of_level("shares"),
+      lapply(c(stats::setNames(column[keys], keys), further), or_na),
+      p.value = or_na(column[["test"]][["p"]]), check.names = FALSE
     )
   }
   parts <- lapply(names(x$table[["columns"]]), function(name) {
@@ -80,9 +87,13 @@ as.matrix.gramfed_table <- function(x, digits = 3L, ...) {
     })
     of <- lapply(first[c("mean", "sd", "q1", "median", "q3")], shown, digits)
     heading <- line(name, "", rep(0, length(groups)), own[["smd"]][1], own$p.value[1], c(own$smd_unweighted, NA)[1])
+    further <- lapply(names(x$table[["columns"]][[name]][["quantiles"]]), function(share) {
+      line(paste(" ", share, "quantile"), shown(first[[share]], digits), first[[share]])
+    })
     lines <- c(lines, list(heading), counts, list(
       if (has("mean")) line("  Mean (SD)", sprintf("%s (%s)", of$mean, of$sd), first$mean),
-      if (has("median")) line("  Median (Q1 to Q3)", sprintf("%s (%s to %s)", of$median, of$q1, of$q3), first$median),
+      if (has("median")) line("  Median (Q1 to Q3)", sprintf("%s (%s to %s)", of$median, of$q1, of$q3), first$median)
+    ), further, list(
       if (!isTRUE(all(first$missing == 0))) line("  Missing", shown(first$missing, 15L), first$missing)
     ))
   }

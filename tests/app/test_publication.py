@@ -146,6 +146,15 @@ def test_only_welch_s_test_goes_with_a_hidden_spread(keys, is_hidden):
     assert np.isnan(age.sd).tolist() == [True, True, False] and (age.test is None) == is_hidden
 
 
+@pytest.mark.parametrize(("people", "hidden"), [(9, ["5%", "50%", "90%"]), (24, ["5%", "90%"]), (25, ["5%"]), (50, [])])
+def test_a_quantile_needs_as_many_people_beyond_it_as_a_quartile_of_ten(people, hidden):
+    rows = ROWS.assign(arm=np.where(ROWS.index < people, "b", "a"))
+    table = published(study(rows, table_plan(["age"], "arm", quantiles=[0.05, 0.5, 0.9]))).tables["t"]
+    quantiles, small = table.columns["age"].quantiles, table.groups.index("b")
+    assert [name for name, values in quantiles.items() if np.isnan(values[small])] == hidden
+    assert not np.isnan([values[-1] for values in quantiles.values()]).any()
+
+
 @pytest.mark.parametrize(("few", "hidden"), [((5, 0), 2), ((4, 5), 3), ((5, 5), 2)])
 def test_hidden_spreads_and_covariances_together_rest_on_ten_people(few, hidden):
     stages = np.repeat(["i", "ii", "iii", "iv"], [*few, 100, 320 - sum(few)])

@@ -6,6 +6,7 @@ import pandas as pd
 FORMULAS = {"gaussian": "y ~ x + arm", "binomial": "event ~ x", "poisson": "count ~ x + arm"}
 
 
+TABLE = {"name": "t", "columns": ["y", "colour", "event"], "by": "arm", "tests": True, "quantiles": [0.2, 0.9]}
 OTHER_MODELS = [
     {"name": "cox", "formula": "Surv(time, event) ~ x + arm + strata(@site)"},
     {"name": "ordinal", "formula": "colour ~ I(x / 100) + I(count / 10)", "family": "ordinal"},
@@ -24,7 +25,7 @@ def plan_of(case, *, shares_units=False):
         **({"subset": "keep == 1"} if case["subset"] else {}),
         "levels": {name: sorted(set(map(str, case["rows"][name]))) for name in categories},
         "survey": case["survey"],
-        "table": [{"name": "t", "columns": ["y", "colour", "event"], "by": "arm", "tests": True}],
+        "table": [TABLE],
         "model": [{"name": family, "formula": formula, "family": family} for family, formula in FORMULAS.items()]
         + OTHER_MODELS,
     }
@@ -53,6 +54,9 @@ def assert_equals_r(result, case):
     for place, key in enumerate(("q1", "median", "q3")):
         found = np.column_stack([getattr(columns["y"], key + end) for end in ("", "_ci", "_se")])
         close(found, [group[place] for group in case["quartiles"]], key)
+    for place, key in enumerate(("20%", "90%")):
+        found = np.column_stack([getattr(columns["y"], f"quantiles{end}")[key] for end in ("", "_ci", "_se")])
+        close(found, [group[place] for group in case["deciles"]], key)
     for name, expected in case["tests"].items():
         test = columns[name].test
         close([test.statistic, test.df, test.df_denominator, test.p], expected, f"test of {name}", 1e-7)

@@ -46,6 +46,11 @@ api <- function() {
   )
 }
 
+# The package's default rule. But where the least value alone has the share p, survey 4.1 gives the second least.
+qrule <- function(x, w, p) {
+  if (p * sum(w) < sum(w[x == min(x[w > 0])])) min(x[w > 0]) else survey:::qrule_math(x, w, p)
+}
+
 case <- function(d, strata = NULL, psu = NULL, fpc = NULL, subset = FALSE, site = d$site) {
   d$site <- site
   named <- function(name) if (!is.null(name)) reformulate(name)
@@ -78,6 +83,7 @@ case <- function(d, strata = NULL, psu = NULL, fpc = NULL, subset = FALSE, site 
     covariance = as.vector(covariance), covariance_se = sqrt(diag(attr(covariance, "var"))),
     y = by_group(known, means(~y)), colour = by_group(design, means(~colour)), event = by_group(design, means(~event)),
     quartiles = by_group(known, function(design) svyquantile(~y, design, c(0.25, 0.5, 0.75))$y),
+    deciles = by_group(known, function(design) svyquantile(~y, design, c(0.2, 0.9), qrule = qrule)$y),
     tests = list(
       colour = chisq(~ colour + arm), event = chisq(~ event + arm),
       y = with(regTermTest(svyglm(y ~ arm, known), ~arm), c(Ftest, df, ddf, p))

@@ -126,7 +126,7 @@ def test_with_no_strata_any_models_errors_are_the_clustered_ones(keys, factor):
     survey, plain = clustered(**keys)
     np.testing.assert_allclose(survey.vcov, plain.vcov * factor, rtol=1e-4)
     assert survey.design_df == 59 and survey.theta_se is None and survey.null_loglik is None and repr(survey)
-    with pytest.raises(gramfed.GramfedError, match="has design-based errors. Use wald"):
+    with pytest.raises(gramfed.GramfedError, match="has design-based errors"):
         survey.lrtest(survey)
 
 

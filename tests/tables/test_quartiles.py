@@ -57,3 +57,29 @@ def test_groups_of_a_few_rows_or_none_have_their_quartiles_too(n):
 def test_values_of_any_size_and_sign_may_lie_side_by_side():
     rows = pd.DataFrame({"x": [-1e18, -3.5, -1e-200, -0.0, 0.0, 1e-300, 0.1, 1e18, np.nan], "arm": list("abbababba")})
     assert_numpys(gramfed.local(rows, plan(["x"], means=False)).tables["t"], rows)
+
+
+@pytest.mark.parametrize("shares", [[0.9, 0.025, 1 / 3], [0.25, 0.5, 0.75], 0.5])
+def test_further_quantiles_are_those_of_the_pooled_values(shares, tmp_path):
+    gramfed.local(SITES, plan(["skewed", "ages", "arm"], quantiles=shares)).save(tmp_path)
+    table = gramfed.load(tmp_path).tables["t"]
+    for name in ("skewed", "ages"):
+        groups = [ROWS[name][ROWS.arm == "a"], ROWS[name][ROWS.arm == "b"], ROWS[name]]
+        expected = np.transpose([np.quantile(group, np.sort(np.ravel(shares))) for group in groups])
+        np.testing.assert_allclose(list(table.columns[name].quantiles.values()), expected, rtol=4e-16)
+        assert table.columns[name].median[-1] == ROWS[name].median()
+    assert not table.columns["arm"].quantiles
+
+
+def test_further_quantiles_are_shown_by_their_percentages():
+    rows = pd.DataFrame({"x": np.arange(101.0), "arm": "a"})
+    table = gramfed.local(rows, plan(["x"], quantiles=[0.025, 0.9], quartiles=False)).tables["t"]
+    shown = {line[0].strip(): line[3] for line in table.grid()}
+    assert (shown["2.5% quantile"], shown["90% quantile"]) == ("2.5", "90.0") and "Median (Q1 to Q3)" not in shown
+    assert table.tidy(library="pandas")["90%"].tolist()[-1] == 90 and "type 7" in table.methods()
+
+
+@pytest.mark.parametrize("shares", [[10, 90], [0.0], [1.0], ["0.1"], True, [0.1, 0.1], [i / 30 for i in range(1, 30)]])
+def test_quantiles_must_be_a_few_distinct_shares(shares):
+    with pytest.raises(gramfed.GramfedError, match="quantiles"):
+        gramfed.local(ROWS, plan(["ages"], quantiles=shares))

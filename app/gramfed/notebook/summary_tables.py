@@ -24,9 +24,9 @@ def _of_survey(column: ColumnSummary, level: str, group: int) -> list[float | No
 def tidy(self: SummaryTable, *, library: str | None = None) -> Any:
     """A data frame with a row for each column, level and group. A hidden number is NaN. A number has no level."""
     names: list[tuple[str, str, str]] = []
-    rows = []
+    rows, quantiles = [], list(dict.fromkeys(each for column in self.columns.values() for each in column.quantiles))
     for name, column in self.columns.items():
-        of_column = [getattr(column, key) for key in _OF_COLUMN]
+        of_column = [getattr(column, key) for key in _OF_COLUMN] + list(map(column.quantiles.get, quantiles))
         for level in column.counts or [""]:
             lists = [self.n, column.counts.get(level), column.shares.get(level), *of_column]
             for place, group in enumerate(self.groups):
@@ -38,9 +38,8 @@ def tidy(self: SummaryTable, *, library: str | None = None) -> Any:
     texts = zip(("column", "level", "group"), map(labels, zip(*names, strict=True)), strict=True)
     weighted = ["smd_unweighted", "ess"] if self.weights else []
     weighted += _OF_SURVEY if self.is_survey else []
-    numbers = zip(
-        ("n", "count", "share", *_OF_COLUMN, "smd", "p_value", *weighted), np.array(rows, dtype=float).T, strict=True
-    )
+    titles = ("n", "count", "share", *_OF_COLUMN, *quantiles, "smd", "p_value", *weighted)
+    numbers = zip(titles, np.array(rows, dtype=float).T, strict=True)
     return data_frame({**dict(texts), **dict(numbers)}, library)
 
 

@@ -1,15 +1,15 @@
-"""What a table under [survey] adds for a column: errors, quartiles and a test. Each group is a domain."""
+"""What a table under [survey] adds for a column: errors, quantiles and a test. Each group is a domain."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import field, replace
+from dataclasses import field
 from itertools import chain
 
 import numpy as np
 
 from gramfed_core.analyses.inference import intervals, two_sided
 from gramfed_core.analyses.survey.means import Derived, EstimatedMeans, estimate_means, rounds_of_means
-from gramfed_core.analyses.tables.quartiles import SHARES
+from gramfed_core.analyses.tables.quantiles import QUARTILES, quantile_words
 from gramfed_core.analyses.tables.queries import codes_of, feature_of
 from gramfed_core.analyses.tables.statistics import Statistic
 from gramfed_core.array_types import Floats, Integers
@@ -72,18 +72,21 @@ class InGroup(Derived):
 
 @frozen
 class AtMost(Derived):
-    """Whether a number is at most each of its quartiles."""
+    """Whether a number is at most each of some quantiles."""
 
-    quartiles: tuple[float, ...] | None = fitted()
+    shares: tuple[float, ...]
+    quantiles: tuple[float, ...] | None = fitted()
 
-    width = len(SHARES)
+    @property
+    def width(self) -> int:
+        return len(self.shares)
 
     def describe(self) -> str:
-        return f"whether each quartile is exceeded by {self.source.describe()}"
+        return f"whether each of its {quantile_words(self.shares)} is exceeded by {self.source.describe()}"
 
     def apply(self, block: Block, site: SiteFacts) -> Weighted:
         values, weights = self.source.apply(block, site)
-        return np.asarray(values <= np.array(self.quartiles), dtype=np.float64), weights
+        return np.asarray(values <= np.array(self.quantiles), dtype=np.float64), weights
 
 
 @frozen(kw_only=True)
@@ -91,6 +94,7 @@ class WeightedHistogram(BinCounts):
     """Adds up a number's weights in bins, as whole steps of `weight`."""
 
     source: Transform
+    shares: tuple[float, ...]  # of the quantiles that are sought
     weight: float | None = fitted()
 
     groups = 1
@@ -104,7 +108,8 @@ class WeightedHistogram(BinCounts):
         return self.source.unsummed
 
     def describe(self) -> str:
-        return f"{self.source.describe()}, in bins that close in on its quartiles (one may hold a single person)"
+        bins = f"bins that close in on its {quantile_words(self.shares)} (one may hold a single person)"
+        return f"{self.source.describe()}, in {bins}"
 
     def grouped_values(self, block: Block) -> tuple[Integers, Floats]:
         return np.zeros(len(block), dtype=np.int64), self.source.apply(block, SiteFacts())[0][:, 0]
@@ -161,28 +166,34 @@ class JointMeans(DomainStatistic):
         return [ByGroup(self.values, required(self.by))]
 
 
-class DomainQuartiles(DomainStatistic):
-    """A number's quartiles with Woodruff's intervals, as R's svyquantile gives them."""
+@frozen
+class DomainQuantiles(DomainStatistic):
+    """Some quantiles of a number with Woodruff's intervals, as R's svyquantile gives them."""
 
-    noun = "quartiles"
+    shares: tuple[float, ...] = QUARTILES
+
+    @property
+    def noun(self) -> str:
+        return quantile_words(self.shares)
 
     def rounds(self, rows: Transform) -> list[Sequence[Query]]:
-        search = WeightedHistogram(source=rows).later()
+        search = WeightedHistogram(source=rows, shares=self.shares).later()
         search.append(search[0])
-        return [[Query(rows)], *search, *rounds_of_means(self.sampling, AtMost(rows)), *search]
+        return [[Query(rows)], *search, *rounds_of_means(self.sampling, AtMost(rows, self.shares)), *search]
 
     def in_domain(self, rows: Transform) -> Rounds[Floats]:
-        """Return a line for each quartile: its value, its interval's ends, and its standard error."""
+        """Return a line for each quantile: its value, its interval's ends, and its standard error."""
         [[moments]] = yield [Query(rows)]
         if not moments.n:
-            return np.full((len(SHARES), 4), np.nan)
-        tally = replace(WeightedHistogram(source=rows), weight=moments.weight)
+            return np.full((len(self.shares), 4), np.nan)
+        tally = WeightedHistogram(source=rows, shares=self.shares, weight=moments.weight)
         [[counts]] = yield [tally.first_query()]
-        quartiles = yield from _quantiles(tally, counts, np.array(SHARES), moments.n)
-        below: EstimatedMeans = yield from estimate_means(self.sampling, AtMost(rows, tuple(quartiles.tolist())))
+        found = yield from _quantiles(tally, counts, np.array(self.shares), moments.n)
+        at_most = AtMost(rows, self.shares, tuple(found.tolist()))
+        below: EstimatedMeans = yield from estimate_means(self.sampling, at_most)
         ends = yield from _quantiles(tally, counts, intervals(below.mean, below.se, below.df), moments.n)
         se = (ends[:, 1] - ends[:, 0]) / (2 * two_sided(np.zeros(0), below.df)[1])
-        return np.column_stack([quartiles, ends, se])
+        return np.column_stack([found, ends, se])
 
 
 def _quantiles(tally: BinCounts, counts: Integers, shares: Floats, rows: int) -> Rounds[Floats]:

@@ -1,4 +1,4 @@
-"""A [[table]] under [survey]: the weighted table, with design-based errors, quartiles and tests."""
+"""A [[table]] under [survey]: the weighted table, with design-based errors, quantiles and tests."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import field, replace
@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from gramfed_core.analyses.survey import comparisons
-from gramfed_core.analyses.survey.domains import DomainMeans, DomainQuartiles, DomainStatistic, JointMeans
+from gramfed_core.analyses.survey.domains import DomainMeans, DomainQuantiles, DomainStatistic, JointMeans
 from gramfed_core.analyses.survey.means import EstimatedMeans
+from gramfed_core.analyses.tables.quantiles import QUARTILES, quantile_name
 from gramfed_core.analyses.tables.statistics import LevelCounts
 from gramfed_core.analyses.tables.summary import ColumnSummary, GroupTest, SummaryTable
 from gramfed_core.analyses.tables.table import DescriptiveTable, Groups
@@ -22,7 +23,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import quoted
 from gramfed_core.settings import Settings
 
-_KEYS = ("name", "columns", "by", "subset", "tests", "quartiles")  # any other is refused
+_KEYS = ("name", "columns", "by", "subset", "tests", "quartiles", "quantiles")  # any other is refused
 
 
 @frozen
@@ -57,9 +58,11 @@ class SurveyTable(DescriptiveTable):
                 yield replace(part, whole=self)
             if isinstance(part, LevelCounts):
                 has_quartiles = self.quartiles and not part.variable.levels
-                wanted = {DomainMeans: True, DomainQuartiles: has_quartiles, JointMeans: self.tests}
+                wanted = {DomainMeans: True, DomainQuantiles: has_quartiles, JointMeans: self.tests}
                 about = part.name, self, part.variable, part.by, part.weights, sampling
                 yield from (kind(*about) for kind in wanted if wanted[kind])
+                if self.quantiles and not part.variable.levels:
+                    yield DomainQuantiles(*about, self.quantiles)
 
     def assemble(self, own: Groups, found: Mapping[Any, Any], failed: Mapping[Any, str]) -> SummaryTable:
         weighted = self._weighted
@@ -75,8 +78,13 @@ class SurveyTable(DescriptiveTable):
             column = columns[part.name]
             if isinstance(part, DomainMeans):
                 columns[part.name] = _with_errors(column, estimates)
-            elif isinstance(part, DomainQuartiles):
-                columns[part.name] = _with_quartiles(column, np.array(estimates))
+            elif isinstance(part, DomainQuantiles):
+                by_share = np.array(estimates).swapaxes(0, 1)
+                if part.shares == QUARTILES and self.quartiles:
+                    column = _with_quartiles(column, by_share)
+                if part.shares == self.quantiles and not column.counts:
+                    column = _with_quantiles(column, dict(zip(map(quantile_name, part.shares), by_share, strict=True)))
+                columns[part.name] = column
             elif isinstance(part, JointMeans):
                 columns[part.name] = replace(column, test=_test(column, part.variable.levels, *estimates))
                 if not columns[part.name].test:
@@ -99,12 +107,17 @@ def _with_errors(column: ColumnSummary, groups: Sequence[EstimatedMeans]) -> Col
     return replace(column, df=tuple(group.df for group in groups), **found)
 
 
-def _with_quartiles(column: ColumnSummary, groups: Floats) -> ColumnSummary:
+def _with_quartiles(column: ColumnSummary, by_share: Floats) -> ColumnSummary:
     found: dict[str, Any] = {}
-    for key, figures in zip(("q1", "median", "q3"), groups.swapaxes(0, 1), strict=True):
+    for key, figures in zip(("q1", "median", "q3"), by_share, strict=True):
         found |= {key: figures[:, 0], f"{key}_ci": figures[:, 1:3], f"{key}_se": figures[:, 3]}
     exact = tuple(None if np.isnan(median) else True for median in found["median"])
     return replace(column, exact=exact, quartile_error=0 * abs(found["median"]), **found)
+
+
+def _with_quantiles(column: ColumnSummary, by_name: Mapping[str, Floats]) -> ColumnSummary:
+    value, ci, se = ({name: each[:, part] for name, each in by_name.items()} for part in (0, slice(1, 3), 3))
+    return replace(column, quantiles=value, quantiles_ci=ci, quantiles_se=se)
 
 
 def _test(column: ColumnSummary, levels: Sequence[str], joint: EstimatedMeans) -> GroupTest | None:

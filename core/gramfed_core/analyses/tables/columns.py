@@ -11,7 +11,7 @@ import numpy as np
 
 from gramfed_core.analyses.tables import comparisons
 from gramfed_core.analyses.tables.comparisons import Spreads
-from gramfed_core.analyses.tables.quartiles import SHARES
+from gramfed_core.analyses.tables.quantiles import QUARTILES
 from gramfed_core.analyses.tables.summary import ColumnSummary
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.moments.moments import Moments
@@ -52,7 +52,7 @@ def flag_summary(low: int, counts: Integers, *, tests: bool) -> ColumnSummary:
     with np.errstate(all="ignore"):
         spreads = Spreads(n, low + share, share * (1 - share) * n / (n - 1))
     column = replace(column, mean=spreads.mean, sd=np.sqrt(spreads.variance), smd=smd_of(spreads))
-    found = low + np.clip(np.outer(SHARES, n - 1) + 1 - zeros, 0, 1)
+    found = low + np.clip(np.outer(QUARTILES, n - 1) + 1 - zeros, 0, 1)
     return _with_quartiles(column, np.where(n > 0, found, np.nan))
 
 
@@ -62,7 +62,7 @@ def number_summary(
     """Summarise any other number. Means or quartiles that were left out are None here, and NaN in the summary."""
     unknown = np.full(len(missing) + 1, np.nan)
     column = ColumnSummary(tuple(_with_all(missing).tolist()), unknown, unknown)
-    column = _with_quartiles(column, np.tile(unknown, (len(SHARES), 1)) if quartiles is None else quartiles)
+    column = _with_quartiles(column, np.tile(unknown, (len(QUARTILES), 1)) if quartiles is None else quartiles)
     if moments is None:
         return column
     mean, variance = np.transpose([_mean_and_variance(each) for each in moments])

@@ -8,6 +8,7 @@ from gramfed_core.engine import digits
 
 HEADING = ("Estimate (95% CI)", "SE", "Design effect", "Total", "SE of total")
 _OF_NUMBER = ("mean", "se", "deff", "total", "total_se")
+_OF_QUANTILE = ("", "_ci", "_se")  # the ends of the fields' names
 _OF_LEVEL = ("shares", "shares_se", "shares_deff", "totals", "totals_se")
 
 
@@ -30,7 +31,7 @@ def cells(figures: Sequence[float], df: int | None, like: Sequence[float] = ()) 
 def column_lines(
     column: Mapping[str, Any], groups: Sequence[str], is_hidden: Callable[..., bool]
 ) -> Iterator[list[str]]:
-    """Yield each group's lines from a `ColumnSummary`'s fields: a number's mean and median, or each level's share.
+    """Yield each group's lines from a `ColumnSummary`'s fields: a number's mean and quantiles, or each level's share.
 
     All of a number's lines, and all of a level's, have the decimals of the last group, which is all rows.
     """
@@ -42,20 +43,19 @@ def column_lines(
             shown[0] = shown[0].replace(digits.UNDEFINED, digits.HIDDEN)
         return [digits.HIDDEN if is_hidden(key, *level, group) else cell for key, cell in zip(keys, shown, strict=True)]
 
+    has_median = not column["counts"] and column["median_ci"] is not None
+    quantiles = {"median": [column[f"median{key}"] for key in _OF_QUANTILE]} if has_median else {}
+    for share in column["quantiles_ci"] or ():
+        quantiles[f"{share} quantile"] = [column[f"quantiles{key}"][share] for key in _OF_QUANTILE]
+
     for group, name in enumerate(groups):
         if column["se"] is None:
             yield from ([level, name, *line(_OF_LEVEL, group, level)] for level in column["totals"] or ())
             continue
         yield ["mean", name, *line(_OF_NUMBER, group)]
-        if not column["counts"] and column["median_ci"] is not None and not math.isnan(column["median"][group]):
-            median, (low, high), se = (column[key][group] for key in ("median", "median_ci", "median_se"))
-            places = _places(column["mean"][-1], column["se"][-1])
-            yield [
-                "median",
-                name,
-                digits.with_interval(median, low, high, places),
-                digits.fixed(se, places),
-                "",
-                "",
-                "",
-            ]
+        places = _places(column["mean"][-1], column["se"][-1])
+        for label, (values, ci, se) in quantiles.items():
+            if not math.isnan(values[group]):
+                low, high = ci[group]
+                shown = digits.with_interval(values[group], low, high, places), digits.fixed(se[group], places)
+                yield [label, name, *shown, "", "", ""]

@@ -15,6 +15,7 @@ _OF_QUARTILES = tuple(f"{quartile}_{key}" for quartile in _QUARTILES[:3] for key
 _OF_MEAN = ("mean", "sd", "se", "deff", "total", "total_se", "total_deff")
 _OF_VARIANCE = ("sd", "se", "deff", "total_se", "total_deff")
 _OF_SPREAD = (*_OF_VARIANCE, *_QUARTILES, *_OF_QUARTILES)
+_OF_QUANTILE = ("quantiles", "quantiles_se", "quantiles_ci")
 _OF_SHARE = ("shares", "shares_se", "shares_deff", "totals", "totals_se")
 # A reader misses a margin more than a cell, and the flow of rows gives the overall missing count too.
 _WORTH_OF_MARGIN, _WORTH_OF_MISSING = 5, 50
@@ -31,6 +32,8 @@ class CountedColumn(Protocol):
     def fewest_weighted(self) -> Counts | None: ...
     @property
     def mean(self) -> Floats | None: ...
+    @property
+    def quantiles(self) -> dict[str, Floats]: ...
     @property
     def test_reads_each_variance(self) -> bool: ...
 
@@ -53,6 +56,17 @@ def _filled(line: Counts, n: Counts, least: int) -> list[int]:
     return [min(rest, size or 0) if count is None else count for count, size in zip(line, n, strict=True)]
 
 
+def _quantile_facts(name: str, quantiles: Sequence[str], group: int, people: int) -> Iterator[Fact]:
+    """State a group's further quantiles, which rest on fewer people the closer they lie to each other or to an end.
+
+    Quartiles lie a quarter apart. So the 5% quantile of 100 people is as near the extreme as the first quartile of 20.
+    """
+    gaps = np.diff([0, *(float(each.removesuffix("%")) for each in quantiles), 100])
+    for quantile, gap in zip(quantiles, np.minimum(gaps[:-1], gaps[1:]).tolist(), strict=True):
+        places: list[Place] = [("columns", name, key, quantile, group) for key in _OF_QUANTILE]
+        yield Fact(FactKind.SPREAD, people and max(int(people * min(round(gap / 25, 9), 1)), 1), places)
+
+
 def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fact]) -> Iterator[Statement]:
     """State the facts of one column, given the table's `n` and its `group_sizes`."""
 
@@ -73,6 +87,7 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
     pooled: list[list[Fact]] = []  # for each group: a number's mean and its variance
     for group, (size, gaps) in enumerate(zip(n, _filled(column.missing, n, 0), strict=True)):
         people, values = (size or 0) - gaps, [*at(group, *_OF_MEAN, *_OF_SPREAD), *comparisons]
+        values += [("columns", name, key, quantile, group) for key in _OF_QUANTILE for quantile in column.quantiles]
         counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
         of_levels: list[list[Place]] = [
             [("columns", name, key, level, group) for key in _OF_SHARE] for level in by_level
@@ -96,6 +111,7 @@ def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fa
         if column.fewest_weighted and (fewest := column.fewest_weighted[group]):
             yield Fact(FactKind.GROUP, fewest, [*values, *shares, *at(group, "fewest_weighted")])
         yield Fact(FactKind.SPREAD, people, at(group, *_OF_SPREAD))
+        yield from _quantile_facts(name, list(column.quantiles), group, people)
         yield Total([known, missing], sizes[group] if group < len(sizes) else None)
         if levels:
             yield Total(levels, known)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gramfed_core.analyses.tables.quantiles import QUARTILES, quantile_words
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.variable import Variable
@@ -86,6 +87,7 @@ class Histogram(BinCounts):
     by: Variable | None
     number: Variable
     overall: bool = False
+    shares: tuple[float, ...] = QUARTILES  # of the quantiles that are sought
 
     @property
     def columns(self) -> Columns:
@@ -100,7 +102,7 @@ class Histogram(BinCounts):
         return np.array([groups, np.full_like(groups, self.groups - 1)]) if self.overall else groups, values
 
     def describe(self) -> str:
-        bins = "bins that close in on the values at its quartiles (one may hold a single person)"
+        bins = f"bins that close in on the values at its {quantile_words(self.shares)} (one may hold a single person)"
         return f"{quoted(self.number.name)} in {bins}{_in_groups(self.by)}"
 
 

@@ -2,13 +2,14 @@
 
 import functools
 import operator
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import field, replace
 
 import numpy as np
 
 from gramfed_core.analyses.tables import queries
-from gramfed_core.analyses.tables.quartiles import quartile_ranks, quartiles_of
+from gramfed_core.analyses.tables.quantiles import QUARTILES, quantile_ranks, quantile_words, quantiles_of
 from gramfed_core.analyses.tables.ranks import rank_test
 from gramfed_core.analyses.tables.summary import GroupTest
 from gramfed_core.array_types import Floats, Integers
@@ -36,7 +37,10 @@ class Statistic(Subanalysis):
     by: Variable | None = field(compare=False)
     weights: Variable | None = field(compare=False)
 
-    noun = ""
+    @property
+    @abstractmethod
+    def noun(self) -> str:
+        """The statistic's name in a message."""
 
     @property
     def rows(self) -> RowSet:
@@ -79,16 +83,21 @@ class Means(Statistic):
         return [*groups, functools.reduce(operator.add, groups)]
 
 
-class Quartiles(Statistic):
-    """The quartiles of a numeric column: a line for each of the three, with a column for each group and for all."""
+@frozen
+class Quantiles(Statistic):
+    """Some quantiles of a numeric column: a line for each, with a column for each group and for all."""
 
-    noun = "quartiles"
+    shares: tuple[float, ...] = QUARTILES
+
+    @property
+    def noun(self) -> str:
+        return quantile_words(self.shares)
 
     def later(self, scope: Scope) -> Iterable[Sequence[Query]]:
-        return queries.Histogram(self.by, self.variable, overall=bool(self.by)).later()
+        return queries.Histogram(self.by, self.variable, bool(self.by), self.shares).later()
 
     def run(self, scope: Scope) -> Rounds[Floats]:
-        tally = queries.Histogram(self.by, self.variable)
+        tally = queries.Histogram(self.by, self.variable, shares=self.shares)
         [[counts]] = yield [tally.first_query()]
         if self.by:  # on the first grid, which all groups share, the overall counts are the groups' sum
             counts, tally = (
@@ -97,8 +106,8 @@ class Quartiles(Statistic):
             )
         bins = tally.first_grid().refined(counts)
         sizes = np.bincount(bins.group, bins.count, tally.groups).astype(np.int64).tolist()
-        values = yield from values_at_ranks(tally, counts, quartile_ranks)
-        found = list(map(quartiles_of, sizes, values))
+        values = yield from values_at_ranks(tally, counts, functools.partial(quantile_ranks, self.shares))
+        found = [quantiles_of(self.shares, *each) for each in zip(sizes, values, strict=True)]
         return np.transpose(found if self.by else found * 2)  # with no `by`, the one group is all
 
 

@@ -49,6 +49,7 @@ class ColumnSummary:
     # Quartiles are exact, with an error of 0, unless the result is of release 0.1.0.
     exact: tuple[bool | None, ...] | None = None
     quartile_error: Floats | None = None  # the most that any of the three can be off
+    quantiles: dict[str, Floats] = field(default_factory=dict)  # further ones, by names such as "10%"
     counts: dict[str, Counts] = field(default_factory=dict)  # by level, or by the two values of a flag
     shares: dict[str, Floats] = field(default_factory=dict)  # of the rows that have a value
     smd: float | None = None
@@ -70,6 +71,8 @@ class ColumnSummary:
     median_ci: Floats | None = None
     q3_se: Floats | None = None
     q3_ci: Floats | None = None
+    quantiles_se: dict[str, Floats] | None = None
+    quantiles_ci: dict[str, Floats] | None = None
     shares_se: dict[str, Floats] | None = None
     shares_deff: dict[str, Floats] | None = None
     totals: dict[str, Floats] | None = None
@@ -224,6 +227,12 @@ class SummaryTable(Estimate):
                 for three, exact, gap in zip(quartiles, column.exact or (), absent, strict=True)
             )
             yield [indented("Median (Q1 to Q3)"), *cells]
+        every = np.array(list(column.quantiles.values())).ravel().tolist()
+        scale = column.sd[-1] if column.sd is not None and column.sd[-1] > 0 else np.nanmax(np.abs([0.0, *every])) / 10
+        places = _fewest_places(every, digits.decimals(scale))
+        for share, values in column.quantiles.items():
+            cells = (gap if math.isnan(x) else digits.fixed(x, places) for x, gap in zip(values, absent, strict=True))
+            yield [indented(f"{share} quantile"), *cells]
 
     @property
     def _tests(self) -> list[str]:
@@ -264,10 +273,11 @@ class SummaryTable(Estimate):
             said += [self.overlap.methods()] if self.overlap else []
         if self._tests:
             said.append(f"Groups were compared by {with_and(self._tests)}.")
-        if any(column.median is not None and not column.counts for column in self.columns.values()):
+        has_further = any(column.quantiles for column in self.columns.values())
+        if has_further or any(column.median is not None and not column.counts for column in self.columns.values()):
             how = "were read from pooled histograms" if self._is_approximate else "are those of R's quantile (type 7)"
             how = "are those of R's svyquantile, with Woodruff's intervals" if self.is_survey else how
-            said.append(f"Quartiles {how}.")
+            said.append(f"{'Quantiles' if has_further else 'Quartiles'} {how}.")
         return " ".join(said)
 
 
@@ -280,9 +290,12 @@ def _count(count: int | None, share: float, n: int | None) -> str:
 
 def _quartile_places(column: ColumnSummary, quartiles: Sequence[float]) -> int:
     """Choose the decimals: three digits of the interquartile range, or fewer if the quartiles have no more."""
-    known = [value for value in quartiles if not math.isnan(value)]
     median, q1, q3 = quartiles[-3:]
     most = digits.decimals((q3 - q1) or median)
-    if False in (column.exact or ()):
-        return most
+    return most if False in (column.exact or ()) else _fewest_places(quartiles, most)
+
+
+def _fewest_places(values: Sequence[float], most: int) -> int:
+    """Return the fewest decimals, up to `most`, that show all of some values in full."""
+    known = [value for value in values if not math.isnan(value)]
     return next((places for places in range(most) if all(round(value, places) == value for value in known)), most)

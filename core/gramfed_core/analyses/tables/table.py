@@ -13,7 +13,8 @@ from gramfed_core.analyses.tables import columns as summaries
 from gramfed_core.analyses.tables import queries, weighted
 from gramfed_core.analyses.tables.comparisons import LEAST_EXPECTED
 from gramfed_core.analyses.tables.fisher import TooManyTablesError, fisher_test
-from gramfed_core.analyses.tables.statistics import LevelCounts, Means, Quartiles, RankTest, Statistic
+from gramfed_core.analyses.tables.quantiles import quantile_name
+from gramfed_core.analyses.tables.statistics import LevelCounts, Means, Quantiles, RankTest, Statistic
 from gramfed_core.analyses.tables.summary import ALL, ColumnSummary, SummaryTable
 from gramfed_core.analyses.tables.weighted import ScoreOverlap, WeightedMeans
 from gramfed_core.array_types import Integers
@@ -31,13 +32,14 @@ from gramfed_core.names import fold, listed, quoted
 from gramfed_core.settings import Settings, toml_key
 
 _FLAG = ("0", "1")  # the levels of a derived comparison
-_OF_A_COLUMN = (Means, Quartiles, RankTest, WeightedMeans)
+_OF_A_COLUMN = (Means, Quantiles, RankTest, WeightedMeans)
 _ROUGH = f"The χ² test of {{}} is rough, since an expected count is below {LEAST_EXPECTED}."
 _NOT_FISHER = "Its test of {} is χ², since there are too many rows and levels for Fisher's. Merging levels would help."
 _NOT_WITH_WEIGHTS = {
     "tests": "For a weighted comparison, fit a [[model]] with those weights.",
     "nonparametric": "For a weighted comparison, fit a [[model]] with those weights.",
     "quartiles": "Ask for them in a second table, without weights.",
+    "quantiles": "Ask for them in a second table, without weights.",
 }
 
 
@@ -63,6 +65,7 @@ class DescriptiveTable(Analysis):
     quartiles: bool = True
     nonparametric: tuple[str, ...] = ()  # the columns that get Fisher's test or a rank test
     weights: str = ""
+    quantiles: tuple[float, ...] = ()  # beside the quartiles
 
     table, section, estimate = "table", "tables", SummaryTable
     stands_apart = True
@@ -86,7 +89,7 @@ class DescriptiveTable(Analysis):
         if weights and not means:
             raise table.error("means", "cannot be false in a table with `weights`, which are summed.")
         subset, quartiles = read_expression(table, "subset"), table.flag("quartiles", not weights)
-        return cls(name, columns, by, subset, tests, means, quartiles, nonparametric, weights)
+        return cls(name, columns, by, subset, tests, means, quartiles, nonparametric, weights, _quantiles(table))
 
     @property
     def condition(self) -> str:
@@ -127,11 +130,13 @@ class DescriptiveTable(Analysis):
             wanted: dict[type[Statistic], bool] = {
                 LevelCounts: True,
                 Means: is_number and self.means,
-                Quartiles: is_number and self.quartiles,
+                Quantiles: is_number and self.quartiles,
                 RankTest: is_number and name in self.nonparametric,
                 WeightedMeans: bool(weights),
             }
             yield from (kind(name, self, variable, by, weights) for kind in wanted if wanted[kind])
+            if is_number and self.quantiles:
+                yield Quantiles(name, self, variable, by, weights, self.quantiles)
         if by and weights and (score := weighted.score_in(weights)):
             yield ScoreOverlap(score.name, self, score, by, weights)
 
@@ -173,7 +178,8 @@ class DescriptiveTable(Analysis):
         if counted in failed:
             return None, [f"It leaves out {{}}. {failed[counted]}"]
         counts, levels, is_nonparametric = found[counted], counted.variable.levels, counted.name in self.nonparametric
-        parts = [kind(counted.name, self, counted.variable, counted.by, counted.weights) for kind in _OF_A_COLUMN]
+        about = counted.name, self, counted.variable, counted.by, counted.weights
+        parts = [kind(*about) for kind in _OF_A_COLUMN]
         means, quartiles, rank_test, with_weights = map(found.get, parts)
         if levels and levels is not _FLAG:
             column = summaries.category_summary(levels, counts, tests=self.tests)
@@ -183,6 +189,10 @@ class DescriptiveTable(Analysis):
         else:
             column = summaries.number_summary(counts[-1], means, quartiles, tests=self.tests)
             column = replace(column, test=rank_test) if is_nonparametric else column
+            if self.quantiles:
+                parts.append(Quantiles(*about, self.quantiles))
+                lines = found.get(parts[-1], ())
+                column = replace(column, quantiles=dict(zip(map(quantile_name, self.quantiles), lines, strict=False)))
         needed = parts[-1:] if column.counts else parts  # the rest of a flag's statistics follow from its counts
         warnings = [f"It has no {each.noun} of {{}}. {failed[each]}" for each in needed if each in failed]
         if column.counts and is_nonparametric:
@@ -209,6 +219,16 @@ def _nonparametric(table: Settings, columns: tuple[str, ...]) -> tuple[str, ...]
     if unknown := [quoted(name) for name in named if fold(name) not in spelled]:
         raise table.error("nonparametric", f"names {listed(unknown)}, which is not among the table's `columns`.")
     return tuple(spelled[fold(name)] for name in named)
+
+
+def _quantiles(table: Settings) -> tuple[float, ...]:
+    """Read the shares under `quantiles`, in rising order."""
+    stated, most = table.values.get("quantiles", []), limits.TABLE_QUANTILES
+    shares = stated if isinstance(stated, list | tuple) else [stated]
+    if len(shares) > most or not all(isinstance(each, float) and 0 < each < 1 for each in shares):
+        raise table.error("quantiles", f"must be up to {most} shares above 0 and below 1, such as [0.1, 0.9].")
+    table.distinct("quantiles", map(str, shares), map(quantile_name, shares))
+    return tuple(sorted(map(float, shares)))
 
 
 def _lower_value(counts: Integers) -> int | None:
