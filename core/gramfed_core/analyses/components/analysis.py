@@ -10,7 +10,7 @@ import numpy as np
 from gramfed_core import limits
 from gramfed_core.analyses.components.krylov import Eigenpairs, KrylovBasis, stand_out
 from gramfed_core.analyses.components.result import Components
-from gramfed_core.analyses.components.sums import ColumnSquares, CovarianceProducts, Step
+from gramfed_core.analyses.components.sums import ColumnSquares, CovarianceProducts, VectorBlock
 from gramfed_core.analyses.describe import PCA, pca, with_positive_lead
 from gramfed_core.data.selection import Selection, read_selection
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
@@ -82,7 +82,7 @@ class LeadingComponents(Analysis):
         # The raw output of PCG64 is the same in every release of NumPy.
         random = (np.random.PCG64(0).random_raw((summed.most_vectors, width)) >> np.uint64(40)) / 2.0**24 - 0.5
         bounds = squares.lengths(about_zero, means)
-        start = replace(summed, step=Step(means.many, bounds, random * is_used / bounds))
+        start = replace(summed, step=VectorBlock(means.many, bounds, random * is_used / bounds))
         squares = replace(squares, means=means)
         [[products], [about_means]] = yield [start.query, squares.query]
         sd, lengths = np.sqrt(about_means.total() / (means.n - 1)), squares.lengths(about_means, means)
@@ -99,7 +99,7 @@ class LeadingComponents(Analysis):
         narrow = block[: max(self.components + _SPARE, _FEWER_NUMBERS // width)]
         block = basis.next_block(narrow if stand_out(narrow, self.components) else block)
         for _ in range(_STEPS):
-            summed = replace(summed, step=Step(means.many, lengths, block * scale))
+            summed = replace(summed, step=VectorBlock(means.many, lengths, block * scale))
             [[total]] = yield [summed.query]
             basis.add(block, products := summed.products(total) * scale)
             found = basis.leading(self.components)

@@ -51,7 +51,7 @@ class ColumnSquares(WideTransform):
 
 
 @frozen(eq=False)
-class Step:
+class VectorBlock:
     """The vectors of one round, and what is known of the columns."""
 
     means: Floats
@@ -69,7 +69,7 @@ class CovarianceProducts(WideTransform):
     """XᵀX times some vectors."""
 
     most_vectors: int
-    step: Step | None = fitted()
+    step: VectorBlock | None = fitted()
 
     shape = Shape.WHOLE
 
