@@ -1,4 +1,9 @@
-"""From the ledger's entries to the `History` that disclosure control compares a new study with, and back."""
+"""From the ledger's entries to the `History` that disclosure control compares a new study with, and back.
+
+Rule 6 needs to know which rows each earlier matrix had. So a `SentMatrix` is stored with every matrix that is sent: a
+keyed hash of each row's identifier, and checksums of the values. Release 0.1.0 stored none, so for its studies they are
+worked out afresh while the data is unchanged. Otherwise such a study counts as one of unknown rows.
+"""
 
 import functools
 import hashlib
@@ -69,6 +74,7 @@ def stored_matrices(db: Database, matrices: Mapping[int, SentMatrix]) -> list[di
 
 
 def read_keys(db: Database, name: str) -> Keys:
+    """Return the rows' keys that are stored under a hash, and check them against it."""
     try:
         [(packed,)] = db.query("SELECT data FROM row_keys WHERE name = ?", name)
         steps = zlib.decompress(packed)
@@ -80,6 +86,7 @@ def read_keys(db: Database, name: str) -> Keys:
 
 
 def read_matrices(records: Sequence[Mapping[str, Any]], keys_named: Callable[[str], Keys]) -> dict[int, SentMatrix]:
+    """Undo `stored_matrices`."""
     matrices = {}
     for record in records:
         fields = {
@@ -106,6 +113,7 @@ def _outline(study: SentStudy) -> Outline:
 
 
 def _reading(study: SentStudy, place: int) -> tuple[Schema, Query]:
+    """Return how an earlier study read its rows, and the query of one of its matrices."""
     outline = _outline(study)
     return outline.schema, outline.first_round[place]
 
@@ -120,6 +128,7 @@ class EarlierStudies:
         self.keyed_now: dict[str, dict[int, SentMatrix]] = {}
 
     def history(self, studies: Sequence[SentStudy], *, compares_rows: bool) -> History:
+        """Gather the studies that share a column with this one. Their matrices are needed only if `compares_rows`."""
         related = [each for each in studies if not self._columns.isdisjoint(map(fold, each.columns))]
         matrices = [
             Earlier(matrix, study.study_id, study.title, study.sites, functools.partial(_reading, study, place))

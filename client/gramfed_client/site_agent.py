@@ -123,6 +123,10 @@ class SiteAgent:
         return self.record.stored_message(_WITHDRAW) or self._withdraw(state)
 
     def _join(self, state: State) -> Message | None:
+        """Return this site's join: none if the log has it, the stored one if that still holds, or else a new one.
+
+        Once a site has signed anything beyond a join, it is pinned to that join's attempt.
+        """
         if self._prepared is None:
             raise StudyError(
                 f"Joining is still open, so there is nothing to withdraw from. If {self._site} has joined, the "
@@ -131,11 +135,12 @@ class SiteAgent:
         joins, pinned = self.record.joins(), self.record.progress().attempt
         current = next((join for join in reversed(joins) if pinned in (None, join.attempt)), None)
         if pinned is None and self.record.has_declined():
-            current = None
+            current = None  # a decline made the earlier joins void
         shown = state.joins.get(self._site)
         if current is not None and current.data == self._prepared.digest:
             if shown == read_statement(current.entry).join:
                 return None
+            # The log has struck the stored join out, or has gone on to a later one.
             is_stale = state.holds(current.entry) or (shown is not None and shown.attempt >= current.attempt)
             if pinned is not None and is_stale:
                 raise ProtocolError(_OTHER_LOG.format("roster"))
@@ -144,24 +149,24 @@ class SiteAgent:
         elif current is not None:
             self._note("The data has changed since the last run, so this site joins afresh.")
         attempt = 1 + max([shown.attempt if shown else 0, *(join.attempt for join in joins)])
-        decision = self._prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
-        rules = stated_rules(self._policy, self._prepared.columns, decision.checks, decision.rho_left)
+        return self._new_join(state, self._prepared, attempt)
+
+    def _new_join(self, state: State, prepared: PreparedData, attempt: int) -> Message:
+        """Make a join with fresh keys, and store it in the ledger before it is sent."""
+        decision = prepared.before_joining(self._home.ledger.sent(self._charter.study_id))
+        rules = stated_rules(self._policy, prepared.columns, decision.checks, decision.rho_left)
         secrets = message_builder.fresh_secrets()
-        offer, codings = self._prepared.offer, self._prepared.codings
-        holding, labels = self.holding, self._prepared.data.stats.labels
+        offer, codings = prepared.offer, prepared.codings
+        holding, labels = self.holding, prepared.data.stats.labels
         if shared := [name for name in labels if own_label_warnings({name: labels[name]})]:
             holding = pb.Holding(shared_groups=shared)
             holding.MergeFrom(self.holding or pb.Holding())
         message = self._builder(secrets).join(attempt, offer, codings, rules, holding)
         if state.step is Step.JOIN:
             state.check(message.entry)
-        facts = (
-            facts_of(state)
-            | _rows_read(self._prepared, offer)
-            | {"trust": self._policy.trust}
-            | self.asked_and_approved()
-        )
-        self.record.add_join(StoredJoin(attempt, secrets, self._prepared.digest, message.entry), **facts)
+        facts = facts_of(state) | _rows_read(prepared, offer) | {"trust": self._policy.trust}
+        facts |= self.asked_and_approved()
+        self.record.add_join(StoredJoin(attempt, secrets, prepared.digest, message.entry), **facts)
         return message
 
     def asked_and_approved(self) -> dict[str, str]:

@@ -78,6 +78,11 @@ def stored_study(db: Database, study_id: str, charter: Charter | None = None) ->
     raise db.damaged("the stored outcome of this study does not check")
 
 
+def _slot_of(entry: ledger.Entry) -> str:
+    """Return the name under which the message of a ledger's entry is stored."""
+    return f"submit {entry['round']}" if entry["event"] in ("submit", "count") else str(entry["event"])
+
+
 class StudyRecord:
     """One study in a home. All that it gives back has been checked against a signature, a hash or the ledger."""
 
@@ -100,7 +105,10 @@ class StudyRecord:
                 )
 
     def _check_messages(self, ledgered: Sequence[ledger.Entry], known: Sequence[tuple[bytes, str]]) -> None:
-        """Check the stored messages against the ledger, which is hash-chained and names each of them."""
+        """Check the stored messages against the ledger, which is hash-chained and names each of them.
+
+        `known` holds the one study and sender that the messages may name. What came before a restart does not count.
+        """
         restarts = [place for place, entry in enumerate(ledgered) if entry["event"] == ledger.RESTART]
         ledgered = ledgered[max(restarts, default=0) :]
         rows = self._db.query(
@@ -109,26 +117,19 @@ class StudyRecord:
             self._id,
         )
         stored = [(slot, pb.Entry.FromString(entry)) for slot, entry in rows]
-        sent = {
-            (
-                f"submit {entry['round']}" if entry["event"] in ("submit", "count") else entry["event"],
-                entry["message"],
-            ): entry
-            for entry in ledgered
-            if entry["message"]
-        }
+        sent = {(_slot_of(entry), entry["message"]): entry for entry in ledgered if entry["message"]}
         if {(slot, entry_hash(entry).hex()) for slot, entry in stored} != sent.keys():
             raise self._db.damaged("the messages of this study are not those that the ledger records")
         attempts = [joined.attempt for joined in self.joins()]
         progress, statements = self.progress(), [read_statement(entry) for _, entry in stored]
         pinned = {entry["fingerprint"] for (slot, _), entry in sent.items() if slot not in ("join", "withdraw")}
-        if not (
-            all([(statement.study, statement.sender)] == known for statement in statements)
-            and (pinned or {None}) == {progress.fingerprint}
-            and (progress.attempt in attempts if pinned else progress.attempt is None)
-            and any(entry["event"] == "result" for entry in ledgered) == bool(progress.ended and not progress.failure)
-            and self._db.fits_checksum(f"failure {self._id}", progress.failure)
-        ):
+        are_own = all([(statement.study, statement.sender)] == known for statement in statements)
+        is_pinned_alike = (pinned or {None}) == {progress.fingerprint}
+        has_its_join = progress.attempt in attempts if pinned else progress.attempt is None
+        has_result = any(entry["event"] == "result" for entry in ledgered)
+        ends_alike = has_result == bool(progress.ended and not progress.failure)
+        is_intact = self._db.fits_checksum(f"failure {self._id}", progress.failure)
+        if not (are_own and is_pinned_alike and has_its_join and ends_alike and is_intact):
             raise self._db.damaged("its record of this study does not fit the messages that the site sent")
 
     def _check_joins(self, joins: Sequence[StoredJoin]) -> None:

@@ -134,15 +134,19 @@ class Answering:
         return prepare_data(chosen.source, plan_of(asked.charter), policy, provenance, site=self._invitation.site)
 
     def attend(self, stored: StoredQuestion, members: Members, policy: Policy, *, is_awaited: bool) -> None:
-        """Do what is due for an open question that was put to the accepted members."""
-        asked, start, columns = stored.asked, time.monotonic(), list[str]()
+        """Do what is due for an open question that was put to the accepted members.
+
+        An error of this site's storage or network is raised. Any other holds the question or declines it.
+        """
+        asked, start = stored.asked, time.monotonic()
+        columns: list[str] = []  # those of the plan that a decline names
         work = self._work[asked.id]
         if stored.state == ANSWERED and is_awaited:
             self._send_again(asked)
         if stored.state not in (PENDING, APPROVED) or start < work.retry_at:
             return
         try:
-            if stored.state == PENDING and not stored.detail:
+            if stored.state == PENDING and not stored.detail:  # it has no dry run yet, so it has just come
                 objections, unlisted = _objections_to_plan(asked, policy)
                 columns = unlisted if objections else []
                 refuse(objections)
@@ -152,15 +156,7 @@ class Answering:
         except (StorageError, NetworkError):
             raise
         except DataError as error:
-            work.connection = work.rows = None
-            is_fault, columns = self._diagnose(stored, error)
-            if is_fault:
-                self._wait_for_data(stored, error, start)
-                return
-            if work.error != str(error):  # the cause may have passed just now
-                work.error, self.is_due_again = str(error), True
-                return
-            self._decline(asked, error, columns)
+            self._on_data_error(stored, error, start)
             return
         except GramfedError as error:
             self._decline(asked, error, columns)
@@ -170,7 +166,20 @@ class Answering:
         if work.retry_at <= start:
             self.hold(stored, "")
 
+    def _on_data_error(self, stored: StoredQuestion, error: DataError, start: float) -> None:
+        """Hold a question if the site's files are at fault. If the question is, try once more and then decline it."""
+        work = self._work[stored.asked.id]
+        work.connection = work.rows = None
+        is_fault, columns = self._diagnose(stored, error)
+        if is_fault:
+            self._wait_for_data(stored, error, start)
+        elif work.error != str(error):  # the cause may have passed just now
+            work.error, self.is_due_again = str(error), True
+        else:
+            self._decline(stored.asked, error, columns)
+
     def _step(self, stored: StoredQuestion, members: Members, policy: Policy, *, is_awaited: bool) -> None:
+        """Review a pending question, and answer an approved one that the coordinator waits for."""
         stored = self._update_hold(stored, policy)
         if stored.state == PENDING:
             self._review(stored, policy)
@@ -334,11 +343,15 @@ class Answering:
             study.end("The question was closed without an answer from this site.")
 
     def close(self, stored: StoredQuestion, told: pb.Standing, members: Members | None, policy: Policy) -> None:
-        """Close a question as the coordinator has. `members` are those that it was put to, if they are known."""
+        """Close a question as the coordinator has. `members` are those that it was put to, if they are known.
+
+        A site that has begun on it first reads its log to the end, since that alone says whether its sums are in a
+        result. Until the log can be read, the question stays open here.
+        """
         asked, record = stored.asked, self._record
         state, detail = told.state if told.state in (ANSWERED, DECLINED, FAILED) else CANCELLED, printable(told.reason)
         is_in_result = False
-        if stored.state != ANSWERED and stored.batches is not None:
+        if stored.state != ANSWERED and stored.batches is not None:  # the site has read rows for it
             study = self._study_record(asked)
             record.update(asked.id, has_sent=(has_sent := study.has_stored("submit 1")))
             if state in (ANSWERED, FAILED) and members is not None and (has_sent or stored.state == APPROVED):

@@ -104,7 +104,11 @@ class Membership(Registry):
         return self.members()
 
     def recover(self, entry: pb.Entry) -> None:
-        """Take back a list that this coordinator signed and then lost in a restore. Each member brings its last."""
+        """Take back a list of members that this coordinator signed, and lost when it was restored from a backup.
+
+        Each member brings the last list that it saw. Whoever was in an earlier list and is not in that one had been
+        removed, and is removed again. If no later list is known, it becomes the current one.
+        """
         if (now := self.members()) is not None and now.entry == entry:
             return
         lost = Members.read(entry, self.secrets.charter)
