@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from gramfed_core.agreement import Agreement
+from gramfed_core.data.features import SITE
 from gramfed_core.disclosure.policy import Strictest
 from gramfed_core.disclosure.protection import TRUSTED, needed_protection, site_sums_warning
-from gramfed_core.disclosure.publication import without_small_groups
+from gramfed_core.disclosure.publication import names_a_site, without_small_groups
 from gramfed_core.engine.analysis import Analysis, design_among, labels, whole_of
 from gramfed_core.engine.display import sentence
 from gramfed_core.engine.driver import Driver
 from gramfed_core.engine.flow import Flow
+from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.outline import Outline
 from gramfed_core.errors import StudyError
 from gramfed_core.moments.fixed import ONE
@@ -22,6 +24,7 @@ from gramfed_core.names import listed
 from gramfed_core.result import Result, build_result
 
 _OWN_ROWS = ' With rows = "own" in the plan, each analysis keeps all the rows that it can.'
+_WITHHELD = "The reason names a site, so it is only in result.json."
 _MOST_DROPPED = 0.1
 
 
@@ -62,6 +65,10 @@ def _of_parts(whole: Analysis, by_analysis: Mapping[Analysis, Any]) -> dict[Anal
     return {each: value for each, value in by_analysis.items() if each != whole and whole_of(each) == whole}
 
 
+def _failure(analysis: Analysis, reason: str) -> str:
+    return f"{sentence(analysis.label)} has no estimate. {reason}"
+
+
 def _no_columns(n: int, *, exact: bool) -> Moments:
     return Moments((), n, np.array([n * ONE], dtype=object), exact)
 
@@ -83,21 +90,29 @@ def result_of(
     failed = {analysis: reason for analysis, reason in lacking.items() if whole_of(analysis) is analysis}
     if (design := design_among(question.analyses)) in failed:
         raise StudyError(f"The study has no result, since {design.label} gives no errors. {failed[design]}")
-    done = {
+    assembled = {
         analysis: analysis.assemble(finished[analysis], _of_parts(analysis, finished), _of_parts(analysis, lacking))
         for analysis in question.analyses
         if analysis in finished
     }
     least, by_site = (min_count, strictest.least("min_rows")), outline.by_site
     done = {
-        analysis: without_small_groups(each, *least, by_site=analysis in by_site) for analysis, each in done.items()
+        analysis: without_small_groups(each, *least, by_site=analysis in by_site)
+        for analysis, each in assembled.items()
     }
-    failures = [f"{sentence(analysis.label)} has no estimate. {reason}" for analysis, reason in failed.items()]
     if not any(whole_of(analysis) is analysis is not design for analysis in finished):
-        raise StudyError(" ".join(["The study has no result.", *failures]))
+        raise StudyError(" ".join(["The study has no result.", *map(_failure, failed, failed.values())]))
+    # A site may be hidden in an analysis that hides a group, and in one that failed in part, and so lacks the sizes.
+    guarded = {*map(whole_of, lacking), *(analysis for analysis in done if done[analysis] is not assembled[analysis])}
+    derived, titles = outline.catalogue.vocabulary.derived, Labels.of_plan(about.get("plan"))
+    made_from_site = [name for name, variable in derived.items() if variable.columns == (SITE,)]
+
+    def is_withheld(analysis: Analysis, message: str) -> bool:
+        return max(least) > 1 and analysis in guarded and names_a_site(message, made_from_site, titles)
+
     notes = [
         # The weightiest come first: what has no estimate, then what changes the rows or the numbers, then notes.
-        *failures,
+        *(_failure(each, _WITHHELD if is_withheld(each, why) else why) for each, why in failed.items()),
         *warnings,
         *(_dropped_rows(driver, driver.flow) if driver.flow else ()),
         *driver.notes,
@@ -106,6 +121,7 @@ def result_of(
             warning if analysis.single else f"{sentence(analysis.label)}: {warning}"
             for analysis, estimate in done.items()
             for warning in estimate.warnings
+            if not is_withheld(analysis, warning)
         ),
         *outline.doubts(),
         *(outline.assumptions() if len(about["sites"]) > 1 else ()),
@@ -117,7 +133,6 @@ def result_of(
         sections[analysis.section] = estimate if analysis.single else known | {analysis.name: estimate}
     typed = {name: sections.pop(name) for name in list(sections) if name in Result.__dataclass_fields__}
     most = max((n for each in done if isinstance(n := getattr(finished[each], "n", 0), int)), default=0)
-    derived = outline.catalogue.vocabulary.derived
     shown = finished.get(outline.covariance) or _no_columns(most, exact=driver.exact)
     result = build_result(
         shown,

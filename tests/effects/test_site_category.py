@@ -1,5 +1,7 @@
 """@site as a category: a term, a table's `by`, and a part of an expression."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -126,3 +128,32 @@ def test_the_report_does_not_say_that_a_hidden_site_has_no_events(model, rows, i
     page = contents(result)["report.html"].decode()
     assert result.models["main"].separated == ("@sitep2",)
     assert ("Separation" in page) == ("not estimable" in page) == is_told
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "grade ~ z + @site", "family": "ordinal"},
+        {"formula": "grade ~ z + @site", "family": "multinomial"},
+        {"formula": "grade ~ z + region", "family": "ordinal"},
+        {"formula": "y ~ arm * @site"},
+        {"formula": "died ~ arm", "family": "binomial", "exposure": "arm", "each_site": True},
+        {"formula": "died ~ arm", "family": "binomial", "exposure": "arm", "subgroups": ["@site"]},
+    ],
+)
+def test_no_reason_or_warning_names_a_hidden_site(model):
+    sites = {
+        name: rows.assign(grade=np.resize(["low", "mid", "high"], len(rows)), arm=np.resize(["a", "b"], len(rows)))
+        for name, rows in SITES.items()
+    }
+    sites["p2"] = sites["p2"][:8].assign(grade="low", arm="a", died=0)
+    plan = {
+        "levels": {"grade": ["low", "mid", "high"], "arm": ["a", "b"]},
+        "derive": {"region": 'ifelse(@site == "p2", "far", "near")'},
+        "model": [{"name": "m"} | model, {"name": "other", "formula": "y ~ z"}],
+    }
+    result = gramfed.local(sites, plan, trust="members")
+    shown = published(result)
+    own = result.failed.get("m") or " ".join(result.models["m"].warnings)
+    assert re.search("site: p2|region: ", own)
+    assert not re.search("p2|region: ", " ".join([*shown.warnings, *(m.methods() for m in shown.models.values())]))

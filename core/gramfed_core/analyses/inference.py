@@ -11,7 +11,6 @@ from gramfed_core.analyses.groups import period_warnings
 from gramfed_core.analyses.levels import EmptyLevels
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.results.model_families import new_model
-from gramfed_core.analyses.results.model_fields import SEPARATION
 from gramfed_core.analyses.specification import Method
 from gramfed_core.array_types import Floats
 from gramfed_core.data.design import INTERCEPT
@@ -76,7 +75,7 @@ def _separation_warnings(terms: tuple[str, ...]) -> list[str]:
     if not terms:
         return []
     return [
-        f"{SEPARATION} no finite estimate exists for {listed(terms)}, since the outcome is predicted perfectly in "
+        f"Separation: no finite estimate exists for {listed(terms)}, since the outcome is predicted perfectly in "
         "some rows, such as those of a level with no events. The other terms rest on the remaining rows."
     ]
 

@@ -14,7 +14,8 @@ In the report, its tables and its figures (`published`):
 4. A spread, a quartile or a curve needs `min_rows` people in its group.
 5. Secondary suppression: further counts, means and spreads are hidden until no total less its other parts gives back
    a number that rules 1 to 4 hide. A count that one estimate hides is hidden in the others too.
-6. A warning quotes no small count, and does not say that a hidden site has no events.
+6. A warning quotes no small count. It names no site if one may be hidden, since it could tell of that one's people,
+   as that none has an event (`names_a_site`). The estimate's own warnings and the result's `failed` keep the words.
 7. An analysis that states no facts is left out.
 
 A hidden number becomes None or NaN, and its place is recorded in the estimate's `hidden`.
@@ -31,8 +32,10 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats, Integers
+from gramfed_core.data.features import SITE
 from gramfed_core.engine.estimate import Estimate
 from gramfed_core.engine.facts import EVERY, Fact, FactKind, Place, Statement, Total
+from gramfed_core.engine.labels import Labels
 
 
 class Publishable(Protocol):
@@ -87,8 +90,7 @@ def published(result: _Result) -> _Result:
     hidden = _hidden_facts(stated, result.min_count, max(result.min_rows, result.min_count))
     places = [(*where, *place) for where, facts in hidden.items() for fact in facts for place in fact.places]
     quotes = [fact.quoted for facts in hidden.values() for fact in facts if fact.quoted]
-    kept = (each for each in result.warnings if all(without or words not in each for words, without in quotes))
-    warnings = [_without_counts(warning, quotes, result.min_count) for warning in kept]
+    warnings = [_without_counts(warning, quotes, result.min_count) for warning in result.warnings]
     warnings += [
         f"“{where[-1]}” is only in result.json, since its analysis does not say how many people its numbers rest on."
         for where in silent
@@ -106,6 +108,12 @@ def hidden_note(result: Publishable) -> str:
         f"({max(result.min_rows, result.min_count)} for a spread, a quartile or a curve), "
         "or would give such a number back."
     )
+
+
+def names_a_site(message: str, made_from_site: Iterable[str], labels: Labels) -> bool:
+    """Tell whether a message names a level of "@site", or of one of the derived variables that are made from it."""
+    names = {words for name in (SITE, *made_from_site) for words in (name, labels.with_unit(name))}
+    return SITE in message or any(re.search(rf'(?<!\w){re.escape(name)}(: |"| ×)', message) for name in names)
 
 
 def _members(statements: Iterable[Statement]) -> list[Fact]:

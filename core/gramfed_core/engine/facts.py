@@ -31,8 +31,7 @@ class Fact:
     places: Sequence[Place] = ()  # of the numbers, and of any others that would give them back, such as a percentage
     name: Hashable = None  # from `level_name` or `events_name`, if other estimates may hold the same count
     worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
-    # The words in which a warning may give it, and those words without it. If none remain, the warning goes.
-    quoted: tuple[str, str] | None = None
+    quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
     is_lacking: bool = False  # whether the result itself lacks the numbers. `people` may then be a guess
 
 

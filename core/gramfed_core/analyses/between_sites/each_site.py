@@ -15,11 +15,12 @@ from gramfed_core.analyses.specification import Fitter, Method, Specification, W
 from gramfed_core.data.features import SITE, Block
 from gramfed_core.data.variable import Variable
 from gramfed_core.engine.analysis import Rounds
+from gramfed_core.engine.labels import Labels
 from gramfed_core.engine.query import Query, Shape
 from gramfed_core.engine.transform import SiteFacts, Weighted, required
 from gramfed_core.errors import ModelError
 from gramfed_core.frozen import frozen
-from gramfed_core.names import listed
+from gramfed_core.names import listed, quoted
 from gramfed_core.settings import Settings
 
 
@@ -82,6 +83,8 @@ class WithEachSite(Wrapper):
         found = SiteEstimates(
             term, names, rows, coef, se, intervals(coef, se, None), ratio, meta_analysis(term, coef, se, ratio)
         )
-        lacking = listed(name for name, each in zip(names, se, strict=True) if np.isnan(each))
+        lacking = listed(
+            quoted(Labels().factor(SITE, name)) for name, each in zip(names, se, strict=True) if np.isnan(each)
+        )
         warning = f"{lacking} cannot estimate {title} alone, as where a group has no rows or no events."
         return replace(model, each_site=found, warnings=(*model.warnings, *[warning] * bool(lacking)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, EventCounts
-from gramfed_core.analyses.results.model_fields import SEPARATION, ModelFields
+from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
@@ -65,17 +65,15 @@ def _site_facts(model: ModelFields, terms: Terms) -> Iterator[Statement]:
     """State each site whose own coefficients the model has as a group that was summed apart.
 
     They need as many people as a spread does. The outcome's mean pools them, and the variance that the model explains
-    pools their squares. That one has no finite estimate would tell of the site's outcomes.
+    pools their squares.
     """
     explained: list[Place] = [(key,) for key in _EXPLAINED if getattr(model, key, None) is not None]
-    separation = next(((warning, "") for warning in model.warnings if warning.startswith(SEPARATION)), None)
     for category, levels in (model.site_counts or {}).items():
         sites = []
         for level, n in levels.items():
             resting = _resting_on(category, level, terms)
             places = [*_places(resting), *(("vcov", i, term) for i in range(len(model.terms)) for term in resting)]
-            quoted = separation if any(model.terms[term] in model.separated for term in resting) else None
-            sites += [Fact(FactKind.SPREAD, n, [*places, *explained], quoted=quoted)] * bool(resting)
+            sites += [Fact(FactKind.SPREAD, n, [*places, *explained])] * bool(resting)
             if model.event_counts and category in model.event_counts.groups:
                 places.append(("event_counts", "groups", category, level, "events"))
             yield Fact(FactKind.GROUP, n, places)

@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from gramfed_core.analyses.results.site_estimates import SiteEstimates
     from gramfed_core.analyses.results.subgroups import SubgroupEffects
 
-SEPARATION = "Separation:"  # how the warning about `separated` begins
-
 # The released keys that only some families have. Every model still answers to them, and writes them to result.json.
 _KEYS_OF_SOME_FAMILIES = (
     *("sigma", "r2", "adj_r2", "f", "f_p", "instruments"),

@@ -77,8 +77,11 @@ def methods(model: ModelFields) -> str:
     reference = "normal distribution" if model.df is None else f"t distribution with {model.df:,} degrees of freedom"
     if model.imputation:
         reference = "t distribution with Barnard and Rubin's degrees of freedom"
-    shown = [term for term in model.separated if not model.is_hidden("coef", model.terms.index(term))]
-    aliased, separated = (list(map(Terms(model).in_prose, terms)) for terms in (model.dropped, shown))
+    hidden = {term for i, term in enumerate(model.terms) if model.is_hidden("coef", i)}
+    aliased, separated = (
+        [Terms(model).in_prose(term) for term in terms if term not in hidden]
+        for terms in (model.dropped, model.separated)
+    )
     dropped = f" {with_and(aliased)} could not be estimated beside the other terms." if aliased else ""
     if separated:
         dropped += f" Separation left {with_and(separated)} with no finite estimate; the others are limits."
