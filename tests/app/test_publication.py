@@ -353,3 +353,72 @@ def test_the_digits_of_a_trusted_study_are_private_and_marked(tmp_path, capsys):
         assert not private() and not (out / "CONFIDENTIAL.txt").exists() and not gramfed.load(out).confidential
     finally:
         os.umask(mask)
+
+
+ONE_GAP = changed("age", 3, np.nan).assign(t=np.arange(420) % 50 + 1, row=np.arange(420))
+RISK = {"name": "m", "formula": "died ~ arm + age", "family": "binomial"}
+CURVE = {"name": "c", "formula": "Surv(t, died) ~ arm"}
+
+
+def subtraction_warnings(result):
+    return [warning for warning in result.warnings if "would subtract" in warning]
+
+
+@pytest.mark.parametrize("outcome", ["died", "dead", "I(died > 0)"])
+@pytest.mark.parametrize("table", [(["died"], "arm"), (["arm"], "fate")])
+def test_a_model_that_lost_one_row_hides_the_counts_that_a_table_states(outcome, table):
+    model = RISK | {"formula": f"{outcome} ~ arm + age", "checks": True, "margins": True, "exposure": "arm"}
+    derive = {"dead": "died == 1", "fate": 'ifelse(dead, "dead", "alive")'}
+    plan = table_plan(*table) | {"derive": derive, "model": [model]}
+    result = study(ONE_GAP, plan)
+    shown = published(result)
+    whole, model = result.models["m"], shown.models["m"]
+    assert {(each.n, each.events) for each in model.event_counts.groups["arm"].values()} == {(None, None)}
+    assert model.event_counts.overall.events is None and None in model.checks.events and set(model.margins.n) == {None}
+    assert "null deviance" not in page_of(result) and "nearly the same rows" in page_of(result)
+    assert model.n == 419 and (model.coef == whole.coef).all() and (model.se == whole.se).all()
+    assert not shown.tables["t"].hidden and "`require`" in subtraction_warnings(shown)[0]
+
+    mended = published(study(ONE_GAP, plan | {"require": ["age"]}))
+    assert mended.models["m"].event_counts == whole.event_counts and not subtraction_warnings(mended)
+
+
+@pytest.mark.parametrize(("lost", "is_hidden"), [(0, False), (1, True), (2, True), (3, False)])
+def test_the_rows_that_count_are_those_with_a_value_and_a_crude_odds_ratio_stays(lost, is_hidden):
+    rows = changed("died", range(400, 420), np.nan)
+    rows.loc[rows.index[rows.arm == "a"][:lost], "age"] = np.nan
+    models = [RISK, RISK | {"name": "crude", "formula": "died ~ arm"}]
+    model = published(study(rows, table_plan(["died"], "arm") | {"model": models})).models["crude"]
+    assert (model.event_counts.overall.events is None) == is_hidden and np.isfinite(model.coef).all()
+
+
+def test_one_row_lost_from_a_group_is_enough():
+    lost = [*ROWS.index[ROWS.arm == "a"][:9], ROWS.index[ROWS.arm == "b"][0]]
+    result = published(study(changed("age", lost, np.nan), table_plan(["died"], "arm") | {"model": [RISK]}))
+    counts = result.models["m"].event_counts
+    assert counts.groups["arm"]["b"].events is None and counts.groups["arm"]["b"].n and counts.overall.events
+
+
+def test_a_count_that_no_other_analysis_states_is_kept():
+    counts = published(study(ONE_GAP, table_plan(["stage"]) | {"model": [RISK]})).models["m"].event_counts
+    assert [each.events for each in counts.groups["arm"].values()] == [*ONE_GAP.drop(3).groupby("arm").died.sum()]
+
+
+@pytest.mark.parametrize(
+    ("plan", "file"),
+    [
+        ({"curve": [CURVE], "model": [{"name": "m", "formula": "Surv(t, died) ~ arm + age"}]}, "m"),
+        ({"model": [RISK, RISK | {"name": "all", "formula": "died ~ arm + male"}]}, "m"),
+        ({"curve": [CURVE, CURVE | {"name": "fewer", "subset": "row != 3"}]}, "fewer"),
+        ({"table": [{"name": n, "columns": ["died"], "by": "arm", "subset": f"row > {n}"} for n in "12"]}, "2"),
+    ],
+)
+def test_of_two_analyses_that_differ_by_a_person_one_hides_its_counts(plan, file):
+    result = study(ONE_GAP, plan | {"rows": "own"})
+    tables = {name: lines_of(result, name) for name in files_of(result) if name.startswith("table-")}
+    [lines, *_] = (each for name, each in tables.items() if name.endswith(f"-{file}.csv"))
+    cells = [lines[name] for name in (("n", "died") if "table" in plan else ("a", "b"))]
+    assert [each[:2] for each in cells] == [["hidden", "hidden"]] * 2
+    assert "table" in plan or "hidden" not in cells[1][2:]
+    [warning] = subtraction_warnings(published(result))
+    assert warning.startswith(f"Some counts of “{file}”")

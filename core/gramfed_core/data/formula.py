@@ -113,6 +113,11 @@ def parse_formula(text: str) -> Formula:
     return expand_formula(text, str, None)
 
 
+def outcome_names(text: str) -> list[str]:
+    """Return the names that a formula's outcome reads. Of Surv(time, status), that is the status."""
+    return list(names_in(parse_formula(text).response))
+
+
 def expand_formula(text: str, spelled: Callable[[str], str], columns: Sequence[str] | None) -> Formula:
     """Parse a formula, respell its names, and expand `.` to those of `columns` that are not in the outcome."""
     try:

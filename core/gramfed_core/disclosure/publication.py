@@ -17,6 +17,8 @@ In the report, its tables and its figures (`published`):
 6. A warning quotes no small count. It names no site if one may be hidden, since it could tell of that one's people,
    as that none has an event (`names_a_site`). The estimate's own warnings and the result's `failed` keep the words.
 7. An analysis that states no facts is left out.
+8. Differencing: if two analyses state the same count, and their rows differ by 1 to `min_count` − 1, in all or in the
+   count's group, one of them hides it, with secondary suppression. Estimates stay.
 
 A hidden number becomes None or NaN, and its place is recorded in the estimate's `hidden`.
 """
@@ -33,8 +35,9 @@ import numpy as np
 
 from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import SITE
+from gramfed_core.engine.display import with_and
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import EVERY, Fact, FactKind, Place, Statement, Total
+from gramfed_core.engine.facts import EVERY, Cell, Fact, FactKind, Place, Statement, Total
 from gramfed_core.engine.labels import Labels
 
 
@@ -47,6 +50,8 @@ class Publishable(Protocol):
     def min_rows(self) -> int: ...
     @property
     def warnings(self) -> tuple[str, ...]: ...
+    @property
+    def labels(self) -> Labels: ...
     def facts(self) -> Iterable[Statement]: ...
 
 
@@ -88,15 +93,25 @@ def published(result: _Result) -> _Result:
         elif not any(where[:size] in stated or where[:size] in silent for size in range(1, len(where))):
             silent.append(where)
     hidden = _hidden_facts(stated, result.min_count, max(result.min_rows, result.min_count))
-    places = [(*where, *place) for where, facts in hidden.items() for fact in facts for place in fact.places]
+    places = [
+        (*where, *place)
+        for where, facts in hidden.items()
+        for fact in facts
+        for place in (*fact.places, *fact.solvable)
+    ]
     quotes = [fact.quoted for facts in hidden.values() for fact in facts if fact.quoted]
     warnings = [_without_counts(warning, quotes, result.min_count) for warning in result.warnings]
+    for where, rivals in _subtractable(stated, result.labels, result.min_count).items():
+        further = _further_counts(_totals(stated[where], FactKind.COUNT), {*hidden[where], *rivals})
+        if new := {(*where, *place) for fact in {*rivals, *further} for place in fact.places} - {*places}:
+            places += new
+            warnings += [_subtraction_warning(where, rivals.values())] if where else []
     warnings += [
         f"“{where[-1]}” is only in result.json, since its analysis does not say how many people its numbers rest on."
         for where in silent
     ]
     blanked: _Result = _blanked(result, [*places, *silent])
-    return _with(blanked, warnings=tuple(warnings))
+    return _with(blanked, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def hidden_note(result: Publishable) -> str:
@@ -106,7 +121,7 @@ def hidden_note(result: Publishable) -> str:
     return (
         f"A number is hidden if it rests on fewer than {result.min_count} people "
         f"({max(result.min_rows, result.min_count)} for a spread, a quartile or a curve), "
-        "or would give such a number back."
+        "or would give such a number back, as when two analyses have nearly the same rows."
     )
 
 
@@ -146,6 +161,44 @@ def _hidden_facts(stated: Mapping[Place, Sequence[Statement]], min_count: int, m
         waiting = [where for where in stated if same[where] - hidden[where]]
         hidden = {where: hidden[where] | same[where] for where in stated}
     return hidden
+
+
+def _subtractable(
+    stated: Mapping[Place, Sequence[Statement]], labels: Labels, min_count: int
+) -> dict[Place, dict[Fact, Place]]:
+    """Apply rule 8. Return the counts that each estimate must hide, each with the estimate that keeps its like.
+
+    Two counts are taken to be of the same thing if they classify by the same columns, and are nearly equal. Levels are
+    not compared, since one analysis may call "dead" what another calls an event.
+    """
+    cells = [(where, fact, fact.cell) for where in stated for fact in _members(stated[where]) if fact.cell]
+    kept: dict[frozenset[str], dict[int, list[tuple[Place, Fact, Cell]]]] = defaultdict(lambda: defaultdict(list))
+    found: dict[Place, dict[Fact, Place]] = defaultdict(dict)
+    for where, fact, cell in sorted(cells, key=lambda each: (-each[2].rank, -each[2].rows)):
+        by_rows = kept[frozenset().union(*map(labels.sources, cell.variables))]
+        for there, other, its in (each for rows in by_rows if rows != cell.rows for each in by_rows[rows]):
+            gaps = [cell.rows - its.rows, *(n - its.groups.get(group, n) for group, n in cell.groups.items())]
+            is_near = abs(fact.people - other.people) < min_count and any(0 < abs(gap) < min_count for gap in gaps)
+            if is_near and there != where:
+                found[where][fact] = there
+                break
+        else:
+            by_rows[cell.rows].append((where, fact, cell))
+    return found
+
+
+def _subtraction_warning(where: Place, others: Iterable[Place]) -> str:
+    names = with_and(sorted({f"“{_name_of(other)}”" for other in others}))
+    return (
+        f"Some counts of “{_name_of(where)}” are hidden, since those of {names} would subtract from them to a few "
+        "people's values. To show them, give both the same rows: the same `subset`, and the columns that have missing "
+        "values in the plan's `require`."
+    )
+
+
+def _name_of(where: Place) -> str | int:
+    """Return the plan's name for the analysis at a place, such as ("sections", "tables", "baseline")."""
+    return where[: 3 if where[0] == "sections" else 2][-1]
 
 
 def _further_group(total: Total, hidden: Collection[Fact], least: int) -> set[Fact]:

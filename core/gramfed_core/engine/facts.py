@@ -5,7 +5,8 @@ thresholds call for.
 """
 
 import enum
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import field
 
 from gramfed_core.frozen import frozen
 from gramfed_core.names import fold
@@ -23,6 +24,16 @@ class FactKind(enum.Enum):
 
 
 @frozen(eq=False)
+class Cell:
+    """What a count counts, so that the same count can be found in an analysis that has other rows."""
+
+    variables: Sequence[str]  # that classify the rows, such as an outcome and an arm
+    rows: int  # that were classified
+    groups: Mapping[Hashable, int] = field(default_factory=dict)  # the rows of each level that it is part of
+    rank: int = 0  # of two analyses that state it, the higher keeps it
+
+
+@frozen(eq=False)
 class Fact:
     """Some numbers of one kind, and the people on whom they rest."""
 
@@ -33,6 +44,8 @@ class Fact:
     worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
     quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
     is_lacking: bool = False  # whether the result itself lacks the numbers. `people` may then be a guess
+    cell: Cell | None = None  # of a count
+    solvable: Sequence[Place] = ()  # estimates that can be solved for a count, such as a crude odds ratio
 
 
 @frozen(eq=False)

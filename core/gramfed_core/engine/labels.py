@@ -15,18 +15,26 @@ _NAME = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s
 _SPLINE = re.compile(r"ns\((?:x ?= ?)?(`[^`]*`|[\w.]+),.*\)(\d+)")
 
 
+def _names_in(expression: str) -> set[str]:
+    return {fold(found[1] or found[2] or "") for found in _NAME.finditer(expression)} - {"", "true", "false"}
+
+
 class Labels:
     """The names that a reader knows. A column that the codebook does not describe goes by its own name."""
 
-    def __init__(self, codebook: Mapping[str, ColumnSpec] | None = None) -> None:
+    def __init__(
+        self, codebook: Mapping[str, ColumnSpec] | None = None, derive: Mapping[str, str] | None = None
+    ) -> None:
         self._codebook, self._terms = codebook or {}, dict[str, str]()
         self._folded = {fold(name): spec for name, spec in self._codebook.items()}
+        self._derive = {fold(name): expression for name, expression in (derive or {}).items()}
 
     @classmethod
     def of_plan(cls, plan: str | None) -> Self:
         """Return the labels in a plan's text, as a result stores it."""
         where = "The result's plan"
-        return cls(read_codebook(Settings(load_toml(plan or "", where), where)))
+        stated = load_toml(plan or "", where)
+        return cls(read_codebook(Settings(stated, where)), stated.get("derive"))
 
     def with_terms(self, names: Mapping[str, str]) -> Self:
         """Return these labels together with those of a model's terms."""
@@ -44,6 +52,14 @@ class Labels:
         if "(" not in name:
             return name
         return _NAME.sub(lambda found: self._spec(found[1] or found[2] or "").label or found[0], name)
+
+    def sources(self, name: str) -> frozenset[str]:
+        """Return the folded names of the columns that a derived variable or an expression reads, or a column's own."""
+        read, expanded = _names_in(name) if "(" in name else {fold(name.strip("`"))}, set[str]()
+        while derived := (read & self._derive.keys()) - expanded:
+            expanded |= derived
+            read = read.difference(derived).union(*(_names_in(self._derive[each]) for each in derived))
+        return frozenset(read - expanded or read)
 
     def unit(self, name: str) -> str:
         return self._spec(name).unit

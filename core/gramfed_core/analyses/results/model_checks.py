@@ -27,15 +27,19 @@ class ModelChecks(Estimate):
     observed_ci: Floats  # Wilson's
     folds: int | str | None = None  # as in the plan, if each row was predicted by a fit without its fold
 
+    def event_facts(self, *where: str) -> list[Fact]:
+        """State each group's events, at their places within `where`."""
+        return [
+            Fact(FactKind.COUNT, events, [(*where, key, i) for key in ("events", "observed", "observed_ci")])
+            for i, events in enumerate(self.events)
+        ]
+
     def facts(self) -> Iterator[Statement]:
         lines = []  # for each group: its rows, those with an event, and those without
-        for i, (n, events) in enumerate(zip(self.n, self.events, strict=True)):
+        for i, (n, events) in enumerate(zip(self.n, self.event_facts(), strict=True)):
             observed = [("observed", i), ("observed_ci", i)]
             rows = Fact(FactKind.COUNT, n, [("n", i), *observed])
-            outcomes = [
-                Fact(FactKind.COUNT, events, [("events", i), *observed]),
-                Fact(FactKind.COUNT, n - events, worth=0),
-            ]
+            outcomes = [events, Fact(FactKind.COUNT, n - events.people, worth=0)]
             lines.append([rows, *outcomes])
             yield from (Total(outcomes, rows), Fact(FactKind.MEAN, n, [("predicted", i)]))
         yield from map(Total, zip(*lines, strict=True))

@@ -6,7 +6,8 @@ from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, 
 from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
-from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
+from gramfed_core.data.formula import outcome_names
+from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, events_name, level_name
 
 BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
@@ -32,29 +33,40 @@ def _resting_on(category: str, level: str, terms: Terms) -> list[int]:
     return [i for i, factors in enumerate(products) if factors in contrasts or factors in margins]
 
 
-def _outcomes(count: EventCount, where: Place, also: Sequence[Place], worth: int = 1) -> list[Fact]:
+def _outcomes(
+    count: EventCount, cell: Cell, places: Sequence[Place], solvable: Sequence[Place] = (), worth: int = 1
+) -> list[Fact]:
     """State the events of some rows, and the rows without one, which are not shown."""
     events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
     return [
-        Fact(FactKind.COUNT, events, [(*where, "events"), *also], worth=worth, is_lacking=count.events is None),
-        Fact(FactKind.COUNT, (count.n or 0) - events, also, worth=0),
+        Fact(
+            FactKind.COUNT, events, places, worth=worth, is_lacking=count.events is None, cell=cell, solvable=solvable
+        ),
+        Fact(FactKind.COUNT, (count.n or 0) - events, worth=0, cell=cell, solvable=solvable),
     ]
 
 
 def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Iterator[Statement]:
     """State the counts by level. A model with one category and no other term can be solved for them."""
     kinds = 1 + counts.is_share  # a count of events may exceed the rows, and then has no complement
-    overall = _outcomes(counts.overall, ("event_counts", "overall"), [], _WORTH_OF_ALL_EVENTS)[:kinds]
+    outcome, n = outcome_names(model.formula), counts.overall.n or 0
+    places: list[Place] = [("event_counts", "overall", "events")]
+    places += [("null_deviance",)] if counts.is_share and getattr(model, "null_deviance", None) else []
+    overall = _outcomes(counts.overall, Cell(outcome, n), places, worth=_WORTH_OF_ALL_EVENTS)[:kinds]
     yield Total(overall) if counts.is_share else overall[0]
+    if model.checks and sum(model.checks.events) == counts.overall.events:
+        yield Total(model.checks.event_facts("checks"), overall[0])
     variables = {name for factors in terms.factors for name, _ in factors} - {INTERCEPT}
     for category, levels in counts.groups.items():
         lines = []
         for level, count in levels.items():
             where: Place = ("event_counts", "groups", category, level)
             solved = _places(_resting_on(category, level, terms)) if variables == {category} else []
-            solved += [("margins",)] if solved else []
-            rows = Fact(FactKind.COUNT, count.n or 0, [(*where, "n")], level_name(category, level))
-            outcomes = _outcomes(count, where, solved)[:kinds]
+            risks: list[Place] = [("margins",)] if solved else []
+            name, size = level_name(category, level), count.n or 0
+            rows = Fact(FactKind.COUNT, size, [(*where, "n")], name, cell=Cell([category], n))
+            cell = Cell([*outcome, category], n, {name: size})
+            outcomes = _outcomes(count, cell, [(*where, "events"), *risks], [*solved, *risks])[:kinds]
             lines.append([rows, *outcomes])
             if counts.is_share:
                 yield Total(outcomes, rows)
@@ -89,6 +101,7 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
             model.events,
             [("events",), *[("event_counts", "overall", "events")] * bool(counts)],
             events_name(model.baseline.event),
+            cell=Cell(outcome_names(model.formula), model.n),
         )
     rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
     if counts:

@@ -13,7 +13,7 @@ from gramfed_core.data.schema import SITE
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, Plot, sentence
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
 from gramfed_core.frozen import frozen
 
 
@@ -45,10 +45,11 @@ class SiteEstimates(Estimate):
 
     def facts(self) -> Iterator[Statement]:
         sizes = []
+        cell = Cell([SITE], sum(filter(None, self.n)))
         for i, (site, n) in enumerate(zip(self.sites, self.n, strict=True)):
             own: list[Place] = [("coef", i), ("se", i), ("ci", i)]
             yield from (Fact(kind, n or 0, own) for kind in (FactKind.GROUP, FactKind.SPREAD))
-            sizes.append(Fact(FactKind.COUNT, n or 0, [("n", i)], level_name(SITE, site)))
+            sizes.append(Fact(FactKind.COUNT, n or 0, [("n", i)], level_name(SITE, site), cell=cell))
         yield Total(sizes)
 
     def after_hiding(self) -> Self:

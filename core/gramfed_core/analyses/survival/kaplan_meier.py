@@ -11,6 +11,7 @@ from gramfed_core.analyses.survival.product_limit import Steps
 from gramfed_core.analyses.survival.rank_tests import LogRank
 from gramfed_core.arguments import exported_class
 from gramfed_core.array_types import Floats
+from gramfed_core.data.formula import outcome_names
 from gramfed_core.engine import digits
 from gramfed_core.engine.digits import count, fixed, number, p_clause, percent
 from gramfed_core.engine.display import (
@@ -27,10 +28,11 @@ from gramfed_core.engine.display import (
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, events_name, level_name
+from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, events_name, level_name
 from gramfed_core.frozen import frozen
 
 _OF_STEPS = ("times", "survival", "se", "ci")
+_RANK_OF_EVENTS = 3
 _SHOWN_TIMES = 8
 _DRAWN_STEPS = 2_000  # a smaller share of the figure's height than one in these cannot be seen
 
@@ -138,26 +140,33 @@ class Curve(Estimate):
     def facts(self) -> Iterator[Statement]:
         """State each group's curve and counts. Its curve has a step for each event, so it would give those back."""
         shown = np.append(self._shown_times(self._table_times), self._shown_times(_SHOWN_TIMES - 2))
-        sizes, events = [], []
+        sizes, events, status = [], [], outcome_names(self.formula)
+        # A curve yields its sizes to a table's, but keeps its events, which its steps would show anyway.
+        of_sizes, of_times = Cell(self.by, self.n, rank=1) if self.by else None, Cell([self.time, *self.by], self.n)
         for i, (group, size) in enumerate(zip(self.groups, self.group_sizes, strict=True)):
             curve, by_cause = self._curve_places(i), [("cause_events", cause, i) for cause in self.cause_events]
             tests: list[Place] = [("logrank",), *(("gray", cause) for cause in self.gray)]
             yield Fact(FactKind.GROUP, size or 0, [*curve, ("at_risk", i), ("events", i), *by_cause, *tests])
             yield Fact(FactKind.SPREAD, size or 0, [*curve, ("at_risk", i)])
             for place in np.unique(np.searchsorted(self.times, shown)).tolist():
-                yield Fact(FactKind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)])
+                yield Fact(FactKind.COUNT, self.at_risk[i][place] or 0, [("at_risk", i, place)], cell=of_times)
             name = level_name(", ".join(self.by), group)
-            sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name))
+            sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name, cell=of_sizes))
             is_lacking = None in self.events[i]
             happened = (size or 0) if is_lacking else sum(filter(None, self.events[i]))
-            events.append(Fact(FactKind.COUNT, happened, [*curve, ("events", i), *by_cause], is_lacking=is_lacking))
+            cell = Cell([*status, *self.by], self.n, {name: size or 0}, _RANK_OF_EVENTS)
+            counts: list[Place] = [("events", i), *by_cause]
+            events.append(Fact(FactKind.COUNT, happened, counts, is_lacking=is_lacking, cell=cell, solvable=curve))
             # The other causes' curves and that of all would give back the curve of a rare cause.
             for own in self.cause_events.values():
                 yield Fact(FactKind.COUNT, own[i] or 0, [*self._incidence_places(i), *by_cause])
         yield Fact(FactKind.SPREAD, self.n, [("median_follow_up",)])
         yield Total(sizes)
         # A curve does not show its events in all, but a Cox model on its rows does. They can be hidden there if known.
-        in_all = Fact(FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0)
+        cell = Cell(status, self.n, rank=_RANK_OF_EVENTS)
+        in_all = Fact(
+            FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0, cell=cell
+        )
         yield Total(events, None if any(each.is_lacking for each in events) else in_all)
 
     @property
@@ -184,8 +193,7 @@ class Curve(Estimate):
             events = [each for each in self.events[i] if each is not None]
             interval = "" if np.isnan(self.median_ci[i, 0]) else " to ".join(map(shown, self.median_ci[i]))
             median = [digits.HIDDEN] * 2 if np.isnan(self.survival[i, 0]) else [shown(self.median[i]), interval]
-            known = [count(sum(events)), *median] if events else [digits.HIDDEN] * 3
-            table.append([group, count(self.group_sizes[i]), *known])
+            table.append([group, count(self.group_sizes[i]), count(sum(events) if events else None), *median])
         return table
 
     def _shown_times(self, most: int) -> Floats:

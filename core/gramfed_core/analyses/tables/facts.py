@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gramfed_core.array_types import Floats
-from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
 
 Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
 
@@ -19,6 +19,7 @@ _OF_QUANTILE = ("quantiles", "quantiles_se", "quantiles_ci")
 _OF_SHARE = ("shares", "shares_se", "shares_deff", "totals", "totals_se")
 # A reader misses a margin more than a cell, and the flow of rows gives the overall missing count too.
 _WORTH_OF_MARGIN, _WORTH_OF_MISSING = 5, 50
+_RANK = 2  # a table keeps its counts rather than a model, or a curve its groups' sizes
 
 
 class CountedColumn(Protocol):
@@ -40,8 +41,9 @@ class CountedColumn(Protocol):
 
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
     """State the rows of each group, without "all"."""
+    cell = Cell([by or ""], n[-1] or 0, rank=_RANK)
     return [
-        Fact(FactKind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN)
+        Fact(FactKind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN, cell=cell)
         for i, (group, size) in enumerate(zip(groups[:-1], n, strict=False))
     ]
 
@@ -67,26 +69,36 @@ def _quantile_facts(name: str, quantiles: Sequence[str], group: int, people: int
         yield Fact(FactKind.SPREAD, people and max(int(people * min(round(gap / 25, 9), 1)), 1), places)
 
 
-def column_facts(name: str, column: CountedColumn, n: Counts, sizes: Sequence[Fact]) -> Iterator[Statement]:
-    """State the facts of one column, given the table's `n` and its `group_sizes`."""
+def column_facts(
+    name: str, column: CountedColumn, by: str | None, n: Counts, sizes: Sequence[Fact]
+) -> Iterator[Statement]:
+    """State the facts of one column, given the table's `by`, `n` and `group_sizes`."""
 
     def at(group: int, *keys: str) -> list[Place]:
         return [("columns", name, key, group) for key in keys]
 
-    def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
+    def cell(group: int, level: str) -> Cell:
         if group == len(sizes):
-            return Fact(FactKind.COUNT, people, places, level_name(name, level), worth)
+            return Cell([name], with_value[-1], rank=_RANK)
+        groups = {sizes[group].name: with_value[group], level_name(name, level): by_level[level][-1]}
+        return Cell([name, by or ""], with_value[-1], groups, _RANK)
+
+    def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
+        counted = None if level is None else cell(group, level)
+        if group == len(sizes):
+            return Fact(FactKind.COUNT, people, places, level_name(name, level), worth, cell=counted)
         stored = (column.missing if level is None else column.counts[level])[group]
-        return Fact(FactKind.COUNT, people, places, is_lacking=stored is None and people > 0)
+        return Fact(FactKind.COUNT, people, places, is_lacking=stored is None and people > 0, cell=counted)
 
     differences: list[Place] = [("columns", name, key) for key in ("smd", "smd_unweighted")]
     comparisons = [*differences, ("columns", name, "test")]
     of_variances = comparisons if column.test_reads_each_variance else differences
     by_level = {level: _filled(line, n, 1) for level, line in column.counts.items()}
+    with_value = [(size or 0) - gaps for size, gaps in zip(n, _filled(column.missing, n, 0), strict=True)]
     lines: list[list[Fact]] = []  # for each group: its rows with a value, those without, and each level's
     pooled: list[list[Fact]] = []  # for each group: a number's mean and its variance
-    for group, (size, gaps) in enumerate(zip(n, _filled(column.missing, n, 0), strict=True)):
-        people, values = (size or 0) - gaps, [*at(group, *_OF_MEAN, *_OF_SPREAD), *comparisons]
+    for group, (size, people) in enumerate(zip(n, with_value, strict=True)):
+        gaps, values = (size or 0) - people, [*at(group, *_OF_MEAN, *_OF_SPREAD), *comparisons]
         values += [("columns", name, key, quantile, group) for key in _OF_QUANTILE for quantile in column.quantiles]
         counts: list[Place] = [("columns", name, "counts", level, group) for level in by_level]
         of_levels: list[list[Place]] = [

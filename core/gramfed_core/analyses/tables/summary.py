@@ -119,7 +119,7 @@ class SummaryTable(Estimate):
             yield Fact(FactKind.GROUP, people or 0, [("ess", group)])
             yield Fact(FactKind.SPREAD, people or 0, [("ess", group)])
         for name, column in self.columns.items():
-            yield from column_facts(name, column, self.n, sizes)
+            yield from column_facts(name, column, self.by, self.n, sizes)
 
     def tables(self) -> Sequence[Part]:
         by = f" by {self.labels.label(self.by)}" if self.by else ""
