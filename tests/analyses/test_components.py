@@ -81,6 +81,12 @@ def test_the_rounded_products_suit_any_scale(factor, shift):
     assert_agrees(gramfed.local(split(table.assign(zero=0.0)), {"components": 3}).pca, table.assign(zero=0.0), 3)
 
 
+def test_one_column_on_a_far_larger_scale_leaves_the_later_components_their_digits():
+    table = table_of(300, 400)
+    table["x0"] *= 1e6
+    assert_agrees(gramfed.local(split(table), {"components": 4}).pca, table, 4)
+
+
 def test_the_total_of_whole_numbers_shows_nothing_but_their_sums():
     parts = np.random.default_rng(0).choice([-(2**61), -1, 0, 1, 2**61], size=(3, 1_001))
     total = masks.Sum(codec.encode([parts[0]]))

@@ -135,7 +135,11 @@ class LeadingComponents(Analysis):
         if with_gaps:
             yield f"For the components, a missing value counts as its column's mean, in {with_gaps:,} of the columns."
         if len(found.values) < self.components:
-            yield f"The columns have only {len(found.values)} components whose variance is not 0."
+            remedy = "" if self.scaled else " If one column's scale is far above the others', set `pca_correlation`."
+            yield (
+                f"The columns have only {len(found.values)} components whose variance is more than rounding error "
+                f"beside the first's.{remedy}"
+            )
         if len(rough := np.flatnonzero(found.vector_errors > _TOLERANCE)):
             yield (
                 f"These components did not converge to three digits: {listed(f'PC{i + 1}' for i in rough)}. Their "

@@ -17,7 +17,7 @@ from gramfed_core.array_types import Floats
 _GRID = 2.0**25
 _CACHED = 30_000  # numbers, whose products stay in the cache
 _CLEAR_GAP = 0.25  # a ratio of eigenvalues at which each round gains over a digit
-_ROUNDING = 1e-11  # of the largest eigenvalue; a residual below it is rounding error
+_ROUNDING = 1e-11  # the share of an eigenvalue below which its residual, or a later eigenvalue, is rounding error
 
 
 def _on_grid(values: Floats) -> Floats:
@@ -91,6 +91,6 @@ class KrylovBasis:
         values, vectors = every[:count], weights[:count] @ basis
         residuals = _lengths(weights[:count] @ products - values[:, None] * vectors)[:, 0]
         steps = -np.diff(np.concatenate([[np.inf], every, [0.0]]))
-        gaps = np.maximum(np.minimum(steps[:-1], steps[1:])[:count], _ROUNDING * every[0])
-        angles = np.where(residuals > _ROUNDING * every[0], np.minimum(residuals / gaps, 1), 0)
+        gaps = np.maximum(np.minimum(steps[:-1], steps[1:])[:count], _ROUNDING * values)
+        angles = np.where(residuals > _ROUNDING * values, np.minimum(residuals / gaps, 1), 0)
         return Eigenpairs(values, vectors, residuals * angles / values, angles)
