@@ -32,6 +32,13 @@ def test_events_at_time_zero_and_no_events():
     assert "0.0%" in repr(of_times([0, 0]))
 
 
+def test_times_that_a_chain_of_near_ties_would_join_are_refused():
+    seconds = 1.7e9 + 10 * np.arange(99)  # of which those within 25 are tied
+    with pytest.raises(gramfed.GramfedError, match="Count time from a later origin"):
+        of_times(seconds)
+    assert of_times(seconds - 1.7e9).median.tolist() == [490]
+
+
 def test_a_time_that_nearly_equals_one_of_times_counts_at_it():
     found = of_times([0.1 + 0.2, 0.7 - 0.2, 0.1 * 7, 1], times=[0.3, 0.5, 0.7])
     assert (found.at_risk, found.events) == (((4, 3, 2),), ((1, 1, 1),))

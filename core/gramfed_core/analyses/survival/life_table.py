@@ -11,7 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from gramfed_core.analyses.survival.exits import Exits
-from gramfed_core.analyses.survival.follow_up import ENTRY, FollowUp, Spells, StatusCoding, features_of, values_of
+from gramfed_core.analyses.survival.follow_up import (
+    ENTRY,
+    FollowUp,
+    Spells,
+    StatusCoding,
+    features_of,
+    tie_reach,
+    values_of,
+)
 from gramfed_core.analyses.survival.runs import numbered
 from gramfed_core.array_types import Floats, Integers
 from gramfed_core.data.features import Block
@@ -25,6 +33,7 @@ from gramfed_core.frozen import frozen
 from gramfed_core.names import listed, quoted
 
 _MOST_WEIGHTED_CELLS = 50_000
+_MOST_CHAINED = 0.1  # of the distinct times
 _WHOLE_BITS = 13  # the first round finds whole numbers below 8,192, which is 22 years in days
 _FIRST_TIMES = 10_000  # and this many other distinct times, counted over all groups
 
@@ -117,6 +126,16 @@ class LifeTable:
     is_exact: bool  # false if there were too many distinct times, and neighbouring ones were tied
 
 
+def _check_ties(distinct: Floats, tied: Floats) -> None:
+    """Refuse times so dense that a chain of near ties joins those which plainly differ."""
+    moved = distinct - tied[np.searchsorted(tied, distinct, side="right") - 1]
+    if np.count_nonzero(moved > tie_reach(distinct)) > _MOST_CHAINED * len(distinct):
+        raise ModelError(
+            "Many of the times lie so close together, beside the size of the largest, that they would be tied. Count "
+            "time from a later origin, or end follow-up earlier with `times`."
+        )
+
+
 def _tabulated(tally: ExitCounts, bins: Bins) -> LifeTable:
     follow_up, (groups, codes) = tally.follow_up, np.divmod(bins.group, tally.codes)
     coding = follow_up.coding(np.bincount(codes, bins.count, tally.codes).astype(np.int64)[: follow_up.code_count])
@@ -124,7 +143,9 @@ def _tabulated(tally: ExitCounts, bins: Bins) -> LifeTable:
     kinds[codes == follow_up.code_count] = ENTRY
     times, rows = np.minimum(bins.values, follow_up.end), bins.count.astype(np.float64)
     exits, _ = Exits.of(groups, times, kinds, follow_up.causes, rows, rows)
-    return LifeTable(coding, exits, bool(bins.is_exact.all()))
+    if is_exact := bool(bins.is_exact.all()):
+        _check_ties(np.unique(times), np.unique(exits.times))
+    return LifeTable(coding, exits, is_exact)
 
 
 def first_life_table(tally: ExitCounts, first_counts: Integers) -> LifeTable:
