@@ -68,6 +68,6 @@ def assert_equals_r(result, case):
             close(getattr(model, key), expected[key], f"{key} of {name}", 1e-6)
     for name, expected in case["other_models"].items():
         model, errors = result.models[name], np.array(expected["se"])
-        assert model.loglik is None and model.df == model.design_df + 1 - len(errors)
+        assert model.loglik is None and model.df == expected["df"]
         assert abs((model.coef - expected["coef"]) / errors).max() < 1e-4, name
         close(model.se, errors, f"se of {name}", 1e-4)

@@ -74,7 +74,7 @@ case <- function(d, strata = NULL, psu = NULL, fpc = NULL, subset = FALSE, site 
     fit <- eval(bquote(svyglm(formula, design, family = family, start = .(coef(fit)))))  # with weights at the optimum
     list(coef = coef(fit), se = SE(fit), p = summary(fit)$coefficients[, 4], ci = confint(fit), df = fit$df.residual)
   }
-  estimates <- function(fit) list(coef = coef(fit), se = sqrt(diag(vcov(fit))))
+  estimates <- function(fit) list(coef = coef(fit), se = sqrt(diag(vcov(fit))), df = c(fit$degf.resid, fit$df.residual))
   chisq <- function(formula) with(svychisq(formula, design), unname(c(statistic, parameter, p.value)))
   covariance <- svyvar(~ x + y, known)
   list(

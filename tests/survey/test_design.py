@@ -41,7 +41,9 @@ def test_a_unit_with_no_usable_row_still_counts(left_out):
 
 def test_sites_can_be_the_strata():
     plan = {"columns": ["y"], "survey": DESIGN | {"strata": "@site"}}
-    assert gramfed.local([ROWS[:4], ROWS[4:]], plan).survey.total_se[0] ** 2 == pytest.approx(164)
+    result = gramfed.local([ROWS[:4], ROWS[4:]], plan)
+    assert result.survey.total_se[0] ** 2 == pytest.approx(164)
+    assert not result.warnings  # of the labels that both sites have
 
 
 def test_a_unit_at_two_sites_is_refused_until_the_units_are_listed():
@@ -128,6 +130,21 @@ def test_with_no_strata_any_models_errors_are_the_clustered_ones(keys, factor):
     assert survey.design_df == 59 and survey.theta_se is None and survey.null_loglik is None and repr(survey)
     with pytest.raises(gramfed.GramfedError, match="has design-based errors"):
         survey.lrtest(survey)
+
+
+def test_a_cox_model_gives_no_median_follow_up_since_that_has_no_weights():
+    survey, plain = clustered(formula="Surv(time, dead) ~ x")
+    assert "Median follow-up" in plain.methods() and "Median follow-up" not in survey.methods()
+
+
+def test_a_model_predicts_and_scores_rows_that_name_no_unit(tmp_path, cli):
+    result = gramfed.local(ROWS, PLAN | model("y ~ w"))
+    means = [2.75, 3.25]  # of y, where w is 2 and 3
+    assert result.models["main"].predict({"w": [2, 3]}) == pytest.approx(means)
+    result.save(tmp_path / "result")
+    (tmp_path / "new.csv").write_text("w\n2\n3\n")
+    cli("score", tmp_path / "result", "--data", tmp_path / "new.csv", "--out", tmp_path / "scores.csv")
+    assert pd.read_csv(tmp_path / "scores.csv").main_prediction.tolist() == pytest.approx(means)
 
 
 def test_a_model_needs_degrees_of_freedom():

@@ -22,7 +22,7 @@ from gramfed_core.data.features import Block, Feature, Piece
 from gramfed_core.data.row_set import RowSet
 from gramfed_core.data.schema import SITE, Kind, Schema
 from gramfed_core.errors import DataError, ModelError
-from gramfed_core.names import fold, listed, quoted
+from gramfed_core.names import listed, quoted
 
 if TYPE_CHECKING:
     from gramfed_core.analyses.likelihoods.categorical import CategoricalLikelihood
@@ -210,16 +210,6 @@ def _blocks(
 
 def _schema(fitted: RebuiltModel, table: Table, names: set[str]) -> Schema:
     """Return the study's schema for these columns, with no row dropped. With none, any column counts the rows."""
-    study, dates = fitted.outline.schema, {fold(name): Kind(unit) for name, unit in fitted.origin.dates.items()}
+    schema = fitted.outline.schema.for_prediction(names, fitted.origin.dates)
     counted = () if names else tuple(column.name for column in table.columns()[:1])
-    return replace(
-        study,
-        numbers=tuple(name for name in study.numbers if name in names),
-        levels={name: labels for name, labels in study.levels.items() if name in names},
-        labels=counted,
-        panels=(),
-        lags=(),
-        dates={name: dates[fold(name)] for name in names if fold(name) in dates},
-        optional=frozenset((*names, *counted)),
-        codebook={name: spec for name, spec in study.codebook.items() if name in names},
-    )
+    return replace(schema, labels=counted, optional=schema.optional.union(counted))

@@ -108,7 +108,10 @@ def run_plan(
                 note(site.summary())
         driver.advance(totals)
     notes = list(dict.fromkeys(note for site in data.values() for note in site.stats.notes))
-    notes += common_label_warnings([site.stats.labels for site in data.values()])
+    checked = driver.outline.schema.hashed  # a survey finds any unit that spans sites, and its strata may reuse labels
+    notes += common_label_warnings(
+        [{name: seen for name, seen in site.stats.labels.items() if name not in checked} for site in data.values()]
+    )
     about = {"sites": stated.roster.sites, "plan": plan_text(stated)}
     return result_of(driver, agreement, "", notes, strictest=Strictest([policy] if policy else []), **about)
 

@@ -45,18 +45,8 @@ def _site_level(question: Question, site: str | None, scorers: Sequence[Scorer])
 
 def _schema(question: Question, result: Result, scorers: Sequence[Scorer], own: dict[str, str]) -> Schema:
     """Return the study's schema for the columns that the scorers read, with no row dropped."""
-    study, names = Outline(question).schema, {name for scorer in scorers for name in scorer.reads}
-    dates = {fold(name): Kind(unit) for name, unit in result.dates.items()}
-    schema = replace(
-        study,
-        numbers=tuple(name for name in study.numbers if name in names),
-        levels={name: levels for name, levels in study.levels.items() if name in names},
-        labels=(),
-        panels=(),
-        lags=(),
-        dates={name: dates[fold(name)] for name in names if fold(name) in dates},
-        optional=frozenset(names) - {SITE},
-    )
+    names = {name for scorer in scorers for name in scorer.reads}
+    schema = Outline(question).schema.for_prediction(names, result.dates)
     wide = {own[key]: None for scorer in scorers for name in scorer.wide if (key := fold(name)) in own}
     return with_block(schema, question, list(wide))
 

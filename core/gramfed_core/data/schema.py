@@ -1,12 +1,13 @@
 """What a study asks of a site's table, and what kinds of column a table can hold."""
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import field
 from typing import NamedTuple
 
 from gramfed_core.data.codebook import ColumnSpec
 from gramfed_core.frozen import frozen
+from gramfed_core.names import fold
 
 SITE = "@site"  # a category whose levels are the sites, which no table holds. As a column of groups, each site is one.
 
@@ -78,3 +79,16 @@ class Schema:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.numbers, *self.levels, *self.labels)))
+
+    def for_prediction(self, names: Collection[str], dates: Mapping[str, str]) -> "Schema":
+        """Return how to read only these numbers and categories, with no row dropped. `dates` are a result's units."""
+        units = {fold(name): Kind(unit) for name, unit in dates.items()}
+        return Schema(
+            numbers=tuple(name for name in self.numbers if name in names),
+            levels={name: levels for name, levels in self.levels.items() if name in names},
+            missing=self.missing,
+            dates={name: units[fold(name)] for name in names if fold(name) in units},
+            optional=frozenset(names) - {SITE},
+            codebook={name: spec for name, spec in self.codebook.items() if name in names},
+            exact=self.exact,
+        )

@@ -63,7 +63,8 @@ class SurveyRegression(Regression):
     def run(self, scope: Scope) -> Rounds[Model]:
         model = yield from super().run(scope)
         design_df, estimated = required(model.design_df), len(model.terms) - len(model.dropped)
-        if (df := design_df + 1 - estimated) < 1:
+        constants = len(getattr(model, "thresholds", ())) or 1  # as in svyolr, all thresholds count as the intercept
+        if (df := design_df + constants - estimated) < 1:
             raise ModelError(
                 f"Its rows have {design_df:,} degrees of freedom (primary units less strata), which are too few for "
                 f"{estimated:,} coefficients. Drop terms, or widen its subset."
@@ -72,6 +73,8 @@ class SurveyRegression(Regression):
         changes: dict[str, Any] = {each.name: None for each in fields(model) if each.name in _NOT_DESIGN_BASED}
         if model.f is not None:
             changes["f_p"] = wald_p(model.f, model.df_model, df)
+        if model.baseline:  # its median follow-up has no weights
+            changes["baseline"] = replace(model.baseline, median_follow_up=None)
         if model.ratio is not None:
             with np.errstate(over="ignore"):
                 changes["ratio_ci"] = np.exp(ci)
