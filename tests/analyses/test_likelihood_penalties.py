@@ -51,6 +51,13 @@ def test_a_common_baseline_is_near_glmnets_cox_model():
     np.testing.assert_allclose(penalty.mse, case["mse"], rtol=1e-3)
 
 
+def test_a_weighted_cox_models_folds_count_by_their_events_weights():
+    # From glmnet's fits to the other folds, and coxph's weighted likelihood of all rows less that of those.
+    keys = {"weights": "w", "ties": "breslow", "lambdas": [0.1, 0.02], "folds": "fold"}
+    penalty = run(MODELS["cox lasso"], [ROWS], **keys).models["main"].penalty
+    np.testing.assert_allclose([penalty.mse, penalty.mse_se], [[12.01096, 11.9441], [0.1916825, 0.2067081]], rtol=1e-4)
+
+
 def survivors(seed, rows, risk):
     random = np.random.default_rng(seed)
     x, z = random.normal(size=(2, rows))

@@ -101,7 +101,6 @@ class Problem:
     regressors: list[int]  # the regressor of each coefficient, or −1 for an intercept
     moments: Moments  # which begin with the regressors, under the rows' weights
     weight: float  # of all rows
-    size: float  # by which a loss is averaged: the weight, or the events
     n: int
     empty: EmptyLevels
     reported: Callable[[Floats], Floats]  # turns the objective's parameters into those of the result

@@ -82,7 +82,7 @@ class MaximumLikelihood(Method):
         point, constant = (yield from self.begin(plain, start, first)), not self.absorbs_intercept
         regressors, weight = [-1, *kept] * len(self.family.predictors), start.weight / START_WEIGHT
         places = [0] * constant + [j + constant for j in kept]
-        given = start, weight, weight, start.n, empty, self._reported, places
+        given = start, weight, start.n, empty, self._reported, places
         return Problem(self.objective, point, regressors, *given)
 
     def fit(self, plain: Moments, start: Moments, first: Fit, empty: EmptyLevels, warnings: list[str]) -> Rounds[Model]:

@@ -18,6 +18,8 @@ from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum
 from gramfed_core.estimation.objective import Quadratic
 
+_ROUNDING = 1e-10  # of the events' weight; a fold with less has no event
+
 
 class CoxPath(LikelihoodPath):
     """Finds a Cox model's path. With shared strata each fit to all rows is reviewed, as an unpenalised one is."""
@@ -44,10 +46,12 @@ class CoxPath(LikelihoodPath):
 
     def _held_out(
         self, whole: PenalisedFits, training: PenalisedFits, fold: int, size: float, of_all: Optimum[Any]
-    ) -> Rounds[float]:
-        """Return the loss of all rows, less that of the rows which were fitted."""
+    ) -> Rounds[tuple[float, float]]:
+        """Return the loss of all rows less that of the rows which were fitted, and likewise their events' weight."""
         fit = yield from on_side(self._split(fold), training.refit(size, of_all.estimate))
-        return (yield from whole.evaluate(fit.estimate)).loss - loss_of(fit)
+        here = yield from whole.evaluate(fit.estimate)
+        weight = here.size - fit.last.size
+        return here.loss - loss_of(fit), weight if weight > _ROUNDING * here.size else 0.0
 
     def _reviewed(self, whole: PenalisedFits, size: float, estimate: Floats) -> Rounds[Floats | None]:
         if not self._is_approximate:

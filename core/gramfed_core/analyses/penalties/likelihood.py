@@ -156,8 +156,8 @@ class LikelihoodPath(PathFinder):
     @abstractmethod
     def _held_out(
         self, whole: PenalisedFits, training: PenalisedFits, fold: int, size: float, of_all: Optimum[Any]
-    ) -> Rounds[float]:
-        """Return a fold's loss under the fit to all other rows."""
+    ) -> Rounds[tuple[float, float]]:
+        """Return a fold's loss under the fit to all other rows, and the weight by which that is averaged."""
 
     def _reviewed(self, whole: PenalisedFits, size: float, estimate: Floats) -> Rounds[Floats | None]:
         """Return the estimate to report, or None if it is too rough."""
@@ -208,7 +208,8 @@ class LikelihoodPath(PathFinder):
             for size, fit in zip(lambdas, fits[: len(points)], strict=False)
             for fold, training in zip(folds, trainings, strict=True)
         ]
-        losses = np.array((yield from in_shared_rounds(jobs)), dtype=float).reshape(len(points), len(folds))
+        held_out = [each or (np.nan, np.nan) for each in (yield from in_shared_rounds(jobs))]
+        losses, weights = np.array(held_out).T.reshape(2, len(points), len(folds))
         finite = [at if np.isfinite(row).all() else None for at, row in zip(points, losses, strict=True)]
         end = len(points := self._until_failure(finite, lambdas))
         totals = losses[:end].sum(axis=1) / problem.objective.unit
@@ -221,7 +222,7 @@ class LikelihoodPath(PathFinder):
             problem.n,
             problem.empty,
             losses[: len(points)].T,
-            np.array([problem.size - training.size for training in problems]),
+            weights[0],
         )
 
     def _until_failure(self, fits: list[_T | None], lambdas: Floats) -> list[_T]:
@@ -252,8 +253,9 @@ class RowsPath(LikelihoodPath):
 
     def _held_out(
         self, whole: PenalisedFits, training: PenalisedFits, fold: int, size: float, of_all: Optimum[Any]
-    ) -> Rounds[float]:
+    ) -> Rounds[tuple[float, float]]:
         own = self._split(fold, is_held_out=True)
         start = of_all.last.less((yield from on_side(own, whole.evaluate(of_all.last.at))))
         fit = yield from on_side(self._split(fold), training.refit(size, start))
-        return (yield from on_side(own, whole.evaluate(fit.estimate))).loss
+        held_out = yield from on_side(own, whole.evaluate(fit.estimate))
+        return held_out.loss, whole.problem.weight - training.problem.weight

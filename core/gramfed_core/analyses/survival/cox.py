@@ -192,9 +192,9 @@ class Cox(Method):
         yield from objective.prepare(counted, plain, self.scope.rows_read())
         objective.halve_intervals()  # since a path has no rounds left to be fitted again
         objective.unit = plain.weight / plain.n
-        kept, events = [j for j in terms if j not in objective.omit], objective.unit * objective.events
-        objective.most_gain = 4 * events
-        return Problem(objective, start, terms, plain, plain.weight, events, plain.n, empty, lambda at: at[kept], kept)
+        objective.most_gain = 4 * objective.unit * objective.events
+        kept = [j for j in terms if j not in objective.omit]
+        return Problem(objective, start, terms, plain, plain.weight, plain.n, empty, lambda at: at[kept], kept)
 
     def _dropped(self, aliases: Iterable[int]) -> list[str]:
         dropped = listed(self.term_titles[j] for j in aliases)
