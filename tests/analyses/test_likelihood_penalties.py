@@ -82,6 +82,16 @@ def test_a_common_baseline_that_may_be_far_from_the_exact_fit_is_refused(keys):
     assert gramfed.local(sites, {"model": {"formula": f"{formula} + strata(@site)", "penalty": "ridge"} | keys}).models
 
 
+def test_a_common_baseline_is_refused_if_a_held_out_row_outweighs_all_others():
+    table = survivors(1, 600, lambda rows: 0.7 * rows.x - 0.5 * rows.z).assign(fold=np.arange(600) // 150 + 1)
+    table.loc[(table.time - table.time.median()).abs().idxmin(), "x"] = 25  # a slip of the pen
+    model = {"formula": "Surv(time, status) ~ x + z", "penalty": "lasso", "lambdas": [0.1, 0.01], "folds": "fold"}
+    [warning] = gramfed.local(
+        [table[i::3] for i in range(3)], {"levels": {"fold": LEVELS["fold"]}, "model": model}
+    ).warnings
+    assert "far from the exact fit" in warning
+
+
 @pytest.mark.slow
 def test_the_default_penalties_are_every_fourth_of_glmnets_and_cost_no_more_rounds_than_a_few():
     many = run(MODELS["logistic lasso"])

@@ -9,11 +9,11 @@ from gramfed_core.analyses.specification import Problem
 from gramfed_core.analyses.survival.cox import Cox
 from gramfed_core.analyses.survival.objective import queries_of
 from gramfed_core.analyses.survival.review import ReviewSums
-from gramfed_core.analyses.survival.reviewed_fit import far_from_exact, gap_of, is_near, review_at
+from gramfed_core.analyses.survival.reviewed_fit import collapses, far_from_exact, gap_of, is_near, review_at
 from gramfed_core.array_types import Floats
 from gramfed_core.engine.analysis import Rounds
 from gramfed_core.engine.query import Query, Shape
-from gramfed_core.engine.transform import Columns
+from gramfed_core.engine.transform import Columns, required
 from gramfed_core.errors import ModelError
 from gramfed_core.estimation.newton import Optimum
 from gramfed_core.estimation.objective import Quadratic
@@ -49,7 +49,11 @@ class CoxPath(LikelihoodPath):
     ) -> Rounds[tuple[float, float]]:
         """Return the loss of all rows less that of the rows which were fitted, and likewise their events' weight."""
         fit = yield from on_side(self._split(fold), training.refit(size, of_all.estimate))
-        here = yield from whole.evaluate(fit.estimate)
+        objective = copy.copy(self.method.objective)
+        here = yield from objective.evaluate(fit.estimate)
+        best = objective.common and objective.common.best
+        if best and collapses(required(objective.origin.intervals), best.sums_at(fit.estimate)):
+            raise self._failure(size)  # a row that the fit did not see outweighs all others
         weight = here.size - fit.last.size
         return here.loss - loss_of(fit), weight if weight > _ROUNDING * here.size else 0.0
 

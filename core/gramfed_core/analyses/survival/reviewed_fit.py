@@ -82,7 +82,7 @@ def _review_in(totals: Mapping[Transform, Any], terms: int) -> Review:
     return next(Review(total, terms) for each, total in totals.items() if isinstance(each, ReviewSums))
 
 
-def _collapses(intervals: Intervals, sums: Floats) -> bool:
+def collapses(intervals: Intervals, sums: Floats) -> bool:
     """Whether the line of a large risk set's mean risk falls nearly to 0, as where a few rows outweigh all others."""
     events = intervals.events
     at_risk = events.exits.unweighted().at_risk[events.lines][events.slots]
@@ -106,7 +106,7 @@ def gap_of(last: Point, review: Review, corrected: NewtonStep, places: list[int]
 
     `unit` is an event's mean weight.
     """
-    if _collapses(required(last.intervals), required(last.sums)) or not set(places) <= set(corrected.kept):
+    if collapses(required(last.intervals), required(last.sums)) or not set(places) <= set(corrected.kept):
         return math.inf
     errors = review.likely_errors(corrected.inverse, corrected.move)[places]
     return float(np.max(errors / np.sqrt(np.diag(corrected.inverse)[places] * unit), initial=0))
