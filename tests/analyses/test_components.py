@@ -81,6 +81,12 @@ def test_the_rounded_products_suit_any_scale(factor, shift):
     assert_agrees(gramfed.local(split(table.assign(zero=0.0)), {"components": 3}).pca, table.assign(zero=0.0), 3)
 
 
+@pytest.mark.parametrize("factor", [1e-34, 1e-38, 1e-40])
+def test_columns_too_small_for_the_sums_are_refused(factor):
+    with pytest.raises(gramfed.GramfedError, match="must be rescaled"):
+        gramfed.local(split(table_of(60, 200) * factor), {"components": 3})
+
+
 def test_one_column_on_a_far_larger_scale_leaves_the_later_components_their_digits():
     table = table_of(300, 400)
     table["x0"] *= 1e6

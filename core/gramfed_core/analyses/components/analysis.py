@@ -28,6 +28,7 @@ _SPARE, _MOST_SPARE = 10, 100  # vectors in a block beyond the components; more 
 _NUMBERS = 600_000  # in a round, up to which a block gets further vectors
 _FEWER_NUMBERS = 150_000  # the same, once the components are seen to stand out
 _MOST_MISSING = 0.1  # of a column's values
+_LEAST_SD = 1e-32  # below which a total of squares has too few digits
 _CONSTANT = 1e-13  # a standard deviation below this share of the mean is the mean's rounding
 
 
@@ -86,9 +87,9 @@ class LeadingComponents(Analysis):
         squares = replace(squares, means=means)
         [[products], [about_means]] = yield [start.query, squares.query]
         sd, lengths = np.sqrt(about_means.total() / (means.n - 1)), squares.lengths(about_means, means)
-        varies = is_used & (sd > _CONSTANT * abs(means.many))
+        varies = is_used & (sd > np.maximum(_CONSTANT * abs(means.many), _LEAST_SD))
         if not varies.any():
-            raise ModelError("Every column is constant.")
+            raise ModelError(f"Every column is constant, or varies by less than {_LEAST_SD:g} and must be rescaled.")
         if self.scaled:
             left_out |= {summed.names[j]: "it is constant" for j in np.flatnonzero(is_used & ~varies)}
             is_used = varies
