@@ -157,3 +157,12 @@ def test_no_reason_or_warning_names_a_hidden_site(model):
     own = result.failed.get("m") or " ".join(result.models["m"].warnings)
     assert re.search("site: p2|region: ", own)
     assert not re.search("p2|region: ", " ".join([*shown.warnings, *(m.methods() for m in shown.models.values())]))
+
+
+@pytest.mark.parametrize("term", ["far", 'I(@site != "p2")'])
+@pytest.mark.parametrize(("rows", "is_hidden"), [(8, True), (30, False)])
+def test_a_flag_that_is_made_from_it_hides_a_small_site_too(term, rows, is_hidden):
+    sites = SITES | {"p2": SITES["p2"][:rows]}
+    models = [{"name": "m", "formula": f"y ~ z + {term}"}]
+    result = gramfed.local(sites, {"derive": {"far": '@site == "p2"'}, "model": models}, trust="members")
+    assert np.isnan(result.models["m"].coef[1:]).tolist() == [False, is_hidden]

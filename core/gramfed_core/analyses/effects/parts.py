@@ -8,6 +8,7 @@ import numpy as np
 
 from gramfed_core.analyses.effects.level_sizes import LevelSizes, SiteSizes
 from gramfed_core.analyses.effects.subgroups import Subgroups
+from gramfed_core.analyses.results.event_counts import FLAG_LEVELS
 from gramfed_core.analyses.results.model import Model
 from gramfed_core.analyses.specification import Method
 from gramfed_core.data.features import SITE
@@ -16,7 +17,9 @@ from gramfed_core.names import quoted
 
 
 def parts_of(whole: Analysis, method: Method) -> Iterator[Subanalysis]:
-    for category in method.categories.levels:
+    variables = dict.fromkeys(piece.variable for feature in method.design.regressors for piece in feature.pieces)
+    flags = [replace(each, levels=FLAG_LEVELS) for each in variables if each.expression.is_truth and not each.levels]
+    for category in (*method.categories.levels, *flags):
         if category.columns == (SITE,):
             yield SiteSizes(category.name, whole, LevelSizes(category, method.columns.weights))
     for column in method.stated.subgroups:
