@@ -384,12 +384,19 @@ def test_a_model_that_lost_one_row_hides_the_counts_that_a_table_states(outcome,
 
 
 @pytest.mark.parametrize(("lost", "is_hidden"), [(0, False), (1, True), (2, True), (3, False)])
-def test_the_rows_that_count_are_those_with_a_value_and_a_crude_odds_ratio_stays(lost, is_hidden):
+def test_the_rows_that_count_are_those_with_a_value_and_a_crude_odds_ratio_goes_with_them(lost, is_hidden):
     rows = changed("died", range(400, 420), np.nan)
     rows.loc[rows.index[rows.arm == "a"][:lost], "age"] = np.nan
     models = [RISK, RISK | {"name": "crude", "formula": "died ~ arm"}]
     model = published(study(rows, table_plan(["died"], "arm") | {"model": models})).models["crude"]
-    assert (model.event_counts.overall.events is None) == is_hidden and np.isfinite(model.coef).all()
+    assert (model.event_counts.overall.events is None) == is_hidden == np.isnan(model.ratio_ci[1]).all()
+
+
+def test_a_crude_hazard_ratio_stays_since_it_gives_no_count_back():
+    models = [{"name": "m", "formula": "Surv(t, died) ~ arm"}]
+    plan = table_plan(["died"], "arm") | {"model": models, "columns": ["age"]}
+    model = published(study(ONE_GAP, plan)).models["m"]
+    assert model.event_counts.groups["arm"]["b"].events is None and np.isfinite(model.ratio_ci).all()
 
 
 def test_one_row_lost_from_a_group_is_enough():

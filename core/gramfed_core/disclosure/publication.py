@@ -18,7 +18,7 @@ In the report, its tables and its figures (`published`):
    as that none has an event (`names_a_site`). The estimate's own warnings and the result's `failed` keep the words.
 7. An analysis that states no facts is left out.
 8. Differencing: if two analyses state the same count, and their rows differ by 1 to `min_count` − 1, in all or in the
-   count's group, one of them hides it, with secondary suppression. Estimates stay.
+   count's group, one of them hides it, with secondary suppression. So does a crude odds ratio, which gives it back.
 
 A hidden number becomes None or NaN, and its place is recorded in the estimate's `hidden`.
 """
@@ -97,7 +97,7 @@ def published(result: _Result) -> _Result:
         (*where, *place)
         for where, facts in hidden.items()
         for fact in facts
-        for place in (*fact.places, *fact.solvable)
+        for place in (*fact.places, *fact.suggested_by)
     ]
     quotes = [fact.quoted for facts in hidden.values() for fact in facts if fact.quoted]
     warnings = [_without_counts(warning, quotes, result.min_count) for warning in result.warnings]

@@ -45,7 +45,7 @@ class Fact:
     quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
     is_lacking: bool = False  # whether the result itself lacks the numbers. `people` may then be a guess
     cell: Cell | None = None  # of a count
-    solvable: Sequence[Place] = ()  # estimates that can be solved for a count, such as a crude odds ratio
+    suggested_by: Sequence[Place] = ()  # estimates that give a count only roughly, and so betray only a small one
 
 
 @frozen(eq=False)

@@ -1,6 +1,7 @@
 """What a model states about its numbers: the people on whom each coefficient rests, and its counts by level."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from gramfed_core.analyses.results.event_counts import FLAG_LEVELS, EventCount, EventCounts
 from gramfed_core.analyses.results.model_fields import ModelFields
@@ -33,16 +34,12 @@ def _resting_on(category: str, level: str, terms: Terms) -> list[int]:
     return [i for i, factors in enumerate(products) if factors in contrasts or factors in margins]
 
 
-def _outcomes(
-    count: EventCount, cell: Cell, places: Sequence[Place], solvable: Sequence[Place] = (), worth: int = 1
-) -> list[Fact]:
+def _outcomes(count: EventCount, cell: Cell, places: Sequence[Place], worth: int = 1) -> list[Fact]:
     """State the events of some rows, and the rows without one, which are not shown."""
     events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
     return [
-        Fact(
-            FactKind.COUNT, events, places, worth=worth, is_lacking=count.events is None, cell=cell, solvable=solvable
-        ),
-        Fact(FactKind.COUNT, (count.n or 0) - events, worth=0, cell=cell, solvable=solvable),
+        Fact(FactKind.COUNT, events, places, worth=worth, is_lacking=count.events is None, cell=cell),
+        Fact(FactKind.COUNT, (count.n or 0) - events, worth=0, cell=cell),
     ]
 
 
@@ -66,7 +63,12 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
             name, size = level_name(category, level), count.n or 0
             rows = Fact(FactKind.COUNT, size, [(*where, "n")], name, cell=Cell([category], n))
             cell = Cell([*outcome, category], n, {name: size})
-            outcomes = _outcomes(count, cell, [(*where, "events"), *risks], [*solved, *risks])[:kinds]
+            # A hazard ratio depends on the times too, which are not shown.
+            exact, rough = ([], solved) if model.baseline else ([*solved, *risks], [])
+            outcomes = [
+                replace(fact, places=[*fact.places, *exact], suggested_by=rough)
+                for fact in _outcomes(count, cell, [(*where, "events")])[:kinds]
+            ]
             lines.append([rows, *outcomes])
             if counts.is_share:
                 yield Total(outcomes, rows)

@@ -156,7 +156,7 @@ class Curve(Estimate):
             happened = (size or 0) if is_lacking else sum(filter(None, self.events[i]))
             cell = Cell([*status, *self.by], self.n, {name: size or 0}, _RANK_OF_EVENTS)
             counts: list[Place] = [("events", i), *by_cause]
-            events.append(Fact(FactKind.COUNT, happened, counts, is_lacking=is_lacking, cell=cell, solvable=curve))
+            events.append(Fact(FactKind.COUNT, happened, counts, is_lacking=is_lacking, cell=cell, suggested_by=curve))
             # The other causes' curves and that of all would give back the curve of a rare cause.
             for own in self.cause_events.values():
                 yield Fact(FactKind.COUNT, own[i] or 0, [*self._incidence_places(i), *by_cause])
