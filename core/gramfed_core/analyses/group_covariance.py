@@ -11,7 +11,7 @@ from gramfed_core.engine import digits
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Statement, Total, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Statement, Total, level_name
 from gramfed_core.engine.query import ByLevel, Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import PlanError
@@ -39,7 +39,7 @@ class GroupCovariances(Estimate):
 
     def facts(self) -> Iterator[Statement]:
         counts, matrices = [], []
-        cell = Cell([self.by], sum(filter(None, self.sizes)))
+        cell = Counted([self.by], sum(filter(None, self.sizes)))
         for i, (group, size) in enumerate(zip(self.groups, self.sizes, strict=True)):
             spreads = [("covariance", i), ("correlation", i)]
             yield Fact(FactKind.GROUP, size or 0, [("mean", i), *spreads])

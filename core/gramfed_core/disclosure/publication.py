@@ -37,7 +37,7 @@ from gramfed_core.array_types import Booleans, Floats, Integers
 from gramfed_core.data.features import SITE
 from gramfed_core.engine.display import with_and
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import EVERY, Cell, Fact, FactKind, Place, Statement, Total
+from gramfed_core.engine.facts import EVERY, Counted, Fact, FactKind, Place, Statement, Total
 from gramfed_core.engine.labels import Labels
 
 
@@ -172,7 +172,7 @@ def _subtractable(
     not compared, since one analysis may call "dead" what another calls an event.
     """
     cells = [(where, fact, fact.cell) for where in stated for fact in _members(stated[where]) if fact.cell]
-    kept: dict[frozenset[str], dict[int, list[tuple[Place, Fact, Cell]]]] = defaultdict(lambda: defaultdict(list))
+    kept: dict[frozenset[str], dict[int, list[tuple[Place, Fact, Counted]]]] = defaultdict(lambda: defaultdict(list))
     found: dict[Place, dict[Fact, Place]] = defaultdict(dict)
     for where, fact, cell in sorted(cells, key=lambda each: (-each[2].rank, -each[2].rows)):
         by_rows = kept[frozenset().union(*map(labels.sources, cell.variables))]

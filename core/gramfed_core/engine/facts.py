@@ -24,7 +24,7 @@ class FactKind(enum.Enum):
 
 
 @frozen(eq=False)
-class Cell:
+class Counted:
     """What a count counts, so that the same count can be found in an analysis that has other rows."""
 
     variables: Sequence[str]  # that classify the rows, such as an outcome and an arm
@@ -44,7 +44,7 @@ class Fact:
     worth: float = 1  # to a reader: if one of several counts must go, it is the one that is worth least
     quoted: tuple[str, str] | None = None  # the words in which a warning may give it, and those words without it
     is_lacking: bool = False  # whether the result itself lacks the numbers. `people` may then be a guess
-    cell: Cell | None = None  # of a count
+    cell: Counted | None = None  # of a count
     suggested_by: Sequence[Place] = ()  # estimates that give a count only roughly, and so betray only a small one
 
 

@@ -7,7 +7,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
 from gramfed_core.frozen import frozen
 
 _CONTRASTS = ("difference", "difference_se", "difference_ci", "p", "ratio", "log_ratio_se", "ratio_ci")
@@ -34,7 +34,7 @@ class Margins(Estimate):
 
     def facts(self) -> Iterator[Statement]:
         sizes, means = [], []
-        cell = Cell([self.exposure], sum(filter(None, self.n)))
+        cell = Counted([self.exposure], sum(filter(None, self.n)))
         for i, (level, n) in enumerate(zip(self.levels, self.n, strict=True)):
             own: list[Place] = [("mean", i), ("se", i), ("ci", i), *((key, i) if i else (key,) for key in _CONTRASTS)]
             yield Fact(FactKind.GROUP, n or 0, own)

@@ -8,7 +8,7 @@ from gramfed_core.analyses.results.model_fields import ModelFields
 from gramfed_core.analyses.results.model_terms import Factor, Terms
 from gramfed_core.data.design import INTERCEPT
 from gramfed_core.data.formula import outcome_names
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, events_name, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, events_name, level_name
 
 BY_TERM = ("coef", "se", "statistic", "p", "ci", "ratio", "ratio_ci", "vcov")
 _WORTH_OF_ALL_EVENTS = 50
@@ -34,7 +34,7 @@ def _resting_on(category: str, level: str, terms: Terms) -> list[int]:
     return [i for i, factors in enumerate(products) if factors in contrasts or factors in margins]
 
 
-def _outcomes(count: EventCount, cell: Cell, places: Sequence[Place], worth: int = 1) -> list[Fact]:
+def _outcomes(count: EventCount, cell: Counted, places: Sequence[Place], worth: int = 1) -> list[Fact]:
     """State the events of some rows, and the rows without one, which are not shown."""
     events = min(count.events or 0, count.n or 0)  # a row may have several, and they still rest on the rows
     return [
@@ -49,7 +49,7 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
     outcome, n = outcome_names(model.formula), counts.overall.n or 0
     places: list[Place] = [("event_counts", "overall", "events")]
     places += [("null_deviance",)] if counts.is_share and getattr(model, "null_deviance", None) else []
-    overall = _outcomes(counts.overall, Cell(outcome, n), places, worth=_WORTH_OF_ALL_EVENTS)[:kinds]
+    overall = _outcomes(counts.overall, Counted(outcome, n), places, worth=_WORTH_OF_ALL_EVENTS)[:kinds]
     yield Total(overall) if counts.is_share else overall[0]
     if model.checks and sum(model.checks.events) == counts.overall.events:
         yield Total(model.checks.event_facts("checks"), overall[0])
@@ -61,8 +61,8 @@ def _event_facts(model: ModelFields, counts: EventCounts, terms: Terms) -> Itera
             solved = _places(_resting_on(category, level, terms)) if variables == {category} else []
             risks: list[Place] = [("margins",)] if solved else []
             name, size = level_name(category, level), count.n or 0
-            rows = Fact(FactKind.COUNT, size, [(*where, "n")], name, cell=Cell([category], n))
-            cell = Cell([*outcome, category], n, {name: size})
+            rows = Fact(FactKind.COUNT, size, [(*where, "n")], name, cell=Counted([category], n))
+            cell = Counted([*outcome, category], n, {name: size})
             # A hazard ratio depends on the times too, which are not shown.
             exact, rough = ([], solved) if model.baseline else ([*solved, *risks], [])
             outcomes = [
@@ -103,7 +103,7 @@ def model_facts(model: ModelFields) -> Iterator[Statement]:
             model.events,
             [("events",), *[("event_counts", "overall", "events")] * bool(counts)],
             events_name(model.baseline.event),
-            cell=Cell(outcome_names(model.formula), model.n),
+            cell=Counted(outcome_names(model.formula), model.n),
         )
     rows: dict[str, Mapping[str, int | None]] = dict(model.level_counts)
     if counts:

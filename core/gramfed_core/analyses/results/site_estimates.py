@@ -13,7 +13,7 @@ from gramfed_core.data.schema import SITE
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, Plot, sentence
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
 from gramfed_core.frozen import frozen
 
 
@@ -45,7 +45,7 @@ class SiteEstimates(Estimate):
 
     def facts(self) -> Iterator[Statement]:
         sizes = []
-        cell = Cell([SITE], sum(filter(None, self.n)))
+        cell = Counted([SITE], sum(filter(None, self.n)))
         for i, (site, n) in enumerate(zip(self.sites, self.n, strict=True)):
             own: list[Place] = [("coef", i), ("se", i), ("ci", i)]
             yield from (Fact(kind, n or 0, own) for kind in (FactKind.GROUP, FactKind.SPREAD))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from gramfed_core.array_types import Floats
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
 from gramfed_core.engine.flow import Flow
 
 _RANK = -1  # the covariance is often not shown at all
@@ -34,12 +34,12 @@ def covariance_facts(
     for category, labels in levels.items():
         if any(category + label in ones for label in labels):
             counted = {label: ones.pop(category + label) for label in labels if category + label in ones}
-            cell = Cell([category], n, rank=_RANK)
+            cell = Counted([category], n, rank=_RANK)
             parts = [
                 Fact(FactKind.COUNT, *each, level_name(category, label), cell=cell) for label, each in counted.items()
             ]
             rest = n - sum(part.people for part in parts)  # of the first level, which has no column
             yield Total([*parts, Fact(FactKind.COUNT, rest, name=level_name(category, labels[0]), worth=0)])
     for column, (count, places) in ones.items():
-        yield Fact(FactKind.COUNT, count, places, level_name(column, "1"), cell=Cell([column], n, rank=_RANK))
+        yield Fact(FactKind.COUNT, count, places, level_name(column, "1"), cell=Counted([column], n, rank=_RANK))
         yield Fact(FactKind.COUNT, n - count, places, level_name(column, "0"))

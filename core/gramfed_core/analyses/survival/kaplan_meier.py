@@ -28,7 +28,7 @@ from gramfed_core.engine.display import (
     with_and,
 )
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, events_name, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, events_name, level_name
 from gramfed_core.frozen import frozen
 
 _OF_STEPS = ("times", "survival", "se", "ci")
@@ -142,7 +142,10 @@ class Curve(Estimate):
         shown = np.append(self._shown_times(self._table_times), self._shown_times(_SHOWN_TIMES - 2))
         sizes, events, status = [], [], outcome_names(self.formula)
         # A curve yields its sizes to a table's, but keeps its events, which its steps would show anyway.
-        of_sizes, of_times = Cell(self.by, self.n, rank=1) if self.by else None, Cell([self.time, *self.by], self.n)
+        of_sizes, of_times = (
+            Counted(self.by, self.n, rank=1) if self.by else None,
+            Counted([self.time, *self.by], self.n),
+        )
         for i, (group, size) in enumerate(zip(self.groups, self.group_sizes, strict=True)):
             curve, by_cause = self._curve_places(i), [("cause_events", cause, i) for cause in self.cause_events]
             tests: list[Place] = [("logrank",), *(("gray", cause) for cause in self.gray)]
@@ -154,7 +157,7 @@ class Curve(Estimate):
             sizes.append(Fact(FactKind.COUNT, size or 0, [("sizes", i), ("at_risk", i)], name, cell=of_sizes))
             is_lacking = None in self.events[i]
             happened = (size or 0) if is_lacking else sum(filter(None, self.events[i]))
-            cell = Cell([*status, *self.by], self.n, {name: size or 0}, _RANK_OF_EVENTS)
+            cell = Counted([*status, *self.by], self.n, {name: size or 0}, _RANK_OF_EVENTS)
             counts: list[Place] = [("events", i), *by_cause]
             events.append(Fact(FactKind.COUNT, happened, counts, is_lacking=is_lacking, cell=cell, suggested_by=curve))
             # The other causes' curves and that of all would give back the curve of a rare cause.
@@ -163,7 +166,7 @@ class Curve(Estimate):
         yield Fact(FactKind.SPREAD, self.n, [("median_follow_up",)])
         yield Total(sizes)
         # A curve does not show its events in all, but a Cox model on its rows does. They can be hidden there if known.
-        cell = Cell(status, self.n, rank=_RANK_OF_EVENTS)
+        cell = Counted(status, self.n, rank=_RANK_OF_EVENTS)
         in_all = Fact(
             FactKind.COUNT, sum(each.people for each in events), name=events_name(self.event), worth=0, cell=cell
         )

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gramfed_core.array_types import Floats
-from gramfed_core.engine.facts import Cell, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
 
 Counts = tuple[int | None, ...]  # one for each group, and last for all; None is hidden
 
@@ -41,7 +41,7 @@ class CountedColumn(Protocol):
 
 def group_sizes(by: str | None, groups: Sequence[str], n: Counts) -> list[Fact]:
     """State the rows of each group, without "all"."""
-    cell = Cell([by or ""], n[-1] or 0, rank=_RANK)
+    cell = Counted([by or ""], n[-1] or 0, rank=_RANK)
     return [
         Fact(FactKind.COUNT, size or 0, [("n", i)], level_name(by or "", group), _WORTH_OF_MARGIN, cell=cell)
         for i, (group, size) in enumerate(zip(groups[:-1], n, strict=False))
@@ -77,11 +77,11 @@ def column_facts(
     def at(group: int, *keys: str) -> list[Place]:
         return [("columns", name, key, group) for key in keys]
 
-    def cell(group: int, level: str) -> Cell:
+    def cell(group: int, level: str) -> Counted:
         if group == len(sizes):
-            return Cell([name], with_value[-1], rank=_RANK)
+            return Counted([name], with_value[-1], rank=_RANK)
         groups = {sizes[group].name: with_value[group], level_name(name, level): by_level[level][-1]}
-        return Cell([name, by or ""], with_value[-1], groups, _RANK)
+        return Counted([name, by or ""], with_value[-1], groups, _RANK)
 
     def count(people: int, group: int, places: list[Place], level: str | None, worth: int = _WORTH_OF_MARGIN) -> Fact:
         counted = None if level is None else cell(group, level)
