@@ -35,7 +35,7 @@ ROWS_A_COEFFICIENT = 3
 _HASHES, _BUCKETS = 8, 16
 _PLENTY = 1 << 32  # rows
 
-Counted = tuple[RowSet, Feature | None]  # a column over some rows, or with None the rows themselves
+Cell = tuple[RowSet, Feature | None]  # a column over some rows, or with None the rows themselves
 
 
 def _histograms(block: Block, features: Sequence[Feature], cap: int) -> Integers:
@@ -63,7 +63,7 @@ class _OfColumns:
 
     def __init__(self, outline: Outline, strictest: Strictest) -> None:
         self._outline, self._strictest = outline, strictest
-        self._of: dict[Analysis, list[Counted]] = {}
+        self._of: dict[Analysis, list[Cell]] = {}
         by_rows: dict[RowSet, dict[Feature, None]] = {}
         for analysis in outline.due:  # one that reads a fitted value is judged once that value exists
             queries = dict.fromkeys(query for queries in outline.rounds[analysis] for query in queries)
@@ -75,7 +75,7 @@ class _OfColumns:
             for rows, feature in cells:
                 by_rows.setdefault(rows, {}).update({feature: None} if feature else {})
         self._by_rows = {rows: tuple(features) for rows, features in by_rows.items()}
-        self._cells: list[Counted] = [(rows, each) for rows, features in by_rows.items() for each in (None, *features)]
+        self._cells: list[Cell] = [(rows, each) for rows, features in by_rows.items() for each in (None, *features)]
         self._place = {cell: place for place, cell in enumerate(self._cells)}
 
     def _columns(self, query: Query) -> Sequence[Feature]:

@@ -79,7 +79,7 @@ class RiskSets:
         is_event = is_at_risk & (spells.kinds == EVENT)
         self.event_rows = np.flatnonzero(is_event)
         self.event_slots, self.event_weights = stop[self.event_rows] - 1, self.weights[self.event_rows]
-        # Counted 2s holds the events of slot s, and cell 2s + 1 the other rows whose last slot it is.
+        # Cell 2s holds the events of slot s, and cell 2s + 1 the other rows whose last slot it is.
         self.cells = np.where(is_at_risk, 2 * stop - 1 - is_event, 2 * count)
         self.entry_slots = np.where(is_at_risk, first, count) if has_entries else None
         # The rows with a competing event that stay at risk, the first slot after it, and 1/G(T−).
