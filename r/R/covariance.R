@@ -10,11 +10,17 @@ fed_cov <- function(columns, net, levels = NULL, batch = NULL, wait = TRUE, ...)
   plan <- list(columns = as.list(unname(columns)), levels = levels_table(levels))
   result <- ask(net, with_keys(plan, list(...), parent.frame()), batch, wait)
   names <- unlist(result[["columns"]])
-  found <- list(
-    cov = number_matrix(result[["covariance"]], names), cor = number_matrix(result[["correlation"]], names),
+  found <- if (is.null(result[["components"]])) {
+    list(cov = number_matrix(result[["covariance"]], names), cor = number_matrix(result[["correlation"]], names))
+  } else { # the matrices were never formed
+    pca <- if (isTRUE(result[["components"]][["scaled"]])) result[["pca_correlation"]] else result[["pca"]]
+    sdev <- numbers(pca[["sdev"]])
+    list(sdev = sdev, rotation = number_matrix(pca[["loadings"]], names, paste0("PC", seq_along(sdev))))
+  }
+  found <- c(found, list(
     center = numbers(result[["mean"]], names), sd = numbers(result[["sd"]], names), n.obs = result[["n"]],
     result = result
-  )
+  ))
   structure(found, class = "gramfed_cov")
 }
 
@@ -26,20 +32,24 @@ added_names <- function(term) {
   list(variable_name(term, "columns"))
 }
 
-as.matrix.gramfed_cov <- function(x, ...) x$cov
+as.matrix.gramfed_cov <- function(x, ...) {
+  if (is.null(x$cov)) refuse("With `components` there is no covariance matrix. The loadings are in $rotation.")
+  x$cov
+}
 
 nobs.gramfed_cov <- function(object, ...) object$n.obs
 
 print.gramfed_cov <- function(x, digits = max(3L, getOption("digits") - 3L), ...) {
-  cat("Covariances of ", whose_rows(x$result, x$n.obs), "\n\n", sep = "")
-  print(x$cov, digits = digits)
+  what <- if (is.null(x$cov)) "Standard deviations of the principal components of " else "Covariances of "
+  cat(what, whose_rows(x$result, x$n.obs), "\n\n", sep = "")
+  print(if (is.null(x$cov)) x$sdev else x$cov, digits = digits)
   invisible(x)
 }
 
 summary.gramfed_cov <- function(object, ...) data.frame(mean = object$center, sd = object$sd)
 
 tidy.gramfed_cov <- function(x, ...) {
-  names <- rownames(x$cov)
+  names <- rownames(as.matrix(x))
   pairs <- which(lower.tri(x$cov, diag = TRUE), arr.ind = TRUE)
   data.frame(
     column1 = names[pairs[, 2]], column2 = names[pairs[, 1]], covariance = x$cov[pairs], correlation = x$cor[pairs]

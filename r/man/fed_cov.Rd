@@ -17,7 +17,8 @@ fed_cov(columns, net, levels = NULL, batch = NULL, wait = TRUE, ...)
 \value{
   A list with \code{cov}, \code{cor}, \code{center} and \code{n.obs}, as \code{\link{cov.wt}} gives, and with
   \code{sd} and gramfed's whole \code{result}. It has methods for \code{print}, \code{summary}, \code{tidy},
-  \code{nobs} and \code{as.matrix}.
+  \code{nobs} and \code{as.matrix}. With \code{components = k}, it has \code{sdev} and \code{rotation} in place of the
+  matrices, as \code{\link{prcomp}} gives.
 }
 \examples{
 \dontrun{

@@ -35,6 +35,11 @@ found <- fed_table(~ x | died == 1, net, nonparametric = TRUE)
 close_to(tidy(found)$p.value[1], wilcox.test(x ~ died, rows)$p.value)
 
 some <- rows[seq_len(800), ]
+leading <- fed_cov(c("x", "y", "z"), net, components = 2)
+whole <- prcomp(rows[c("x", "y", "z")])
+close_to(list(leading$sdev, abs(leading$rotation)), list(whole$sdev[1:2], abs(whole$rotation[, 1:2])))
+stopifnot(is.null(leading$cov), grepl("rotation", refusal(tidy(leading))))
+print(leading)
 close_to(fed_cov(~ y + log(z), net, sites = c("a", "b"))$cov[1, 2], cov(some$y, log(some$z)))
 changed <- tryCatch(fed_lm(y ~ predict(score), net, sites = c("a", "b")), gramfed_warning = conditionMessage)
 stopifnot(grepl("fitted again", changed))
