@@ -43,7 +43,8 @@ def test_a_link_that_is_cut_within_each_payload_costs_little_more(lab, cli, monk
     coordinator = lab.coordinator(toml(sites=list(tables)), "--stay", prelude=SMALL)
     port = read_invitation(lab.invitation("a")).address.port
     others = [in_thread(contribute, lab, site, tables[site]) for site in "bcd"]
-    with Relay(port, lambda: SUBMISSION * 0.6) as relay:
+    # With no limit on its rate, the link could deliver and be cut before a busy client has read anything.
+    with Relay(port, lambda: SUBMISSION * 0.6, rate=500_000) as relay:
         said = cli(*lab.client_arguments("a", "--address", f"127.0.0.1:{relay.port}")).err
     assert relay.cuts >= 3 and relay.carried.total() < 3 * SUBMISSION
     assert "Sending: 0.2 of 0.3 MB" in said and "Receiving: 0.2 of 0.3 MB" in said and "firewall" not in said
