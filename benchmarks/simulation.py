@@ -83,8 +83,12 @@ def _is_right(result: Result, kind: str, cohort: tuple[str, ...]) -> bool:
     covariance = (n * (table.T @ table) - np.outer(sums, sums)) / (n * (n - 1))
     if (result.n, result.sites) != (n, cohort) or not np.array_equal(result.covariance, covariance.astype(float)):
         return False
-    x, y = np.column_stack([np.ones(n), rows.x]), rows.y.to_numpy()
+    if kind == "outlier" and "s0" in cohort:  # which declines, so there is a model only if it has dropped out
+        return not result.models
+    x, y = np.column_stack([np.ones(n), rows.filter(["x", "once"])]), rows.y.to_numpy()
     influence = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])
+    if kind == "outlier":  # HC3
+        influence /= 1 - (x * np.linalg.pinv(x).T).sum(axis=1)
     return all(np.allclose(model.vcov, influence @ influence.T, 1e-9, 1e-15) for model in result.models.values())
 
 
