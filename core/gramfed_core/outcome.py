@@ -104,7 +104,7 @@ def result_of(
         raise StudyError(" ".join(["The study has no result.", *map(_failure, failed, failed.values())]))
     # A site may be hidden in an analysis that hides a group, and in one that failed in part, and so lacks the sizes.
     guarded = {*map(whole_of, lacking), *(analysis for analysis in done if done[analysis] is not assembled[analysis])}
-    derived, titles = outline.catalogue.vocabulary.derived, Labels.of_plan(about.get("plan"))
+    derived, titles = outline.catalogue.vocabulary.derived, Labels(outline.catalogue.codebook)
     made_from_site = [name for name, variable in derived.items() if variable.columns == (SITE,)]
 
     def is_withheld(analysis: Analysis, message: str) -> bool:
