@@ -11,7 +11,7 @@ from gramfed_core.engine import digits
 from gramfed_core.engine.analysis import Analysis, Rounds, Scope
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Counted, Fact, FactKind, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Statement, Total, level_sizes
 from gramfed_core.engine.query import ByLevel, Query
 from gramfed_core.engine.transform import Columns
 from gramfed_core.errors import PlanError
@@ -38,14 +38,13 @@ class GroupCovariances(Estimate):
     warnings: tuple[str, ...] = ()
 
     def facts(self) -> Iterator[Statement]:
-        counts, matrices = [], []
-        cell = Counted([self.by], sum(filter(None, self.sizes)))
-        for i, (group, size) in enumerate(zip(self.groups, self.sizes, strict=True)):
+        matrices = []
+        for i, size in enumerate(self.sizes):
             spreads = [("covariance", i), ("correlation", i)]
             yield Fact(FactKind.GROUP, size or 0, [("mean", i), *spreads])
             matrices.append(Fact(FactKind.SPREAD, size or 0, spreads))
-            counts.append(Fact(FactKind.COUNT, size or 0, [("sizes", i)], level_name(self.by, group), cell=cell))
-        yield from (Total(counts), Total(matrices))  # the report may show the covariance of all rows too
+        yield level_sizes(self.by, self.groups, self.sizes, ("sizes",))
+        yield Total(matrices)  # the report may show the covariance of all rows too
 
     def tables(self) -> Sequence[Part]:
         names = [self.labels.label(column) for column in self.columns]

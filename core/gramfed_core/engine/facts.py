@@ -64,6 +64,17 @@ def level_name(column: str, level: str | None) -> Hashable:
     return fold(column), level
 
 
+def level_sizes(column: str, levels: Sequence[str], sizes: Sequence[int | None], at: Place) -> Total:
+    """State the rows of each level of a column, which add up to the analysis's. `at` is the place of `sizes`."""
+    cell = Counted([column], sum(filter(None, sizes)))
+    return Total(
+        [
+            Fact(FactKind.COUNT, size or 0, [(*at, i)], level_name(column, level), cell=cell)
+            for i, (level, size) in enumerate(zip(levels, sizes, strict=True))
+        ]
+    )
+
+
 def events_name(event: str) -> Hashable:
     """Name the count of all events of a survival analysis, given the words for its event."""
     return event

@@ -7,7 +7,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, Total, level_sizes
 from gramfed_core.frozen import frozen
 
 _CONTRASTS = ("difference", "difference_se", "difference_ci", "p", "ratio", "log_ratio_se", "ratio_ci")
@@ -33,14 +33,13 @@ class Margins(Estimate):
     is_risk: bool = False
 
     def facts(self) -> Iterator[Statement]:
-        sizes, means = [], []
-        cell = Counted([self.exposure], sum(filter(None, self.n)))
-        for i, (level, n) in enumerate(zip(self.levels, self.n, strict=True)):
+        means = []
+        for i, n in enumerate(self.n):
             own: list[Place] = [("mean", i), ("se", i), ("ci", i), *((key, i) if i else (key,) for key in _CONTRASTS)]
             yield Fact(FactKind.GROUP, n or 0, own)
             means.append(Fact(FactKind.MEAN, n or 0, own, is_lacking=math.isnan(self.mean[i])))
-            sizes.append(Fact(FactKind.COUNT, n or 0, [("n", i)], level_name(self.exposure, level), cell=cell))
-        yield from (Total(sizes), Total(means))
+        yield level_sizes(self.exposure, self.levels, self.n, ("n",))
+        yield Total(means)
 
     def _row(self, i: int) -> list[str]:
         scale = 100 if self.is_risk else 1

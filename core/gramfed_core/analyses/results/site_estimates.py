@@ -13,7 +13,7 @@ from gramfed_core.data.schema import SITE
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, Plot, sentence
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, level_sizes
 from gramfed_core.frozen import frozen
 
 
@@ -44,13 +44,10 @@ class SiteEstimates(Estimate):
     meta_analysis: Heterogeneity | None = None
 
     def facts(self) -> Iterator[Statement]:
-        sizes = []
-        cell = Counted([SITE], sum(filter(None, self.n)))
-        for i, (site, n) in enumerate(zip(self.sites, self.n, strict=True)):
+        for i, n in enumerate(self.n):
             own: list[Place] = [("coef", i), ("se", i), ("ci", i)]
             yield from (Fact(kind, n or 0, own) for kind in (FactKind.GROUP, FactKind.SPREAD))
-            sizes.append(Fact(FactKind.COUNT, n or 0, [("n", i)], level_name(SITE, site), cell=cell))
-        yield Total(sizes)
+        yield level_sizes(SITE, self.sites, self.n, ("n",))
 
     def after_hiding(self) -> Self:
         """Combine only the estimates that are shown, since a meta-analysis of all would give a hidden one back."""

@@ -7,7 +7,7 @@ from gramfed_core.array_types import Floats
 from gramfed_core.engine import digits
 from gramfed_core.engine.display import Caption, Part, Plot, indented, sentence, with_and
 from gramfed_core.engine.estimate import Estimate
-from gramfed_core.engine.facts import Counted, Fact, FactKind, Place, Statement, Total, level_name
+from gramfed_core.engine.facts import Fact, FactKind, Place, Statement, level_sizes
 from gramfed_core.frozen import frozen
 
 
@@ -26,15 +26,10 @@ class SubgroupEffects:
 
     def facts(self, column: str) -> Iterator[Statement]:
         """State its facts, at their places in the model."""
-        sizes = []
-        cell = Counted([column], sum(filter(None, self.n)))
-        for i, (level, n) in enumerate(zip(self.levels, self.n, strict=True)):
+        for i, n in enumerate(self.n):
             own: list[Place] = [("subgroups", column, key, i) for key in ("coef", "se", "ci", "p")]
             yield Fact(FactKind.GROUP, n or 0, own)
-            sizes.append(
-                Fact(FactKind.COUNT, n or 0, [("subgroups", column, "n", i)], level_name(column, level), cell=cell)
-            )
-        yield Total(sizes)
+        yield level_sizes(column, self.levels, self.n, ("subgroups", column, "n"))
 
 
 @frozen(eq=False, repr=False)
